@@ -1,0 +1,1 @@
+"""The case file: its keys, how it is read and checked, and the built-in cases."""

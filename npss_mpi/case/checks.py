@@ -1,0 +1,131 @@
+"""What a case's keys must have in common, beyond each one's own range."""
+
+import math
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from npss_mpi.case.physics import build_box, known_phases
+from npss_mpi.case.schema import MODEL_KEYS, Case, split_file
+from npss_mpi.errors import InputError
+from npss_mpi.models.model import DODECAGONAL
+from npss_mpi.models.phases import DISORDERED, phase_names
+from npss_mpi.models.placement import orientations, strain
+
+
+def suggestion(word: str, choices: list[str]) -> str:
+    close = get_close_matches(word[:50], choices, 1)
+    return f'Did you mean "{close[0]}"?' if close else f"The choices are {', '.join(choices)}."
+
+
+def _check_length(name: str, values: list[Any] | None, *allowed: int) -> None:
+    if values is not None and len(values) not in allowed:
+        wanted = " or ".join(map(str, sorted(set(allowed))))
+        raise InputError(f"{name} has {len(values)} entries, but needs {wanted} here.")
+
+
+def _check_model(case: Case) -> None:
+    name, given = case.model.name, case.model.model_dump(exclude={"name"}, exclude_none=True)
+    needed, optional = MODEL_KEYS[name]
+    takes = f'The model "{name}" takes {", ".join(needed + optional) or "no parameters"}.'
+    for key in given:
+        if key not in needed + optional:
+            raise InputError(f"model.{key} belongs to another model. {takes}")
+    for key in needed:
+        if key not in given:
+            raise InputError(f"model.{key} is missing. {takes}")
+
+
+def _check_own_phases(case: Case) -> None:
+    dim = case.domain.dim
+    for name, table in case.phases.items():
+        if name in phase_names():
+            raise InputError(f"phases.{name} is the name of a built-in phase. Choose another.")
+        _check_length(f"phases.{name}.cell", table.cell, 1, dim)
+        _check_length(f"phases.{name}.amplitudes", table.amplitudes, len(table.modes))
+        for mode in table.modes:
+            _check_length(f"A mode in phases.{name}.modes", mode, dim)
+        pairs = {max(tuple(m), tuple(-i for i in m)) for m in table.modes}
+        if len(pairs - {(0,) * dim}) < len(table.modes) or 0 in (table.amplitudes or []):
+            raise InputError(
+                f"phases.{name}.modes must list each pair of waves once, with no zero mode and no "
+                "zero amplitude. Negatives are implied."
+            )
+
+
+def named_states(case: Case) -> list[tuple[str, str]]:
+    """The keys and values of the parent and each target."""
+    return [("transition.from", case.transition.parent)] + [
+        ("transition.to", name) for name in case.transition.to
+    ]
+
+
+def check_phase_name(case: Case, key: str, name: str) -> None:
+    dim = case.domain.dim
+    choices = phase_names(dim) + list(case.phases)
+    if name in phase_names() and name not in choices:
+        raise InputError(
+            f'{key} = "{name}" does not exist in {dim}D. Set domain.dim = {5 - dim}, or choose '
+            f"from {', '.join(choices)}."
+        )
+    if name not in choices:
+        raise InputError(f"{key} = {name[:80]!r} is no known phase. {suggestion(name, choices)}")
+
+
+def checked(case: Case) -> Case:
+    """The case with its dependent defaults filled in, if its keys agree."""
+    dim, domain, search = case.domain.dim, case.domain, case.search
+    _check_model(case)
+    _check_length("domain.L", domain.L, 1, dim)
+    _check_length("domain.N", domain.N, 1, dim)
+    _check_length("domain.angles", domain.angles, 2 * dim - 3)
+    _check_length("transition.rotation", case.transition.rotation, 2 * dim - 3)
+    _check_length("transition.offset", case.transition.offset, dim)
+    _check_length("search.site", search.site, dim)
+    _check_length("run.process_grid", case.run.process_grid, 1, 2)
+    _check_own_phases(case)
+    states = named_states(case)
+    for i, (key, name) in enumerate(states):
+        if not split_file(name):
+            check_phase_name(case, key, name)
+        if i and name == states[i - 1][1]:
+            raise InputError(f"{key} = {name!r} is the state it starts from. Name another.")
+    if case.path.spectrum and not (case.path.trace and case.path.frames >= 4):
+        raise InputError("path.spectrum needs path.trace = true and path.frames of 4 or more.")
+    if search.stepper != "semi-implicit" and (search.beta or search.zeta):
+        raise InputError('search.beta and search.zeta need search.stepper = "semi-implicit".')
+    if search.method != "hisd" and search.index:
+        raise InputError('search.index needs search.method = "hisd".')
+    lengths = {"L": domain.L * (dim // len(domain.L)), "N": domain.N * (dim // len(domain.N))}
+    budget = search.max_iterations or (3000 if search.stepper == "quasi-newton" else 300_000)
+    model = case.model
+    if model.name == "lp":
+        model = model.model_copy(update={"q1": model.q1 or 1.0, "q2": model.q2 or DODECAGONAL})
+    search = search.model_copy(update={"max_iterations": budget})
+    return case.model_copy(
+        update={"model": model, "domain": domain.model_copy(update=lengths), "search": search}
+    )
+
+
+def check_resolution(case: Case, wavenumber: float) -> None:
+    """The box must be long enough, and the grid fine enough, for the named phases' waves."""
+    box, phases = build_box(case.domain), known_phases(case, wavenumber)
+    for key, name in named_states(case):
+        if name == DISORDERED or split_file(name):
+            reach = np.ceil(wavenumber * box.lengths) * (name == DISORDERED and not case.transition.to)
+        else:
+            phase = orientations([p for p in phases if p.name == name], box, wavenumber)[0]
+            if strain(phase, box, wavenumber) > 0.3:
+                raise InputError(
+                    f'domain.L = {case.tables()["domain"]["L"]} is too small to hold the waves of '
+                    f'{key} = "{name}". Use at least {math.ceil(4 / wavenumber)}.'
+                )
+            reach = np.abs(phase.indices(box, wavenumber)).max(axis=1)
+        if (3 * reach > np.array(box.shape)).any():
+            raise InputError(
+                f'domain.N = {case.tables()["domain"]["N"]} is too coarse for the wavelength of '
+                f'{key} = "{name}". It needs {int(3 * reach.max())} to hold it at all; use about '
+                f"{next_fast_len(int(8 * wavenumber * box.lengths.max()), real=True)}."
+            )

@@ -1,0 +1,135 @@
+"""A checked `Case` from a built-in name, a file, or tables."""
+
+import os
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from npss_mpi.case import text
+from npss_mpi.case.checks import check_resolution, checked, suggestion
+from npss_mpi.case.physics import build_box, build_model
+from npss_mpi.case.schema import TABLES, Case, keys_of, split_file
+from npss_mpi.errors import InputError
+
+CaseSource = Case | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def builtin_cases() -> dict[str, str]:
+    """The text of each built-in case, by name."""
+    entries = sorted(files("npss_mpi").joinpath("cases").iterdir(), key=lambda entry: entry.name)
+    return {e.name[:-5]: e.read_text("utf-8") for e in entries if e.name.endswith(".toml")}
+
+
+def canonical(path: tuple[str, ...], name: object) -> str:
+    """The proper spelling of the key `name` of the table at `path`."""
+    word = str(name).strip().lower()
+    if path == ("phases",):
+        return word
+    choices = keys_of(path[0]) if path else list(TABLES)
+    for choice in choices:
+        if choice.lower() == word.replace("-", "_"):
+            return choice
+    home = next((table for table in TABLES if word in map(str.lower, keys_of(table))), None)
+    advice = f"It belongs under [{home}]." if home else suggestion(word, choices)
+    raise InputError(f"{'.'.join((*path, str(name)[:80]))} is not a known key. {advice}")
+
+
+def _normalised(table: object, path: tuple[str, ...] = ()) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        name = ".".join(path)
+        raise InputError(f"{name} must be a table: write [{name}] on a line, and its keys below.")
+    result: dict[str, Any] = {}
+    for name, value in table.items():
+        key = canonical(path, name)
+        if key in result:
+            raise InputError(f"{'.'.join((*path, key))} is given twice. Keep one.")
+        nested = path in ((), ("phases",))
+        result[key] = _normalised(value, (*path, key)) if nested else value
+    return {key: value for key, value in result.items() if value is not None}
+
+
+def _override(tables: dict[str, Any], name: str, value: Any) -> None:
+    """Set table.key, phases.name.key, or one entry of a list, as in model.local.2."""
+    parts = name.split(".")
+    entry = int(parts.pop()) if len(parts) > 2 and parts[-1].isdecimal() else None
+    path: tuple[str, ...] = ()
+    for part in parts[:3]:
+        path = (*path, canonical(path, part))
+    if len(parts) != (3 if path[0] == "phases" else 2):
+        raise InputError(f"{name[:80]!r} names no key. Write TABLE.KEY, as in model.tau.")
+    for key in path[:-1]:
+        tables = tables.setdefault(key, {})
+    if entry is not None:
+        old = tables.get(path[-1])
+        if not isinstance(old, list) or entry >= len(old):
+            raise InputError(f"{'.'.join(path)} has no entry {entry}. Entries count from 0.")
+        value = [*old[:entry], value, *old[entry + 1 :]]
+    tables[path[-1]] = value
+    if value is None:
+        del tables[path[-1]]
+
+
+def _anchor(tables: dict[str, Any], folder: Path) -> None:
+    """Make file names absolute, taking relative ones from `folder`."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [absolute(item) for item in value]
+        name = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if not isinstance(name, str) or not (parts := split_file(name)):
+            return value
+        return os.path.abspath(folder / os.path.expanduser(parts[0])) + name[len(parts[0]) :]
+
+    for table, key in (("transition", "from"), ("transition", "to"), ("search", "start")):
+        if key in tables.get(table, {}):
+            tables[table][key] = absolute(tables[table][key])
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    name = ".".join(p for p in first["loc"] if isinstance(p, str) and "[" not in p)
+    if first["type"] == "missing":
+        if name in TABLES:
+            return f"The table [{name}] is missing. `npss cases hex-bcc-small` prints a whole case."
+        return f"{name} is missing. Add it under [{name.rpartition('.')[0]}]."
+    reason = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return f"{name} = {repr(first['input'])[:80]} {reason[0].lower()}{reason[1:]}."
+
+
+def _source_tables(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
+    if isinstance(source, Case):
+        return source.tables(), Path()
+    if isinstance(source, Mapping):
+        return source, Path()
+    builtin, name = builtin_cases(), os.fspath(source)
+    if name.lower() in builtin and not os.path.isfile(name):
+        return text.parse(builtin[name.lower()], name), Path()
+    if not os.path.exists(name):
+        advice = "" if name.endswith(".toml") else " " + suggestion(name.lower(), list(builtin))
+        raise InputError(f"{name[:200]!r} is neither a file nor a built-in case.{advice}")
+    return text.read_tables(Path(name)), Path(name).parent
+
+
+def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
+    """A case from a built-in name, a TOML file, a dictionary of tables or another case.
+
+    `settings` such as {"model.tau": -0.1} replace its values, and None restores a default.
+    Raises `InputError`, with the key and the fix, for anything wrong.
+    """
+    raw, folder = _source_tables(source)
+    tables = _normalised(raw)
+    _anchor(tables, folder)
+    for name, value in (settings or {}).items():
+        _override(tables, name, value)
+    _anchor(tables, Path())
+    try:
+        case = checked(Case.model_validate(tables))
+    except ValidationError as error:
+        raise InputError(_explain(error)) from None
+    build_box(case.domain)
+    if case.model.name != "python":
+        check_resolution(case, build_model(case.model).wavenumber)
+    return case

@@ -1,0 +1,206 @@
+"""Every key of a case, with its type, range, default and meaning."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from npss_mpi.case.expression import duration, number, whole
+
+STAGES = ("parent", "saddle", "certificate", "path")
+FILE_SUFFIXES = (".h5", ".hdf5", ".npy")
+
+
+def split_file(name: str) -> tuple[str, str] | None:
+    """The path and dataset of "run/states.h5:/product/u"; None if `name` is a phase's."""
+    path, colon, dataset = name.rpartition(":")
+    if colon and path.lower().endswith(FILE_SUFFIXES):
+        return path, dataset
+    return (name, "") if name.lower().endswith(FILE_SUFFIXES) else None
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _state(value: Any) -> Any:
+    if not isinstance(value, str):
+        raise ValueError("must be the name of a phase or a file, in quotes")
+    return value if split_file(value) else value.strip().lower()
+
+
+def _listed(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Word = BeforeValidator(_word)
+Listed = BeforeValidator(_listed)
+Number = Annotated[float, BeforeValidator(number)]
+Positive = Annotated[Number, Field(gt=0)]
+Whole = Annotated[int, BeforeValidator(whole)]
+Count = Annotated[Whole, Field(ge=1)]
+Numbers = Annotated[list[Number], Listed]
+State = Annotated[str, BeforeValidator(_state)]
+
+
+def key(default: Any, meaning: str, **limits: Any) -> Any:
+    return Field(default, description=meaning, **limits)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+
+class ModelTable(Table):
+    name: Annotated[Literal["lb", "lp", "polynomial", "python"], Word] = key(
+        ..., '"lb", "lp", "polynomial", or "python" for a Model passed to run()'
+    )
+    tau: Number | None = key(None, "lb: the reduced temperature")
+    gamma: Number | None = key(None, "lb: the cubic coefficient")
+    epsilon: Number | None = key(None, "lp: the quadratic coefficient, with a minus sign")
+    alpha: Number | None = key(None, "lp: the cubic coefficient")
+    q1: Positive | None = key(None, "lp: the first wavenumber; default 1")
+    q2: Positive | None = key(None, "lp: the second wavenumber; default 2*cos(pi/12)")
+    symbol: Numbers | None = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...")
+    local: Numbers | None = key(None, "polynomial: f = local[0] + local[1] u + ...")
+    wavenumber: Positive | None = key(None, "polynomial: |k| of the phases; default where D is least")
+
+
+#: The keys that each model needs, and those that it may have.
+MODEL_KEYS = {
+    "lb": (("tau", "gamma"), ()),
+    "lp": (("epsilon", "alpha"), ("q1", "q2")),
+    "polynomial": (("symbol", "local"), ("wavenumber",)),
+    "python": ((), ()),
+}
+
+
+class Domain(Table):
+    dim: Whole = key(..., "2 or 3", ge=2, le=3)
+    L: Annotated[list[Annotated[Positive, Field(le=1e6)]], Listed] = key(
+        ..., "the box is [0, 2*pi*L)^dim; one value, or one per axis"
+    )
+    N: Annotated[list[Annotated[Whole, Field(ge=4, le=1 << 20)]], Listed] = key(
+        ..., "grid points; one value, or one per axis"
+    )
+    angles: Annotated[list[Annotated[Positive, Field(lt=180)]], Listed] | None = key(
+        None, "degrees between the edges of an oblique box: one in 2D; yz, xz and xy in 3D"
+    )
+
+
+class Transition(Table):
+    parent: State = key(..., "the parent: a phase, or a .h5 or .npy file", alias="from")
+    to: Annotated[list[State], Listed] = key(
+        [], "the target, or a list for a chain; without it the search is blind"
+    )
+    rotation: Numbers | None = key(
+        None, "turns the target: degrees in 2D, a rotation vector in 3D; default most shared modes"
+    )
+    offset: Numbers | None = key(
+        None, "shifts the target, in fractions of the edges; default in phase with the parent"
+    )
+
+
+class PhaseTable(Table):
+    cell: Annotated[list[Positive], Listed] = key(..., "L of one cell; one value, or one per axis")
+    modes: list[list[Annotated[Whole, Field(ge=-1000, le=1000)]]] = key(
+        ..., "the waves' indices in that cell; negatives are implied", min_length=1, max_length=200
+    )
+    amplitudes: Numbers | None = key(None, "one per mode, with signs; default equal")
+
+
+class SearchTable(Table):
+    method: Annotated[Literal["npss", "hisd"], Word] = key("npss", '"npss" or "hisd"')
+    stepper: Annotated[Literal["quasi-newton", "semi-implicit"], Word] = key(
+        "quasi-newton", '"quasi-newton", or "semi-implicit" for the paper\'s dynamics'
+    )
+    tolerance: Number = key(1e-7, "on the root-mean-square gradient", ge=1e-13, le=1e-3)
+    max_iterations: Count | None = key(
+        None, "the budget over all attempts; default 3000, or 300000 if semi-implicit"
+    )
+    attempts: Count = key(8, "starts tried for a candidate before it is given up")
+    candidates: Count = key(1, "sites and orientations searched; the lowest barrier is kept")
+    site: Numbers | None = key(None, "the nucleus' first centre, in fractions of the edges")
+    radius: Positive | None = key(None, "the radius of the first droplet's window")
+    width: Positive | None = key(None, "the width of that window's wall")
+    kick: Positive | None = key(None, "the paper's xi: the first push's root mean square")
+    step: Positive = key(0.15, "the longest move, over the distance from the parent", le=1)
+    shift: Positive | None = key(None, "sigma in the preconditioner 1/(D + sigma)")
+    beta: Positive | None = key(None, "semi-implicit: a fixed step; default Barzilai-Borwein")
+    zeta: Positive | None = key(None, "semi-implicit: forward Euler step for v; default LOBPCG")
+    renew_below: Positive = key(1e-5, "the paper's epsilon_lambda")
+    index: Count | None = key(None, "hisd: k of the upward search; default nullity + 1", le=50)
+    start: str | None = key(None, "a states.h5 whose nucleus is the first guess")
+    coarse: bool = key(True, "do the bulk of the work on fewer modes, then finish on all")
+    seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
+
+
+class CertificateTable(Table):
+    zero_band: Number = key(1e-5, "eigenvalues within this of zero count as zero", ge=1e-10)
+    max_iterations: Count = key(3000, "the budget of eigensolver and probe")
+
+
+class PathTable(Table):
+    trace: bool = key(True, "trace the minimum energy path; if false, only find its ends")
+    frames: Whole = key(6, "the most fields stored on each side of the saddle", ge=0, le=1000)
+    spectrum: bool = key(False, "eigenvalues and angles toward the parent; the inflection point")
+    max_iterations: Count = key(100_000, "the budget of each descent")
+
+
+class RunTable(Table):
+    until: Annotated[Literal["parent", "saddle", "certificate", "path"], Word] = key(
+        "path", '"parent", "saddle", "certificate" or "path"'
+    )
+    checkpoint_every: Annotated[float, BeforeValidator(duration)] = key(
+        600.0, 'a duration such as "10m"; a bare number is seconds'
+    )
+    process_grid: Annotated[list[Count], Listed] | None = key(
+        None, "ranks along the first two axes; default the cheapest"
+    )
+    exchange: Annotated[Literal["auto", "shared", "packed", "stock"], Word] = key(
+        "auto", '"shared", "packed", "stock", or "auto" to time them'
+    )
+    hdf5: Annotated[Literal["auto", "turns"], Word] = key(
+        "auto", '"auto" writes through MPI-IO if h5py can; "turns" one rank at a time'
+    )
+    report: bool = key(True, "draw report.png at the end")
+
+
+class Case(Table):
+    """A checked case, with defaults filled in. Make one with `load_case`."""
+
+    model: ModelTable
+    domain: Domain
+    transition: Transition
+    phases: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,39}$")], PhaseTable] = {}
+    search: SearchTable = Field(default_factory=SearchTable)
+    certificate: CertificateTable = Field(default_factory=CertificateTable)
+    path: PathTable = Field(default_factory=PathTable)
+    run: RunTable = Field(default_factory=RunTable)
+
+    def tables(self) -> dict[str, Any]:
+        """The case as the tables of a case file. Keys left to automatic choice are None."""
+        tables = self.model_dump(by_alias=True)
+        tables["model"] = {k: v for k, v in tables["model"].items() if v is not None}
+        for name in ("L", "N"):
+            values = tables["domain"][name]
+            tables["domain"][name] = values[0] if len(set(values)) == 1 else values
+        targets = self.transition.to
+        tables["transition"]["to"] = list(targets) if targets[1:] else next(iter(targets), None)
+        return tables
+
+
+TABLES: dict[str, type[Table]] = {
+    "model": ModelTable,
+    "domain": Domain,
+    "transition": Transition,
+    "phases": PhaseTable,
+    "search": SearchTable,
+    "certificate": CertificateTable,
+    "path": PathTable,
+    "run": RunTable,
+}
+
+
+def keys_of(table: str) -> list[str]:
+    return [field.alias or name for name, field in TABLES[table].model_fields.items()]

@@ -1,0 +1,31 @@
+"""Cases as TOML text."""
+
+from typing import Any
+
+import tomli_w
+
+from npss_mpi.case.schema import TABLES, Case
+
+
+def _without_none(table: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _without_none(value) if isinstance(value, dict) else value
+        for key, value in table.items()
+        if value is not None and value != {}
+    }
+
+
+def to_toml(case: Case) -> str:
+    return tomli_w.dumps(_without_none(case.tables()))
+
+
+def optional_keys() -> str:
+    """The optional tables, with each key commented out at its default."""
+    lines = []
+    for table in ("search", "certificate", "path", "run"):
+        lines += ["", f"[{table}]"]
+        for name, field in TABLES[table].model_fields.items():
+            known = field.default is not None
+            setting = tomli_w.dumps({name: field.default}).strip() if known else f"{name} = ..."
+            lines.append(f"# {setting:<28}# {field.description}")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,102 @@
+"""The text files of a run's folder. Rank 0 alone calls these."""
+
+import csv
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from npss_mpi.errors import InputError
+from npss_mpi.io.checkpoint import CURRENT, PREVIOUS
+from npss_mpi.io.states import STATES
+from npss_mpi.io.versions import FORMAT_VERSION, require_known
+
+SUMMARY, HISTORY, REPORT = "summary.json", "history.csv", "report.png"
+COLUMNS = ("iteration", "stage", "task", "energy", "residual", "curvature", "transforms", "seconds")
+#: What runs and studies write, and so all that --fresh may move.
+OURS = re.compile(
+    "|".join(map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS)))
+    + r"|(sweep|phases|landscape)\.(json|csv|png)|(step|point|search)-\d+|plots|paraview"
+)
+
+
+def write_text(path: Path, text: str) -> None:
+    draft = path.with_name(path.name + ".part")
+    with draft.open("w", encoding="utf-8", newline="") as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    document = {"format_version": FORMAT_VERSION, **content}
+    write_text(path, json.dumps(document, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        document: dict[str, Any] = json.loads(path.read_bytes())
+        version = int(document["format_version"])
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Is this a run's folder?") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged, or was not written by npss.") from None
+    require_known(version, path)
+    return document
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    draft = path.with_name(path.name + ".part")
+    with draft.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(rows)
+    draft.replace(path)
+
+
+def set_aside(folder: Path) -> Path | None:
+    """Move an earlier run's files into a new subfolder, and return that."""
+    old = [path for path in folder.iterdir() if OURS.fullmatch(path.name)]
+    if not old:
+        return None
+    archive = next(p for n in count(1) if not (p := folder / f"previous-{n}").exists())
+    archive.mkdir()
+    for path in old:
+        path.replace(archive / path.name)
+    return archive
+
+
+class History:
+    """history.csv, cut back to the `rows` that the checkpoint knows of."""
+
+    def __init__(self, folder: Path, rows: int) -> None:
+        path = folder / HISTORY
+        kept = [row for row in _history_rows(path) if int(row[0]) <= rows]
+        write_text(path, "".join(",".join(row) + "\n" for row in [COLUMNS, *kept]))
+        self._file = path.open("a", encoding="utf-8", buffering=1)
+
+    def add(self, row: Mapping[str, Any]) -> None:
+        print(*("" if row[c] is None else row[c] for c in COLUMNS), sep=",", file=self._file)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _history_rows(path: Path) -> list[list[str]]:
+    """The whole rows: a killed job can leave half of one."""
+    lines = path.read_text("utf-8", errors="replace").split("\n")[1:-1] if path.exists() else []
+    rows = [line.split(",") for line in lines]
+    return [row for row in rows if len(row) == len(COLUMNS) and row[0].isdecimal()]
+
+
+def read_history(folder: Path) -> list[dict[str, Any]]:
+    def value(column: str, text: str) -> Any:
+        kind = {"stage": str, "task": str, "iteration": int, "transforms": int}.get(column, float)
+        return kind(text) if text else None
+
+    rows = _history_rows(folder / HISTORY)
+    return [{c: value(c, text) for c, text in zip(COLUMNS, row, strict=True)} for row in rows]

@@ -1,0 +1,1 @@
+"""Free energies, and the ordered phases that they admit."""

@@ -1,0 +1,80 @@
+"""A Landau model discretised by the Fourier pseudo-spectral method."""
+
+import math
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.models.energy import Energy, Operator
+from npss_mpi.models.model import Model
+from npss_mpi.models.phonons import Phonons
+from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.space import Space
+
+
+class Landau(Energy):
+    """Gradient D û + F f'(u) and Hessian D + F f''(u) F⁻¹, on fields of zero mean."""
+
+    space: Space
+
+    def __init__(self, model: Model, space: Space, scale: float = 0.1) -> None:
+        self.model, self.space = model, space
+        self.symbol = space.multiplier(model.symbol)
+        self.phonons: Phonons | None = None
+        self._least = float(model.symbol(np.array([model.wavenumber**2]))[0])
+        self.set_scale(scale)
+
+    def set_scale(self, scale: float) -> None:
+        """Precondition with 1/(D + σ), where D is measured from its least value."""
+        self.scale = scale
+        self._inverse = np.subtract(self.symbol, self._least, dtype=np.float32)
+        np.abs(self._inverse, out=self._inverse)
+        self._inverse += scale
+        np.reciprocal(self._inverse, out=self._inverse)
+
+    def evaluate(self, x: Array, gradient: Array) -> float:
+        sums = []
+
+        def local(u: Array, _: slice) -> None:
+            sums.append(self.model.f(u).sum())
+            u[...] = self.model.df(u)
+
+        quadratic = self.space.transform.apply(x, local, gradient, self.symbol)
+        return quadratic / 2 + math.fsum(sums) / self.space.box.points
+
+    def hessian(self, x: Array) -> Operator:
+        transform, symbol = self.space.transform, self.symbol
+        curvature = np.empty(extent(self.space.block))
+        transform.read(x, lambda u, rows: np.copyto(curvature[rows], self.model.d2f(u)))
+
+        def local(v: Array, rows: slice) -> None:
+            v *= curvature[rows]
+
+        return lambda vector, out: transform.apply(vector, local, out, symbol)
+
+    def precondition(self, vector: Array, shift: float = 0.0) -> None:
+        if self.phonons is None:
+            vector *= self._inverse
+        else:
+            correction = self.phonons.correction(vector, shift)
+            vector *= self._inverse
+            self.phonons.add(vector, correction)
+
+    def linear_part(self) -> Array:
+        return np.asarray(self.symbol + self.model.d2f(np.zeros(1))[0])
+
+    def translations(self, x: Array) -> Array:
+        space = self.space
+        block = np.empty((space.box.dim, space.size))
+        for axis, row in enumerate(block):
+            row[:] = space.derivative(x, axis)
+        # The rank test is against the longest derivative: along lamellae there is only noise.
+        squares, axes = space.team.decide(lambda g=space.gram(block, block): np.linalg.eigh(g))  # type: ignore[misc]
+        real = squares > 1e-8 * squares[-1]
+        return np.asarray((axes[:, real] / np.sqrt(squares[real])).T @ block)
+
+    def mean_curvature(self, x: Array) -> float:
+        """The curvature along a plane wave of the preferred length, on average."""
+        sums = []
+        self.space.transform.read(x, lambda u, _: sums.append(self.model.d2f(u).sum()))
+        return float(self.space.team.sum(sum(sums))) / self.space.box.points + self._least

@@ -1,0 +1,73 @@
+"""Landau models: E = mean of ½ u D(−Δ) u + f(u)."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from npss_mpi.arrays import Array
+
+Function = Callable[[Array], Array]
+
+
+class Polynomial:
+    """c[0] + c[1] u + c[2] u² + ..., by Horner's rule with a single temporary."""
+
+    def __init__(self, coefficients: Sequence[float] | Array) -> None:
+        self.coefficients = np.array(coefficients, float)
+
+    def __call__(self, u: Array) -> Array:
+        *lower, top = self.coefficients.tolist()
+        if not lower:
+            return np.full(np.shape(u), top)
+        value = top * u
+        for power in reversed(range(len(lower))):
+            if lower[power]:
+                value += lower[power]
+            if power:
+                value *= u
+        return np.asarray(value)
+
+    def derivative(self) -> "Polynomial":
+        return Polynomial(polynomial.polyder(self.coefficients))
+
+
+@dataclass(frozen=True)
+class Model:
+    """A free energy: a Fourier symbol D(k²), and a local function f with two derivatives.
+
+    All four take and return NumPy arrays. `wavenumber` is the |k| at which phases form, where D is
+    least.
+    """
+
+    symbol: Function
+    f: Function
+    df: Function
+    d2f: Function
+    wavenumber: float = 1.0
+
+    @classmethod
+    def from_polynomial(
+        cls, symbol: Function, local: Sequence[float], wavenumber: float = 1.0
+    ) -> "Model":
+        """The model with f(u) = local[0] + local[1] u + local[2] u² + ..."""
+        f = Polynomial(local)
+        return cls(symbol, f, f.derivative(), f.derivative().derivative(), wavenumber)
+
+
+def landau_brazovskii(tau: float, gamma: float) -> Model:
+    """½ [(1 + Δ) u]² + τ u²/2! − γ u³/3! + u⁴/4!"""
+    return Model.from_polynomial(lambda k2: (1 - k2) ** 2, [0, 0, tau / 2, -gamma / 6, 1 / 24])
+
+
+#: The ratio of the two length scales that favours twelvefold order.
+DODECAGONAL = 2 * math.cos(math.pi / 12)
+
+
+def lifshitz_petrich(epsilon: float, alpha: float, q1: float = 1, q2: float = DODECAGONAL) -> Model:
+    """½ [(q1² + Δ)(q2² + Δ) u]² − ε u²/2 − α u³/3 + u⁴/4"""
+    return Model.from_polynomial(
+        lambda k2: ((q1**2 - k2) * (q2**2 - k2)) ** 2, [0, 0, -epsilon / 2, -alpha / 3, 1 / 4], q1
+    )

@@ -1,0 +1,1 @@
+"""Ranks: the communicator, agreed decisions, launch checks and time accounting."""

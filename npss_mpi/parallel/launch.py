@@ -1,0 +1,79 @@
+"""Starting under a launcher, and ending the whole job when one rank fails."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from npss_mpi.errors import AGREED, InputError
+from npss_mpi.parallel.team import Team
+
+#: The variables in which each launcher gives the job's size and this process's rank. A batch
+#: script's SLURM_NTASKS is not among them: one process inside an allocation is legitimate.
+LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launcher() -> tuple[str, int, int] | None:
+    """The variable that shows a launcher, with the size and rank that it gives."""
+    for size, rank in LAUNCHERS:
+        if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "0").isdecimal():
+            return size, int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return None
+
+
+def started_in_parallel() -> bool:
+    found = launcher()
+    return found[1] > 1 if found else any(name in os.environ for name in ("PMIX_RANK", "PALS_RANKID"))
+
+
+def world(comm: Any = None) -> Team:
+    """The team of `comm`; by default all that the launcher started. One process needs no MPI."""
+    if comm is None and started_in_parallel():
+        variable, size, _ = launcher() or ("", 0, 0)
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            raise InputError(
+                f"Several ranks were launched, but mpi4py finds no MPI library "
+                f"({str(error).splitlines()[0]}). Load the MPI module, or run one process."
+            ) from None
+        comm = MPI.COMM_WORLD
+        if size > comm.size == 1:
+            library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
+            raise InputError(
+                f"The launcher started {size} processes ({variable}), but each is rank 0 of 1: it "
+                f"does not belong to the MPI that mpi4py loaded ({library}). Use that MPI's "
+                "mpirun, or srun --mpi=pmix."
+            )
+    return Team(comm)
+
+
+def describe(error: BaseException) -> str:
+    """One line for a fault of the machine; the traceback too for one of ours."""
+    if isinstance(error, OSError | FloatingPointError | MemoryError):
+        return f"{type(error).__name__}: {error}"
+    return "".join(traceback.format_exception(error)).rstrip()
+
+
+@contextmanager
+def abort_on_error(team: Team) -> Iterator[None]:
+    """Other ranks would wait for ever for one that has raised, so it takes the job down."""
+    try:
+        yield
+    except AGREED:
+        raise
+    except BaseException as error:
+        if team.size == 1:
+            raise
+        if team.rank:
+            time.sleep(0.5)  # if rank 0 has the same error, it alone reports it
+        print(f"npss: error on rank {team.rank}: {describe(error)}", file=sys.stderr, flush=True)
+        time.sleep(0.1)  # for the launcher to pass the message on
+        team.comm.Abort(1)

@@ -1,0 +1,1 @@
+"""Minimiser, eigensolver, saddle searches, certificate and paths. None knows its rank."""

@@ -1,0 +1,49 @@
+"""Newton steps that slide a whole field over its grid.
+
+Aliasing pins a field to the grid by a faint potential with the grid's period. A straight step
+along ∂u/∂x leaves the valley of translations at once, so a minimiser crawls. A Fourier shift
+follows the valley exactly.
+"""
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.models.energy import Point
+from npss_mpi.models.landau import Landau
+
+
+def pinning_shift(energy: Landau, point: Point, tolerance: float, band: float) -> Array | None:
+    """The shift, in fractions of the edges, toward the potential's minimum; None if it is there."""
+    space, dim = energy.space, energy.space.box.dim
+    slopes = np.empty((dim, space.size))
+    for axis, row in enumerate(slopes):
+        row[:] = space.derivative(point.x, axis)
+    hessian, image = energy.hessian(point.x), np.empty(space.size)
+    rows = [slopes @ point.gradient, *(slopes @ slopes.T)]
+    for row in slopes:
+        hessian(row, image)
+        rows.append(slopes @ image)
+    sums = space.team.sum(rows)
+
+    def newton() -> Array | None:
+        squares, axes = np.linalg.eigh(sums[1 : 1 + dim])
+        real = squares > 1e-8 * squares[-1]
+        unit = axes[:, real] / np.sqrt(squares[real])
+        curvatures, turn = np.linalg.eigh(unit.T @ sums[1 + dim :] @ unit)
+        forces = sums[0] @ unit @ turn
+        needed = (np.abs(forces) > tolerance / 4) | (curvatures < -band / 2)
+        if not needed.any():
+            return None
+        in_cells = (unit @ turn) * np.array(space.box.shape)[:, None] / (2 * np.pi)
+        quarter = 0.25 / np.abs(in_cells).max(axis=0)
+        newtons = np.minimum(np.abs(forces) / np.maximum(curvatures, 1e-300), quarter)
+        steps = np.copysign(np.where(curvatures > 0, newtons, quarter), forces)
+        return np.asarray(in_cells @ (steps * needed) / np.array(space.box.shape))
+
+    return space.team.decide(newton)
+
+
+def pinned(energy: Landau, point: Point) -> bool:
+    """Whether most of the gradient lies along the translations."""
+    along = energy.space.gram(energy.translations(point.x), point.gradient)
+    return bool(np.linalg.norm(along) > 0.5 * point.residual)

@@ -1,0 +1,120 @@
+"""Block LOBPCG for the lowest eigenpairs, orthogonal to given constraints.
+
+The Ritz vectors X and the last steps P are kept orthonormal by the choice of their small
+coefficient matrices, so an iteration needs inner products only with the new directions W, all in
+one Allreduce. The caller names the vectors to improve: the others cost no Hessian product, and no
+room for their W and P. Directions that have become dependent are dropped.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from npss_mpi.arrays import Array, add_scaled, recombine
+from npss_mpi.models.energy import Energy, Operator
+from npss_mpi.spectral.vectors import gram_schmidt
+
+DEPENDENT = 1e-5
+
+
+def _rayleigh_ritz(
+    gram: Array, matrix: Array, count: int, active: Sequence[int]
+) -> tuple[Array, Array]:
+    """Weights for the new X and P, and the Hessian in that basis."""
+    basis = gram_schmidt(gram, DEPENDENT)
+    ritz = np.linalg.eigh(basis @ matrix @ basis.T)[1].T[:count]
+    steps = ritz[[i for i in active if i < len(ritz)]]
+    steps[:, :count] = 0
+    small = np.vstack([ritz, steps])
+    weights = gram_schmidt(small @ small.T, DEPENDENT) @ small @ basis
+    return weights, weights @ matrix @ weights.T
+
+
+class Lobpcg:
+    """Ritz pairs from the span of `start`: `count` of them, at most `width` improved at once."""
+
+    def __init__(
+        self,
+        energy: Energy,
+        hessian: Operator,
+        start: Sequence[Array] | Array,
+        constraints: Array | None = None,
+        *,
+        count: int | None = None,
+        width: int | None = None,
+    ) -> None:
+        self._energy, self._hessian, self._space = energy, hessian, energy.space
+        self._constraints = self._space.no_vectors() if constraints is None else constraints
+        self._count = count or len(start)
+        self.width = min(width or self._count, self._count)
+        rows = max(len(start), self._count + 2 * self.width)
+        self._basis = np.empty((rows, self._space.size))
+        self._images = np.empty((rows, self._space.size))
+        self._matrix = np.empty((0, 0))
+        for row, vector in zip(self._basis, start, strict=False):
+            row[:] = vector
+        self._extend(len(start), [])
+
+    @property
+    def values(self) -> Array:
+        return np.diag(self._matrix)[: self._count].copy()
+
+    @property
+    def vectors(self) -> Array:
+        """The Ritz vectors: a view, which the next step changes."""
+        return self._basis[: self._count]
+
+    def _extend(self, added: int, active: Sequence[int]) -> None:
+        """Take the `added` rows behind X and P into the basis, and solve in it."""
+        known = len(self._matrix)
+        total = known + added
+        fresh, images = self._basis[known:total], self._images[known:total]
+        self._space.project_out(fresh, self._constraints)
+        for vector, image in zip(fresh, images, strict=True):
+            self._hessian(vector, image)
+        self._space.project_out(images, self._constraints)
+        basis = self._basis[:total]
+        sums = self._space.team.sum([fresh @ basis.T, images @ basis.T])
+        gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
+        for full, part in zip((gram, matrix), sums, strict=True):
+            full[known:], full[:, known:] = part, part.T
+        weights, self._matrix = self._space.team.decide(
+            lambda: _rayleigh_ritz(gram, matrix, self._count, active)
+        )
+        self._count = min(self._count, len(weights))
+        recombine(self._basis, weights)
+        recombine(self._images, weights)
+        squares = []
+        for i in range(self._count):
+            residual = self._residual(i, self._images[-1])  # no X or P reaches the last row
+            squares.append(residual @ residual)
+        self.residuals: Array = np.sqrt(self._space.team.sum(squares))
+
+    def _residual(self, i: int, out: Array) -> Array:
+        np.copyto(out, self._images[i])
+        add_scaled(out, -self._matrix[i, i], self._basis[i])
+        return out
+
+    def step(self, wanted: Sequence[int] | Array | None = None) -> None:
+        """One iteration for the first `width` of the `wanted` vectors."""
+        active = list(range(self._count) if wanted is None else wanted)[: self.width]
+        for row, i in enumerate(active, len(self._matrix)):
+            self._residual(i, self._basis[row])
+            self._energy.precondition(self._basis[row], abs(self._matrix[i, i]))
+        self._extend(len(active), active)
+
+    def converge(
+        self,
+        tolerances: Callable[[Array], Array],
+        budget: int,
+        watch: Callable[[], object] = lambda: None,
+    ) -> bool:
+        """Iterate until each residual is within the tolerance for its value, or `watch` is True."""
+        for _ in range(budget):
+            wanted = np.flatnonzero(self.residuals > tolerances(self.values))
+            if not len(wanted):
+                break
+            self.step(wanted)
+            if watch() is True:
+                break
+        return bool((self.residuals <= tolerances(self.values)).all())

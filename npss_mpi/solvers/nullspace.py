@@ -1,0 +1,69 @@
+"""The Hessian's nullspace, and angles between subspaces."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from npss_mpi.arrays import Array, stack
+from npss_mpi.models.energy import Energy, Operator
+from npss_mpi.models.landau import Landau
+from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.vectors import Vectors
+
+
+def _phase_shifts(space: Space, x: Array) -> Array:
+    """Guesses at the translations and phasons of an ordered field.
+
+    The energy feels the phases of the strong waves only through closed triangles of wavevectors.
+    Each way to shift them that keeps every triangle's sum is a symmetry.
+    """
+    indices = space.strongest(np.abs(x.view(complex)) ** 2, 36)
+    values = space.coefficients(x, indices)
+    strong = np.abs(values) > 0.02 * np.abs(values).max(initial=0.0)
+    indices, values = indices[:, strong], values[strong]
+    unit = np.eye(len(values))
+    waves = {tuple(s * m): s * e for m, e in zip(indices.T, unit, strict=True) for s in (1, -1)}
+    triangles = [
+        waves[a] + waves[b] - waves[c]
+        for a in waves
+        for b in waves
+        if (c := tuple(np.add(a, b))) in waves
+    ]
+    if not triangles:
+        return space.no_vectors()
+    shifts = space.team.decide(lambda: null_space(np.unique(triangles, axis=0)).T[:8])
+    rows = [space.from_modes(indices, 1j * shift * values) for shift in shifts]
+    return np.reshape(rows, (len(rows), space.size))
+
+
+def symmetry_modes(energy: Landau, x: Array) -> Array:
+    """An orthonormal block: the translations of `x`, then guesses at its phasons."""
+    space = energy.space
+    return space.orthonormal(stack([energy.translations(x), _phase_shifts(space, x)], space.size), 0.3)
+
+
+def find_nullspace(
+    energy: Energy,
+    hessian: Operator,
+    guesses: Array,
+    band: float,
+    constraints: Array | None = None,
+) -> tuple[Array, Array]:
+    """The eigenvectors reached from `guesses` whose eigenvalues lie within ±band, and those."""
+    if not len(guesses):
+        return guesses, np.empty(0)
+    solver = Lobpcg(energy, hessian, guesses, constraints)
+    solver.converge(lambda values: np.maximum(10 * band, 0.1 * np.abs(values)), 100)
+    null = np.abs(solver.values) <= band
+    return solver.vectors[null], solver.values[null]
+
+
+def angles_between(space: Vectors, first: Array, second: Array) -> Array:
+    """The principal angles between the spans of two blocks, ascending."""
+    first, second = sorted((space.orthonormal(first), space.orthonormal(second)), key=len)
+    overlap = space.gram(first, second)
+    rest = first - overlap @ second
+    # Cosines lose small angles and sines lose large ones; together they keep both.
+    cosines = np.linalg.svd(overlap, compute_uv=False)
+    sines = np.sqrt(np.abs(np.linalg.eigvalsh(space.gram(rest, rest))))
+    return np.asarray(np.arctan2(sines, cosines))

@@ -1,0 +1,121 @@
+"""What NPSS and HiSD share: the state of a search, when it is done, and when it has gone wrong."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.models.energy import Energy
+from npss_mpi.solvers.steppers import Frame, Stepper
+
+#: Round-off in an energy, relative to it.
+ROUND_OFF = 2e-15
+#: A search has stalled after this many rounds without progress.
+PATIENCE = 20
+
+
+class Astray(Exception):
+    """The search will not reach a saddle from here. The message says what it did."""
+
+
+@dataclass
+class SearchState:
+    """All that a search needs to go on. Steppers' memories are rebuilt."""
+
+    x: Array
+    modes: Array  # the ascent space V
+    null: Array  # the nullspace of the present segment
+    guide: Array  # if it has a row, Stage I steps along that rather than along the mode
+    trust: float = 0.15  # the longest move, over the distance from the parent
+    ceiling: float | None = None  # no saddle that is sought lies above this energy
+    stage: int = 1
+    iteration: int = 0
+    curvatures: list[float] = field(default_factory=list)
+    energies: list[float] = field(default_factory=list)  # one per round
+    residuals: list[float] = field(default_factory=list)
+    segments: list[dict[str, float]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The minimum that a search leaves."""
+
+    x: Array
+    energy: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    tolerance: float  # on the gradient's norm
+    band: float = 1e-5  # curvatures within ±band count as zero
+    settled: float = 1e-7  # on the relative change of the barrier over a round
+
+
+class Search(ABC):
+    def __init__(self, stepper: Stepper, origin: Origin, goal: Goal, state: SearchState) -> None:
+        self.stepper, self.origin, self.goal, self.state = stepper, origin, goal, state
+        self.energy: Energy = stepper.energy
+        self.point = self.energy.at(state.x)
+        self.distance = self.energy.space.norm(state.x - origin.x)
+        self._first_distance = self.distance
+        if not state.curvatures:
+            self._turn(state.null if state.stage == 1 else self.energy.space.no_vectors())
+
+    @abstractmethod
+    def step(self) -> None:
+        """One move of the state and one update of its directions."""
+
+    def _move(self, directions: Array, escaping: bool) -> None:
+        state = self.state
+        frame = Frame(directions, state.curvatures)
+        self.point = self.stepper.move(self.point, frame, state.trust * self.distance, escaping)
+        state.x = self.point.x
+        state.iteration += 1
+        self.distance = self.energy.space.norm(state.x - self.origin.x)
+        if state.iteration % self.stepper.pace == 0:
+            state.energies.append(self.point.energy)
+            state.residuals.append(self.point.residual)
+
+    def _turn(self, null: Array) -> None:
+        state = self.state
+        hessian = self.energy.hessian(state.x)
+        frame = self.stepper.turn(hessian, Frame(state.modes, state.curvatures), null)
+        state.modes, state.curvatures = frame.directions, frame.curvatures
+
+    def _barrier_moved(self, rounds: int) -> float:
+        """The spread of the last rounds' energies beyond round-off, relative to the barrier."""
+        if len(self.state.energies) <= rounds:
+            return np.inf
+        spread = np.ptp([*self.state.energies[-1 - rounds :], self.point.energy])
+        barrier = abs(self.point.energy - self.origin.energy)
+        return float(spread - ROUND_OFF * abs(self.point.energy)) / max(barrier, 1e-300)
+
+    @property
+    def converged(self) -> bool:
+        """A norm over the whole box hides a small nucleus, so the barrier must settle too.
+
+        Along a nearly free mode, such as a rotation, it is enough that it only creeps.
+        """
+        return (
+            self.point.residual <= self.goal.tolerance
+            and self.state.curvatures[0] < -self.goal.band
+            and (
+                self._barrier_moved(1) <= self.goal.settled
+                or self._barrier_moved(8) <= 100 * self.goal.settled
+            )
+        )
+
+    def check(self) -> None:
+        """Raise `Astray` if the search is lost."""
+        state, energy = self.state, self.point.energy
+        if energy < self.origin.energy - ROUND_OFF * abs(energy):
+            raise Astray("ran over the barrier, to below the parent's energy")
+        if state.ceiling is not None and energy > state.ceiling:
+            raise Astray("climbed without end")
+        if self.distance < 0.02 * self._first_distance:
+            raise Astray("fell back into the parent")
+        recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]
+        no_better = len(earlier) == PATIENCE and min(recent) > 0.7 * min(earlier)
+        if no_better and (self._barrier_moved(PATIENCE) < 1e-6 or len(state.energies) > 8 * PATIENCE):
+            raise Astray(f"stalled at a gradient of {self.point.residual:.1e}")

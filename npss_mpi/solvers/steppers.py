@@ -1,0 +1,144 @@
+"""Moving a state uphill along some directions and downhill across them."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array, add_combination, add_scaled
+from npss_mpi.models.energy import Energy, Operator, Point
+from npss_mpi.solvers.lbfgs import Lbfgs
+from npss_mpi.solvers.lobpcg import Lobpcg
+
+
+@dataclass
+class Frame:
+    """Orthonormal directions to climb, and their curvatures."""
+
+    directions: Array
+    curvatures: list[float]
+
+
+class Stepper(ABC):
+    #: The most eigensolver iterations that follow each move.
+    turns = 1
+    #: How many moves make about as much progress as one quasi-Newton round.
+    pace = 1
+
+    def __init__(self, energy: Energy) -> None:
+        self.energy = energy
+
+    @abstractmethod
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+        """The next state. `radius` is how far a move may be trusted.
+
+        While `escaping`, the last direction has no negative curvature yet.
+        """
+
+    def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
+        """Turn the frame toward the lowest eigenvectors orthogonal to `null`."""
+        solver = Lobpcg(self.energy, hessian, frame.directions, null)
+        floor = 1e-2 * self.energy.scale
+        if self.turns == 1:
+            solver.step()
+        else:
+            solver.converge(lambda values: 0.3 * np.maximum(np.abs(values), floor), self.turns)
+        overlaps = self.energy.space.gram(solver.vectors, frame.directions).diagonal()
+        return Frame(solver.vectors * np.copysign(1, overlaps)[:, None], solver.values.tolist())
+
+
+class QuasiNewton(Stepper):
+    """A trust-limited Newton step along each direction, then L-BFGS across them all."""
+
+    turns = 8
+    RELAXATIONS = 20
+
+    def __init__(self, energy: Energy, band: float, memory: int = 12) -> None:
+        super().__init__(energy)
+        self._band, self._lbfgs = band, Lbfgs(energy, memory)
+        self._caution = 1.0
+        self._slope = 0.0
+
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+        slopes = self.energy.space.gram(frame.directions, point.gradient)
+        steps = slopes / np.maximum(np.abs(frame.curvatures), self._band)
+        if escaping:  # Newton's step is no guide: the relaxed curvature is far below the bare one
+            steps[-1] = np.copysign(radius, slopes[-1])
+        # A step that only reversed the slope has overshot.
+        overshot = slopes[0] * self._slope < 0 and abs(slopes[0]) > 0.5 * abs(self._slope)
+        self._caution = max(self._caution / 2, 0.02) if overshot else min(self._caution * 1.3, 1)
+        self._slope = slopes[0]
+        # Until the state has relaxed across the directions, their slopes say little.
+        rest = np.sqrt(max(point.residual**2 - slopes @ slopes, 0.0))
+        steepest = np.abs(slopes).max()
+        limit = radius * self._caution * (min(1.0, steepest / rest) if rest else 1.0)
+        add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
+        return self._relax(self.energy.at(point.x), frame, radius)
+
+    def _relax(self, point: Point, frame: Frame, radius: float) -> Point:
+        """Descend across the frame until the rest of the gradient is small beside its slopes.
+
+        The whole move is limited, not only each step: the unstable mode turns as the state moves,
+        and a long descent would leak along it.
+        """
+        solver, left = self._lbfgs, 1.5 * radius
+        solver.begin(point, frame.directions)
+        for _ in range(self.RELAXATIONS):
+            length = solver.step(min(left, radius / 2))
+            left -= length
+            if not length or left < 0.05 * radius or solver.rest < 0.2 * np.abs(solver.slopes).max():
+                break
+        return point
+
+
+class SemiImplicit(Stepper):
+    """The paper's dynamics: (U' − U)/β = (I − 2 P_V) T(U), with the linear part of T taken at U'.
+
+    The step is `beta` if given, else Barzilai and Borwein's. With `zeta` the directions follow
+    the paper's forward Euler rule, which is stable only for ζ < 2/max D; without, they take one
+    preconditioned LOBPCG step.
+    """
+
+    pace = 100
+    STEP_RANGE = (0.032, 6.4)
+
+    def __init__(self, energy: Energy, beta: float | None = None, zeta: float | None = None):
+        super().__init__(energy)
+        self._beta, self._zeta = beta, zeta
+        self._linear = energy.linear_part()
+        lowest = -float(energy.space.team.max(-self._linear.min(initial=0.0)))
+        self._longest = min(self.STEP_RANGE[1], -0.5 / lowest if lowest < 0 else np.inf)
+        self._last: tuple[Array, Array] | None = None  # step and force
+
+    def _step_size(self, force: Array) -> float:
+        if self._beta is not None or self._last is None:
+            return self._beta or min(self.STEP_RANGE[0], self._longest)
+        step, change = self._last[0], self._last[1] - force
+        along, square = self.energy.space.team.sum([step @ change, step @ step])
+        size = square / abs(along) if along else self._longest
+        return float(min(max(size, self.STEP_RANGE[0]), self._longest))
+
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+        space, rising = self.energy.space, frame.directions
+        force = -point.gradient
+        add_combination(force, 2 * space.gram(rising, point.gradient), rising)
+        beta = self._step_size(force)
+        step = force / (1 / beta + self._linear)
+        if self._beta is None:
+            step *= radius / max(space.norm(step), radius)
+        self._last = step, force
+        add_scaled(point.x, 1.0, step)
+        return self.energy.at(point.x)
+
+    def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
+        if self._zeta is None:
+            return super().turn(hessian, frame, null)
+        space, directions = self.energy.space, frame.directions.copy()
+        image, curvatures = np.empty(space.size), []
+        for vector in directions:
+            hessian(vector, image)
+            curvatures.append(space.dot(vector, image))
+            add_scaled(image, -curvatures[-1], vector)
+            add_scaled(vector, -self._zeta, image)
+        space.project_out(directions, null)
+        return Frame(space.orthonormal(directions), curvatures)

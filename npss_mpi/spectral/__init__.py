@@ -1,0 +1,1 @@
+"""Fourier space: the box, its decomposition over ranks, transforms and inner products."""

@@ -1,0 +1,49 @@
+"""Unnormalised serial FFTs on fixed buffers: planned FFTW, or SciPy where that is missing."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+
+Kind = Literal["fftn", "ifftn", "rfftn", "irfftn"]
+Plan = Callable[[], Any]
+
+
+@cache
+def fftw() -> Any:
+    """mpi4py-fft's FFTW module, or None. Its import can succeed with no FFTW loaded."""
+    try:
+        from mpi4py_fft import fftw as module
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return module if "D" in module.fftlib else None
+
+
+def default_engine() -> str:
+    return "scipy" if fftw() is None else "fftw"
+
+
+def buffer(shape: tuple[int, ...], dtype: type) -> Array:
+    """Zeros aligned to a cache line, so that FFTW may use its vector kernels."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def plan(engine: str, kind: Kind, source: Array, result: Array, axes: tuple[int, ...]) -> Plan:
+    """A call that transforms `source`, which it may destroy, into `result`."""
+    sizes = [result.shape[axis] for axis in axes] if kind == "irfftn" else None
+    if engine == "fftw":
+        flags = (fftw().FFTW_MEASURE, fftw().FFTW_DESTROY_INPUT)
+        planned = getattr(fftw(), kind)(source, sizes, axes, flags=flags, output_array=result)
+        return planned  # type: ignore[no-any-return]
+
+    import scipy.fft
+
+    function = getattr(scipy.fft, kind)
+    norm = "forward" if kind.startswith("i") else "backward"
+    return lambda: np.copyto(result, function(source, sizes, axes, norm, overwrite_x=True))

@@ -1,0 +1,105 @@
+"""The Fourier modes that a rank stores, and their order in a vector.
+
+A vector holds √2 û(k) for one mode of each pair ±k, real and imaginary parts side by side, so the
+mean of u v over the grid is the plain dot product. A real FFT repeats the pairs in its planes
+k_last = 0 and Nyquist. Their second copies, and the mean, are held at exactly zero: no round-off
+can then grow in directions that are not real fields of zero mean.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.layout import extent
+
+#: Complex numbers per piece of a transform: two such buffers fit a second-level cache.
+PIECE_POINTS = 1 << 14
+
+
+def pieces(count: int, points_each: int) -> list[slice]:
+    """`count` rows in runs that fit the cache."""
+    step = max(1, PIECE_POINTS // points_each)
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def leading_sign(indices: Array, shape: tuple[int, ...]) -> Array:
+    """+1 for the mode of a pair ±k that is stored, −1 for the other, 0 where they are one mode."""
+    sign = np.zeros(indices.shape[1], np.int8)
+    for index, n in zip(indices, shape, strict=True):  # later axes overrule earlier ones
+        decides = (index != 0) & (np.abs(index) != n / 2)
+        sign[decides] = np.sign(index[decides])
+    return sign
+
+
+@dataclass
+class Piece:
+    """Some planes of the spectrum, each at one index along axis 1."""
+
+    planes: slice
+    part: slice  # of the vector
+    kept: Array | None  # where the vector's modes lie in the planes; None if they fill them
+    special: Array  # the vector's reals that lie in the planes k_last = 0 and Nyquist...
+    up: Array  # ...and their extra factors toward the grid
+    down: Array  # and back
+
+
+class Modes:
+    """The modes of a spectral `block`, all of them or those with |k| <= `cutoff`."""
+
+    def __init__(self, box: Box, block: tuple[slice, ...], cutoff: float | None) -> None:
+        self.box, self.block = box, block
+        dtype = np.int16 if max(box.shape) < 1 << 15 else np.int32
+        axes = [
+            np.where(m > n // 2, m - n, m).astype(dtype)
+            for m, n in zip((np.arange(s.start, s.stop) for s in block), box.shape, strict=True)
+        ]
+        shape = extent(block)
+        plane = int(np.prod(shape)) // shape[1]
+        self.pieces: list[Piece] = []
+        indices, places, filled = [], [], 0
+        for planes in pieces(shape[1], plane):
+            mesh = np.meshgrid(axes[0], axes[1][planes], *axes[2:], indexing="xy")
+            index = np.stack([m.ravel() for m in mesh])
+            kept = None
+            if cutoff is not None:
+                kept = np.flatnonzero((box.k_squared(index) <= cutoff**2) & box.holds(index))
+                index = index[:, kept]
+                places.append(kept + planes.start * plane)
+            part = slice(filled, filled + 2 * index.shape[1])
+            self.pieces.append(Piece(planes, part, kept, *self._factors(index)))
+            indices.append(index)
+            filled = part.stop
+        self.size = filled
+        self.indices: Array = np.concatenate(indices, axis=1)
+        self._places = None if cutoff is None else np.concatenate(places)
+
+    def _factors(self, index: Array) -> tuple[Array, Array, Array]:
+        on_plane = np.flatnonzero((index[-1] == 0) | (index[-1] == self.box.shape[-1] / 2))
+        sign = leading_sign(index[:, on_plane], self.box.shape)
+        down = np.repeat((sign > 0)[:, None], 2, axis=1).astype(float)
+        down[(sign == 0) & index[:, on_plane].any(axis=0), 0] = np.sqrt(0.5)
+        special = (2 * on_plane[:, None] + np.arange(2)).ravel()
+        # The inverse real FFT takes the real part there, which supplies the missing partner.
+        return special, 2 * down.ravel(), down.ravel()
+
+    def clear_unused(self, vector: Array) -> None:
+        """Zero the entries that stand for no degree of freedom."""
+        for piece in self.pieces:
+            vector[piece.part][piece.special[piece.down == 0]] = 0.0
+
+    def locate(self, indices: Array) -> Array:
+        """Each mode's position among the vector's complex entries; −1 if it is not stored here."""
+        here = self.box.holds(indices) & (leading_sign(indices, self.box.shape) > 0)
+        shape = extent(self.block)
+        place = np.zeros(indices.shape[1], np.int64)
+        for axis in (1, 0, *range(2, self.box.dim)):
+            offset = indices[axis].astype(np.int64) % self.box.shape[axis] - self.block[axis].start
+            here &= (offset >= 0) & (offset < shape[axis])
+            place = place * shape[axis] + offset
+        if self._places is None:
+            return np.where(here, place, -1)
+        found = np.searchsorted(self._places, place)
+        here &= np.append(self._places, -1)[found] == place
+        return np.where(here, found, -1)

@@ -1,0 +1,172 @@
+"""Distributed real FFTs, worked through in pieces that stay in the cache.
+
+A product such as the Hessian's goes to the grid, multiplies there and comes back. Done one whole
+array at a time, each of those steps is a sweep through main memory. Here a few planes are taken to
+the grid, multiplied and taken back before the next are touched, so the field never exists on the
+grid as a whole and the local arithmetic costs almost nothing.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from time import perf_counter
+
+import numpy as np
+
+from npss_mpi.arrays import Array, add_scaled
+from npss_mpi.parallel.meter import Meter
+from npss_mpi.spectral import engines
+from npss_mpi.spectral.layout import Layout, extent
+from npss_mpi.spectral.modes import Modes, Piece, pieces
+
+#: Reads or changes, in place, the grid values of some rows of this rank's block.
+Visitor = Callable[[Array, slice], None]
+
+
+class Kernel:
+    """Two buffers, and the plans that transform `axes` between them."""
+
+    def __init__(self, engine: str, shape: tuple[int, ...], axes: tuple[int, ...], real: bool):
+        half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
+        self.values = engines.buffer(shape, float if real else complex)
+        self.spectrum = engines.buffer(half, complex)
+        kinds: tuple[engines.Kind, engines.Kind]
+        kinds = ("rfftn", "irfftn") if real else ("fftn", "ifftn")
+        self.forward = engines.plan(engine, kinds[0], self.values, self.spectrum, axes)
+        self.backward = engines.plan(engine, kinds[1], self.spectrum, self.values, axes)
+
+
+class Transform:
+    def __init__(self, layout: Layout, modes: Modes, engine: str, meter: Meter) -> None:
+        self._layout, self._modes, self._meter = layout, modes, meter
+        self._points = modes.box.points
+        kernels: dict[object, Kernel] = {}
+
+        def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
+            shape = (rows.stop - rows.start, *rest)
+            axes = tuple(range(first, len(shape))) if real else (first,)
+            if (shape, real) not in kernels:
+                kernels[shape, real] = Kernel(engine, shape, axes, real)
+            return kernels[shape, real]
+
+        n0, *rest = extent(layout.physical)
+        self._inner = [
+            (rows, kernel(rows, tuple(rest), len(layout.exchanges), True))
+            for rows in pieces(n0, max(1, math.prod(rest) // 2))
+        ]
+        self._middle = []
+        if len(layout.exchanges) == 2:
+            n0, *rest = layout.exchanges[0].sides[1].shape
+            runs = pieces(n0, math.prod(rest))
+            self._middle = [(rows, kernel(rows, tuple(rest), 1, False)) for rows in runs]
+        n0, _, *rest = extent(layout.spectral)
+        self._outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
+        self._scratch = np.empty(max(k.spectrum.size for _, k in self._outer) * 2)
+
+    def _fft(self, plan: engines.Plan) -> None:
+        start = perf_counter()
+        plan()
+        self._meter.seconds["fft"] += perf_counter() - start
+
+    def _copy(self, to: Array, source: Array) -> None:
+        start = perf_counter()
+        np.copyto(to, source)
+        self._meter.seconds["exchange"] += perf_counter() - start
+
+    def _side(self, number: int, side: int, filled: bool) -> Array:
+        exchange = self._layout.exchanges[number]
+        self._meter.counts["exchange_calls"] += filled
+        with self._meter.timing("exchange"):
+            return exchange.move(side) if filled else exchange.claim(side)
+
+    def _count(self) -> None:
+        self._meter.counts.update(transforms=1, transform_points=self._points)
+
+    def _spread(self, vector: Array) -> Array:
+        """Transform back along the split axes. Returns the innermost pencil."""
+        self._count()
+        work = self._side(-1, 1, filled=False).swapaxes(0, 1)
+        for piece, kernel in self._outer:
+            source = vector[piece.part]
+            if not source.size:
+                work[piece.planes] = 0
+                continue
+            flat = kernel.spectrum.reshape(-1)
+            scaled = flat.view(float) if piece.kept is None else self._scratch[: source.size]
+            np.multiply(source, math.sqrt(0.5), out=scaled)
+            scaled[piece.special] *= piece.up
+            if piece.kept is not None:
+                flat.view(float).fill(0.0)
+                flat[piece.kept] = scaled.view(complex)
+            self._fft(kernel.backward)
+            self._copy(work[piece.planes], kernel.values)
+        work = self._side(-1, 0, filled=True)
+        if not self._middle:
+            return work
+        following = self._side(0, 1, filled=False)
+        for rows, kernel in self._middle:
+            self._copy(kernel.spectrum, work[rows])
+            self._fft(kernel.backward)
+            self._copy(following[rows], kernel.values)
+        return self._side(0, 0, filled=True)
+
+    def _collect(self, out: Array) -> Iterator[Piece]:
+        """Transform forward along the split axes, yielding each piece as it lands in `out`."""
+        self._count()
+        work = self._side(0, 1, filled=True)
+        if self._middle:
+            following = self._side(1, 0, filled=False)
+            for rows, kernel in self._middle:
+                self._copy(kernel.values, work[rows])
+                self._fft(kernel.forward)
+                self._copy(following[rows], kernel.spectrum)
+            work = self._side(1, 1, filled=True)
+        work = work.swapaxes(0, 1)
+        for piece, kernel in self._outer:
+            target = out[piece.part]
+            if not target.size:
+                continue
+            self._copy(kernel.values, work[piece.planes])
+            self._fft(kernel.forward)
+            flat = kernel.spectrum.reshape(-1)
+            if piece.kept is not None:
+                picked = self._scratch[: target.size].view(complex)
+                flat = np.take(flat, piece.kept, out=picked, mode="clip")
+            np.multiply(flat.view(float), math.sqrt(2) / self._points, out=target)
+            target[piece.special] *= piece.down
+            yield piece
+
+    def read(self, vector: Array, visit: Visitor) -> None:
+        """Show `visit` the grid values of `vector`."""
+        work = self._spread(vector)
+        for rows, kernel in self._inner:
+            self._copy(kernel.spectrum, work[rows])
+            self._fft(kernel.backward)
+            visit(kernel.values, rows)
+
+    def write(self, fill: Visitor, out: Array) -> None:
+        """Put into `out` the vector of the grid values that `fill` supplies."""
+        work = self._side(0, 0, filled=False)
+        for rows, kernel in self._inner:
+            fill(kernel.values, rows)
+            self._fft(kernel.forward)
+            self._copy(work[rows], kernel.spectrum)
+        for _ in self._collect(out):
+            pass
+
+    def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
+        """out = symbol · vector + F local(F⁻¹ vector). Returns this rank's <vector, symbol vector>."""
+        work = self._spread(vector)
+        for rows, kernel in self._inner:
+            self._copy(kernel.spectrum, work[rows])
+            self._fft(kernel.backward)
+            local(kernel.values, rows)
+            self._fft(kernel.forward)
+            self._copy(work[rows], kernel.spectrum)
+        quadratic = []
+        for piece in self._collect(out):
+            if symbol is not None:
+                source = vector[piece.part]
+                term = np.multiply(symbol[piece.part], source, out=self._scratch[: source.size])
+                add_scaled(out[piece.part], 1.0, term)
+                quadratic.append(term @ source)
+        return math.fsum(quadratic)

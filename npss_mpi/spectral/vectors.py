@@ -1,0 +1,66 @@
+"""Inner products of vectors that are split over ranks: all that a solver knows of the space."""
+
+import numpy as np
+
+from npss_mpi.arrays import Array, add_combination
+from npss_mpi.parallel.team import Team
+
+
+def scramble(keys: Array) -> Array:
+    """The SplitMix64 mixing function: consecutive integers to independent-looking ones."""
+    z = keys + np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(z ^ (z >> np.uint64(31)))
+
+
+class Vectors:
+    """Real vectors with `size` entries on this rank. A block is an array with a vector per row."""
+
+    def __init__(self, size: int, team: Team | None = None) -> None:
+        self.size = size
+        self.team = team or Team()
+        self.dimension = size  # of the whole space
+
+    def dot(self, a: Array, b: Array) -> float:
+        return float(self.team.sum(a @ b))
+
+    def norm(self, a: Array) -> float:
+        return float(np.sqrt(self.dot(a, a)))
+
+    def gram(self, a: Array, b: Array) -> Array:
+        """All inner products between two blocks, or a block and a vector, in one Allreduce."""
+        return self.team.sum(a @ b.T)
+
+    def project_out(self, vectors: Array, basis: Array) -> None:
+        """Remove, in place, the parts of a vector or block along an orthonormal `basis`."""
+        if len(basis):
+            rows = np.atleast_2d(vectors)
+            for row, weights in zip(rows, self.gram(rows, basis), strict=True):
+                add_combination(row, -weights, basis)
+
+    def orthonormal(self, block: Array, tolerance: float = 1e-6) -> Array:
+        """Gram-Schmidt in order, dropping rows that add under `tolerance` of their own length."""
+        for _ in range(2):  # the second pass repairs the round-off of the first
+            gram = self.gram(block, block)
+            block = self.team.decide(lambda g=gram: gram_schmidt(g, tolerance)) @ block  # type: ignore[misc]
+        return block
+
+    def random(self, seed: int) -> Array:
+        """Independent standard normal entries."""
+        return np.random.default_rng(seed).standard_normal(self.size)
+
+    def no_vectors(self) -> Array:
+        return np.empty((0, self.size))
+
+
+def gram_schmidt(gram: Array, tolerance: float) -> Array:
+    """The rows of weights that make orthonormal vectors out of those with this Gram matrix."""
+    weights = np.empty((0, len(gram)))
+    for i, row in enumerate(np.eye(len(gram))):
+        for _ in range(2):
+            row -= (weights @ gram @ row) @ weights
+        square = row @ gram @ row
+        if square > tolerance**2 * gram[i, i] and square > 0:
+            weights = np.vstack([weights, row / np.sqrt(square)])
+    return weights

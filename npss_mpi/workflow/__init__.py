@@ -1,0 +1,1 @@
+"""The stages of a run, their monitor and their resumable state."""

@@ -1,0 +1,55 @@
+"""The lowest eigenpairs of a state, found on the coarse level and finished on the fine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from npss_mpi.arrays import Array, stack
+from npss_mpi.models.landau import Landau
+from npss_mpi.models.nucleus import measure, sliding_modes, turning_modes
+from npss_mpi.solvers.certificate import Certifier, Demands, Spectrum
+from npss_mpi.workflow.ledger import Landmarks, Ledger
+from npss_mpi.workflow.monitor import Monitor
+
+#: The coarse level only prepares the fine one, so it gets no more iterations than this.
+COARSE_BUDGET = 300
+
+
+def slides_of(energy: Landau, x: Array, mode: Array, parent: Array) -> Array:
+    """The ways in which a nucleus moves against its parent; in disorder it can only turn."""
+    space = energy.space
+    centre = np.array(measure(space, x - parent, energy.model.wavenumber).centre)
+    return sliding_modes(space, mode, centre) if space.norm(parent) else turning_modes(space, x, centre)
+
+
+def suspects(energy: Landau, x: Array, modes: Array, marks: Landmarks, seed: int) -> Array:
+    """Start vectors for a saddle's spectrum: its modes, translations, phasons, slides and noise."""
+    space = energy.space
+    noise = space.random(seed)
+    for _ in range(2):
+        energy.precondition(noise)
+    rows = [modes, energy.translations(x), marks.null, slides_of(energy, x, modes[0], marks.parent), noise]
+    return space.orthonormal(stack(rows, space.size), 0.3)
+
+
+def certifier(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands, task: str) -> Certifier:
+    """The certifier of the ledger's spectrum, at `x` on the same level."""
+    state = ledger.get("spectrum", Spectrum)
+
+    def watch() -> None:
+        if state.probe is not None:
+            monitor.record("probe", residual=state.probe.risk)
+        else:
+            wanted = state.residuals[: demands.wanted(np.array(state.values))]
+            monitor.record(task, curvature=state.values[0], residual=max(wanted))
+
+    return Certifier(ledger.levels.energy(ledger.level("spectrum")), x, state, demands, watch)
+
+
+def lift_spectrum(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands) -> None:
+    """Converge a coarse spectrum of the fine state `x` roughly, and move it to the fine level."""
+    if ledger.level("spectrum") == "coarse":
+        levels, state = ledger.levels, ledger.get("spectrum", Spectrum)
+        rough = replace(demands, warm_up=15, budget=min(COARSE_BUDGET, demands.budget), guards=2, width=None)
+        certifier(ledger, monitor, levels.down(x), rough, "coarse eigenvalues").converge()
+        ledger.hold("spectrum", Spectrum(levels.up(state.modes), iteration=state.iteration))

@@ -1,0 +1,114 @@
+"""Where each attempt at a search starts, on the coarse level."""
+
+from pathlib import Path
+
+import numpy as np
+
+from npss_mpi.arrays import Array, stack
+from npss_mpi.case.schema import Case, split_file
+from npss_mpi.io.states import open_states, read_field
+from npss_mpi.io.transplant import transplant
+from npss_mpi.models.landau import Landau
+from npss_mpi.models.placement import peak_position
+from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.search import SearchState
+from npss_mpi.solvers.seed import Droplets
+from npss_mpi.workflow.ledger import Landmarks, Ledger
+from npss_mpi.workflow.monitor import Monitor
+from npss_mpi.workflow.placing import first_guess
+
+#: Successive attempts: the droplet's size over the critical one's, and a factor on the step.
+LADDER = ((0.6, 1.0), (0.35, 0.5), (0.85, 0.5), (0.2, 0.25))
+#: A candidate tries this many sites before the target is turned.
+SITES = 4
+
+
+def _site(energy: Landau, parent: Array, target: Array, number: int, seed: int) -> Array:
+    """First where both phases peak, then the extremes of their difference, then anywhere."""
+    space = energy.space
+    if number >= SITES:
+        return np.random.default_rng([seed, number]).uniform(size=space.box.dim)
+    a, b = ((1, 1), (1, -1), (-1, -1), (-1, 1))[number]
+    values = space.to_grid(a * parent + b * target)
+    if number == 0 and space.team.max(-values.min()) > 1.01 * space.team.max(values.max()):
+        values = -values  # phases of negative amplitude
+    return peak_position(space, values)
+
+
+def _target(case: Case, ledger: Ledger, turn: int) -> Array:
+    marks, energy = ledger.get("landmarks", Landmarks), ledger.levels.coarse
+    name = case.transition.to[0]
+    if not turn or split_file(name):
+        return np.asarray(marks.target[0])
+    return minimise(energy, first_guess(case, energy, name, marks.parent, turn), 1e-6).x
+
+
+def pushed(case: Case, ledger: Ledger, change: Array, direction: Array, caution: float) -> SearchState:
+    """The parent plus `change`, or plus the user's kick along it, about to climb `direction`."""
+    marks, space = ledger.get("landmarks", Landmarks), ledger.levels.coarse.space
+    guide = direction[None].copy()
+    space.project_out(guide, marks.null)
+    guide /= space.norm(guide[0])
+    if case.search.kick is not None:
+        change = change * (case.search.kick / space.norm(change))
+    guided = case.search.stepper == "quasi-newton" and bool(case.transition.to)
+    trust = case.search.step * caution
+    return SearchState(marks.parent + change, guide.copy(), marks.null, guide[: int(guided)], trust)
+
+
+def toward_target(case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int) -> SearchState:
+    """A droplet somewhat under the critical size, so that the first barrier is met from below."""
+    marks, energy, search = ledger.get("landmarks", Landmarks), ledger.levels.coarse, case.search
+    size, caution = LADDER[attempt % len(LADDER)]
+    turn, number = divmod(candidate, SITES)
+    target = _target(case, ledger, turn)
+    site = _site(energy, marks.parent, target, number + attempt // 2, search.seed)
+    droplets = Droplets(energy, marks.parent, target, site if search.site is None else np.array(search.site))
+    if search.radius is None:
+        found = droplets.critical(search.width, monitor.pulse)
+        radius, width, ceiling = found.radius, found.width, found.energy + 4 * abs(found.energy - marks.energy)
+    else:
+        radius, width, ceiling = search.radius, search.width or search.radius / 2, None
+    ledger.results["search"]["window"] = {"site": droplets.site.tolist(), "radius": radius, "width": width}
+    state = pushed(case, ledger, droplets.change(size * radius, width), droplets.change(radius, width), caution)
+    state.ceiling = ceiling if search.kick is None else None
+    return state
+
+
+def blind(case: Case, ledger: Ledger, monitor: Monitor, number: int) -> SearchState:
+    """A kick along the softest positive mode. Later tries start from a soft wave packet instead."""
+    marks, energy = ledger.get("landmarks", Landmarks), ledger.levels.coarse
+    space, seed = energy.space, 1000 * case.search.seed + number
+    noise = space.random(seed)
+    for _ in range(2):
+        energy.precondition(noise, energy.scale)
+    if number % 2:
+        site = np.random.default_rng(seed).uniform(size=space.box.dim)
+        period = 2 * np.pi / energy.model.wavenumber
+        noise = Droplets(energy, 0 * noise, noise, site).change(period, period)
+    solver = Lobpcg(energy, energy.hessian(marks.parent), [noise], marks.null)
+    solver.converge(lambda values: 0.05 * np.abs(values), 3 if number % 2 else 300, monitor.pulse)
+    mode = solver.vectors[0]
+    kick = 0.02 * (space.norm(marks.parent) or np.sqrt(energy.scale))
+    state = pushed(case, ledger, kick * mode, mode, 1.0)
+    state.ceiling = marks.energy + max(abs(marks.energy), energy.scale**2)
+    return state
+
+
+def from_stored(case: Case, ledger: Ledger, path: str) -> SearchState:
+    """The nucleus of another run, set into this run's parent."""
+    levels, marks = ledger.levels, ledger.get("landmarks", Landmarks)
+    space, names = levels.fine.space, ("/saddle/u", "/parent/u", "/saddle/mode")
+    with open_states(Path(path)) as file:
+        stretch = 2 * np.pi * space.box.lengths / np.linalg.norm(file.attrs["edges"], axis=1)
+        centre = file["/saddle/centre"][()]
+        if np.allclose(stretch, 1):
+            saddle, parent, mode = (levels.down(read_field(path, name, space)) for name in names)
+        else:
+            saddle, parent, mode = (
+                transplant(file[name], stretch, centre, levels.coarse.space) for name in names
+            )
+    modes = levels.coarse.space.orthonormal(mode[None])
+    none = stack([], mode.size)
+    return SearchState(marks.parent + saddle - parent, modes, none, none, case.search.step, stage=2)
