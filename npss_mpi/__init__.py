@@ -1,0 +1,54 @@
+"""Critical nuclei, barriers and paths between ordered phases, by MPI-parallel saddle search.
+
+Only the names below are public. Each is imported on first use, so importing the package is quick,
+starts no MPI and changes nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from npss_mpi.errors import InputError
+from npss_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from npss_mpi.api import load_run, principal_angles, run
+    from npss_mpi.case.loading import load_case
+    from npss_mpi.case.schema import Case
+    from npss_mpi.io.stored import Run
+    from npss_mpi.models.model import Model
+    from npss_mpi.workflow.monitor import Event
+
+__all__ = [
+    "Case",
+    "Event",
+    "InputError",
+    "Model",
+    "Run",
+    "__version__",
+    "load_case",
+    "load_run",
+    "principal_angles",
+    "run",
+]
+
+_HOMES = {
+    "Case": "case.schema",
+    "Event": "workflow.monitor",
+    "Model": "models.model",
+    "Run": "io.stored",
+    "load_case": "case.loading",
+    "load_run": "api",
+    "principal_angles": "api",
+    "run": "api",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'npss_mpi' has no attribute {name!r}")
+        return getattr(import_module(f"npss_mpi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

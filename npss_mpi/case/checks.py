@@ -114,18 +114,20 @@ def check_resolution(case: Case, wavenumber: float) -> None:
     box, phases = build_box(case.domain), known_phases(case, wavenumber)
     for key, name in named_states(case):
         if name == DISORDERED or split_file(name):
-            reach = np.ceil(wavenumber * box.lengths) * (name == DISORDERED and not case.transition.to)
+            reach = np.ceil(wavenumber * box.lengths) * (
+                name == DISORDERED and not case.transition.to
+            )
         else:
             phase = orientations([p for p in phases if p.name == name], box, wavenumber)[0]
             if strain(phase, box, wavenumber) > 0.3:
                 raise InputError(
-                    f'domain.L = {case.tables()["domain"]["L"]} is too small to hold the waves of '
+                    f"domain.L = {case.tables()['domain']['L']} is too small to hold the waves of "
                     f'{key} = "{name}". Use at least {math.ceil(4 / wavenumber)}.'
                 )
             reach = np.abs(phase.indices(box, wavenumber)).max(axis=1)
         if (3 * reach > np.array(box.shape)).any():
             raise InputError(
-                f'domain.N = {case.tables()["domain"]["N"]} is too coarse for the wavelength of '
+                f"domain.N = {case.tables()['domain']['N']} is too coarse for the wavelength of "
                 f'{key} = "{name}". It needs {int(3 * reach.max())} to hold it at all; use about '
                 f"{next_fast_len(int(8 * wavenumber * box.lengths.max()), real=True)}."
             )

@@ -22,7 +22,9 @@ OPERATORS: dict[type, Callable[..., float]] = {
 }
 FUNCTIONS = {"sqrt": math.sqrt, "cos": math.cos, "sin": math.sin, "tan": math.tan}
 SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*", "π": "pi", "^": "**"})
-ALLOWED = 'write a number, or arithmetic with + - * / ^ pi sqrt() cos() sin() tan(), as in "20*sqrt(2)"'
+ALLOWED = (
+    'write a number, or arithmetic with + - * / ^ pi sqrt() cos() sin() tan(), as in "20*sqrt(2)"'
+)
 
 
 def _value(node: ast.AST, depth: int) -> float:

@@ -33,7 +33,9 @@ def _polynomial_model(symbol: list[float], local: list[float], wavenumber: float
 
 def build_model(table: ModelTable, own: Model | None = None) -> Model:
     if own is not None and table.name != "python":
-        raise InputError(f'A Model was passed, but model.name = "{table.name}". Set it to "python".')
+        raise InputError(
+            f'A Model was passed, but model.name = "{table.name}". Set it to "python".'
+        )
     values = table.model_dump(exclude={"name"}, exclude_none=True)
     if table.name == "lb":
         return landau_brazovskii(**values)

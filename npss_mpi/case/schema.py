@@ -63,7 +63,9 @@ class ModelTable(Table):
     q2: Positive | None = key(None, "lp: the second wavenumber; default 2*cos(pi/12)")
     symbol: Numbers | None = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...")
     local: Numbers | None = key(None, "polynomial: f = local[0] + local[1] u + ...")
-    wavenumber: Positive | None = key(None, "polynomial: |k| of the phases; default where D is least")
+    wavenumber: Positive | None = key(
+        None, "polynomial: |k| of the phases; default where D is least"
+    )
 
 
 #: The keys that each model needs, and those that it may have.

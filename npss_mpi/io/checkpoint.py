@@ -49,7 +49,9 @@ def read_header(path: Path) -> Checkpoint | None:
         raise
     except Exception:  # h5py has many words for a broken file
         return None
-    return Checkpoint(path, **json.loads(text)) if hashlib.sha256(text).hexdigest() == digest else None
+    return (
+        Checkpoint(path, **json.loads(text)) if hashlib.sha256(text).hexdigest() == digest else None
+    )
 
 
 def find_checkpoint(

@@ -30,9 +30,14 @@ def open_file(path: Path, mode: str = "r") -> Any:
     return h5py.File(path, mode, locking=False)
 
 
+def hdf5_build() -> tuple[str, bool]:
+    """The library's version, and whether h5py was built with MPI."""
+    return h5py.version.hdf5_version, bool(h5py.get_config().mpi)
+
+
 def collective(team: Team, preference: str) -> bool:
     """Whether ranks write together through MPI-IO, rather than in turn."""
-    return team.size > 1 and preference == "auto" and bool(h5py.get_config().mpi)
+    return team.size > 1 and preference == "auto" and hdf5_build()[1]
 
 
 def _transfers(block: Block) -> list[Block]:
@@ -100,7 +105,9 @@ def _write_collectively(path: Path, space: Space, fields: Fields) -> Iterator[tu
     file = h5py.File(path, "w", driver="mpio", comm=space.team.comm)
     for name, field in fields.items():  # no `with`: closing after an error on one rank would hang
         values = field()
-        _write_together(file.create_dataset(name, space.box.shape, "f8"), values, space.block, space.team)
+        _write_together(
+            file.create_dataset(name, space.box.shape, "f8"), values, space.block, space.team
+        )
         yield name, values
     file.flush()
     file.close()
@@ -172,9 +179,13 @@ def write_fields(
     with team.meter.timing("io"):
         team.decide(make_room)
         write = _write_collectively if collective(team, preference) else _write_in_turn
-        checksums = {name: joint_checksum(space, values) for name, values in write(draft, space, fields)}
+        checksums = {
+            name: joint_checksum(space, values) for name, values in write(draft, space, fields)
+        }
         team.barrier()
         team.decide(finish)
         if name := damaged_field(draft, space, checksums):  # MPI-IO can fail without a word
-            raise OSError(errno.EIO, f"{name} did not read back as written. Is the disk full?", str(draft))
+            raise OSError(
+                errno.EIO, f"{name} did not read back as written. Is the disk full?", str(draft)
+            )
         team.decide(publish)

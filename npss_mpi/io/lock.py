@@ -59,7 +59,9 @@ class Lock:
         holder = self._holder()
         if len(holder) != 2 or not holder[1].isdecimal():
             return False
-        if holder[0] == socket.gethostname() and (enforced or not psutil.pid_exists(int(holder[1]))):
+        if holder[0] == socket.gethostname() and (
+            enforced or not psutil.pid_exists(int(holder[1]))
+        ):
             return False
         first = self._touched()
         for _ in range(SILENCE):

@@ -21,7 +21,13 @@ DEFAULT_DATASET = "/product/u"
 
 
 def write_states(
-    folder: Path, space: Space, case: str, fields: Fields, tables: Mapping[str, Any], links: Mapping[str, str], preference: str
+    folder: Path,
+    space: Space,
+    case: str,
+    fields: Fields,
+    tables: Mapping[str, Any],
+    links: Mapping[str, str],
+    preference: str,
 ) -> None:
     """`tables` are small arrays that all ranks know, and `links` second names of fields."""
 

@@ -18,7 +18,9 @@ def _interpolation(positions: Array, inside: Array, n: int) -> tuple[Array, Arra
     needed, columns = np.unique((base[:, None] + STENCIL) % n, return_inverse=True)
     matrix = np.zeros((len(positions), len(needed)))
     for i, node in enumerate(STENCIL):
-        weights = np.prod([(t - other) / (node - other) for other in STENCIL if other != node], axis=0)
+        weights = np.prod(
+            [(t - other) / (node - other) for other in STENCIL if other != node], axis=0
+        )
         np.add.at(matrix, (np.arange(len(t)), columns.reshape(len(t), -1)[:, i]), weights * inside)
     return needed, matrix
 
@@ -29,7 +31,9 @@ def transplant(dataset: Any, stretch: Array, centre: Array, space: Space) -> Arr
     centre = (centre + 0.5) % 1 - 0.5
     steps = [
         _interpolation(c + t.ravel() * s, np.abs(t.ravel() * s) <= 0.5, n)
-        for t, c, s, n in zip(offsets(space, centre / stretch), centre, stretch, dataset.shape, strict=True)
+        for t, c, s, n in zip(
+            offsets(space, centre / stretch), centre, stretch, dataset.shape, strict=True
+        )
     ]
     planes = []
     for row in steps[0][0]:

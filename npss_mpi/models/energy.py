@@ -41,6 +41,13 @@ class Energy(ABC):
     def precondition(self, vector: Array, shift: float = 0.0) -> None:
         """Apply, in place, a positive definite estimate of (H + shift)⁻¹."""
 
+    def soft_noise(self, seed: int, shift: float = 0.0) -> Array:
+        """A random vector that leans toward the soft modes."""
+        noise = self.space.random(seed)
+        for _ in range(2):
+            self.precondition(noise, shift)
+        return noise
+
     def linear_part(self) -> Array:
         """The diagonal, stiff part of the Hessian, which time steppers treat implicitly."""
         return np.zeros(self.space.size)

@@ -86,7 +86,9 @@ def measure(space: Space, difference: Array, wavenumber: float) -> Shape:
 def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
     """The growth `mode` times each coordinate: one side grows as the other shrinks."""
     values = space.to_grid(mode)
-    return np.array([space.from_grid(values * np.sin(2 * np.pi * t)) for t in offsets(space, centre)])
+    return np.array(
+        [space.from_grid(values * np.sin(2 * np.pi * t)) for t in offsets(space, centre)]
+    )
 
 
 def turning_modes(space: Space, x: Array, centre: Array) -> Array:

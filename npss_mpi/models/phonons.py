@@ -30,7 +30,9 @@ FLOOR = 1e-3
 def _long_waves(box: Box, longest: float) -> Array:
     """One of each pair ±q with 0 < |q| <= `longest`, as columns."""
     reach = longest * box.lengths
-    reach = (reach * min(1.0, (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim))).astype(int)
+    reach = (reach * min(1.0, (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim))).astype(
+        int
+    )
     waves = np.indices(2 * reach + 1).reshape(box.dim, -1) - reach[:, None]
     waves = waves[:, waves.shape[1] // 2 + 1 :]
     return np.asarray(waves[:, np.linalg.norm(box.basis @ waves, axis=0) <= longest])
@@ -41,7 +43,9 @@ def _stiffness(box: Box, symbol: Function, peaks: Array, null: Array, waves: Arr
     g2 = (g * g).sum(axis=0)
     rise = symbol((q * q).sum(axis=0)[:, None] + 2 * q.T @ g + g2) - symbol(g2)
     pairs = (null.conj()[:, None] * null[None]).reshape(-1, len(g2)).T
-    return np.asarray(rise @ pairs.real + 1j * (rise @ pairs.imag)).reshape(-1, len(null), len(null))
+    return np.asarray(rise @ pairs.real + 1j * (rise @ pairs.imag)).reshape(
+        -1, len(null), len(null)
+    )
 
 
 @dataclass
@@ -64,7 +68,11 @@ def find_bands(space: Space, model: Model, null: Array, scale: float) -> Bands:
     peaks = space.strongest(power, MOST_PEAKS)
     values = space.coefficients(null, peaks)
     # The peaks left out cost curvature. Keep enough of them to make that small.
-    held = 2 * (np.abs(values) ** 2).sum(axis=0) * (np.abs(symbol(box.k_squared(peaks)) - least) + scale)
+    held = (
+        2
+        * (np.abs(values) ** 2).sum(axis=0)
+        * (np.abs(symbol(box.k_squared(peaks)) - least) + scale)
+    )
     left = (float(space.team.sum(power.sum())) - np.cumsum(held)) / len(null)
 
     def softest() -> Bands:
@@ -105,7 +113,9 @@ class Phonons:
 
     def correction(self, vector: Array, shift: float) -> Array:
         """The amplitudes (K + shift)⁻¹ Z* vector, less what the diagonal already supplies."""
-        halves = (self._adjoint @ _pairs(vector)[self._entries]).reshape(2, *self._bands.curvatures.shape)
+        halves = (self._adjoint @ _pairs(vector)[self._entries]).reshape(
+            2, *self._bands.curvatures.shape
+        )
         amplitudes = self._team.sum(halves[0] + halves[1].conj())
         gain = np.maximum(1 / (self._bands.curvatures + shift) - 1 / self._scale, 0)
         along = np.einsum("qab,qa->qb", self._bands.axes.conj(), amplitudes) * gain

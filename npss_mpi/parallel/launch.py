@@ -1,6 +1,5 @@
 """Starting under a launcher, and ending the whole job when one rank fails."""
 
-import os
 import sys
 import time
 import traceback
@@ -9,28 +8,17 @@ from contextlib import contextmanager
 from typing import Any
 
 from npss_mpi.errors import AGREED, InputError
+from npss_mpi.parallel.launcher import launcher, started_in_parallel
 from npss_mpi.parallel.team import Team
 
-#: The variables in which each launcher gives the job's size and this process's rank. A batch
-#: script's SLURM_NTASKS is not among them: one process inside an allocation is legitimate.
-LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 
-
-def launcher() -> tuple[str, int, int] | None:
-    """The variable that shows a launcher, with the size and rank that it gives."""
-    for size, rank in LAUNCHERS:
-        if os.environ.get(size, "").isdecimal() and os.environ.get(rank, "0").isdecimal():
-            return size, int(os.environ[size]), int(os.environ.get(rank, "0"))
-    return None
-
-
-def started_in_parallel() -> bool:
-    found = launcher()
-    return found[1] > 1 if found else any(name in os.environ for name in ("PMIX_RANK", "PALS_RANKID"))
+def mpi_library() -> str | None:
+    """The name and version of the MPI that mpi4py loads, if it finds one."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    return " ".join(MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0").split())
 
 
 def world(comm: Any = None) -> Team:
@@ -46,10 +34,9 @@ def world(comm: Any = None) -> Team:
             ) from None
         comm = MPI.COMM_WORLD
         if size > comm.size == 1:
-            library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
             raise InputError(
                 f"The launcher started {size} processes ({variable}), but each is rank 0 of 1: it "
-                f"does not belong to the MPI that mpi4py loaded ({library}). Use that MPI's "
+                f"does not belong to the MPI that mpi4py loaded ({mpi_library()}). Use that MPI's "
                 "mpirun, or srun --mpi=pmix."
             )
     return Team(comm)

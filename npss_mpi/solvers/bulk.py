@@ -59,7 +59,9 @@ def relaxed_seed(energy: Landau, indices: Array, coefficients: Array) -> Array:
     return space.from_modes(cells[0] * repeats[:, None], cells[1])
 
 
-def _relax_cell(model: Model, cell: Box, indices: Array, coefficients: Array) -> tuple[Array, Array]:
+def _relax_cell(
+    model: Model, cell: Box, indices: Array, coefficients: Array
+) -> tuple[Array, Array]:
     space = Space(cell, Team(), engine="scipy")
     x = relax_waves(Landau(model, space), indices, coefficients, 1e-11)
     return space.modes.indices.astype(np.int64), x.view(complex) / np.sqrt(2)

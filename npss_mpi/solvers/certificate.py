@@ -65,7 +65,12 @@ class Certifier:
     """Works on `state` in place, so that `watch` may store it at any call."""
 
     def __init__(
-        self, energy: Energy, x: Array, state: Spectrum, demands: Demands, watch: Callable[[], object]
+        self,
+        energy: Energy,
+        x: Array,
+        state: Spectrum,
+        demands: Demands,
+        watch: Callable[[], object],
     ) -> None:
         self._energy, self._hessian = energy, energy.hessian(x)
         self._state, self._demands, self._watch = state, demands, watch
@@ -95,9 +100,7 @@ class Certifier:
             fresh = []
             if done and count > len(state.values):
                 state.iteration += 1
-                fresh = [space.random(1000 + state.iteration)]
-                for _ in range(2):
-                    self._energy.precondition(fresh[0])
+                fresh = [self._energy.soft_noise(1000 + state.iteration)]
             state.converged = done and not fresh
             kept = count + demands.guards
             state.modes = stack([solver.vectors[:kept], *fresh], space.size)
@@ -119,7 +122,14 @@ class Certifier:
             probe, values = state.probe, np.array(state.values)
             budget = probe.iteration + demands.budget - state.iteration
             run_probe(
-                self._energy, self._hessian, probe, state.modes, values, demands.band, budget, stepped
+                self._energy,
+                self._hessian,
+                probe,
+                state.modes,
+                values,
+                demands.band,
+                budget,
+                stepped,
             )
             if not probe.negative:
                 return count if probe.passed else None

@@ -69,7 +69,11 @@ def descend(
         trace.time_step = min(trace.time_step * factor, longest)
         if change > 3 * CHANGE:
             continue
-        x, gradient, point = point.x, point.gradient, Point(x, gradient, float(value), float(square**0.5))
+        x, gradient, point = (
+            point.x,
+            point.gradient,
+            Point(x, gradient, float(value), float(square**0.5)),
+        )
         trace.x = point.x
         trace.arc += float(np.sqrt(length))
         trace.record(point.energy, most_frames)

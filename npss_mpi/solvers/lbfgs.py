@@ -104,7 +104,9 @@ class Lbfgs:
                 self.slopes = sums[:-3]
                 self._remember(fraction, slope, end_slope)
                 return fraction
-            fraction *= float(np.clip(slope * fraction / (2 * (slope * fraction - drop)), 0.05, 0.6))
+            fraction *= float(
+                np.clip(slope * fraction / (2 * (slope * fraction - drop)), 0.05, 0.6)
+            )
         return 0.0
 
     def _remember(self, fraction: float, slope: float, end_slope: float) -> None:

@@ -39,7 +39,9 @@ def _phase_shifts(space: Space, x: Array) -> Array:
 def symmetry_modes(energy: Landau, x: Array) -> Array:
     """An orthonormal block: the translations of `x`, then guesses at its phasons."""
     space = energy.space
-    return space.orthonormal(stack([energy.translations(x), _phase_shifts(space, x)], space.size), 0.3)
+    return space.orthonormal(
+        stack([energy.translations(x), _phase_shifts(space, x)], space.size), 0.3
+    )
 
 
 def find_nullspace(

@@ -117,5 +117,7 @@ class Search(ABC):
             raise Astray("fell back into the parent")
         recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]
         no_better = len(earlier) == PATIENCE and min(recent) > 0.7 * min(earlier)
-        if no_better and (self._barrier_moved(PATIENCE) < 1e-6 or len(state.energies) > 8 * PATIENCE):
+        if no_better and (
+            self._barrier_moved(PATIENCE) < 1e-6 or len(state.energies) > 8 * PATIENCE
+        ):
             raise Astray(f"stalled at a gradient of {self.point.residual:.1e}")

@@ -86,7 +86,11 @@ class QuasiNewton(Stepper):
         for _ in range(self.RELAXATIONS):
             length = solver.step(min(left, radius / 2))
             left -= length
-            if not length or left < 0.05 * radius or solver.rest < 0.2 * np.abs(solver.slopes).max():
+            if (
+                not length
+                or left < 0.05 * radius
+                or solver.rest < 0.2 * np.abs(solver.slopes).max()
+            ):
                 break
         return point
 

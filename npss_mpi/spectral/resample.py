@@ -13,7 +13,9 @@ def _owners(space: Space, indices: Array) -> Array:
     cuts = [np.unique(column) for column in starts.T]
 
     def cell(positions: Array) -> tuple[Array, ...]:
-        return tuple(np.searchsorted(c, p, "right") - 1 for c, p in zip(cuts, positions, strict=True))
+        return tuple(
+            np.searchsorted(c, p, "right") - 1 for c, p in zip(cuts, positions, strict=True)
+        )
 
     ranks = np.empty([len(c) for c in cuts], np.int32)
     ranks[cell(starts.T)] = np.arange(space.team.size)

@@ -30,7 +30,9 @@ def _go_back(case: Case, ledger: Ledger, index: int) -> None:
     modes, x = ledger.get("spectrum", Spectrum).modes, ledger.get("saddle", Saddle).x
     left = results["search"].setdefault("left", [])
     if len(left) >= MOST_SLIDES:
-        raise Failure("higher_index", f"Every saddle reached had an index above 1; the last has {index}.")
+        raise Failure(
+            "higher_index", f"Every saddle reached had an index above 1; the last has {index}."
+        )
     left.append({"index": index, "barrier": results["saddle"]["barrier"]})
     along = sum(mode / (i + 1) ** 0.5 for i, mode in enumerate(modes[1:index]))
     state = step_down(energy, x, ledger.get("parent", Field).x, along, modes[:1], case.search.step)
@@ -51,7 +53,9 @@ def run_certificate(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         prepare_preconditioner(ledger)
     if "spectrum" not in ledger:
         marks, mode = ledger.get("landmarks", Landmarks), levels.down(saddle.mode[None])
-        start = spectra.suspects(levels.coarse, levels.down(saddle.x), mode, marks, case.search.seed)
+        start = spectra.suspects(
+            levels.coarse, levels.down(saddle.x), mode, marks, case.search.seed
+        )
         ledger.hold("spectrum", Spectrum(start), "coarse")
     spectra.lift_spectrum(ledger, monitor, saddle.x, demands)
     index = spectra.certifier(ledger, monitor, saddle.x, demands, "eigenvalues").certify()

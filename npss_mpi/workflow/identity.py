@@ -33,7 +33,9 @@ def fingerprint(model: Model) -> list[float]:
     return [float(f"{v:.12g}") for v in (*model.symbol(points), *model.f(points), model.wavenumber)]
 
 
-def require_same(stored: dict[str, Any], asked: dict[str, Any], folder: Path, path_begun: bool = True) -> None:
+def require_same(
+    stored: dict[str, Any], asked: dict[str, Any], folder: Path, path_begun: bool = True
+) -> None:
     """Keys that a later version adds are taken to have been at their defaults."""
     old, new = dict(_flat(stored)), dict(_flat(asked))
     added = {key for key in new if key.startswith("phases.")}

@@ -29,7 +29,7 @@ class Analysis:
         guesses = ledger.levels.up(ledger.get("landmarks", Landmarks).null)
         hessian = energy.hessian(ledger.get("parent", Field).x)
         self._null, _ = find_nullspace(energy, hessian, guesses, self._band)
-        noise = [energy.space.random(i) for i in range(COUNT + GUARDS - 1)]
+        noise = [energy.soft_noise(i) for i in range(COUNT + GUARDS - 1)]
         self._modes = stack([saddle.mode, self._null, *noise], energy.space.size)[: COUNT + GUARDS]
         self._growth = saddle.mode
 
@@ -49,7 +49,9 @@ class Analysis:
             )
         self._modes = solver.vectors.copy()
         angles = [
-            float(angles_between(space, mode[None], self._null)[0]) if len(self._null) else np.pi / 2
+            float(angles_between(space, mode[None], self._null)[0])
+            if len(self._null)
+            else np.pi / 2
             for mode in self._modes[:COUNT]
         ]
         values = solver.values[:COUNT].tolist()
@@ -68,7 +70,11 @@ class Analysis:
 def analyse(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     trace, path = ledger.get("backward", Trace), ledger.results["path"]
     states = [ledger.get("saddle", Saddle).x, *trace.frames, ledger.get("parent", Field).x]
-    arcs = [0.0, *(-trace.arcs[step] for step in trace.frame_steps), ledger.notes["curve"]["arc_length"][0]]
+    arcs = [
+        0.0,
+        *(-trace.arcs[step] for step in trace.frame_steps),
+        ledger.notes["curve"]["arc_length"][0],
+    ]
     rows, analysis = path.setdefault("spectrum", []), Analysis(case, ledger, monitor)
 
     def add(x: Array, arc: float) -> None:
@@ -88,7 +94,9 @@ def analyse(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         middle = sum(row["arc_length"] for row in bracket()) / 2
         above = max(i for i, arc in enumerate(arcs) if arc > middle)
         start = states[above] if above else states[0] + 0.1 * (states[1] - states[0])
-        piece = Trace(start.copy(), arc=ledger.levels.fine.space.norm(start - states[above]) - arcs[above])
+        piece = Trace(
+            start.copy(), arc=ledger.levels.fine.space.norm(start - states[above]) - arcs[above]
+        )
 
         def arrived(_: Point, piece: Trace = piece, middle: float = middle) -> bool:
             monitor.pulse()
@@ -99,5 +107,9 @@ def analyse(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     rows.sort(key=lambda row: row["arc_length"])
     before, after = bracket()
     share = before["softest"] / (before["softest"] - after["softest"])
-    path["inflection"] = {k: before[k] + share * (after[k] - before[k]) for k in ("arc_length", "energy")}
-    monitor.say(f"Inflection point at arc length {path['inflection']['arc_length']:.5g} from the saddle")
+    path["inflection"] = {
+        k: before[k] + share * (after[k] - before[k]) for k in ("arc_length", "energy")
+    }
+    monitor.say(
+        f"Inflection point at arc length {path['inflection']['arc_length']:.5g} from the saddle"
+    )

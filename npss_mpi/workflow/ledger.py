@@ -85,10 +85,15 @@ class Ledger:
 
         def encode(value: Any, name: str, level: str) -> Any:
             if isinstance(value, np.ndarray) and value.ndim == 1:
-                stored[name] = lambda: space.to_grid(self.levels.up(value) if level == "coarse" else value)
+                stored[name] = lambda: space.to_grid(
+                    self.levels.up(value) if level == "coarse" else value
+                )
                 return {"vector": name}
             if is_dataclass(value):
-                parts = {f.name: encode(getattr(value, f.name), f"{name}/{f.name}", level) for f in fields(value)}
+                parts = {
+                    f.name: encode(getattr(value, f.name), f"{name}/{f.name}", level)
+                    for f in fields(value)
+                }
                 return {"kind": type(value).__name__, "parts": parts}
             if isinstance(value, np.ndarray) or (
                 isinstance(value, list) and value and isinstance(value[0], np.ndarray)
@@ -102,7 +107,12 @@ class Ledger:
             for name, (state, level) in self._states.items()
         }
         coarse = self.levels.describe()
-        return {"results": self.results, "notes": self.notes, "coarse": coarse, "states": states}, stored
+        return {
+            "results": self.results,
+            "notes": self.notes,
+            "coarse": coarse,
+            "states": states,
+        }, stored
 
     def restore(self, checkpoint: Checkpoint) -> None:
         document, levels = checkpoint.document, self.levels
@@ -114,11 +124,15 @@ class Ledger:
                 vector = checkpoint.vector(levels.fine.space, entry["vector"])
                 return levels.down(vector) if level == "coarse" else vector
             if "kind" in entry:
-                return KINDS[entry["kind"]](**{k: decode(v, level) for k, v in entry["parts"].items()})
+                return KINDS[entry["kind"]](
+                    **{k: decode(v, level) for k, v in entry["parts"].items()}
+                )
             if "list" in entry:
                 return [decode(row, level) for row in entry["list"]]
             if "block" in entry:
-                return stack([decode(row, level) for row in entry["block"]], levels.energy(level).space.size)
+                return stack(
+                    [decode(row, level) for row in entry["block"]], levels.energy(level).space.size
+                )
             return entry["value"]
 
         for name, entry in document["states"].items():

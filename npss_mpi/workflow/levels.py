@@ -72,10 +72,16 @@ class Levels:
             cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2), longest + 26 * step)
         # Four strong waves must not add up to the grid's own period, or the grid makes a phase.
         needed = np.maximum(2.1 * cutoff * box.lengths, 4.1 * reach)
-        smaller = [min(2 * next_fast_len(int(n / 2) + 1, real=True), m) for n, m in zip(needed, box.shape, strict=True)]
+        smaller = [
+            min(2 * next_fast_len(int(n / 2) + 1, real=True), m)
+            for n, m in zip(needed, box.shape, strict=True)
+        ]
         for shape in [smaller, box.shape] if np.prod(smaller) < 0.8 * box.points else [box.shape]:
             self.use(shape, cutoff)
-            errors = [self.coarse.at(self.down(x)).energy - e for x, e in zip(phases, energies, strict=True)]
+            errors = [
+                self.coarse.at(self.down(x)).energy - e
+                for x, e in zip(phases, energies, strict=True)
+            ]
             if max(np.abs(errors)) < 3 * allowed:
                 return
         self._drop_coarse()

@@ -102,7 +102,13 @@ class Monitor:
             self._ledger.results["warnings"].append(warning)
             self.say(f"Warning: {message}")
 
-    def record(self, task: str, point: Point | None = None, curvature: float | None = None, residual: float | None = None) -> None:
+    def record(
+        self,
+        task: str,
+        point: Point | None = None,
+        curvature: float | None = None,
+        residual: float | None = None,
+    ) -> None:
         """One iteration is done."""
         self._ledger.notes["rows"] += 1
         event = Event(

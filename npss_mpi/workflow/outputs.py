@@ -89,6 +89,14 @@ def conclusion(results: dict[str, Any]) -> str:
     if "saddle" not in results:
         return f"The parent is a minimum of energy {results['parent']['energy']:.10g}."
     saddle = results["saddle"]
-    index = "; the index is not certified" if saddle["index"] is None else f" at index {saddle['index']}"
-    route = f", from {results['parent']['phase']} to {results['product']['name']}" if "product" in results else ""
+    index = (
+        "; the index is not certified"
+        if saddle["index"] is None
+        else f" at index {saddle['index']}"
+    )
+    route = (
+        f", from {results['parent']['phase']} to {results['product']['name']}"
+        if "product" in results
+        else ""
+    )
     return f"Barrier {saddle['barrier']:.7g}{index}{route}."

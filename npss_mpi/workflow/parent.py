@@ -40,7 +40,11 @@ def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: 
         state.x = np.zeros(space.size)
         point = energy.at(state.x)
     pattern = name_pattern(space, state.x, wavenumber, known_phases(case, wavenumber))
-    ledger.results[role] = {"energy": point.energy, "residual": point.residual, "phase": pattern.phase}
+    ledger.results[role] = {
+        "energy": point.energy,
+        "residual": point.residual,
+        "phase": pattern.phase,
+    }
     if not split_file(name) and pattern.phase != name:
         became = "an unknown structure" if pattern.phase == "unknown" else pattern.phase
         ledger.notes[f"{role}_missing"] = (
@@ -56,7 +60,10 @@ def target_trouble(ledger: Ledger) -> Failure | None:
     results = ledger.results
     if "target_missing" in ledger.notes:
         return Failure("phase_missing", ledger.notes["target_missing"])
-    if "target" in results and (rise := results["target"]["energy"] - results["parent"]["energy"]) >= 0:
+    if (
+        "target" in results
+        and (rise := results["target"]["energy"] - results["parent"]["energy"]) >= 0
+    ):
         return Failure(
             "target_above_parent",
             f"The target's energy is {rise:.3e} above the parent's, so no nucleus of it can grow. "
@@ -72,11 +79,15 @@ def _survey(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     fields = {role: ledger.get(role, Field).x for role in roles}
     energies = {role: results[role]["energy"] for role in roles}
     curvatures = [levels.fine.mean_curvature(x) for x in fields.values()]
-    scale = case.search.shift or max(curvatures[0], 0.1 * curvatures[-1], 0.01 if len(roles) == 1 else 1e-4)
+    scale = case.search.shift or max(
+        curvatures[0], 0.1 * curvatures[-1], 0.01 if len(roles) == 1 else 1e-4
+    )
     levels.precondition_with(scale, None)
     ordered = [role for role in roles if results[role]["phase"] != "dis"]
     if case.search.coarse and ordered:
-        drive = energies["parent"] - energies["target"] if roles[1:] else 0.02 * abs(energies["parent"])
+        drive = (
+            energies["parent"] - energies["target"] if roles[1:] else 0.02 * abs(energies["parent"])
+        )
         levels.choose([fields[r] for r in ordered], [energies[r] for r in ordered], drive)
     band = case.certificate.zero_band
     while True:
@@ -89,7 +100,9 @@ def _survey(case: Case, ledger: Ledger, monitor: Monitor) -> None:
             break
         levels.use(levels.fine.space.box.shape, None)  # the coarse grid pins the parent
     target = stack([levels.down(fields[role]) for role in roles[1:]], energy.space.size)
-    ledger.hold("landmarks", Landmarks(point.x, point.energy, null, values.tolist(), target), "coarse")
+    ledger.hold(
+        "landmarks", Landmarks(point.x, point.energy, null, values.tolist(), target), "coarse"
+    )
     ledger.drop("target")
     ledger.notes["scale"] = scale
     results["parent"].update(nullity=len(null), zero_modes=values.tolist())
@@ -103,7 +116,9 @@ def prepare_preconditioner(ledger: Ledger, phonons: bool = True) -> None:
     ledger.levels.precondition_with(scale, bands)
 
 
-def _lowest(energy: Landau, hessian: Operator, start: Array, constraints: Array, monitor: Monitor) -> Lobpcg:
+def _lowest(
+    energy: Landau, hessian: Operator, start: Array, constraints: Array, monitor: Monitor
+) -> Lobpcg:
     solver = Lobpcg(energy, hessian, [start], constraints)
     solver.converge(lambda values: 0.02 * np.abs(values), 300, monitor.pulse)
     return solver
@@ -111,7 +126,11 @@ def _lowest(energy: Landau, hessian: Operator, start: Array, constraints: Array,
 
 def _check_stability(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     """Probe on the coarse level; only the user's grid may condemn the parent."""
-    levels, marks, band = ledger.levels, ledger.get("landmarks", Landmarks), case.certificate.zero_band
+    levels, marks, band = (
+        ledger.levels,
+        ledger.get("landmarks", Landmarks),
+        case.certificate.zero_band,
+    )
     if "probe" not in ledger:
         ledger.hold("probe", start_probe(levels.coarse, marks.null[:0], case.search.seed), "coarse")
     while True:
@@ -160,11 +179,15 @@ def _unpin(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     marks = ledger.get("landmarks", Landmarks)
     near = relax(ledger.levels.coarse, Field(ledger.levels.down(state.x)), monitor, None, tolerance)
     marks.parent, marks.energy = near.x, near.energy
-    marks.target = stack([ledger.levels.coarse.space.shifted(t, shift) for t in marks.target], near.x.size)
+    marks.target = stack(
+        [ledger.levels.coarse.space.shifted(t, shift) for t in marks.target], near.x.size
+    )
 
 
 def run_parent(case: Case, ledger: Ledger, monitor: Monitor) -> None:
-    names: dict[str, Any] = dict(zip(("parent", "target"), [case.transition.parent, *case.transition.to], strict=False))
+    names: dict[str, Any] = dict(
+        zip(("parent", "target"), [case.transition.parent, *case.transition.to], strict=False)
+    )
     fine = ledger.levels.fine
     for role, name in names.items():
         if role not in ledger.results:
@@ -173,8 +196,13 @@ def run_parent(case: Case, ledger: Ledger, monitor: Monitor) -> None:
             raise Failure("phase_missing", ledger.notes["parent_missing"])
     if "landmarks" not in ledger:
         parent = ledger.get("parent", Field).x
-        placed = [placements(case, fine, name, parent if role == "target" else None) for role, name in names.items()]
-        advice.warn_of_strain(monitor, fine.space.box, [p[0] for p in placed if p], fine.model.wavenumber)
+        placed = [
+            placements(case, fine, name, parent if role == "target" else None)
+            for role, name in names.items()
+        ]
+        advice.warn_of_strain(
+            monitor, fine.space.box, [p[0] for p in placed if p], fine.model.wavenumber
+        )
         if trouble := target_trouble(ledger):
             monitor.warn(trouble.status, str(trouble))
         _survey(case, ledger, monitor)

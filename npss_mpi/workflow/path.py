@@ -22,13 +22,21 @@ def _leave_saddle(case: Case, ledger: Ledger, monitor: Monitor, side: str) -> Ar
     """The state from which a minimiser may take over: the end of the trace, if one is wanted."""
     energy, saddle = ledger.levels.fine, ledger.get("saddle", Saddle)
     if side not in ledger:
-        step = SIDES[side] * ends.step_off(energy.space, saddle.x, saddle.mode, ledger.get("parent", Field).x)
+        step = SIDES[side] * ends.step_off(
+            energy.space, saddle.x, saddle.mode, ledger.get("parent", Field).x
+        )
         if not case.path.trace:
             return saddle.x + 5 * step
         length = energy.space.norm(step)
         ledger.hold(side, Trace(saddle.x + step, arc=length, spacing=length))
     trace = ledger.get(side, Trace)
-    descend(energy, trace, case.path.frames, case.path.max_iterations, lambda p: monitor.record(f"trace {side}", p))
+    descend(
+        energy,
+        trace,
+        case.path.frames,
+        case.path.max_iterations,
+        lambda p: monitor.record(f"trace {side}", p),
+    )
     if not trace.finished:
         raise Failure(
             "not_converged",
@@ -43,22 +51,37 @@ def _find_end(case: Case, ledger: Ledger, monitor: Monitor, side: str) -> Point:
     saddle, parent = ledger.get("saddle", Saddle).x, ledger.get("parent", Field).x
     tolerance, budget = case.search.tolerance, case.path.max_iterations
     if "descent" not in ledger:
-        ledger.hold("descent", Field(levels.down(_leave_saddle(case, ledger, monitor, side))), "coarse")
+        ledger.hold(
+            "descent", Field(levels.down(_leave_saddle(case, ledger, monitor, side))), "coarse"
+        )
     if ledger.level("descent") == "coarse":
         state, near = ledger.get("descent", Field), levels.down(saddle)
         energy, space = levels.coarse, levels.coarse.space
         home = ends.is_parent(space, marks.parent, marks.energy, near, energy.at(near).energy)
         stride = ends.careful_stride(space, state, near, marks.parent)
-        end = relax(energy, state, monitor, f"descend {side}", tolerance, budget=budget, stride=stride, enough=home)
+        end = relax(
+            energy,
+            state,
+            monitor,
+            f"descend {side}",
+            tolerance,
+            budget=budget,
+            stride=stride,
+            enough=home,
+        )
         x = levels.up(end.x - marks.parent) + parent if home(end) else levels.up(end.x)
         ledger.hold("descent", Field(x))
     results = ledger.results
-    home = ends.is_parent(levels.fine.space, parent, results["parent"]["energy"], saddle, results["saddle"]["energy"])
+    home = ends.is_parent(
+        levels.fine.space, parent, results["parent"]["energy"], saddle, results["saddle"]["energy"]
+    )
     state = ledger.get("descent", Field)
     goal = home if side == "backward" else lambda _: False
     if side == "backward":  # the tolerance alone could stop short of a tiny barrier's foot
         tolerance = max(tolerance / 1000, 1e-14)
-    end = relax(levels.fine, state, monitor, f"descend {side}", tolerance, budget=budget, enough=goal)
+    end = relax(
+        levels.fine, state, monitor, f"descend {side}", tolerance, budget=budget, enough=goal
+    )
     ledger.results.setdefault("path", {})[f"{side}_is_parent"] = home(end)
     ledger.drop("descent")
     return end
@@ -76,7 +99,11 @@ def _curve(ledger: Ledger) -> dict[str, Any]:
         frames += [(sign * trace.arcs[step], side, i) for i, step in enumerate(trace.frame_steps)]
         frames.append((sign * last, end, 0))
     points = sorted(zip(arcs, energies, strict=True))
-    return {"arc_length": [a for a, _ in points], "energy": [e for _, e in points], "frames": sorted(frames)}
+    return {
+        "arc_length": [a for a, _ in points],
+        "energy": [e for _, e in points],
+        "frames": sorted(frames),
+    }
 
 
 def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
@@ -102,7 +129,9 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         results["product"] = {"energy": end.energy, "residual": end.residual, **name}
         monitor.say(f"The other descends to {name['name']}: energy {end.energy:.12g}")
     if results["product"]["residual"] > case.search.tolerance:
-        raise Failure("not_converged", "Round-off stopped the product's descent above search.tolerance.")
+        raise Failure(
+            "not_converged", "Round-off stopped the product's descent above search.tolerance."
+        )
     if case.path.trace:
         ledger.notes["curve"] = _curve(ledger)
         arcs = ledger.notes["curve"]["arc_length"]

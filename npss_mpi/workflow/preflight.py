@@ -38,7 +38,9 @@ def estimate(case: Case, ranks: int) -> Needs:
     grid = choose_grid(case.domain.N, ranks, case.run.process_grid)
     field = 8 * math.prod(case.domain.N)
     # Without a coarse level, the search's long memory and the block of suspects are full size.
-    fields = max(memory[:stages]) + 25 * (not case.search.coarse) + 10 * (case.search.method == "hisd")
+    fields = (
+        max(memory[:stages]) + 25 * (not case.search.coarse) + 10 * (case.search.method == "hisd")
+    )
     return Needs(
         grid,
         OVERHEAD + fields * field * largest_share(case.domain.N, grid),
@@ -88,7 +90,9 @@ def transform_error(space: Space) -> float:
     shape = np.array(space.box.shape)
     wave = np.ones(len(shape), int)
     wave[0], wave[-1] = -1, 0 if len(shape) > 2 else 1
-    axes = np.ix_(*(np.arange(s.start, s.stop) / n for s, n in zip(space.block, shape, strict=True)))
+    axes = np.ix_(
+        *(np.arange(s.start, s.stop) / n for s, n in zip(space.block, shape, strict=True))
+    )
     turns = [2 * np.pi * m * t for m, t in zip(wave, axes, strict=True)]
     vector = space.from_modes(wave[:, None], np.array([0.5j]))
     worst = [0.0]

@@ -37,7 +37,9 @@ SLIDE = 0.15
 MOST_SLIDES = 12
 
 
-def step_down(energy: Landau, x: Array, parent: Array, along: Array, modes: Array, trust: float) -> SearchState:
+def step_down(
+    energy: Landau, x: Array, parent: Array, along: Array, modes: Array, trust: float
+) -> SearchState:
     """A search that leaves the saddle `x` along an unstable direction, and climbs only `modes`."""
     space = energy.space
     x = x.copy()
@@ -50,7 +52,9 @@ class SaddleStage:
         self._case, self._ledger, self._monitor = case, ledger, monitor
         self._levels, self._marks = ledger.levels, ledger.get("landmarks", Landmarks)
         self._band = case.certificate.zero_band
-        self._notes = ledger.notes.setdefault("search", {"task": "start", "candidate": 0, "attempt": 0})
+        self._notes = ledger.notes.setdefault(
+            "search", {"task": "start", "candidate": 0, "attempt": 0}
+        )
         log: dict[str, Any] = {"iterations": 0, "recoveries": [], "legs": [], "candidates": []}
         self._log = ledger.results.setdefault("search", log)
 
@@ -88,12 +92,19 @@ class SaddleStage:
         elif case.transition.to:
             state = starts.toward_target(case, ledger, self._monitor, candidate, attempt)
         else:
-            state = starts.blind(case, ledger, self._monitor, candidate * case.search.attempts + attempt)
+            state = starts.blind(
+                case, ledger, self._monitor, candidate * case.search.attempts + attempt
+            )
         if case.search.method == "hisd" and not warm:
             space = self._levels.coarse.space
             k = case.search.index or len(state.null) + 1
-            noise = [space.random(case.search.seed + i) for i in range(k - len(state.null) - 1)]
-            state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[:k]
+            noise = [
+                self._levels.coarse.soft_noise(case.search.seed + i)
+                for i in range(k - len(state.null) - 1)
+            ]
+            state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[
+                :k
+            ]
             state.null = state.guide = space.no_vectors()
         ledger.drop("obstacle")
         ledger.hold("search", state, "coarse")
@@ -102,7 +113,11 @@ class SaddleStage:
 
     def _search(self) -> Search:
         """The solver for the ledger's search, on its level."""
-        ledger, settings, state = self._ledger, self._case.search, self._ledger.get("search", SearchState)
+        ledger, settings, state = (
+            self._ledger,
+            self._case.search,
+            self._ledger.get("search", SearchState),
+        )
         level = ledger.level("search")
         energy = self._levels.energy(level)
         origin = Origin(self._marks.parent, self._marks.energy)
@@ -115,7 +130,11 @@ class SaddleStage:
         if settings.stepper == "semi-implicit":
             stepper = SemiImplicit(energy, settings.beta, settings.zeta)
         else:
-            short = level == "fine" and energy is not self._levels.coarse and "leaving" not in self._notes
+            short = (
+                level == "fine"
+                and energy is not self._levels.coarse
+                and "leaving" not in self._notes
+            )
             stepper = QuasiNewton(energy, self._band, memory=5 if short else 12)
         if settings.method == "hisd":
             return Hisd(stepper, origin, goal, state)
@@ -125,7 +144,9 @@ class SaddleStage:
         search, ledger, settings = self._search(), self._ledger, self._case.search
         level, state, notes = ledger.level("search"), search.state, self._notes
         energy = self._levels.energy(level)
-        mark = notes.setdefault("leg", [self._log["iterations"], *map(self._monitor.total, ("transforms", "seconds"))])
+        mark = notes.setdefault(
+            "leg", [self._log["iterations"], *map(self._monitor.total, ("transforms", "seconds"))]
+        )
         while not search.converged:
             if self._log["iterations"] >= (settings.max_iterations or 0):
                 raise Failure(
@@ -146,7 +167,12 @@ class SaddleStage:
             if slow and not search.converged and pinned(energy, search.point):
                 self._slide_over_grid(search, energy)
         spent = [self._log["iterations"], *map(self._monitor.total, ("transforms", "seconds"))]
-        leg = {key: now - then for key, now, then in zip(("iterations", "transforms", "seconds"), spent, mark, strict=True)}
+        leg = {
+            key: now - then
+            for key, now, then in zip(
+                ("iterations", "transforms", "seconds"), spent, mark, strict=True
+            )
+        }
         self._log["legs"].append({"level": level, "k": len(state.modes), **leg})
         if state.segments[1:] or "segments" not in self._log:
             self._log["segments"] = state.segments
@@ -174,7 +200,9 @@ class SaddleStage:
         self._notes["slides"] += 1
         if self._notes["slides"] > MOST_SLIDES:
             raise Astray("kept finding saddles of higher index")
-        self._ledger.hold("search", step_down(energy, state.x, self._marks.parent, *found, state.trust), "coarse")
+        self._ledger.hold(
+            "search", step_down(energy, state.x, self._marks.parent, *found, state.trust), "coarse"
+        )
         return "climb"
 
     def _find_slide(self, state: SearchState) -> tuple[Array, Array] | None:
@@ -196,14 +224,18 @@ class SaddleStage:
             return None
         self._monitor.say("This site has a second unstable mode; sliding off it")
         # A little of each other mode breaks the symmetries that the first one keeps.
-        weights = np.where(solver.values < -self._band, 1.0, 0.1) / np.sqrt(1 + np.arange(len(solver.values)))
+        weights = np.where(solver.values < -self._band, 1.0, 0.1) / np.sqrt(
+            1 + np.arange(len(solver.values))
+        )
         return weights @ solver.vectors, state.modes
 
     def _count_unstable(self, state: SearchState) -> tuple[Array, Array] | None:
         """HiSD's downward search: from index k, step along the k-th mode and climb the others."""
         ledger, energy = self._ledger, self._levels.coarse
         if "spectrum" not in ledger:
-            start = spectra.suspects(energy, state.x, state.modes, self._marks, self._case.search.seed)
+            start = spectra.suspects(
+                energy, state.x, state.modes, self._marks, self._case.search.seed
+            )
             ledger.hold("spectrum", Spectrum(start), "coarse")
         demands = Demands(self._band, 10 * spectra.COARSE_BUDGET, warm_up=15)
         spectra.certifier(ledger, self._monitor, state.x, demands, "index").certify()
@@ -277,7 +309,9 @@ def run_saddle(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     SaddleStage(case, ledger, monitor).run()
     levels, x = ledger.levels, ledger.get("saddle", Saddle).x
     coarse = levels.coarse
-    change = ends.difference(coarse.space, levels.down(x), ledger.get("landmarks", Landmarks).parent)
+    change = ends.difference(
+        coarse.space, levels.down(x), ledger.get("landmarks", Landmarks).parent
+    )
     shape = measure(coarse.space, change, coarse.model.wavenumber)
     ledger.results["saddle"]["nucleus"] = asdict(shape)
     axes = " x ".join(f"{a:.1f}" for a in shape.semi_axes)

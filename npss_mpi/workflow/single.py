@@ -39,7 +39,9 @@ def open_levels(case: Case, team: Team, own: Model | None = None) -> Iterator[Le
     model = build_model(case.model, own)
     check_resolution(case, model.wavenumber)
     preflight.check_launch(case, team)
-    space = Space(build_box(case.domain), team, grid=case.run.process_grid, exchange=case.run.exchange)
+    space = Space(
+        build_box(case.domain), team, grid=case.run.process_grid, exchange=case.run.exchange
+    )
     levels = Levels(Landau(model, space), case.run.exchange)
     with threadpool_limits(1, "blas"):
         try:
@@ -78,7 +80,9 @@ class Transition:
         folder, team = self._folder, self._team
 
         def accept(document: dict[str, Any]) -> None:
-            require_same(document["case"], self._identity, folder, "path" in document["notes"]["begun"])
+            require_same(
+                document["case"], self._identity, folder, "path" in document["notes"]["begun"]
+            )
 
         found, damaged = find_checkpoint(folder, self._space, accept)
         if found is None:
@@ -87,12 +91,20 @@ class Transition:
                 require_same(stored["case"], self._identity, folder)
             return
         for path in damaged:
-            self._control.say(team, f"Warning: {path} is damaged; falling back to {found.path.name}")
+            self._control.say(
+                team, f"Warning: {path} is damaged; falling back to {found.path.name}"
+            )
             team.decide(lambda path=path: path.replace(path.with_suffix(".damaged")))  # type: ignore[misc]
         self._ledger.restore(found)
         done = self._ledger.notes["done"]
-        self._control.say(team, f"Resuming from {found.path}; done: {', '.join(done) or 'no stage yet'}")
-        if "path" in done and self._case.path.spectrum and "inflection" not in self._ledger.results["path"]:
+        self._control.say(
+            team, f"Resuming from {found.path}; done: {', '.join(done) or 'no stage yet'}"
+        )
+        if (
+            "path" in done
+            and self._case.path.spectrum
+            and "inflection" not in self._ledger.results["path"]
+        ):
             done.remove("path")
 
     def _save(self) -> None:
@@ -131,7 +143,9 @@ class Transition:
         case, team, ledger = self._case, self._team, self._ledger
         self._resume()
         history = files.History(self._folder, ledger.notes["rows"]) if team.rank == 0 else None
-        monitor = Monitor(team, ledger, self._control, history, self._save, case.run.checkpoint_every)
+        monitor = Monitor(
+            team, ledger, self._control, history, self._save, case.run.checkpoint_every
+        )
         monitor.say(_greeting(case, self._space))
         try:
             self._advance(monitor)
@@ -156,13 +170,20 @@ def _greeting(case: Case, space: Space) -> str:
     route = " -> ".join([case.transition.parent, *(case.transition.to or ["?"])])
     if space.team.size == 1:
         return f"{route} on a {grid} grid; 1 rank, FFT by {space.engine}"
-    writing = "through MPI-IO" if setup["hdf5"] == "mpi-io" else "by the ranks in turn, without MPI-IO"
+    writing = (
+        "through MPI-IO" if setup["hdf5"] == "mpi-io" else "by the ranks in turn, without MPI-IO"
+    )
     shape = "slabs" if len(space.layout.grid) == 1 else f"{ranks} pencils"
     return f"{route} on a {grid} grid; {space.team.size} ranks in {shape}, HDF5 written {writing}"
 
 
 def run_single(
-    case: Case, folder: Path, team: Team, control: Control, fresh: bool = False, own: Model | None = None
+    case: Case,
+    folder: Path,
+    team: Team,
+    control: Control,
+    fresh: bool = False,
+    own: Model | None = None,
 ) -> dict[str, Any]:
     with open_levels(case, team, own) as levels:
         if fresh or not team.decide(lambda: os.path.exists(folder / STATES)):

@@ -19,16 +19,24 @@ def slides_of(energy: Landau, x: Array, mode: Array, parent: Array) -> Array:
     """The ways in which a nucleus moves against its parent; in disorder it can only turn."""
     space = energy.space
     centre = np.array(measure(space, x - parent, energy.model.wavenumber).centre)
-    return sliding_modes(space, mode, centre) if space.norm(parent) else turning_modes(space, x, centre)
+    return (
+        sliding_modes(space, mode, centre)
+        if space.norm(parent)
+        else turning_modes(space, x, centre)
+    )
 
 
 def suspects(energy: Landau, x: Array, modes: Array, marks: Landmarks, seed: int) -> Array:
     """Start vectors for a saddle's spectrum: its modes, translations, phasons, slides and noise."""
     space = energy.space
-    noise = space.random(seed)
-    for _ in range(2):
-        energy.precondition(noise)
-    rows = [modes, energy.translations(x), marks.null, slides_of(energy, x, modes[0], marks.parent), noise]
+    noise = energy.soft_noise(seed)
+    rows = [
+        modes,
+        energy.translations(x),
+        marks.null,
+        slides_of(energy, x, modes[0], marks.parent),
+        noise,
+    ]
     return space.orthonormal(stack(rows, space.size), 0.3)
 
 
@@ -50,6 +58,8 @@ def lift_spectrum(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands) 
     """Converge a coarse spectrum of the fine state `x` roughly, and move it to the fine level."""
     if ledger.level("spectrum") == "coarse":
         levels, state = ledger.levels, ledger.get("spectrum", Spectrum)
-        rough = replace(demands, warm_up=15, budget=min(COARSE_BUDGET, demands.budget), guards=2, width=None)
+        rough = replace(
+            demands, warm_up=15, budget=min(COARSE_BUDGET, demands.budget), guards=2, width=None
+        )
         certifier(ledger, monitor, levels.down(x), rough, "coarse eigenvalues").converge()
         ledger.hold("spectrum", Spectrum(levels.up(state.modes), iteration=state.iteration))

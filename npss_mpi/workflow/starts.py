@@ -44,7 +44,9 @@ def _target(case: Case, ledger: Ledger, turn: int) -> Array:
     return minimise(energy, first_guess(case, energy, name, marks.parent, turn), 1e-6).x
 
 
-def pushed(case: Case, ledger: Ledger, change: Array, direction: Array, caution: float) -> SearchState:
+def pushed(
+    case: Case, ledger: Ledger, change: Array, direction: Array, caution: float
+) -> SearchState:
     """The parent plus `change`, or plus the user's kick along it, about to climb `direction`."""
     marks, space = ledger.get("landmarks", Landmarks), ledger.levels.coarse.space
     guide = direction[None].copy()
@@ -57,21 +59,35 @@ def pushed(case: Case, ledger: Ledger, change: Array, direction: Array, caution:
     return SearchState(marks.parent + change, guide.copy(), marks.null, guide[: int(guided)], trust)
 
 
-def toward_target(case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int) -> SearchState:
+def toward_target(
+    case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int
+) -> SearchState:
     """A droplet somewhat under the critical size, so that the first barrier is met from below."""
     marks, energy, search = ledger.get("landmarks", Landmarks), ledger.levels.coarse, case.search
     size, caution = LADDER[attempt % len(LADDER)]
     turn, number = divmod(candidate, SITES)
     target = _target(case, ledger, turn)
     site = _site(energy, marks.parent, target, number + attempt // 2, search.seed)
-    droplets = Droplets(energy, marks.parent, target, site if search.site is None else np.array(search.site))
+    droplets = Droplets(
+        energy, marks.parent, target, site if search.site is None else np.array(search.site)
+    )
     if search.radius is None:
         found = droplets.critical(search.width, monitor.pulse)
-        radius, width, ceiling = found.radius, found.width, found.energy + 4 * abs(found.energy - marks.energy)
+        radius, width, ceiling = (
+            found.radius,
+            found.width,
+            found.energy + 4 * abs(found.energy - marks.energy),
+        )
     else:
         radius, width, ceiling = search.radius, search.width or search.radius / 2, None
-    ledger.results["search"]["window"] = {"site": droplets.site.tolist(), "radius": radius, "width": width}
-    state = pushed(case, ledger, droplets.change(size * radius, width), droplets.change(radius, width), caution)
+    ledger.results["search"]["window"] = {
+        "site": droplets.site.tolist(),
+        "radius": radius,
+        "width": width,
+    }
+    state = pushed(
+        case, ledger, droplets.change(size * radius, width), droplets.change(radius, width), caution
+    )
     state.ceiling = ceiling if search.kick is None else None
     return state
 
@@ -80,9 +96,7 @@ def blind(case: Case, ledger: Ledger, monitor: Monitor, number: int) -> SearchSt
     """A kick along the softest positive mode. Later tries start from a soft wave packet instead."""
     marks, energy = ledger.get("landmarks", Landmarks), ledger.levels.coarse
     space, seed = energy.space, 1000 * case.search.seed + number
-    noise = space.random(seed)
-    for _ in range(2):
-        energy.precondition(noise, energy.scale)
+    noise = energy.soft_noise(seed, energy.scale)
     if number % 2:
         site = np.random.default_rng(seed).uniform(size=space.box.dim)
         period = 2 * np.pi / energy.model.wavenumber

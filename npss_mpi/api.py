@@ -1,0 +1,99 @@
+"""The public functions. `npss_mpi` offers them under its own name."""
+
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npss_mpi.arrays import Array
+from npss_mpi.case.expression import duration
+from npss_mpi.case.loading import CaseSource, load_case
+from npss_mpi.case.schema import Case
+from npss_mpi.errors import InputError
+from npss_mpi.io.folder import REPORT
+from npss_mpi.io.stored import Run
+from npss_mpi.models.model import Model
+from npss_mpi.parallel.launch import abort_on_error, world
+from npss_mpi.parallel.team import Team
+from npss_mpi.solvers.nullspace import angles_between
+from npss_mpi.spectral.vectors import Vectors
+from npss_mpi.studies.chain import run_chain
+from npss_mpi.workflow.monitor import Callback, Control, deadline_of
+from npss_mpi.workflow.single import run_single
+
+
+def make_control(
+    callback: Callback | None, walltime: float | str | None, started: float
+) -> Control:
+    try:
+        endless = walltime is None or str(walltime).lower() in ("unlimited", "infinite")
+        return Control(callback, deadline_of(None if endless else duration(walltime), started))
+    except ValueError as error:
+        raise InputError(f"The wall time {walltime!r} {error}.") from None
+
+
+def execute(
+    case: Case, folder: Path, team: Team, control: Control, fresh: bool, model: Model | None = None
+) -> dict[str, Any]:
+    """One transition or a chain, and its report. Returns the summary."""
+    runner = run_chain if case.transition.to[1:] else run_single
+    summary = runner(case, folder, team, control, fresh, model)
+
+    def draw() -> None:
+        from npss_mpi.plots.report import draw_report
+
+        for part in [folder / step["folder"] for step in summary.get("steps", [])] + [folder]:
+            draw_report(Run(part), part / REPORT)
+
+    if case.run.report and summary["status"] != "interrupted":
+        team.decide(draw)
+    return summary
+
+
+def run(
+    case: CaseSource,
+    out: str | os.PathLike[str],
+    *,
+    comm: Any = None,
+    callback: Callback | None = None,
+    walltime: float | str | None = None,
+    fresh: bool = False,
+    model: Model | None = None,
+) -> Run:
+    """Run `case` in the folder `out`, or resume it there. Every rank of `comm` must call this.
+
+    comm      an mpi4py communicator; by default all the ranks that the launcher started
+    callback  is given each `Event` on rank 0, and stops the run by returning True
+    walltime  seconds or a duration, by when to have stopped with a checkpoint
+    fresh     move an earlier run aside rather than resume it
+    model     your own free energy, for a case with model.name = "python"
+
+    Bad input raises `InputError` on every rank. A run that falls short returns, with the cause in
+    its `status`. On several ranks any other exception ends the whole job, which would else hang.
+    """
+    control, team = make_control(callback, walltime, time.time()), world(comm)
+    with abort_on_error(team):
+        checked = team.decide(lambda: load_case(case))
+        execute(checked, Path(out), team, control, fresh, model)
+        return team.decide(lambda: Run(out))
+
+
+def load_run(folder: str | os.PathLike[str]) -> Run:
+    """A stored run. It needs no MPI."""
+    return Run(folder)
+
+
+def principal_angles(first: ArrayLike, second: ArrayLike, comm: Any = None) -> Array:
+    """The principal angles between two subspaces, in radians, ascending.
+
+    Each is given as a sequence of vectors or fields that span it. With `comm`, every rank passes
+    its own part of each.
+    """
+    a, b = (np.atleast_2d(np.asarray(block, float)) for block in (first, second))
+    if a.shape[1:] != b.shape[1:]:
+        raise InputError(f"The vectors' shapes differ: {a.shape[1:]} and {b.shape[1:]}.")
+    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    return angles_between(Vectors(a.shape[1], Team(comm)), a, b)

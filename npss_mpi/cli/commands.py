@@ -1,0 +1,203 @@
+"""Each command, from its parsed arguments to its exit status."""
+
+import json
+import sys
+from argparse import Namespace
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npss_mpi.api import execute, make_control
+from npss_mpi.case.checks import suggestion
+from npss_mpi.case.expression import number, whole
+from npss_mpi.case.loading import builtin_cases, load_case
+from npss_mpi.case.schema import Case
+from npss_mpi.case.text import parse_setting
+from npss_mpi.case.writing import optional_keys
+from npss_mpi.cli.arguments import RANGE
+from npss_mpi.cli.display import display
+from npss_mpi.cli.doctor import doctor
+from npss_mpi.errors import InputError
+from npss_mpi.io.folder import write_json
+from npss_mpi.io.paraview import export
+from npss_mpi.io.stored import Run
+from npss_mpi.parallel.launch import abort_on_error, world
+from npss_mpi.parallel.launcher import speaks
+from npss_mpi.parallel.team import Team
+from npss_mpi.studies.bench import run_bench
+from npss_mpi.studies.diagram import run_diagram
+from npss_mpi.studies.spectrum import stored_spectrum
+from npss_mpi.studies.sweep import run_sweep
+from npss_mpi.workflow.monitor import Control
+from npss_mpi.workflow.preflight import estimate
+
+MOST_POINTS = 10_000
+
+
+def parse_range(text: str) -> tuple[str, list[float]]:
+    key, _, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return key.strip(), [number(value) for value in values.split(",")]
+        if (
+            "," not in values
+            and len(parts := values.split(":")) == 3
+            and 0 < whole(parts[2]) <= MOST_POINTS
+        ):
+            spaced = np.linspace(number(parts[0]), number(parts[1]), whole(parts[2]))
+            return key.strip(), [float(f"{value:.14g}") for value in spaced]
+    except ValueError:
+        pass
+    raise InputError(f"--over {text[:80]!r}: write {RANGE}, as in model.tau=-0.25:-0.15:11.")
+
+
+def _case(arguments: Namespace, team: Team) -> Case:
+    settings = dict(map(parse_setting, arguments.settings))
+    return team.decide(lambda: load_case(arguments.case, settings))
+
+
+def _status(summary: dict[str, Any]) -> int:
+    return {"converged": 0, "interrupted": 75}.get(summary["status"], 3)
+
+
+def _cases(arguments: Namespace) -> None:
+    cases = builtin_cases()
+    if arguments.name is None:
+        for name, text in cases.items():
+            domain = load_case(name).domain
+            print(f"{name:<15}{f'{domain.N[0]}^{domain.dim}':<8}{text.splitlines()[0][2:]}")
+    elif (name := arguments.name.lower()) in cases:
+        print(cases[name] + optional_keys(), end="")
+    else:
+        raise InputError(f"{arguments.name!r} is no built-in case. {suggestion(name, list(cases))}")
+
+
+def _plot(arguments: Namespace) -> None:
+    from npss_mpi.plots.report import draw_all
+
+    print(
+        *draw_all(arguments.folder, arguments.out or arguments.folder / "plots", arguments.format),
+        sep="\n",
+    )
+
+
+def _export(arguments: Namespace) -> None:
+    folder, out = arguments.folder, arguments.out or arguments.folder / "paraview"
+    steps = [] if (folder / "states.h5").exists() else Run(folder).summary.get("steps", [])
+    for name in [step["folder"] for step in steps if "parent" in step] or [""]:
+        print(*export(folder / name, out / name), sep="\n")
+
+
+def _dry_run(case: Case, ranks: int) -> None:
+    needs = estimate(case, ranks)
+    layout = "slabs" if len(needs.process_grid) == 1 else "pencils"
+    print(f"grid             {' x '.join(map(str, case.domain.N))}")
+    print(f"ranks            {ranks}")
+    print(f"process grid     {' x '.join(map(str, needs.process_grid))} ({layout})")
+    print(f"memory per rank  {needs.memory_per_rank / 1e9:.2f} GB")
+    print(f"disk             {needs.disk * max(1, len(case.transition.to)) / 1e9:.2f} GB")
+
+
+def _work(
+    arguments: Namespace, case: Case, folder: Path, team: Team, control: Control
+) -> dict[str, Any]:
+    job = (case, folder, team, control, arguments.fresh)
+    if arguments.command == "run":
+        return execute(*job)
+    if arguments.command == "sweep":
+        summary = run_sweep(*job, *parse_range(arguments.over), arguments.groups)
+    elif arguments.command == "phases":
+        axes = dict(map(parse_range, arguments.over))
+        summary = run_diagram(
+            *job, axes, arguments.phases, arguments.cell_points, not arguments.fixed_cell
+        )
+    else:
+        from npss_mpi.studies.landscape import run_landscape
+
+        summary = run_landscape(*job, arguments.budget, arguments.phases)
+
+    def draw() -> None:
+        from npss_mpi.plots.report import draw_study
+
+        draw_study(folder, arguments.command, folder / f"{arguments.command}.png")
+
+    if case.run.report and summary["status"] != "interrupted":
+        team.decide(draw)
+    return summary
+
+
+def _job(arguments: Namespace, team: Team, control: Control) -> int:
+    case, running = _case(arguments, team), arguments.command == "run"
+    if running and arguments.dry_run:
+        team.decide(lambda: _dry_run(case, arguments.ranks or team.size))
+        return 0
+    if running and arguments.ranks:
+        raise InputError(
+            "--ranks goes with --dry-run. To run on N ranks, use mpirun -n N npss run ..."
+        )
+    suffix = "" if running else f"-{arguments.command}"
+    folder = arguments.out or Path("runs", Path(arguments.case).stem + suffix)
+    with display(not running) if team.rank == 0 else nullcontext() as control.callback:
+        summary = _work(arguments, case, folder, team, control)
+    if team.rank == 0:
+        print(f"Results are in {folder}", flush=True)
+        failed = "" if summary["status"] == "converged" else f"npss: {summary['status']}: "
+        print(failed + summary["message"], file=sys.stderr if failed else sys.stdout, flush=True)
+    return _status(summary)
+
+
+def _require_writable(file: Path | None, team: Team) -> None:
+    if file is not None and team.decide(lambda: file.is_dir() or not file.parent.is_dir()):
+        raise InputError(f"--out {file} must name a file in a folder that exists.")
+
+
+def _spectrum(arguments: Namespace, team: Team) -> int:
+    _require_writable(arguments.out, team)
+    found = stored_spectrum(arguments.folder, arguments.state, arguments.count, team)
+    if team.rank == 0:
+        print(
+            f"energy {found['energy']:.12g}, gradient {found['residual']:.1e}\n eigenvalue  residual"
+        )
+        for value, residual in zip(
+            found["eigenvalues"], found["eigenvalue_residuals"], strict=True
+        ):
+            print(f"{value:11.3e}  {residual:8.1e}" + "  zero" * (abs(value) <= found["zero_band"]))
+        verdict = f"Index {found['index']}, with {len(found['soft_modes'])} zero modes."
+        print("The spectrum did not converge: no index." if found["index"] is None else verdict)
+        if arguments.out:
+            write_json(arguments.out, found)
+    return _status(found)
+
+
+def _bench(arguments: Namespace, team: Team) -> int:
+    _require_writable(arguments.out, team)
+    case = load_case(_case(arguments, team), {"run.until": "saddle"})
+    result = run_bench(
+        case, team, arguments.iterations, arguments.out.parent if arguments.out else Path()
+    )
+    if team.rank == 0 and arguments.out:
+        write_json(arguments.out, result)
+        print(
+            f"{team.size} ranks: {result['seconds_per_iteration']:.4g} s per iteration; see {arguments.out}"
+        )
+    elif team.rank == 0:
+        print(json.dumps(result, indent=2))
+    return 0
+
+
+def dispatch(arguments: Namespace, started: float, signals: list[int]) -> int:
+    if serial := {"cases": _cases, "plot": _plot, "export": _export}.get(arguments.command):
+        if speaks():
+            serial(arguments)
+        return 0
+    team = world()
+    with abort_on_error(team):
+        if arguments.command == "doctor":
+            return doctor(team)
+        if tool := {"spectrum": _spectrum, "bench": _bench}.get(arguments.command):
+            return tool(arguments, team)
+        control = make_control(None, arguments.walltime, started)
+        control.signals = signals
+        return _job(arguments, team, control)

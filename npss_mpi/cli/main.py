@@ -1,0 +1,65 @@
+"""The `npss` program."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import time
+from collections.abc import Sequence
+
+from npss_mpi.cli.arguments import build_parser
+from npss_mpi.errors import InputError
+from npss_mpi.parallel.launcher import speaks, started_in_parallel
+
+RESUMABLE = ("run", "sweep", "phases", "landscape")
+
+
+def _catch_signals(signals: list[int]) -> None:
+    """Ask the job to stop at its next step. A second Ctrl-C ends it at once."""
+
+    def handler(number: int, _: object) -> None:
+        signals.append(number)
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)
+
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, handler)
+
+
+def _prepare_process() -> None:
+    """Before NumPy and mpi4py are imported: one BLAS thread, and no MPI for a lone process."""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if not started_in_parallel():
+        os.environ.setdefault("MPI4PY_RC_INITIALIZE", "0")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started = time.time()
+    signals: list[int] = []
+    _prepare_process()
+    try:
+        with contextlib.redirect_stdout(sys.stdout if speaks() else io.StringIO()):
+            arguments = build_parser().parse_args(argv)
+        if arguments.command in RESUMABLE:
+            _catch_signals(signals)
+        from npss_mpi.cli.commands import dispatch
+
+        return dispatch(arguments, started, signals)
+    except InputError as error:
+        if speaks():
+            print(f"npss: {error}", file=sys.stderr, flush=True)
+        elif "mpi4py.MPI" not in sys.modules or sys.modules["mpi4py.MPI"].COMM_WORLD.size == 1:
+            time.sleep(2)  # or the launcher may kill the first process before it has spoken
+        return 2
+    except BrokenPipeError:
+        return 1
+    except (OSError, FloatingPointError, MemoryError) as error:
+        print(f"npss: {type(error).__name__}: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130

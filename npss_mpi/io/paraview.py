@@ -1,0 +1,73 @@
+"""VTKHDF image data, which ParaView 5.12 and later opens."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.errors import InputError
+from npss_mpi.io.fields import open_file
+from npss_mpi.io.states import STATES, field_names, open_states
+
+#: Values held at once while a field is turned from x, y, z order into VTK's z, y, x.
+CHUNK = 1 << 23
+
+
+def _copy(source: Any, target: Any, step: tuple[int, ...]) -> None:
+    flat = len(source.shape) == 2
+    width = max(1, CHUNK * source.shape[1] // math.prod(source.shape))
+    for start in range(0, source.shape[1], width):
+        rows = slice(start, start + width)
+        target[(*step, 0 if flat else slice(None), rows)] = source[:, rows].T
+
+
+def _write(
+    path: Path, edges: Array, series: Mapping[str, Sequence[Any]], times: Array | None
+) -> None:
+    shape = (*next(iter(series.values()))[0].shape, 1)[:3]
+    frame = np.eye(3)
+    frame[: len(edges), : len(edges)] = edges
+    lengths = np.linalg.norm(frame, axis=1)
+    draft = path.with_name(path.name + ".part")
+    with open_file(draft, "w") as file:
+        root = file.create_group("VTKHDF")
+        root.attrs["Version"] = [2, 0]
+        root.attrs["Type"] = np.bytes_("ImageData")  # VTK needs a string of fixed length
+        root.attrs["WholeExtent"] = [bound for n in shape for bound in (0, n - 1)]
+        root.attrs["Origin"] = np.zeros(3)
+        root.attrs["Spacing"] = lengths / shape
+        root.attrs["Direction"] = (frame.T / lengths).ravel()
+        for name, frames in series.items():
+            steps = () if times is None else (len(frames),)
+            target = root.create_dataset(f"PointData/{name}", (*steps, *shape[::-1]), "f8")
+            for step, source in enumerate(frames):
+                _copy(source, target, (step,) if steps else ())
+            if steps:
+                root[f"Steps/PointDataOffsets/{name}"] = np.arange(len(frames))
+        if times is not None:
+            root["Steps/Values"] = times
+            root["Steps"].attrs["NSteps"] = len(times)
+    draft.replace(path)
+
+
+def export(folder: Path, out: Path) -> list[Path]:
+    """states.vtkhdf, and if the path was traced path.vtkhdf, whose time is the arc length."""
+    with open_states(folder / STATES) as file:
+        if "edges" not in file.attrs:
+            raise InputError(f"{folder / STATES} was not written by npss run.")
+        out.mkdir(parents=True, exist_ok=True)
+        names, edges = field_names(file), file.attrs["edges"]
+        frames = [file[name] for name in names if name.startswith("/path/")]
+        states = {
+            name.removesuffix("/u").strip("/").replace("/", "_"): [file[name]]
+            for name in names
+            if not name.startswith("/path/")
+        }
+        written = [out / "states.vtkhdf", out / "path.vtkhdf"][: 1 + bool(frames)]
+        _write(written[0], edges, states, None)
+        if frames:
+            _write(written[1], edges, {"u": frames}, file["/path/frame_arc_length"][()])
+        return written

@@ -1,0 +1,57 @@
+"""A run's folder, read back."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.errors import InputError
+from npss_mpi.io.folder import SUMMARY, read_history, read_json
+from npss_mpi.io.states import STATES, field_names, open_field, open_states
+
+
+class Run:
+    """What a run left in `folder`, finished or not. Arrays are read when asked for."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        #: The content of summary.json.
+        self.summary: dict[str, Any] = read_json(self.folder / SUMMARY)
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}: {self.summary['message']}>"
+
+    @property
+    def status(self) -> str:
+        """Either "converged", or a word for what fell short."""
+        return str(self.summary["status"])
+
+    @property
+    def barrier(self) -> float | None:
+        """(saddle − parent) × the box's volume; None if no saddle was reached."""
+        return self.summary.get("saddle", {}).get("barrier")  # type: ignore[no-any-return]
+
+    @property
+    def index(self) -> int | None:
+        """The saddle's Morse index; None until it is certified."""
+        return self.summary.get("saddle", {}).get("index")  # type: ignore[no-any-return]
+
+    def history(self) -> list[dict[str, Any]]:
+        """The rows of history.csv."""
+        return read_history(self.folder)
+
+    def fields(self) -> list[str]:
+        """The names of the stored fields, such as "/saddle/u"."""
+        if not (self.folder / STATES).exists():
+            return []
+        with open_states(self.folder / STATES) as file:
+            return field_names(file)
+
+    def array(self, name: str, region: Any = ()) -> Array:
+        """A dataset of states.h5, or only a `region` of it, such as `numpy.s_[::4, ::4, 0]`."""
+        if "steps" in self.summary:
+            raise InputError(f"{self.folder} is a chain. Load one of its step folders.")
+        with open_field(str(self.folder / STATES), name) as dataset:
+            return np.asarray(dataset[region])

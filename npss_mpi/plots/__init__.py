@@ -1,0 +1,1 @@
+"""Pictures, from stored runs. They need no display and no MPI."""

@@ -1,0 +1,189 @@
+"""Panels of fields. Only a plane, or a thinned copy, of a stored grid is ever read."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LightSource, LogNorm
+from matplotlib.figure import SubFigure
+from matplotlib.transforms import Affine2D
+
+from npss_mpi.arrays import Array
+from npss_mpi.case.physics import build_box
+from npss_mpi.case.schema import Domain
+from npss_mpi.io.stored import Run
+
+#: A wider plane of a lattice is cropped about the nucleus, since thinning it would alias.
+WIDEST = 1200
+#: The envelope is smooth, and is thinned to this many points along each axis.
+SMOOTH = {2: 400, 3: 80}
+AXES = "xyz"
+TITLES = {"parent": "Parent", "saddle": "Critical nucleus", "product": "Product"}
+
+
+class View:
+    """A run's grid, seen with the nucleus in the middle wherever in the periodic box it sits."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.names = run, run.fields()
+        box = build_box(_domain(run))
+        self.shape, self.edges = np.array(box.shape), 2 * np.pi * box.edges
+        self.dim = box.dim
+        centre = run.summary.get("saddle", {}).get("nucleus", {}).get("centre", [0.5] * self.dim)
+        self.centre = np.rint(np.array(centre) * self.shape).astype(int) % self.shape
+
+    def read(self, name: str, offsets: list[Array]) -> Array:
+        """The values at these offsets from the centre, read as at most two slices per axis."""
+        axes = [(c + o) % n for c, o, n in zip(self.centre, offsets, self.shape, strict=True)]
+        runs = [np.split(axis, np.flatnonzero(np.diff(axis) < 0) + 1) for axis in axes]
+
+        def gather(region: tuple[slice, ...]) -> Any:
+            if len(region) == self.dim:
+                return self.run.array(name, region)
+            steps = [
+                slice(r[0], r[-1] + 1, r[1] - r[0] if len(r) > 1 else 1) for r in runs[len(region)]
+            ]
+            return [gather((*region, step)) for step in steps]
+
+        return np.block(gather(()))
+
+    def offsets(self, axis: int, smooth: bool) -> Array:
+        n = self.shape[axis]
+        if smooth:
+            return np.arange(-(n // 2), (n + 1) // 2, -(-n // SMOOTH[self.dim]))
+        return np.arange(min(n, WIDEST)) - min(n, WIDEST) // 2
+
+    def show(self, axes: Any, name: str, plane: tuple[int, int] = (0, 1), **style: Any) -> Any:
+        """Draw the plane through the nucleus that is spanned by two of the box's edges."""
+        smooth = name.endswith("envelope")
+        offsets = [
+            self.offsets(i, smooth) if i in plane else np.zeros(1, int) for i in range(self.dim)
+        ]
+        values = self.read(name, offsets).reshape([len(offsets[i]) for i in plane])
+        steps = self.edges[list(plane)] / self.shape[list(plane), None]
+        basis = np.linalg.cholesky(steps @ steps.T)
+        bounds = [
+            (o[0] - (o[1] - o[0]) / 2, o[-1] + (o[1] - o[0]) / 2)
+            for o in (offsets[i] for i in plane)
+        ]
+        shear = Affine2D.from_values(*basis.ravel(), 0, 0) + axes.transData
+        image = axes.imshow(
+            values.T,
+            origin="lower",
+            extent=np.ravel(bounds),
+            transform=shear,
+            interpolation="lanczos",
+            **style,
+        )
+        corners = np.array([(x, y) for x in bounds[0] for y in bounds[1]]) @ basis
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        axes.set(
+            xlim=(low[0], high[0]),
+            ylim=(low[1], high[1]),
+            xlabel=AXES[plane[0]],
+            ylabel=AXES[plane[1]],
+        )
+        return image
+
+    def states(self) -> list[str]:
+        return [state for state in TITLES if f"/{state}/u" in self.names]
+
+
+def _domain(run: Run) -> Domain:
+    table = dict(run.summary["case"]["domain"])
+    return Domain(**table | {key: np.resize(table[key], table["dim"]) for key in ("L", "N")})
+
+
+def _title(run: Run, state: str) -> str:
+    entry = run.summary.get(state, {})
+    name = entry.get("name") or entry.get("phase")
+    return f"{TITLES[state]}: {name}" if name else TITLES[state]
+
+
+def draw_states(figure: SubFigure, view: View) -> None:
+    states = view.states()
+    row = figure.subplots(1, len(states), squeeze=False)[0]
+    images = [
+        view.show(axes, f"/{s}/u", cmap="RdBu_r") for axes, s in zip(row, states, strict=True)
+    ]
+    limit = max(np.abs(image.get_array()).max() for image in images) or 1.0
+    for axes, image, state in zip(row, images, states, strict=True):
+        image.set_clim(-limit, limit)
+        axes.set_title(_title(view.run, state))
+    figure.colorbar(images[-1], ax=row, label="$u$", shrink=0.8)
+
+
+def draw_slices(figure: SubFigure, view: View) -> None:
+    row = figure.subplots(1, 3)
+    limit = np.abs(view.read("/saddle/u", [view.offsets(i, True) for i in range(3)])).max()
+    for axes, plane in zip(row, ((0, 1), (0, 2), (1, 2)), strict=True):
+        image = view.show(axes, "/saddle/u", plane, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    row[1].set_title("Slices through the nucleus")
+    figure.colorbar(image, ax=row, label="$u$", shrink=0.8)
+
+
+def draw_envelope(figure: SubFigure, view: View) -> None:
+    axes = figure.subplots()
+    image = view.show(axes, "/saddle/envelope", cmap="magma", vmin=0)
+    axes.set_title("Nucleus without its lattice")
+    figure.colorbar(image, label=r"local r.m.s. of $u - u_\mathrm{parent}$", shrink=0.8)
+
+
+def draw_isosurface(figure: SubFigure, view: View) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+    from skimage.measure import marching_cubes
+
+    offsets = [view.offsets(axis, True) for axis in range(3)]
+    values = view.read("/saddle/envelope", offsets)
+    level = max(
+        values.max() / 2, (values.max() + values.min()) / 2 * (values.min() > values.max() / 2)
+    )
+    axes = figure.add_subplot(projection="3d")
+    axes.set_title("Nucleus at half its amplitude")
+    if not values.min() < level < values.max():
+        return
+    points, faces, *_ = marching_cubes(values, level)
+    points = (
+        (points * [o[1] - o[0] for o in offsets] + [o[0] for o in offsets])
+        / view.shape
+        @ view.edges
+    )
+    light = LightSource(150, 45)
+    surface = Poly3DCollection(
+        points[faces[:, ::-1]],
+        facecolors="#e08a4a",
+        shade=True,
+        lightsource=light,
+        antialiased=False,
+    )
+    axes.add_collection3d(surface)
+    reach = 1.15 * np.abs(points).max()
+    axes.set(**{f"{a}lim": (-reach, reach) for a in AXES}, **{f"{a}label": a for a in AXES})
+    axes.set_box_aspect((1, 1, 1), zoom=0.88)
+    axes.locator_params(nbins=4)
+
+
+def draw_diffraction(figure: SubFigure, view: View) -> None:
+    """The strongest waves; in 3D as seen along z."""
+    tables = {state: view.run.array(f"/{state}/peaks") for state in view.states()}
+    top = max(table[:, -1].max(initial=0.0) for table in tables.values()) or 1.0
+    shown = {state: table[table[:, -1] > 1e-4 * top][::-1] for state, table in tables.items()}
+    reach = 1.08 * max(
+        np.abs(t[t[:, -1] > 3e-3 * top, :2]).max(initial=1.0) for t in shown.values()
+    )
+    row = figure.subplots(1, len(shown), squeeze=False)[0]
+    for axes, (state, table) in zip(row, shown.items(), strict=True):
+        waves, size = np.repeat(table[:, :2], 2, axis=0), np.repeat(table[:, -1], 2)
+        waves[1::2] *= -1
+        dots = axes.scatter(
+            *waves.T,
+            s=1 + 45 * (size / top) ** 0.7,
+            c=size,
+            norm=LogNorm(1e-4 * top, top),
+            cmap="magma_r",
+            linewidths=0,
+        )
+        axes.set(
+            xlim=(-reach, reach), ylim=(-reach, reach), xlabel="$k_x$", ylabel="$k_y$", aspect=1
+        )
+        axes.set_title(_title(view.run, state))
+    figure.colorbar(dots, ax=row, label=r"$|\hat u(k)|$", shrink=0.8)

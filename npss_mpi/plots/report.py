@@ -1,0 +1,109 @@
+"""Which pictures a folder allows, one by one or together as a report."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.figure import Figure, SubFigure
+
+from npss_mpi.io.folder import read_json
+from npss_mpi.io.stored import Run
+from npss_mpi.plots import curves, fields, studies
+from npss_mpi.plots.fields import View
+
+CELL = 3.7  # inches
+COLUMNS = 4
+STUDIES = {
+    "sweep": studies.draw_sweep,
+    "phases": studies.draw_phases,
+    "landscape": studies.draw_landscape,
+}
+
+Panel = tuple[Callable[[SubFigure, View], None], int]  # and its width in cells
+
+
+def _panels(view: View) -> dict[str, Panel]:
+    summary, states = view.run.summary, len(view.states())
+    nucleus, traced = "/saddle/envelope" in view.names, "/path/frames/0000" in view.names
+    offered: list[tuple[str, Panel, object]] = [
+        ("states", (fields.draw_states, states), states),
+        ("nucleus", (fields.draw_envelope, 1), nucleus),
+        ("slices", (fields.draw_slices, 3), nucleus and view.dim == 3),
+        ("isosurface", (fields.draw_isosurface, 1), nucleus and view.dim == 3),
+        ("diffraction", (fields.draw_diffraction, states), states),
+        ("eigenvalues", (curves.draw_eigenvalues, 1), summary.get("saddle", {}).get("eigenvalues")),
+        ("path", (curves.draw_path, 2), traced and "product" in summary),
+        ("convergence", (curves.draw_convergence, 2), True),
+        ("path-spectrum", (curves.draw_path_spectrum, 2), "inflection" in summary.get("path", {})),
+    ]
+    return {name: panel for name, panel, possible in offered if possible}
+
+
+def _save(figure: Figure, path: Path, dpi: int = 200) -> Path:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(path.name + ".part")
+    figure.savefig(draft, dpi=dpi, format=path.suffix[1:])
+    return draft.replace(path)
+
+
+def _chain(run: Run) -> Figure:
+    figure = Figure((2 * CELL, CELL), layout="constrained")
+    axes, end = figure.subplots(), 0.0
+    for step in (Run(run.folder / s["folder"]) for s in run.summary["steps"] if "product" in s):
+        if "/path/frames/0000" in step.fields():
+            start = end - step.array("/path/arc_length")[0]
+            end = start + curves.plot_path(axes, step, start)[-1]
+            label = f"{step.summary['parent']['phase']} to {step.summary['product']['name']}: {step.barrier:.6g}"
+            axes.annotate(
+                label, (start, step.summary["saddle"]["energy"]), (0, 6), textcoords="offset points"
+            )
+    axes.margins(y=0.12)
+    axes.set_title(run.summary["message"], parse_math=False, wrap=True)
+    return figure
+
+
+def draw_report(run: Run, path: Path) -> Path:
+    if "steps" in run.summary:
+        return _save(_chain(run), path)
+    view = View(run)
+    rows: list[list[Panel]] = [[]]
+    for panel in _panels(view).values():
+        if sum(width for _, width in rows[-1]) + panel[1] > COLUMNS:
+            rows.append([])
+        rows[-1].append(panel)
+    figure = Figure((CELL * COLUMNS, 0.92 * CELL * len(rows) + 0.5), layout="constrained")
+    figure.suptitle(run.summary["message"], fontsize=13, parse_math=False, wrap=True)
+    for strip, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        parts = strip.subfigures(
+            1, len(row), width_ratios=[width for _, width in row], squeeze=False
+        )[0]
+        for part, (draw, _) in zip(parts, row, strict=True):
+            draw(part, view)
+    return _save(figure, path, dpi=110)
+
+
+def draw_study(folder: Path, kind: str, path: Path) -> list[Path]:
+    study = read_json(folder / f"{kind}.json")
+    complete = "minima" in study or (
+        study.get("points") and (kind == "sweep" or study["status"] in ("converged", "incomplete"))
+    )
+    return [_save(STUDIES[kind](study), path)] if complete else []
+
+
+def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:
+    """Every picture of what `folder` holds, each in a file of its own."""
+    for kind in STUDIES:
+        if (folder / f"{kind}.json").exists():
+            return draw_study(folder, kind, out / f"{kind}.{suffix}")
+    run = Run(folder)
+    written = [draw_report(run, out / f"report.{suffix}")]
+    if "steps" in run.summary:
+        begun = [step["folder"] for step in run.summary["steps"] if "parent" in step]
+        return written + [
+            path for name in begun for path in draw_all(folder / name, out / name, suffix)
+        ]
+    view = View(run)
+    for name, (draw, width) in _panels(view).items():
+        figure = Figure((CELL * width + 0.8, CELL), layout="constrained")
+        draw(figure.subfigures(squeeze=False)[0, 0], view)
+        written.append(_save(figure, out / f"{name}.{suffix}"))
+    return written

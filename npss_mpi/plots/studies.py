@@ -1,0 +1,133 @@
+"""Pictures of sweeps, phase diagrams and landscapes, from their JSON."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+
+def draw_sweep(study: dict[str, Any]) -> Figure:
+    figure, key = Figure((8, 3.3), layout="constrained"), study["sweep"]["key"]
+    points = sorted(study["points"], key=lambda point: point[key])
+    x = np.array([point[key] for point in points])
+    for axes, name, label in zip(
+        figure.subplots(1, 2), ("barrier", "radius"), ("barrier", "nucleus radius"), strict=True
+    ):
+        y = np.array([point[name] for point in points], float)
+        axes.plot(x, y, "o-", color="#2471a3")
+        if np.isnan(y).any():
+            failed = x[np.isnan(y)]
+            axes.plot(
+                failed,
+                0 * failed + 0.04,
+                "x",
+                color="#c0392b",
+                transform=axes.get_xaxis_transform(),
+                label="no certified saddle",
+            )
+            axes.legend(frameon=False)
+        axes.set(xlabel=key, ylabel=label)
+        axes.locator_params(axis="x", nbins=5)
+    return figure
+
+
+def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
+    """With one parameter or none: each phase's energy, filled where it is metastable."""
+    figure, keys = Figure((5, 3.6), layout="constrained"), study["diagram"]["keys"]
+    axes = figure.subplots()
+    for i, name in enumerate(names):
+        rows = [point["phases"][i] for point in study["points"]]
+        x = np.array([point["at"][keys[0]] if keys else 0 for point in study["points"]])
+        y, stable = (
+            np.array([r["energy"] for r in rows], float),
+            np.array([r["state"] == "metastable" for r in rows]),
+        )
+        (line,) = axes.plot(x, y, "o-", mfc="white", lw=1, label=name)
+        axes.plot(x[stable], y[stable], "o", color=line.get_color())
+    axes.set(
+        xlabel=keys[0] if keys else "", ylabel="energy per volume", title="Filled: a local minimum"
+    )
+    axes.legend(frameon=False)
+    return figure
+
+
+def draw_phases(study: dict[str, Any]) -> Figure:
+    """The lowest phase at each point, then a small map of each phase's range."""
+    keys, names = study["diagram"]["keys"], [row["phase"] for row in study["points"][0]["phases"]]
+    values = [study["diagram"]["axes"][key] for key in keys]
+    if len(keys) < 2 or min(map(len, values)) < 2:
+        return _draw_energies(study, names)
+
+    def table(key: str) -> Any:
+        cells = [[row[key] for row in point["phases"]] for point in study["points"]]
+        return np.array(cells).reshape(*map(len, values), len(names)).transpose(2, 1, 0)
+
+    ground, minimum = table("ground"), table("state") == "metastable"
+    colours = [(0.6, 0.6, 0.6, 1.0), *colormaps["tab10"](np.arange(len(names) - 1) % 10)]
+    columns = -(-len(names) // 2)
+    figure = Figure((4.6 + 1.9 * columns, 4.3), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(4.6, 1.9 * columns))
+    axes = left.subplots()
+    axes.pcolormesh(
+        *values,
+        ground.argmax(axis=0),
+        cmap=ListedColormap(colours),
+        vmin=-0.5,
+        vmax=len(names) - 0.5,
+    )
+    axes.set(xlabel=keys[0], ylabel=keys[1], title="The phase of lowest energy")
+    handles = [
+        Patch(color=c, label=n) for c, n, g in zip(colours, names, ground, strict=True) if g.any()
+    ]
+    axes.legend(handles=handles, fontsize=8)
+    right.suptitle("Where each is a local minimum; pale: metastable", fontsize=10)
+    panels = right.subplots(2, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for i, panel in enumerate(panels):
+        if i >= len(names):
+            panel.set_axis_off()
+            continue
+        shades = ListedColormap([(1, 1, 1, 1), (*colours[i][:3], 0.35), colours[i]])
+        panel.pcolormesh(*values, minimum[i] * (1 + ground[i]), cmap=shades, vmin=-0.5, vmax=2.5)
+        panel.set_title(names[i], fontsize=9)
+        panel.tick_params(labelsize=7)
+    return figure
+
+
+def draw_landscape(study: dict[str, Any]) -> Figure:
+    """Minima side by side at their energies, joined over their saddles."""
+    minima, volume = study["minima"], study["volume"]
+    figure = Figure((max(5, 1.3 * len(minima)), 4.2), layout="constrained")
+    axes, route = figure.subplots(), (study["route"] or {}).get("states", [])
+    order = sorted(minima, key=lambda m: route.index(m["id"]) if m["id"] in route else len(route))
+    places = {
+        m["id"]: (i, (m["energy"] - minima[0]["energy"]) * volume) for i, m in enumerate(order)
+    }
+    for number, saddle in enumerate(study["saddles"]):
+        (x0, y0), (x1, y1) = (places[end] for end in saddle["ends"])
+        x = (x0 + x1) / 2 + (0.22 if x0 == x1 else 0.12) * (1, -1)[number % 2]
+        y, colour = (
+            (saddle["energy"] - minima[0]["energy"]) * volume,
+            "#c0392b" if saddle["id"] in route else "0.6",
+        )
+        axes.plot(
+            [x0, x, x1],
+            [y0, y, y1],
+            color=colour,
+            marker="^",
+            markevery=[1],
+            lw=2 if saddle["id"] in route else 1,
+        )
+        axes.annotate(
+            saddle["id"], (x, y), (0, 5), textcoords="offset points", ha="center", fontsize=8
+        )
+    axes.plot(*np.transpose(list(places.values())), "o", color="#2471a3", ms=8)
+    axes.set_xticks(
+        range(len(order)), [f"{m['id']}\n{m['name']}".replace(" with ", "\nwith ") for m in order]
+    )
+    axes.set(xlim=(-0.6, len(order) - 0.4), ylabel="total energy above the first state")
+    axes.set_title("Minima and saddles" + ("; in red the lowest route" if route else ""))
+    axes.margins(y=0.1)
+    return figure

@@ -1,0 +1,125 @@
+"""Kernel timings and a fixed amount of solver work, for scaling studies."""
+
+import platform
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npss_mpi.case.schema import Case
+from npss_mpi.errors import InputError
+from npss_mpi.io.fields import write_fields
+from npss_mpi.parallel.meter import peak_memory
+from npss_mpi.parallel.team import Team
+from npss_mpi.solvers.lbfgs import Lbfgs
+from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.spectral import engines
+from npss_mpi.spectral.process_grid import half_shape
+from npss_mpi.workflow.outputs import describe_setup
+from npss_mpi.workflow.placing import first_guess
+from npss_mpi.workflow.single import open_levels
+
+REPEATS = 7
+#: An iteration is one L-BFGS step; every this many bring one eigensolver step, as in a search.
+STEPS_PER_TURN = 4
+
+
+def _best(team: Team, task: Callable[[], object]) -> float:
+    times = []
+    for _ in range(REPEATS):
+        team.barrier()
+        mark = team.meter.reading()
+        task()
+        times.append(team.meter.since(mark)["seconds"])
+    return float(team.max(times).min())
+
+
+def round_trip(shape: tuple[int, ...]) -> float:
+    """Seconds for a bare, planned, forward and backward real transform of a whole grid on one core."""
+    values, spectrum = engines.buffer(shape, float), engines.buffer(half_shape(shape), complex)
+    engine, axes = engines.default_engine(), tuple(range(len(shape)))
+    forward = engines.plan(engine, "rfftn", values, spectrum, axes)
+    backward = engines.plan(engine, "irfftn", spectrum, values, axes)
+    values[...] = 1.0
+    return _best(Team(), lambda: (forward(), backward()))
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    return next((x.split(":")[1].strip() for x in lines if "model name" in x), platform.machine())
+
+
+def _scratch(folder: Path) -> Path:
+    try:
+        return Path(tempfile.mkdtemp(prefix="npss-bench-", dir=folder))
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another --out."
+        ) from None
+
+
+def run_bench(case: Case, team: Team, iterations: int, folder: Path) -> dict[str, Any]:
+    """Work on the user's grid, from the parent with noise added. One field is written in `folder`."""
+    scratch = team.decide(lambda: _scratch(folder))
+    try:
+        result = _measure(case, team, iterations, scratch)
+    finally:
+        if team.rank == 0:
+            shutil.rmtree(scratch, ignore_errors=True)
+    if team.size == 1:  # on more ranks no process may hold the whole grid
+        result["round_trip_seconds"] = round_trip(tuple(case.domain.N))
+    return result
+
+
+def _measure(case: Case, team: Team, iterations: int, scratch: Path) -> dict[str, Any]:
+    baseline = peak_memory()
+    with open_levels(case, team) as levels:
+        energy, space, meter = levels.fine, levels.fine.space, team.meter
+        mode = energy.soft_noise(0)
+        mode /= space.norm(mode)
+        point = energy.at(first_guess(case, energy, case.transition.parent) + 0.2 * mode)
+        hessian, out = energy.hessian(point.x), np.empty(space.size)
+        kernels = {
+            "hessian_seconds": _best(team, lambda: hessian(mode, out)),
+            "gradient_seconds": _best(team, lambda: energy.evaluate(point.x, out)),
+        }
+        relaxer, turner = Lbfgs(energy, memory=5), Lobpcg(energy, hessian, [mode])
+        relaxer.begin(point, mode[None])
+        team.barrier()
+        mark = meter.reading()
+        for step in range(iterations):
+            relaxer.step(0.01)
+            if step % STEPS_PER_TURN == 0:
+                turner.step()
+        solver = meter.since(mark)
+        fields = {"u": lambda: space.to_grid(point.x)}
+        write_fields(scratch / "field.h5", space, fields, lambda *_: None, case.run.hdf5)
+        total = meter.since(mark)
+        parts = ("seconds", "fft", "exchange", "reductions", "arithmetic", "io")
+        means = team.sum([total[part] for part in parts]) / team.size
+        return {
+            "processor": processor(),
+            "shape": list(space.box.shape),
+            **describe_setup(case, space),
+            **kernels,
+            "iterations": iterations,
+            "seconds_per_iteration": float(team.max(solver["seconds"])) / iterations,
+            "time": dict(zip(parts, means.tolist(), strict=True)),
+            "per_iteration": {
+                key: solver[key] / iterations
+                for key in (
+                    "transforms",
+                    "reduction_calls",
+                    "exchange_calls",
+                    "fft",
+                    "exchange",
+                    "arithmetic",
+                )
+            },
+            "peak_memory": team.gather(peak_memory()),
+            "baseline_memory": team.gather(baseline),
+        }

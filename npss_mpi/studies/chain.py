@@ -1,0 +1,57 @@
+"""Several transitions in a row, each product being the next parent."""
+
+from pathlib import Path
+from typing import Any
+
+from npss_mpi.case.loading import load_case
+from npss_mpi.case.schema import Case
+from npss_mpi.errors import InputError
+from npss_mpi.io.folder import SUMMARY
+from npss_mpi.io.states import STATES
+from npss_mpi.models.model import Model
+from npss_mpi.parallel.team import Team
+from npss_mpi.studies.common import Study
+from npss_mpi.workflow.monitor import Control
+from npss_mpi.workflow.preflight import check_files
+from npss_mpi.workflow.single import open_levels
+
+SECTIONS = ("parent", "saddle", "product", "warnings", "cost")
+
+
+def run_chain(
+    case: Case, folder: Path, team: Team, control: Control, fresh: bool, own: Model | None
+) -> dict[str, Any]:
+    """Every step but the last goes as far as its product; `run.until` applies to the last."""
+    if case.transition.rotation or case.transition.offset or case.search.start:
+        raise InputError(
+            "transition.rotation, transition.offset and search.start need a single target."
+        )
+    with open_levels(case, team, own) as levels:
+        check_files(case, levels.fine.space)
+    study = Study(folder / SUMMARY, team, control, {"case": case.tables()})
+    steps: list[dict[str, Any]] = []
+    with study.claimed(fresh):
+        parent = case.transition.parent
+        for number, target in enumerate(case.transition.to, 1):
+            until = case.run.until if number == len(case.transition.to) else "path"
+            leg = load_case(
+                case, {"transition.from": parent, "transition.to": target, "run.until": until}
+            )
+            name = f"step-{number}"
+            summary = study.run(leg, name, team, own)
+            steps.append(
+                {"folder": name, **{k: summary[k] for k in ("status", *SECTIONS) if k in summary}}
+            )
+            if summary["status"] != "converged":
+                message = f"Step {number}: {summary['message']}"
+                return study.save(summary["status"], message, ranks=team.size, steps=steps)
+            study.say(f"Step {number}: {summary['message']}")
+            parent = f"{folder / name / STATES}:/product/u"
+        route = [
+            steps[0]["parent"]["phase"],
+            *(s["product"]["name"] for s in steps if "product" in s),
+        ]
+        barriers = ", ".join(f"{s['saddle']['barrier']:.7g}" for s in steps if "saddle" in s)
+        return study.save(
+            "converged", f"{' -> '.join(route)}: barriers {barriers}.", ranks=team.size, steps=steps
+        )
