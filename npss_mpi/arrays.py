@@ -24,15 +24,6 @@ def add_combination(y: Array, weights: Array, rows: Array) -> None:
         add_scaled(y, float(weight), row)
 
 
-def recombine(rows: Array, weights: Array) -> None:
-    """Replace the first rows by `weights @ rows`, with no temporary of their size."""
-    made, used = weights.shape
-    width = PIECE // 4
-    for start in range(0, rows.shape[1], width):
-        piece = rows[:, start : start + width]
-        piece[:made] = weights @ piece[:used]
-
-
 def stack(rows: list[Array], size: int) -> Array:
     """Vectors and blocks as one block, which may have no rows."""
     return np.vstack([np.empty((0, size)), *rows])

@@ -5,7 +5,6 @@ from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from npss_mpi.case.physics import build_box, known_phases
 from npss_mpi.case.schema import MODEL_KEYS, Case, split_file
@@ -13,6 +12,7 @@ from npss_mpi.errors import InputError
 from npss_mpi.models.model import DODECAGONAL
 from npss_mpi.models.phases import DISORDERED, phase_names
 from npss_mpi.models.placement import orientations, strain
+from npss_mpi.spectral.engines import fast_size
 
 
 def suggestion(word: str, choices: list[str]) -> str:
@@ -129,5 +129,5 @@ def check_resolution(case: Case, wavenumber: float) -> None:
             raise InputError(
                 f"domain.N = {case.tables()['domain']['N']} is too coarse for the wavelength of "
                 f'{key} = "{name}". It needs {int(3 * reach.max())} to hold it at all; use about '
-                f"{next_fast_len(int(8 * wavenumber * box.lengths.max()), real=True)}."
+                f"{fast_size(8 * wavenumber * box.lengths.max())}."
             )

@@ -58,7 +58,8 @@ def find_checkpoint(
     folder: Path, space: Space, accept: Callable[[dict[str, Any]], object]
 ) -> tuple[Checkpoint | None, list[Path]]:
     """The newest sound checkpoint, and the damaged ones passed over. `accept` may refuse it."""
-    team, damaged = space.team, []
+    team = space.team
+    damaged: list[Path] = []
     paths = team.decide(lambda: [p for p in (folder / CURRENT, folder / PREVIOUS) if p.exists()])
     for path in paths:
         found = team.decide(lambda path=path: read_header(path))  # type: ignore[misc]

@@ -56,7 +56,7 @@ class Energy(ABC):
         """An orthonormal basis of the directions in which symmetry leaves the energy unchanged."""
         return self.space.no_vectors()
 
-    def at(self, x: Array) -> Point:
-        gradient = np.empty_like(x)
+    def at(self, x: Array, buffer: Array | None = None) -> Point:
+        gradient = np.empty_like(x) if buffer is None else buffer
         energy, square = self.space.team.sum([self.evaluate(x, gradient), gradient @ gradient])
         return Point(x, gradient, float(energy), float(np.sqrt(square)))

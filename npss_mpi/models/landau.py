@@ -6,7 +6,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.energy import Energy, Operator
-from npss_mpi.models.model import Model
+from npss_mpi.models.model import Function, Model
 from npss_mpi.models.phonons import Phonons
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
@@ -42,6 +42,15 @@ class Landau(Energy):
         quadratic = self.space.transform.apply(x, local, gradient, self.symbol)
         return quadratic / 2 + math.fsum(sums) / self.space.box.points
 
+    def value(self, x: Array) -> float:
+        """The energy alone, at half the transforms."""
+        return self._mean(self.model.f, x) + self.space.dot(x, self.symbol * x) / 2
+
+    def _mean(self, function: Function, x: Array) -> float:
+        sums = []
+        self.space.transform.read(x, lambda u, _: sums.append(function(u).sum()))
+        return float(self.space.team.sum(math.fsum(sums))) / self.space.box.points
+
     def hessian(self, x: Array) -> Operator:
         transform, symbol = self.space.transform, self.symbol
         curvature = np.empty(extent(self.space.block))
@@ -75,6 +84,4 @@ class Landau(Energy):
 
     def mean_curvature(self, x: Array) -> float:
         """The curvature along a plane wave of the preferred length, on average."""
-        sums = []
-        self.space.transform.read(x, lambda u, _: sums.append(self.model.d2f(u).sum()))
-        return float(self.space.team.sum(sum(sums))) / self.space.box.points + self._least
+        return self._mean(self.model.d2f, x) + self._least

@@ -27,7 +27,7 @@ class Pattern:
 
 def _peaks(wavevectors: Array, power: Array, width: float) -> tuple[Array, Array, Array]:
     """Centres, powers and the power of the strongest mode, of clusters of modes; strongest first."""
-    found = []
+    found: list[tuple[float, ...]] = []
     while len(power) and len(found) < 60:
         side = np.where(wavevectors @ wavevectors[0] < 0, -1, 1)[:, None] * wavevectors
         near = np.linalg.norm(side - wavevectors[0], axis=1) < width
@@ -40,7 +40,7 @@ def _peaks(wavevectors: Array, power: Array, width: float) -> tuple[Array, Array
 def _shape(wavevectors: Array) -> Array:
     """Invariants of a set of ±wavevectors under rotation and scaling."""
     gram = wavevectors @ wavevectors.T
-    return np.sort(np.abs(gram).ravel()) / np.mean(np.diag(gram))
+    return np.sort(np.abs(gram).ravel() / np.mean(np.diag(gram)))
 
 
 def name_pattern(space: Space, x: Array, wavenumber: float, phases: Sequence[Phase]) -> Pattern:
@@ -49,6 +49,8 @@ def name_pattern(space: Space, x: Array, wavenumber: float, phases: Sequence[Pha
     if total < FAINT**2:
         return Pattern(DISORDERED, True)
     indices = space.strongest(np.abs(x.view(complex)) ** 2, 2000)
+    if not indices.size:
+        return Pattern(UNKNOWN, False)
     power = 2 * np.abs(space.coefficients(x, indices)) ** 2
     centres, powers, tops = _peaks((space.box.basis @ indices).T, power, PEAK_WIDTH * wavenumber)
     for phase in sorted(phases, key=lambda p: -len(p.modes)):

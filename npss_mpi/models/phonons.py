@@ -33,7 +33,7 @@ def _long_waves(box: Box, longest: float) -> Array:
     reach = (reach * min(1.0, (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim))).astype(
         int
     )
-    waves = np.indices(2 * reach + 1).reshape(box.dim, -1) - reach[:, None]
+    waves = np.indices((2 * reach + 1).tolist()).reshape(box.dim, -1) - reach[:, None]
     waves = waves[:, waves.shape[1] // 2 + 1 :]
     return np.asarray(waves[:, np.linalg.norm(box.basis @ waves, axis=0) <= longest])
 

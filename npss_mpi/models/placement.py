@@ -81,7 +81,7 @@ def matching_coefficients(phase: Phase, theirs: Array) -> Array:
     weights, rank = phase.amplitudes * theirs.conj(), len(phase.basis)
     angles = np.random.default_rng(0).uniform(0, 2 * np.pi, (64, rank))
     angles[0] = 0
-    rate = 1 / max(np.linalg.norm((phase.modes.T * np.abs(weights)) @ phase.modes, 2), 1e-300)
+    rate = 1 / (np.linalg.norm((phase.modes.T * np.abs(weights)) @ phase.modes, 2) + 1e-300)
     for _ in range(2000):  # gradient ascent of the overlap, from every start at once
         angles -= rate * (weights * np.exp(1j * angles @ phase.modes.T)).imag @ phase.modes
     waves = np.exp(1j * angles @ phase.modes.T)
@@ -96,7 +96,7 @@ def peak_position(space: Space, values: Array) -> Array:
     first = np.unravel_index(np.argmax(near), values.shape)
     mine = [int(i) + part.start for i, part in zip(first, space.block, strict=True)]
     places = space.team.gather(mine if near.any() else None)
-    return np.array(min(p for p in places if p is not None)) / np.array(space.box.shape)
+    return np.asarray(np.divide(min(p for p in places if p is not None), space.box.shape))
 
 
 def best_shift(space: Space, fixed: Array, moved: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.colors import LightSource, LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.transforms import Affine2D
+from scipy.linalg import block_diag
 
 from npss_mpi.arrays import Array
 from npss_mpi.case.physics import build_box
@@ -65,7 +66,7 @@ class View:
             (o[0] - (o[1] - o[0]) / 2, o[-1] + (o[1] - o[0]) / 2)
             for o in (offsets[i] for i in plane)
         ]
-        shear = Affine2D.from_values(*basis.ravel(), 0, 0) + axes.transData
+        shear = Affine2D(block_diag(basis.T, 1)) + axes.transData
         image = axes.imshow(
             values.T,
             origin="lower",
@@ -90,7 +91,9 @@ class View:
 
 def _domain(run: Run) -> Domain:
     table = dict(run.summary["case"]["domain"])
-    return Domain(**table | {key: np.resize(table[key], table["dim"]) for key in ("L", "N")})
+    return Domain.model_validate(
+        table | {key: np.resize(table[key], table["dim"]) for key in ("L", "N")}
+    )
 
 
 def _title(run: Run, state: str) -> str:

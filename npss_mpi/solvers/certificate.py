@@ -45,14 +45,14 @@ class Demands:
     least: int = 0  # eigenvalues wanted, however positive
     accuracy: float = 0.1  # a residual over its eigenvalue
     warm_up: int = 0  # iterations in which every start vector is improved, wanted or not
-    guards: int = 0  # further vectors kept, for a level on which their order may change
+    guards: int = 0  # further vectors, for a level on which their order may change
     width: int | None = None  # vectors improved at once, which bounds the memory
 
     def wanted(self, values: Array) -> int:
         """Every negative value, the soft ones, and the first beyond the band."""
         negative = int(np.count_nonzero(values < -self.band))
         soft = int(np.count_nonzero(np.abs(values) <= self.band))
-        return max(self.least, negative + min(soft + 1, MOST_SOFT))
+        return max(self.least, negative + min(soft + 1, MOST_SOFT)) + self.guards
 
     def tolerances(self, values: Array) -> Array:
         relative = np.where(values < -self.band, self.accuracy / 50, self.accuracy)
@@ -102,9 +102,8 @@ class Certifier:
                 state.iteration += 1
                 fresh = [self._energy.soft_noise(1000 + state.iteration)]
             state.converged = done and not fresh
-            kept = count + demands.guards
-            state.modes = stack([solver.vectors[:kept], *fresh], space.size)
-            del state.values[kept:], state.residuals[kept:], solver, stepped
+            state.modes = stack([solver.vectors[:count], *fresh], space.size)
+            del state.values[count:], state.residuals[count:], solver, stepped
         return state.converged
 
     def certify(self) -> int | None:

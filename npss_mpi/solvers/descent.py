@@ -7,6 +7,7 @@ changes by a few per cent.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +63,12 @@ def descend(
         np.add(linear, 1 / trace.time_step, out=step)
         np.divide(point.gradient, step, out=step)
         np.subtract(point.x, step, out=x)
-        local = [energy.evaluate(x, gradient), gradient @ gradient, gradient @ point.gradient]
-        value, square, overlap, length = team.sum([*local, step @ step])
+        local: list[Any] = [
+            energy.evaluate(x, gradient),
+            gradient @ gradient,
+            gradient @ point.gradient,
+        ]
+        value, square, overlap, length = team.sum(np.append(local, step @ step))
         change = np.sqrt(max(square - 2 * overlap + point.residual**2, 0)) / point.residual
         factor = float(np.clip(np.sqrt(CHANGE / max(change, 1e-12)), 0.3, 1.3))
         trace.time_step = min(trace.time_step * factor, longest)

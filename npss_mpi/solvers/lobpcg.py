@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_scaled, recombine
+from npss_mpi.arrays import PIECE, Array, add_scaled
 from npss_mpi.models.energy import Energy, Operator
 from npss_mpi.spectral.vectors import gram_schmidt
 
@@ -82,24 +82,25 @@ class Lobpcg:
             lambda: _rayleigh_ritz(gram, matrix, self._count, active)
         )
         self._count = min(self._count, len(weights))
-        recombine(self._basis, weights)
-        recombine(self._images, weights)
-        squares = []
-        for i in range(self._count):
-            residual = self._residual(i, self._images[-1])  # no X or P reaches the last row
-            squares.append(residual @ residual)
-        self.residuals: Array = np.sqrt(self._space.team.sum(squares))
+        self.residuals: Array = np.sqrt(self._space.team.sum(self._recombine(weights)))
 
-    def _residual(self, i: int, out: Array) -> Array:
-        np.copyto(out, self._images[i])
-        add_scaled(out, -self._matrix[i, i], self._basis[i])
-        return out
+    def _recombine(self, weights: Array) -> Array:
+        """Form the new X and P in place, in pieces that stay in the cache for the residuals."""
+        (made, used), count = weights.shape, self._count
+        values, squares = self.values[:, None], np.zeros(count)
+        for start in range(0, self._space.size, PIECE // 4):
+            basis, images = (a[:, start : start + PIECE // 4] for a in (self._basis, self._images))
+            basis[:made], images[:made] = weights @ basis[:used], weights @ images[:used]
+            residuals = images[:count] - values * basis[:count]
+            squares += np.vecdot(residuals, residuals)
+        return squares
 
     def step(self, wanted: Sequence[int] | Array | None = None) -> None:
         """One iteration for the first `width` of the `wanted` vectors."""
         active = list(range(self._count) if wanted is None else wanted)[: self.width]
         for row, i in enumerate(active, len(self._matrix)):
-            self._residual(i, self._basis[row])
+            np.multiply(self._basis[i], -self._matrix[i, i], out=self._basis[row])
+            add_scaled(self._basis[row], 1.0, self._images[i])
             self._energy.precondition(self._basis[row], abs(self._matrix[i, i]))
         self._extend(len(active), active)
 

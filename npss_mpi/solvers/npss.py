@@ -24,7 +24,8 @@ class Npss(Search):
             self._escape()
         else:
             self._move(self.state.modes, escaping=self.state.curvatures[0] >= 0)
-            self._turn(self.energy.space.no_vectors())
+            if not self.converged:
+                self._turn(self.energy.space.no_vectors())
 
     def _escape(self) -> None:
         state = self.state

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Energy
+from npss_mpi.models.energy import Energy, Point
 from npss_mpi.solvers.steppers import Frame, Stepper
 
 #: Round-off in an energy, relative to it.
 ROUND_OFF = 2e-15
+#: A very soft curvature, relative to a typical one.
+SOFT = 1e-3
 #: A search has stalled after this many rounds without progress.
 PATIENCE = 20
 
@@ -49,7 +51,7 @@ class Origin:
 class Goal:
     tolerance: float  # on the gradient's norm
     band: float = 1e-5  # curvatures within ±band count as zero
-    settled: float = 1e-7  # on the relative change of the barrier over a round
+    settled: float = 3e-8  # on the relative change of the barrier over the last steps
 
 
 class Search(ABC):
@@ -69,7 +71,8 @@ class Search(ABC):
     def _move(self, directions: Array, escaping: bool) -> None:
         state = self.state
         frame = Frame(directions, state.curvatures)
-        self.point = self.stepper.move(self.point, frame, state.trust * self.distance, escaping)
+        radius = state.trust * self.distance
+        self.point = self.stepper.move(self.point, frame, radius, escaping, self._settled)
         state.x = self.point.x
         state.iteration += 1
         self.distance = self.energy.space.norm(state.x - self.origin.x)
@@ -91,20 +94,23 @@ class Search(ABC):
         barrier = abs(self.point.energy - self.origin.energy)
         return float(spread - ROUND_OFF * abs(self.point.energy)) / max(barrier, 1e-300)
 
-    @property
-    def converged(self) -> bool:
+    def _settled(self, point: Point) -> bool:
         """A norm over the whole box hides a small nucleus, so the barrier must settle too.
 
-        Along a nearly free mode, such as a rotation, it is enough that it only creeps.
+        It has, if it has stopped moving or if even a very soft mode could not move it. Along a
+        nearly free mode, such as a rotation, it is enough that it only creeps.
         """
-        return (
-            self.point.residual <= self.goal.tolerance
-            and self.state.curvatures[0] < -self.goal.band
-            and (
-                self._barrier_moved(1) <= self.goal.settled
-                or self._barrier_moved(8) <= 100 * self.goal.settled
-            )
+        goal = self.goal
+        allowed = goal.settled * abs(point.energy - self.origin.energy)
+        return point.residual <= goal.tolerance and (
+            self.stepper.drift <= allowed + ROUND_OFF * abs(point.energy)
+            or point.residual**2 <= 2 * SOFT * self.energy.scale * allowed
+            or self._barrier_moved(8) <= 300 * goal.settled
         )
+
+    @property
+    def converged(self) -> bool:
+        return self._settled(self.point) and self.state.curvatures[0] < -self.goal.band
 
     def check(self) -> None:
         """Raise `Astray` if the search is lost."""

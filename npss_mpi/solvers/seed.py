@@ -54,7 +54,7 @@ class Droplets:
         step = self._energy.at(x).gradient
         self._energy.precondition(step, shift=self._energy.scale)
         add_scaled(x, -DAMPING, step)
-        return self._energy.at(x).energy
+        return self._energy.value(x)
 
     def _pass(self, radius: float, width: float, watch: Callable[[], object]) -> Droplet:
         """The droplet of most energy for this width, searched from `radius`."""

@@ -1,6 +1,8 @@
 """Moving a state uphill along some directions and downhill across them."""
 
 from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,8 @@ from npss_mpi.arrays import Array, add_combination, add_scaled
 from npss_mpi.models.energy import Energy, Operator, Point
 from npss_mpi.solvers.lbfgs import Lbfgs
 from npss_mpi.solvers.lobpcg import Lobpcg
+
+Done = Callable[[Point], bool]
 
 
 @dataclass
@@ -25,14 +29,22 @@ class Stepper(ABC):
     #: How many moves make about as much progress as one quasi-Newton round.
     pace = 1
 
-    def __init__(self, energy: Energy) -> None:
+    def __init__(self, energy: Energy, window: int) -> None:
         self.energy = energy
+        self._energies: deque[float] = deque(maxlen=window)
+
+    @property
+    def drift(self) -> float:
+        """The spread of the energy over the last few steps."""
+        full = len(self._energies) == self._energies.maxlen
+        return max(self._energies) - min(self._energies) if full else np.inf
 
     @abstractmethod
-    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
         """The next state. `radius` is how far a move may be trusted.
 
-        While `escaping`, the last direction has no negative curvature yet.
+        While `escaping`, the last direction has no negative curvature yet. A move of many steps
+        ends early at a point that is `done`.
         """
 
     def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
@@ -54,12 +66,12 @@ class QuasiNewton(Stepper):
     RELAXATIONS = 20
 
     def __init__(self, energy: Energy, band: float, memory: int = 12) -> None:
-        super().__init__(energy)
+        super().__init__(energy, window=8)
         self._band, self._lbfgs = band, Lbfgs(energy, memory)
         self._caution = 1.0
         self._slope = 0.0
 
-    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
         slopes = self.energy.space.gram(frame.directions, point.gradient)
         steps = slopes / np.maximum(np.abs(frame.curvatures), self._band)
         if escaping:  # Newton's step is no guide: the relaxed curvature is far below the bare one
@@ -73,9 +85,9 @@ class QuasiNewton(Stepper):
         steepest = np.abs(slopes).max()
         limit = radius * self._caution * (min(1.0, steepest / rest) if rest else 1.0)
         add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
-        return self._relax(self.energy.at(point.x), frame, radius)
+        return self._relax(self.energy.at(point.x, point.gradient), frame, radius, done)
 
-    def _relax(self, point: Point, frame: Frame, radius: float) -> Point:
+    def _relax(self, point: Point, frame: Frame, radius: float, done: Done) -> Point:
         """Descend across the frame until the rest of the gradient is small beside its slopes.
 
         The whole move is limited, not only each step: the unstable mode turns as the state moves,
@@ -86,11 +98,9 @@ class QuasiNewton(Stepper):
         for _ in range(self.RELAXATIONS):
             length = solver.step(min(left, radius / 2))
             left -= length
-            if (
-                not length
-                or left < 0.05 * radius
-                or solver.rest < 0.2 * np.abs(solver.slopes).max()
-            ):
+            self._energies.append(point.energy)
+            relaxed = solver.rest < 0.2 * np.abs(solver.slopes).max()
+            if not length or left < 0.05 * radius or relaxed or done(point):
                 break
         return point
 
@@ -107,7 +117,7 @@ class SemiImplicit(Stepper):
     STEP_RANGE = (0.032, 6.4)
 
     def __init__(self, energy: Energy, beta: float | None = None, zeta: float | None = None):
-        super().__init__(energy)
+        super().__init__(energy, window=self.pace)
         self._beta, self._zeta = beta, zeta
         self._linear = energy.linear_part()
         lowest = -float(energy.space.team.max(-self._linear.min(initial=0.0)))
@@ -122,7 +132,7 @@ class SemiImplicit(Stepper):
         size = square / abs(along) if along else self._longest
         return float(min(max(size, self.STEP_RANGE[0]), self._longest))
 
-    def move(self, point: Point, frame: Frame, radius: float, escaping: bool) -> Point:
+    def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
         space, rising = self.energy.space, frame.directions
         force = -point.gradient
         add_combination(force, 2 * space.gram(rising, point.gradient), rising)
@@ -132,7 +142,8 @@ class SemiImplicit(Stepper):
             step *= radius / max(space.norm(step), radius)
         self._last = step, force
         add_scaled(point.x, 1.0, step)
-        return self.energy.at(point.x)
+        self._energies.append(point.energy)
+        return self.energy.at(point.x, point.gradient)
 
     def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
         if self._zeta is None:

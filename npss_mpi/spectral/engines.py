@@ -1,7 +1,9 @@
 """Unnormalised serial FFTs on fixed buffers: planned FFTW, or SciPy where that is missing."""
 
+import math
 from collections.abc import Callable
 from functools import cache
+from itertools import count
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +26,11 @@ def fftw() -> Any:
 
 def default_engine() -> str:
     return "scipy" if fftw() is None else "fftw"
+
+
+def fast_size(least: float) -> int:
+    """The smallest even size from `least` on that has no prime factor above 7."""
+    return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
 
 
 def buffer(shape: tuple[int, ...], dtype: type) -> Array:

@@ -14,6 +14,9 @@ from npss_mpi.spectral.process_grid import choose_grid
 from npss_mpi.spectral.transform import Transform
 from npss_mpi.spectral.vectors import Vectors, scramble
 
+#: Modes with less than this share of the strongest one's power are never among the strongest.
+FAINTEST = 1e-12
+
 
 class Space(Vectors):
     """Fields as vectors of Fourier coefficients; `dot` is the mean of the product over the grid.
@@ -84,13 +87,19 @@ class Space(Vectors):
         return vector
 
     def strongest(self, power: Array, count: int) -> Array:
-        """The indices (columns) of the `count` modes of most `power`, in order, on all ranks."""
-        least = np.partition(power, -count)[-count] if power.size > count else 0.0
-        mine = np.flatnonzero((power >= least) & (power > 0))
+        """The indices (columns) of the `count` modes of most `power`, in order, on all ranks.
+
+        Nyquist modes, which have no direction, are left out.
+        """
+        mine = np.flatnonzero(power > FAINTEST * power.max(initial=0.0))
+        mine = mine[self.box.holds(self.modes.indices[:, mine])]
+        if len(mine) > count:
+            mine = mine[power[mine] >= np.partition(power[mine], -count)[-count]]
         found = self.team.gather((power[mine], self.modes.indices[:, mine]))
-        powers = np.concatenate([p for p, _ in found]).astype(np.float32)
+        powers = np.concatenate([p for p, _ in found]).astype(np.float32)  # so that equals tie
         indices = np.concatenate([m for _, m in found], axis=1).astype(np.int64)
-        return indices[:, np.lexsort((*indices, -powers))[:count]]
+        order = np.lexsort((*indices, -powers))[:count]
+        return indices[:, order[powers[order] > FAINTEST * powers.max(initial=0.0)]]
 
     def coefficients(self, vectors: Array, indices: Array) -> Array:
         """û of a vector or block at the modes (columns), on all ranks."""
@@ -106,7 +115,7 @@ class Space(Vectors):
         """The derivative along one of the box's edges, per radian of its period."""
         factor = self.per_mode(lambda m: 1j * self.box.without_nyquist(m, axis), complex)
         factor *= vector.view(complex)
-        return factor.view(float)
+        return np.asarray(factor.view(float))
 
     def shifted(self, vector: Array, shift: Array) -> Array:
         """The field moved by `shift`, in fractions of the box's edges."""

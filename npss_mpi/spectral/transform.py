@@ -19,7 +19,7 @@ from npss_mpi.spectral.layout import Layout, extent
 from npss_mpi.spectral.modes import Modes, Piece, pieces
 
 #: Reads or changes, in place, the grid values of some rows of this rank's block.
-Visitor = Callable[[Array, slice], None]
+Visitor = Callable[[Array, slice], object]
 
 
 class Kernel:

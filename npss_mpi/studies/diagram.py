@@ -112,7 +112,8 @@ def run_diagram(
                     f"{len(done)} of {len(grid)} points are done. {AGAIN}",
                     points=done,
                 )
-            i, mine = len(done) + group, None
+            i = len(done) + group
+            mine: dict[str, Any] | None = None
             if i < len(grid):
                 mine = {
                     "at": grid[i],

@@ -160,7 +160,8 @@ def run_landscape(
         "search.attempts": 2,
     }
     identity = {"case": case.tables(), "landscape": {"phases": names}}
-    study, searches = Study(folder / "landscape.json", team, control, identity), []
+    study = Study(folder / "landscape.json", team, control, identity)
+    searches: list[dict[str, Any]] = []
     with open_levels(case, team) as levels:
         check_files(case, levels.fine.space)
         with study.claimed(fresh):

@@ -1,13 +1,13 @@
 """Warnings that the box or the grid is shaping the answer."""
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.nucleus import Shape
 from npss_mpi.models.phases import Phase
 from npss_mpi.models.placement import nearest_good_scale, strain
 from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.space import Space
 from npss_mpi.workflow.monitor import Monitor
 
@@ -22,7 +22,7 @@ def warn_of_grid(monitor: Monitor, space: Space, x: Array, name: str) -> None:
     tail = x.view(complex)[outer].view(float)
     part, total = np.sqrt(space.team.sum([tail @ tail, x @ x]))
     if part > TAIL * total:
-        better = [next_fast_len(int(1.4 * n), real=True) for n in space.box.shape]
+        better = [fast_size(1.4 * n) for n in space.box.shape]
         monitor.warn(
             "unresolved",
             f"the grid does not resolve the {name}: {part / total:.1e} of it lies in the highest "

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from npss_mpi.case.schema import Case
 from npss_mpi.errors import Failure
 from npss_mpi.solvers.certificate import Demands, Spectrum
@@ -34,7 +36,7 @@ def _go_back(case: Case, ledger: Ledger, index: int) -> None:
             "higher_index", f"Every saddle reached had an index above 1; the last has {index}."
         )
     left.append({"index": index, "barrier": results["saddle"]["barrier"]})
-    along = sum(mode / (i + 1) ** 0.5 for i, mode in enumerate(modes[1:index]))
+    along = np.arange(1, index) ** -0.5 @ modes[1:index]
     state = step_down(energy, x, ledger.get("parent", Field).x, along, modes[:1], case.search.step)
     shift = pinning_shift(energy, energy.at(x), case.search.tolerance, case.certificate.zero_band)
     if shift is not None:  # it is the grid that pins the saddle on a crest

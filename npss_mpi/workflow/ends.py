@@ -43,11 +43,11 @@ def careful_stride(space: Space, state: Field, saddle: Array, parent: Array) -> 
 
 
 def is_parent(
-    space: Space, parent: Array, energy: float, saddle: Array, top: float
+    space: Space, parent: Array, energy: float, saddle: Array, top: float, share: float = 1e-4
 ) -> Callable[[Point], bool]:
     """A test of whether a descent from `saddle`, of energy `top`, has all but reached the parent."""
     near = 0.2 * pattern_distance(space, saddle, parent)
-    low = 1e-4 * (top - energy) + 10 * ROUND_OFF * abs(energy)
+    low = share * (top - energy) + 10 * ROUND_OFF * abs(energy)
     return lambda point: (
         abs(point.energy - energy) < low and pattern_distance(space, point.x, parent) < near
     )

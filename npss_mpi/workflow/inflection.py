@@ -36,7 +36,8 @@ class Analysis:
     def at(self, x: Array, arc: float) -> dict[str, Any]:
         energy, space = self._energy, self._energy.space
         start = stack([self._modes, self._growth, energy.translations(x)], space.size)
-        solver = Lobpcg(energy, energy.hessian(x), start, count=COUNT + GUARDS)
+        hessian = energy.hessian(x)
+        solver = Lobpcg(energy, hessian, start, count=COUNT + GUARDS)
 
         def tolerances(values: Array) -> Array:
             needed = np.maximum(0.02 * np.abs(values), 0.1 * self._band)
@@ -55,15 +56,18 @@ class Analysis:
             for mode in self._modes[:COUNT]
         ]
         values = solver.values[:COUNT].tolist()
-        # The paper's "smallest positive eigenvalue": the lowest that is not the nullspace's.
-        others = [v for v, angle in zip(values, angles, strict=True) if angle > np.pi / 4]
+        # The inflection point is where Stage I would end: the least curvature orthogonal to the
+        # parent's nullspace turns negative.
+        start = space.orthonormal(stack([self._null, self._modes], space.size), 0.1)
+        across = Lobpcg(energy, hessian, start[len(self._null) :], self._null, count=1)
+        across.converge(tolerances, self._budget, self._monitor.pulse)
         return {
             "arc_length": arc,
-            "energy": energy.at(x).energy,
+            "energy": energy.value(x),
             "eigenvalues": values,
             "residuals": solver.residuals[:COUNT].tolist(),
             "angles": angles,
-            "softest": others[0] if others else values[-1],
+            "softest": float(across.values[0]),
         }
 
 

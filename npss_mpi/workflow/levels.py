@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.fft import next_fast_len
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.phonons import Bands, Phonons
+from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import fits
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
@@ -72,10 +72,7 @@ class Levels:
             cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2), longest + 26 * step)
         # Four strong waves must not add up to the grid's own period, or the grid makes a phase.
         needed = np.maximum(2.1 * cutoff * box.lengths, 4.1 * reach)
-        smaller = [
-            min(2 * next_fast_len(int(n / 2) + 1, real=True), m)
-            for n, m in zip(needed, box.shape, strict=True)
-        ]
+        smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
         for shape in [smaller, box.shape] if np.prod(smaller) < 0.8 * box.points else [box.shape]:
             self.use(shape, cutoff)
             errors = [

@@ -50,7 +50,7 @@ class Control:
         self.tell(team, Event(stage, message=message))
 
     def reason(self, reserve: float = 0.0) -> int:
-        """This rank's view, as a place in STOPS. A job that is given any time makes some progress."""
+        """This rank's view, as a place in STOPS. However short its time, a job makes a step."""
         late = self.advanced and time.time() + reserve >= self.deadline
         return 3 if self.signals else 2 if late else int(self.called_off)
 
@@ -91,7 +91,7 @@ class Monitor:
 
     def total(self, key: str) -> float:
         self.charge()
-        return sum(cost[key] for cost in self._ledger.results["cost"].values())  # type: ignore[no-any-return]
+        return float(sum(cost[key] for cost in self._ledger.results["cost"].values()))
 
     def say(self, message: str) -> None:
         self._control.say(self._team, message, self.stage)

@@ -32,7 +32,9 @@ def _peaks(space: Space, x: Array) -> Array:
 def store_states(folder: Path, case: Case, ledger: Ledger) -> None:
     energy, results = ledger.levels.fine, ledger.results
     space = energy.space
-    states = {name: ledger.get(name, Field).x for name in ("parent", "product") if name in results}
+    states: dict[str, Array] = {
+        name: ledger.get(name, Field).x for name in ("parent", "product") if name in results
+    }
     fields: dict[str, Callable[[], Array]] = {}
     tables: dict[str, Any] = {}
     if "nucleus" in results.get("saddle", {}):
@@ -46,7 +48,7 @@ def store_states(folder: Path, case: Case, ledger: Ledger) -> None:
     for name, x in states.items():
         fields[f"/{name}/u"] = partial(space.to_grid, x)
         tables[f"/{name}/peaks"] = _peaks(space, x)
-    links = {}
+    links: dict[str, str] = {}
     if curve := ledger.notes.get("curve"):
         tables["/path/arc_length"], tables["/path/energy"] = curve["arc_length"], curve["energy"]
         tables["/path/frame_arc_length"] = [arc for arc, _, _ in curve["frames"]]

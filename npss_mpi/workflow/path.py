@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from npss_mpi.arrays import Array
 from npss_mpi.case.physics import known_phases
 from npss_mpi.case.schema import Case
@@ -26,7 +28,7 @@ def _leave_saddle(case: Case, ledger: Ledger, monitor: Monitor, side: str) -> Ar
             energy.space, saddle.x, saddle.mode, ledger.get("parent", Field).x
         )
         if not case.path.trace:
-            return saddle.x + 5 * step
+            return np.asarray(saddle.x + 5 * step)
         length = energy.space.norm(step)
         ledger.hold(side, Trace(saddle.x + step, arc=length, spacing=length))
     trace = ledger.get(side, Trace)
@@ -88,7 +90,7 @@ def _find_end(case: Case, ledger: Ledger, monitor: Monitor, side: str) -> Point:
 
 
 def _curve(ledger: Ledger) -> dict[str, Any]:
-    """Energy against arc length from the saddle, negative toward the parent, and the frames' places."""
+    """Energies and frames by arc length from the saddle, which is negative toward the parent."""
     space, results = ledger.levels.fine.space, ledger.results
     arcs, energies, frames = [0.0], [results["saddle"]["energy"]], [(0.0, "saddle", 0)]
     for side, end in (("backward", "parent"), ("forward", "product")):

@@ -125,7 +125,8 @@ class SaddleStage:
         if level == "fine":
             origin = Origin(ledger.get("parent", Field).x, ledger.results["parent"]["energy"])
         elif energy is not self._levels.fine:
-            goal = Goal(max(3 * settings.tolerance, 3e-7), self._band, 1e-5)
+            # The first saddle is often on the wrong site, and is wanted only roughly.
+            goal = Goal(np.inf, self._band, goal.settled if self._notes["checked"] else 1e-4)
         stepper: Stepper
         if settings.stepper == "semi-implicit":
             stepper = SemiImplicit(energy, settings.beta, settings.zeta)
@@ -193,10 +194,12 @@ class SaddleStage:
 
     def _lower(self) -> str:
         state, energy = self._ledger.get("search", SearchState), self._levels.coarse
+        settled = self._notes["checked"]
         found = self._count_unstable(state) if len(state.modes) > 1 else self._find_slide(state)
+        self._notes["checked"] = found is None or len(state.modes) == 1
         if found is None:
             state.modes, state.curvatures = state.modes[:1], state.curvatures[:1]
-            return "connect"
+            return "connect" if settled else "climb"
         self._notes["slides"] += 1
         if self._notes["slides"] > MOST_SLIDES:
             raise Astray("kept finding saddles of higher index")
@@ -219,7 +222,6 @@ class SaddleStage:
             return bool(solver.values[0] < -3 * self._band)
 
         solver.converge(np.abs, 16, clearly_negative)
-        self._notes["checked"] = True
         if solver.values[0] >= -self._band:
             return None
         self._monitor.say("This site has a second unstable mode; sliding off it")
@@ -243,7 +245,6 @@ class SaddleStage:
         index = self._log["legs"][-1]["index"] = spectrum.negative(self._band)
         ledger.drop("spectrum")
         self._monitor.say(f"HiSD with k = {len(state.modes)} reached a saddle of index {index}")
-        self._notes["checked"] = index <= 1
         return (spectrum.modes[index - 1], spectrum.modes[: index - 1]) if index > 1 else None
 
     def _connect(self) -> str:
@@ -252,14 +253,22 @@ class SaddleStage:
         if "descent" not in ledger:
             step = ends.step_off(space, state.x, state.modes[0], marks.parent)
             ledger.hold("descent", Field(state.x + 5 * step), "coarse")
-        descent, top = ledger.get("descent", Field), energy.at(state.x).energy
-        home = ends.is_parent(space, marks.parent, marks.energy, state.x, top)
+        descent, top = ledger.get("descent", Field), energy.value(state.x)
+        home = ends.is_parent(space, marks.parent, marks.energy, state.x, top, 5e-3)
+        stride, tolerance = (
+            0.15 * space.norm(state.x - marks.parent),
+            1e-5 * np.sqrt(energy.scale * (top - marks.energy)),
+        )
         below = marks.energy - 0.01 * (top - marks.energy)
         end = relax(
-            energy, descent, self._monitor, "connect", 1e-5 * np.sqrt(energy.scale * (top - marks.energy)),
-            stride=lambda size=0.15 * space.norm(state.x - marks.parent): size,  # type: ignore[misc]
+            energy,
+            descent,
+            self._monitor,
+            "connect",
+            tolerance,
+            stride=lambda: stride,
             enough=lambda point: point.energy < below or home(point),
-        )  # fmt: skip
+        )
         ledger.drop("descent")
         if not home(end):
             if end.energy >= below and not self._notes.get("obstructed"):

@@ -59,7 +59,17 @@ def lift_spectrum(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands) 
     if ledger.level("spectrum") == "coarse":
         levels, state = ledger.levels, ledger.get("spectrum", Spectrum)
         rough = replace(
-            demands, warm_up=15, budget=min(COARSE_BUDGET, demands.budget), guards=2, width=None
+            demands,
+            warm_up=15,
+            budget=min(COARSE_BUDGET, demands.budget),
+            guards=1,
+            width=None,
+            accuracy=0.3,
         )
         certifier(ledger, monitor, levels.down(x), rough, "coarse eigenvalues").converge()
-        ledger.hold("spectrum", Spectrum(levels.up(state.modes), iteration=state.iteration))
+        # The exact translations replace the coarse ones, which lack their finest harmonics.
+        exact, space = levels.fine.translations(x), levels.coarse.space
+        rough_ones = space.orthonormal(levels.down(exact))
+        others = space.orthonormal(stack([rough_ones, state.modes], space.size), 0.5)[len(exact) :]
+        modes = stack([exact, *map(levels.up, others)], x.size)
+        ledger.hold("spectrum", Spectrum(modes, iteration=state.iteration))
