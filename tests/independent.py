@@ -1,4 +1,4 @@
-"""The Landau energies on plain grids, by NumPy and SciPy alone. It shares no code with the package."""
+"""The Landau energies on plain grids, by NumPy and SciPy. It shares no code with the package."""
 
 import h5py
 import numpy as np

@@ -157,9 +157,8 @@ def _spectrum(arguments: Namespace, team: Team) -> int:
     _require_writable(arguments.out, team)
     found = stored_spectrum(arguments.folder, arguments.state, arguments.count, team)
     if team.rank == 0:
-        print(
-            f"energy {found['energy']:.12g}, gradient {found['residual']:.1e}\n eigenvalue  residual"
-        )
+        print(f"energy {found['energy']:.12g}, gradient {found['residual']:.1e}")
+        print(" eigenvalue  residual")
         for value, residual in zip(
             found["eigenvalues"], found["eigenvalue_residuals"], strict=True
         ):
@@ -179,9 +178,7 @@ def _bench(arguments: Namespace, team: Team) -> int:
     )
     if team.rank == 0 and arguments.out:
         write_json(arguments.out, result)
-        print(
-            f"{team.size} ranks: {result['seconds_per_iteration']:.4g} s per iteration; see {arguments.out}"
-        )
+        print(f"{result['seconds_per_iteration']:.4g} s per iteration; see {arguments.out}")
     elif team.rank == 0:
         print(json.dumps(result, indent=2))
     return 0

@@ -107,7 +107,7 @@ def _findings(team: Team) -> Iterator[Finding]:
     yield (
         "ok",
         "node",
-        f"{psutil.cpu_count(logical=False)} cores, {available_memory() / 1e9:.1f} GB of memory free",
+        f"{psutil.cpu_count(logical=False)} cores, {available_memory() / 1e9:.1f} GB free",
     )
 
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ def find_checkpoint(
     damaged: list[Path] = []
     paths = team.decide(lambda: [p for p in (folder / CURRENT, folder / PREVIOUS) if p.exists()])
     for path in paths:
-        found = team.decide(lambda path=path: read_header(path))  # type: ignore[misc]
+        found = team.decide(partial(read_header, path))
         if found is not None:
             accept(found.document)
             with team.meter.timing("io"):

@@ -30,7 +30,7 @@ class Lock:
             self._file = self._path.open("a+", encoding="utf-8", errors="replace")
         except OSError as error:
             raise InputError(
-                f"Cannot write to the output folder {folder}: {error.strerror}. Choose another --out."
+                f"Cannot write to the folder {folder}: {error.strerror}. Choose another --out."
             ) from None
         if self._is_held():
             holder = self._holder()

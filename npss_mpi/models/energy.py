@@ -40,6 +40,7 @@ class Energy(ABC):
 
     def precondition(self, vector: Array, shift: float = 0.0) -> None:
         """Apply, in place, a positive definite estimate of (H + shift)⁻¹."""
+        vector /= self.scale + shift
 
     def soft_noise(self, seed: int, shift: float = 0.0) -> Array:
         """A random vector that leans toward the soft modes."""
@@ -58,5 +59,7 @@ class Energy(ABC):
 
     def at(self, x: Array, buffer: Array | None = None) -> Point:
         gradient = np.empty_like(x) if buffer is None else buffer
-        energy, square = self.space.team.sum([self.evaluate(x, gradient), gradient @ gradient])
+        energy, square = self.space.team.sum(
+            [self.evaluate(x, gradient), float(gradient @ gradient)]
+        )
         return Point(x, gradient, float(energy), float(np.sqrt(square)))

@@ -78,7 +78,8 @@ class Landau(Energy):
         for axis, row in enumerate(block):
             row[:] = space.derivative(x, axis)
         # The rank test is against the longest derivative: along lamellae there is only noise.
-        squares, axes = space.team.decide(lambda g=space.gram(block, block): np.linalg.eigh(g))  # type: ignore[misc]
+        gram = space.gram(block, block)
+        squares, axes = space.team.decide(lambda: np.linalg.eigh(gram))
         real = squares > 1e-8 * squares[-1]
         return np.asarray((axes[:, real] / np.sqrt(squares[real])).T @ block)
 

@@ -26,7 +26,7 @@ class Pattern:
 
 
 def _peaks(wavevectors: Array, power: Array, width: float) -> tuple[Array, Array, Array]:
-    """Centres, powers and the power of the strongest mode, of clusters of modes; strongest first."""
+    """Each cluster's centre, its power and that of its strongest mode; strongest first."""
     found: list[tuple[float, ...]] = []
     while len(power) and len(found) < 60:
         side = np.where(wavevectors @ wavevectors[0] < 0, -1, 1)[:, None] * wavevectors

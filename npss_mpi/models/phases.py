@@ -86,7 +86,7 @@ def _catalogue() -> list[Phase]:
         _cubic("lam", 3, [(1, 1, 1)]),
         _cubic("lam", 6, [(1, -2, 1)]),
         _cubic("hex", 2, [(1, -1, 0), (0, 1, -1), (-1, 0, 1)]),
-        _cubic("hex", 6, gyroid[:2] + [(1, 1, -2)]),
+        _cubic("hex", 6, [*gyroid[:2], (1, 1, -2)]),
         make_phase("hex", np.pad(plane, ((0, 0), (0, 1))), triangle),
         _cubic("bcc", 2, _family(1, 1, 0)),
         _cubic("fcc", 3, _family(1, 1, 1) + _family(2, 0, 0), [1] * 4 + [0.5] * 3),

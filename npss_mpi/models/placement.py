@@ -1,6 +1,7 @@
 """Fitting phases into a box: their orientation, their strain and the target's offset."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import permutations, product
 
 import numpy as np
@@ -108,7 +109,7 @@ def best_shift(space: Space, fixed: Array, moved: Array) -> Array:
         slopes = np.array([space.derivative(field, axis) for axis in range(space.box.dim)])
         pulls = np.array([space.derivative(fixed, axis) for axis in range(space.box.dim)])
         sums = space.gram(slopes, np.vstack([pulls, fixed]))
-        step = space.team.decide(lambda s=sums: np.linalg.pinv(s[:, :-1], 1e-4) @ s[:, -1])  # type: ignore[misc]
+        step = space.team.decide(partial(np.linalg.lstsq, sums[:, :-1], sums[:, -1], 1e-4))[0]
         cell = 1 / np.array(space.box.shape)
         shift = shift - np.clip(step / (2 * np.pi), -cell, cell)
     return shift

@@ -18,7 +18,7 @@ STAGE_COLOURS = {
 
 
 def plot_path(axes: Any, run: Run, start: float = 0.0, colour: str = "#2471a3") -> Any:
-    """The energy per volume against arc length, which begins at `start`. Returns the arc lengths."""
+    """Energy against arc length, with the saddle at `start`. Returns the arc lengths."""
     arcs, energies = run.array("/path/arc_length"), run.array("/path/energy")
     axes.plot(arcs + start, energies, color=colour)
     axes.plot(

@@ -52,7 +52,7 @@ def _chain(run: Run) -> Figure:
         if "/path/frames/0000" in step.fields():
             start = end - step.array("/path/arc_length")[0]
             end = start + curves.plot_path(axes, step, start)[-1]
-            label = f"{step.summary['parent']['phase']} to {step.summary['product']['name']}: {step.barrier:.6g}"
+            label = f"to {step.summary['product']['name']}: {step.barrier:.6g}"
             axes.annotate(
                 label, (start, step.summary["saddle"]["energy"]), (0, 6), textcoords="offset points"
             )

@@ -69,7 +69,7 @@ def draw_phases(study: dict[str, Any]) -> Figure:
     colours = [(0.6, 0.6, 0.6, 1.0), *colormaps["tab10"](np.arange(len(names) - 1) % 10)]
     columns = -(-len(names) // 2)
     figure = Figure((4.6 + 1.9 * columns, 4.3), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(4.6, 1.9 * columns))
+    left, right = figure.subfigures(1, 2, width_ratios=(4.6, 1.9 * columns), squeeze=False)[0]
     axes = left.subplots()
     axes.pcolormesh(
         *values,

@@ -45,7 +45,7 @@ def relax_waves(energy: Landau, indices: Array, coefficients: Array, tolerance: 
 
 
 def relaxed_seed(energy: Landau, indices: Array, coefficients: Array) -> Array:
-    """A start for the phase on `energy`'s grid: relaxed in one small cell and tiled, if it repeats."""
+    """A start for the phase: relaxed in one small cell and tiled, if it repeats."""
     space, box = energy.space, energy.space.box
     shape = np.array(box.shape)
     repeats = np.gcd.reduce(indices, axis=1)

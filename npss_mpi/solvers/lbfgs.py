@@ -5,6 +5,8 @@ long the memory. The direction is built in single precision, which halves the me
 traffic; states, energies and gradients are double, so the answer does not feel it.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import sgemv
@@ -73,7 +75,7 @@ class Lbfgs:
         return float(np.sqrt(max(sums[-2] - sums[:-2] @ sums[:-2], 0.0))), float(sums[-1])
 
     def step(self, longest: float) -> float:
-        """One step of at most this length. Returns its length: zero if nothing lowers the energy."""
+        """One step, at most this long. Returns its length: zero if nothing lowers the energy."""
         length, slope = self._find_direction()
         if slope < 0 < length:
             fraction = self._search_line(min(1.0, longest / length), slope)
@@ -91,7 +93,11 @@ class Lbfgs:
             np.add(point.x, self._spare, out=trial.x)
             share = self._energy.evaluate(trial.x, trial.gradient)
             np.copyto(self._spare, trial.gradient, casting="same_kind")
-            local = [share, trial.gradient @ trial.gradient, self._spare @ self._direction]
+            local: list[Any] = [
+                share,
+                trial.gradient @ trial.gradient,
+                self._spare @ self._direction,
+            ]
             sums = self._team.sum(np.append(self._fixed @ trial.gradient, local))
             energy, square, end_slope = sums[-3:]
             drop = energy - point.energy

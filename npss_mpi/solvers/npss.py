@@ -34,11 +34,13 @@ class Npss(Search):
             # Left to itself the mode would decay into a sound wave, which leads nowhere.
             state.modes = state.guide
         self._turn(state.null)
-        if state.curvatures[0] < 0:
+        escaped = state.curvatures[0] < 0
+        # A guided search saves itself the algorithm's last renewal, which Stage II does not use.
+        if state.curvatures[0] < self._renew_below and not (escaped and len(state.guide)):
+            self._renew()
+        if escaped:
             state.stage = 2
             state.guide = state.null = self.energy.space.no_vectors()
-        elif state.curvatures[0] < self._renew_below:
-            self._renew()
 
     def _renew(self) -> None:
         """Start a segment here, with the nullspace of this state.

@@ -34,7 +34,7 @@ class Bulk:
 
 
 def cell_space(phase: Phase, wavenumber: float, team: Team, points: int | None = None) -> Space:
-    """A grid on the phase's cell, with `points` along each edge. Lamellae get a dummy second axis."""
+    """A grid on the phase's cell, with `points` along each edge. Lamellae get a dummy axis."""
     lengths = np.linalg.norm(phase.basis, axis=1)
     shape = [points or 2 * int(np.ceil(POINTS_PER_WAVE / 2 / length)) for length in lengths]
     basis = phase.basis.T
@@ -50,7 +50,7 @@ def _resized(model: Model, size: float) -> Model:
 
 
 def relax_cell(model: Model, phase: Phase, space: Space, resize: bool = True) -> Bulk:
-    """Relax the phase, and with `resize` alternate that with the best uniform scaling of its cell."""
+    """Relax the phase; with `resize`, in turn with the best uniform scaling of its cell."""
     indices = np.pad(phase.modes, ((0, 0), (0, space.box.dim - len(phase.basis)))).T
     energy, size = Landau(model, space), 1.0
     point = energy.at(relax_waves(energy, indices, phase.amplitudes.astype(complex), TOLERANCE))

@@ -57,7 +57,7 @@ class Box:
 
     def without_nyquist(self, indices: Array, axis: int) -> Array:
         """The index along `axis`, zero at the Nyquist frequency, where its sign is undefined."""
-        index = indices[axis].astype(float)
+        index: Array = indices[axis].astype(float)
         index[np.abs(index) == self.shape[axis] / 2] = 0.0
         return index
 

@@ -122,11 +122,11 @@ class Space(Vectors):
 
         def phase(indices: Array) -> Array:
             turns = sum(s * self.box.without_nyquist(indices, i) for i, s in enumerate(shift))
-            return np.exp(-2j * np.pi * np.asarray(turns))
+            return np.asarray(np.exp(-2j * np.pi * turns))
 
         factor = self.per_mode(phase, complex)
         factor *= vector.view(complex)
-        return factor.view(float)
+        return np.asarray(factor.view(float))
 
     def random(self, seed: int) -> Array:
         """White noise. A mode's value depends on its index alone, and so not on the ranks."""

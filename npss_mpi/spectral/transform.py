@@ -154,7 +154,7 @@ class Transform:
             pass
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
-        """out = symbol · vector + F local(F⁻¹ vector). Returns this rank's <vector, symbol vector>."""
+        """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
         work = self._spread(vector)
         for rows, kernel in self._inner:
             self._copy(kernel.spectrum, work[rows])

@@ -1,5 +1,7 @@
 """Inner products of vectors that are split over ranks: all that a solver knows of the space."""
 
+from functools import partial
+
 import numpy as np
 
 from npss_mpi.arrays import Array, add_combination
@@ -43,7 +45,7 @@ class Vectors:
         """Gram-Schmidt in order, dropping rows that add under `tolerance` of their own length."""
         for _ in range(2):  # the second pass repairs the round-off of the first
             gram = self.gram(block, block)
-            block = self.team.decide(lambda g=gram: gram_schmidt(g, tolerance)) @ block  # type: ignore[misc]
+            block = self.team.decide(partial(gram_schmidt, gram, tolerance)) @ block
         return block
 
     def random(self, seed: int) -> Array:

@@ -38,7 +38,7 @@ def _best(team: Team, task: Callable[[], object]) -> float:
 
 
 def round_trip(shape: tuple[int, ...]) -> float:
-    """Seconds for a bare, planned, forward and backward real transform of a whole grid on one core."""
+    """Seconds for a bare, planned real transform of a whole grid and back, on one core."""
     values, spectrum = engines.buffer(shape, float), engines.buffer(half_shape(shape), complex)
     engine, axes = engines.default_engine(), tuple(range(len(shape)))
     forward = engines.plan(engine, "rfftn", values, spectrum, axes)
@@ -63,7 +63,7 @@ def _scratch(folder: Path) -> Path:
 
 
 def run_bench(case: Case, team: Team, iterations: int, folder: Path) -> dict[str, Any]:
-    """Work on the user's grid, from the parent with noise added. One field is written in `folder`."""
+    """Work on the user's grid, from the parent plus noise. One field is written in `folder`."""
     scratch = team.decide(lambda: _scratch(folder))
     try:
         result = _measure(case, team, iterations, scratch)

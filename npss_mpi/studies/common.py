@@ -66,7 +66,7 @@ class Study:
 
 
 def phases_to_consider(case: Case, names: list[str] | None) -> list[str]:
-    """The user's, or those that the paper considers for this model and dimension, and the case's."""
+    """The user's, or else the paper's for this model and dimension, and the case's own."""
     if names is None:
         names = ["lam", "hex", *(["bcc"] if case.domain.dim == 3 else []), *case.phases]
         if case.model.name == "lp" and case.domain.dim == 2:

@@ -129,5 +129,6 @@ def run_diagram(
         rows = [{**point["at"], **row} for point in done for row in point["phases"]]
         team.decide(lambda: write_table(folder / "phases.csv", rows))
         unsettled = sum(row["state"] == "not_converged" for row in rows)
-        message = f"{len(grid)} points, with {unsettled} relaxations unconverged; see {folder / 'phases.csv'}."
+        trouble = f", where {unsettled} relaxations did not converge" if unsettled else ""
+        message = f"{len(grid)} points are in phases.csv{trouble}."
         return study.save("incomplete" if unsettled else "converged", message, points=done)

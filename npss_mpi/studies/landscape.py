@@ -71,7 +71,7 @@ class Landscape:
         return label
 
     def take(self, name: str, summary: dict[str, Any], start: str | None) -> None:
-        """List what a run from the minimum `start` found. Its parent is checked; its product is not yet."""
+        """List what a run from the minimum `start` found. A run checks only its own parent."""
         if start is None:
             parent = summary["parent"]
             entry = {
@@ -93,7 +93,7 @@ class Landscape:
             self._add("saddles", name, "saddle", {**entry, "barrier": saddle["barrier"]})
 
     def route(self, first: str, last: str) -> dict[str, Any] | None:
-        """Between two phases, the way whose highest saddle is lowest: it lies on a spanning tree."""
+        """The way between two phases whose highest saddle is lowest lies on a spanning tree."""
         graph = networkx.Graph()
         for saddle in sorted(self.states["saddles"], key=lambda s: -s["energy"]):
             graph.add_edge(*saddle["ends"], weight=saddle["energy"], id=saddle["id"])
@@ -201,9 +201,11 @@ def run_landscape(
             ends = [found.states["minima"][0]["name"], *case.transition.to]
             route = found.route(*ends) if case.transition.to else None
             status = "interrupted" if summary["status"] == "interrupted" else "converged"
-            message = f"{len(found.states['minima'])} minima and {len(found.states['saddles'])} saddles from {len(searches)} searches"
+            counts = " and ".join(f"{len(states)} {kind}" for kind, states in found.states.items())
+            message = f"{counts} from {len(searches)} searches"
             if route is not None:
-                message += f"; {' - '.join(route['states'])} leads to {ends[1]} over a barrier of {route['barrier']:.7g}"
+                way = " - ".join(route["states"])
+                message += f"; {way} leads to {ends[1]} over a barrier of {route['barrier']:.7g}"
             elif case.transition.to and status == "converged":
                 status, message = (
                     "no_route",

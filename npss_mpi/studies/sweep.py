@@ -88,7 +88,7 @@ def run_sweep(
             points = [merged[i] for i in range(len(values))]
             team.decide(lambda: write_table(folder / "sweep.csv", points))
             statuses = [point["status"] for point in points]
-            message = f"{statuses.count('converged')} of {len(points)} points are certified; see {folder / 'sweep.csv'}."
+            message = f"{statuses.count('converged')} of {len(points)} points are certified."
             if "interrupted" in statuses:
                 return study.save("interrupted", f"{message} {AGAIN}", points=points)
             status = "converged" if set(statuses) == {"converged"} else "incomplete"

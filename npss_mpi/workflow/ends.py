@@ -20,7 +20,7 @@ NUDGE = 0.02
 
 
 def pattern_distance(space: Space, a: Array, b: Array) -> float:
-    """The distance between two fields' Fourier amplitudes, which no translation or phason changes."""
+    """The distance between Fourier amplitudes, which no translation or phason changes."""
     return space.norm(np.abs(a.view(complex)) - np.abs(b.view(complex)))
 
 
@@ -45,7 +45,7 @@ def careful_stride(space: Space, state: Field, saddle: Array, parent: Array) -> 
 def is_parent(
     space: Space, parent: Array, energy: float, saddle: Array, top: float, share: float = 1e-4
 ) -> Callable[[Point], bool]:
-    """A test of whether a descent from `saddle`, of energy `top`, has all but reached the parent."""
+    """Tests if a descent from `saddle`, of energy `top`, has all but reached the parent."""
     near = 0.2 * pattern_distance(space, saddle, parent)
     low = share * (top - energy) + 10 * ROUND_OFF * abs(energy)
     return lambda point: (

@@ -26,7 +26,7 @@ class Field:
 
 @dataclass
 class Landmarks:
-    """The parent, its nullspace and the target (a block of one row or none), on the coarse level."""
+    """The parent, its nullspace and the target (one row or none), on the coarse level."""
 
     parent: Array
     energy: float
@@ -79,7 +79,7 @@ class Ledger:
             self._states.pop(name, None)
 
     def pack(self) -> tuple[dict[str, Any], Fields]:
-        """A JSON document, and its vectors as values on the user's grid, which any ranks can read."""
+        """A JSON document, and its vectors as values on the user's grid, for any rank count."""
         stored: dict[str, Callable[[], Array]] = {}
         space = self.levels.fine.space
 

@@ -8,9 +8,9 @@ from npss_mpi.arrays import Array, stack
 from npss_mpi.case.physics import known_phases
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.errors import Failure
-from npss_mpi.models.energy import Operator
+from npss_mpi.models.energy import Operator, Point
 from npss_mpi.models.landau import Landau
-from npss_mpi.models.naming import FAINT, name_pattern
+from npss_mpi.models.naming import FAINT, Pattern, name_pattern
 from npss_mpi.models.phonons import find_bands
 from npss_mpi.solvers.grid_slide import pinning_shift
 from npss_mpi.solvers.lobpcg import Lobpcg
@@ -23,6 +23,7 @@ from npss_mpi.workflow.placing import first_guess, placements
 from npss_mpi.workflow.relaxing import relax
 
 PROBE_BUDGET = 5000
+NAME_CHECK = 100  # iterations
 
 
 def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: str) -> None:
@@ -35,18 +36,28 @@ def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: 
     state = ledger.get(role, Field)
     energy.set_scale(max(energy.mean_curvature(state.x), 1e-3))
     tolerance = max(case.search.tolerance * (0.01 if role == "parent" else 1), 1e-13)
-    point = relax(energy, state, monitor, role, tolerance)
+    phases = known_phases(case, wavenumber)
+
+    def is_named(pattern: Pattern) -> bool:
+        return bool(split_file(name)) or pattern == Pattern(name, perfect=True)
+
+    def lost(point: Point) -> bool:
+        """A phase that falls apart anneals for a long time, and to no purpose."""
+        due = state.iteration % NAME_CHECK == 0
+        return due and not is_named(name_pattern(space, point.x, wavenumber, phases))
+
+    point = relax(energy, state, monitor, role, tolerance, enough=lost)
     if space.norm(point.x) < FAINT:
         state.x = np.zeros(space.size)
         point = energy.at(state.x)
-    pattern = name_pattern(space, state.x, wavenumber, known_phases(case, wavenumber))
+    pattern = name_pattern(space, state.x, wavenumber, phases)
     ledger.results[role] = {
         "energy": point.energy,
         "residual": point.residual,
         "phase": pattern.phase,
     }
-    if not split_file(name) and pattern.phase != name:
-        became = "an unknown structure" if pattern.phase == "unknown" else pattern.phase
+    if not is_named(pattern):
+        became = "an unknown structure" if pattern.phase == "unknown" else pattern
         ledger.notes[f"{role}_missing"] = (
             f'The {role}, "{name}", does not exist at these parameters: it relaxes to {became}.'
         )

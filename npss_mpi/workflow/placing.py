@@ -15,7 +15,7 @@ from npss_mpi.workflow.levels import strong_modes
 
 
 def placements(case: Case, energy: Landau, name: str, parent: Array | None) -> list[Phase]:
-    """The ways to set a named phase into the box, best first: as the target if there is a `parent`."""
+    """The ways to set a phase into the box, best first: as the target if there is a `parent`."""
     box, wavenumber = energy.space.box, energy.model.wavenumber
     variants = [phase for phase in known_phases(case, wavenumber) if phase.name == name]
     if not variants:

@@ -55,7 +55,7 @@ def relax(
     if state.iteration >= budget and point.residual > tolerance and not enough(point):
         raise Failure(
             "not_converged",
-            f"A descent was still at a gradient of {point.residual:.1e} after {budget} iterations. "
-            "On the path, path.max_iterations carries it on.",
+            f"A descent was still at a gradient of {point.residual:.1e} after {budget} iterations."
+            + " Raise path.max_iterations to go on." * (monitor.stage == "path"),
         )
     return point

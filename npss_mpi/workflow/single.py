@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,7 +95,7 @@ class Transition:
             self._control.say(
                 team, f"Warning: {path} is damaged; falling back to {found.path.name}"
             )
-            team.decide(lambda path=path: path.replace(path.with_suffix(".damaged")))  # type: ignore[misc]
+            team.decide(partial(path.replace, path.with_suffix(".damaged")))
         self._ledger.restore(found)
         done = self._ledger.notes["done"]
         self._control.say(

@@ -95,7 +95,9 @@ def choose_all(pool, seed, count):
     possible = [pair for pair, case in zip(PAIRS, found, strict=True) if case]
     cases, pairs, number = [case for case in found if case], cycle(possible), len(PAIRS)
     while missing := max(count - len(cases), 0):
-        cases += filter(None, pool.map(choose, [(seed, number + i, next(pairs)) for i in range(missing)]))
+        cases += filter(
+            None, pool.map(choose, [(seed, number + i, next(pairs)) for i in range(missing)])
+        )
         number += missing
     return {"cases": cases, "no_range": [pair for pair in PAIRS if pair not in possible]}
 
@@ -107,15 +109,25 @@ def search(job):
         return read(verdict)
     folder.with_suffix(".toml").write_text(text)
     try:
-        npss("run", folder.with_suffix(".toml"), "--out", folder, log=f"{folder}.log", timeout=TIMEOUT)
+        npss(
+            "run",
+            folder.with_suffix(".toml"),
+            "--out",
+            folder,
+            log=f"{folder}.log",
+            timeout=TIMEOUT,
+        )
         summary = read(folder / "summary.json")
     except (subprocess.TimeoutExpired, RuntimeError) as error:
         summary = {"status": "hung" if isinstance(error, subprocess.TimeoutExpired) else "crashed"}
         summary["message"] = str(error).splitlines()[-1]
-    case, saddle = npss_mpi.load_case(folder.with_suffix(".toml")).tables(), summary.get("saddle", {})
+    case, saddle = (
+        npss_mpi.load_case(folder.with_suffix(".toml")).tables(),
+        summary.get("saddle", {}),
+    )
     row = {
         "case": folder.name,
-        "pair": f"{case['model']['name']} {case['domain']['dim']}D {case['transition']['from']}-{case['transition']['to']}",
+        "pair": "{model[name]} {domain[dim]}D {transition[from]}-{transition[to]}".format(**case),
         "status": summary["status"],
         "message": summary["message"],
         "barrier": saddle.get("barrier"),
@@ -126,7 +138,9 @@ def search(job):
         "confirmed": None,
     }
     if saddle.get("index") == 1:
-        row["confirmed"] = Plain.of(case).has_index_one(*stored(folder, "/saddle/u", "/saddle/mode"))
+        row["confirmed"] = Plain.of(case).has_index_one(
+            *stored(folder, "/saddle/u", "/saddle/mode")
+        )
     verdict.write_text(json.dumps(row))
     return row
 
@@ -142,24 +156,45 @@ def main():
     out.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(arguments.jobs) as pool:
         if not (out / "cases.json").exists():
-            (out / "cases.json").write_text(json.dumps(choose_all(pool, arguments.seed, arguments.count)))
+            (out / "cases.json").write_text(
+                json.dumps(choose_all(pool, arguments.seed, arguments.count))
+            )
         drawn, rows = read(out / "cases.json"), []
-        for row in pool.map(search, [(out / f"{i:03d}", text) for i, text in enumerate(drawn["cases"])]):
-            print(row["case"], row["pair"], row["status"], row["transforms"], row["message"], flush=True)
+        for row in pool.map(
+            search, [(out / f"{i:03d}", text) for i, text in enumerate(drawn["cases"])]
+        ):
+            print(
+                row["case"],
+                row["pair"],
+                row["status"],
+                row["transforms"],
+                row["message"],
+                flush=True,
+            )
             rows.append(row)
     good = [row for row in rows if row["status"] == "converged" and row["confirmed"]]
     figures = [
         ("cases", len(rows)),
-        ("ordered pairs with a metastable range", f"{len(PAIRS) - len(drawn['no_range'])} of {len(PAIRS)}"),
+        (
+            "ordered pairs with a metastable range",
+            f"{len(PAIRS) - len(drawn['no_range'])} of {len(PAIRS)}",
+        ),
         ("certified index 1, one side descending to the parent", len(good)),
         ("of those, needing a recovery", sum(row["recoveries"] > 0 for row in good)),
         ("of those, descending to the target's phase", sum(row["reached_target"] for row in good)),
         ("median transforms of the search", int(np.median([row["transforms"] for row in good]))),
-        ("indices that the independent check refutes", sum(row["confirmed"] is False for row in rows)),
+        (
+            "indices that the independent check refutes",
+            sum(row["confirmed"] is False for row in rows),
+        ),
         *Counter(row["status"] for row in rows if row["status"] != "converged").items(),
     ]
     report = table(["", f"seed {arguments.seed}"], figures)
-    report += "\nNo range was found for: " + ", ".join("{} {}D {}-{}".format(*p) for p in drawn["no_range"]) + "\n"
+    report += (
+        "\nNo range was found for: "
+        + ", ".join("{} {}D {}-{}".format(*p) for p in drawn["no_range"])
+        + "\n"
+    )
     (out / "report.md").write_text(report)
     print(report)
     return int(len(good) < 0.95 * len(rows) or any(row["confirmed"] is False for row in rows))

@@ -1,0 +1,95 @@
+"""Small cases, and starting the program on real ranks."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import npss_mpi
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.space import Space
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+TINY = TESTS / "data" / "tiny.toml"
+
+
+def tiny(**settings):
+    """Stripes to hexagons in a second. `search__method="hisd"` sets search.method."""
+    return npss_mpi.load_case(TINY, {k.replace("__", "."): v for k, v in settings.items()})
+
+
+def make_space(shape, lengths=None, **options):
+    edges = np.diag(np.resize(1.0 if lengths is None else lengths, len(shape)))
+    return Space(Box.from_edges(edges, shape), **options)
+
+
+def environment(**extra):
+    kept = {k: v for k, v in os.environ.items() if k != "MPI4PY_RC_INITIALIZE"}
+    if os.geteuid() == 0:
+        kept |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    return kept | {
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "OMPI_MCA_hwloc_base_binding_policy": "none",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "OMPI_MCA_orte_execute_quiet": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        **extra,
+    }
+
+
+def start(*arguments, ranks=1, cwd=None, **variables):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        env=environment(**variables),
+        cwd=cwd,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def finish(process, timeout=300):
+    try:
+        out, err = process.communicate(timeout=timeout)
+    finally:
+        process.terminate()
+    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+
+def python(*arguments, status=0, timeout=300, **options):
+    done = finish(start(*arguments, **options), timeout)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def npss(*arguments, **options):
+    return python("-m", "npss_mpi", *arguments, **options)
+
+
+def refusal(done):
+    """The one message of a run that was refused."""
+    assert "Traceback" not in done.stderr
+    (message,) = [line for line in done.stderr.splitlines() if line.startswith("npss: ")]
+    return message
+
+
+def summary_of(folder, name="summary"):
+    return json.loads(Path(folder, f"{name}.json").read_text())
+
+
+def wait_for(condition, timeout=90):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}

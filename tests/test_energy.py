@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from independent import Plain
+from numpy.testing import assert_allclose
+from support import make_space
+
+from npss_mpi.case.physics import build_model
+from npss_mpi.case.schema import ModelTable
+from npss_mpi.models.example import Example
+from npss_mpi.models.landau import Landau
+from npss_mpi.solvers.lobpcg import Lobpcg
+
+MODELS = [{"name": "lb", "tau": -0.2, "gamma": 0.4}, {"name": "lp", "epsilon": 0.05, "alpha": 1}]
+SHAPES = [(12, 10), (9, 11), (5, 6, 7), (6, 5, 8)]
+
+
+@pytest.fixture(params=[(m, s) for m in MODELS for s in SHAPES], ids=str)
+def setting(request):
+    model, shape = request.param
+    lengths = np.array(shape) / 3.7
+    space = make_space(shape, lengths)
+    u = 0.4 * np.random.default_rng(0).normal(size=shape)
+    energy = Landau(build_model(ModelTable(**model)), space)
+    return energy, space, Plain(model, lengths, shape), u - u.mean()
+
+
+def check_differences(energy, x, v, h=1e-5):
+    ahead, behind, image = energy.at(x + h * v), energy.at(x - h * v), np.empty_like(v)
+    slope = energy.space.dot(energy.at(x).gradient, v)
+    assert_allclose((ahead.energy - behind.energy) / (2 * h), slope, rtol=1e-6)
+    energy.hessian(x)(v, image)
+    assert_allclose(
+        (ahead.gradient - behind.gradient) / (2 * h), image, atol=1e-7 * np.abs(image).max()
+    )
+
+
+def test_energy_and_gradient_match_plain_numpy(setting):
+    energy, space, plain, u = setting
+    point = energy.at(space.from_grid(u))
+    assert_allclose([point.energy, energy.value(point.x)], plain.energy(u), rtol=1e-12)
+    assert_allclose(space.to_grid(point.gradient), plain.gradient(u), atol=1e-9)
+
+
+def test_gradient_and_hessian_match_finite_differences(setting):
+    energy, space, _, u = setting
+    check_differences(energy, space.from_grid(u), space.random(1) / 30)
+
+
+def test_lowest_eigenvalues_match_the_dense_hessian(setting):
+    energy, space, plain, u = setting
+    solver = Lobpcg(energy, energy.hessian(space.from_grid(u)), [space.random(i) for i in range(6)])
+    assert solver.converge(lambda values: np.where(np.arange(6) < 4, 1e-6, np.inf), 500)
+    assert_allclose(solver.values[:4], plain.eigenvalues(u)[:4], atol=1e-9)
+
+
+def test_the_example_matches_finite_differences():
+    check_differences(Example(), np.array([-0.4, 0.6]), np.array([0.3, 0.8]))

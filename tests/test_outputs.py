@@ -1,0 +1,192 @@
+"""The fixed files, pictures, ParaView and the small commands."""
+
+import os
+import pty
+import subprocess
+import sys
+import tomllib
+
+import h5py
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_allclose, assert_array_equal
+from support import TINY, environment, npss, python, summary_of, tiny
+from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.vtkIOHDF import vtkHDFReader
+
+from npss_mpi import Run, load_case, run
+from npss_mpi.io import paraview
+from npss_mpi.plots import fields
+from npss_mpi.plots.report import draw_all
+
+
+def test_the_summary_and_states_have_the_promised_content(finished):
+    summary = finished.summary
+    assert summary["format_version"] == 1
+    assert load_case(summary["case"]) == tiny()
+    assert summary["case"]["search"]["tolerance"] == 1e-7
+    volume = 4 * np.pi**2 * 8 * 6.9282
+    assert_allclose(
+        finished.barrier, (summary["saddle"]["energy"] - summary["parent"]["energy"]) * volume
+    )
+    for stage in ("parent", "saddle", "certificate", "path"):
+        cost = summary["cost"][stage]
+        assert cost["transforms"] > 0
+        assert_allclose(
+            sum(cost[p] for p in ("fft", "exchange", "reductions", "arithmetic", "io")),
+            cost["seconds"],
+        )
+    with h5py.File(finished.folder / "states.h5") as file:
+        assert file.attrs["format_version"] == 1
+        assert load_case(tomllib.loads(file.attrs["case"])) == tiny()
+        for name in ("/parent/u", "/saddle/u", "/saddle/mode", "/product/u"):
+            assert (file[name].shape, file[name].dtype) == ((81, 72), np.float64)
+
+
+def test_vtk_reads_the_states_and_the_path_of_an_uneven_box(solid, tmp_path, monkeypatch):
+    monkeypatch.setattr(paraview, "CHUNK", 2000)
+    states, path = paraview.export(solid.folder, tmp_path)
+
+    def read(file, name, step=0):
+        reader = vtkHDFReader()
+        reader.SetFileName(str(file))
+        reader.SetStep(step)
+        reader.Update()
+        image = reader.GetOutput()
+        assert image.GetDimensions() == (30, 40, 21)
+        assert_allclose(
+            image.GetSpacing(), 2 * np.pi * np.sqrt(2) * np.array([3 / 30, 4 / 40, 2 / 21])
+        )
+        return vtk_to_numpy(image.GetPointData().GetArray(name)).reshape(21, 40, 30).T, reader
+
+    assert_array_equal(read(states, "saddle")[0], solid.array("/saddle/u"))
+    arcs = solid.array("/path/frame_arc_length")
+    for step, arc in enumerate(arcs):
+        values, reader = read(path, "u", step)
+        assert_array_equal(values, solid.array(f"/path/frames/{step:04d}"))
+        assert (reader.GetNumberOfSteps(), reader.GetTimeValue()) == (len(arcs), arc)
+
+
+def test_vtk_reads_a_plane(finished, tmp_path):
+    npss("export", finished.folder, "--out", tmp_path)
+    reader = vtkHDFReader()
+    reader.SetFileName(str(tmp_path / "states.vtkhdf"))
+    reader.Update()
+    values = vtk_to_numpy(reader.GetOutput().GetPointData().GetArray("product"))
+    assert_array_equal(values.reshape(72, 81).T, finished.array("/product/u"))
+
+
+def test_pictures_of_a_solid_never_read_it_whole(solid, tmp_path, monkeypatch):
+    array, sizes = Run.array, []
+    monkeypatch.setattr(Run, "array", lambda *a: sizes.append((found := array(*a)).size) or found)
+    monkeypatch.setitem(fields.SMOOTH, 3, 15)
+    pictures = {path.stem: imread(path) for path in draw_all(solid.folder, tmp_path, "png")}
+    assert set(pictures) == {
+        "report",
+        "states",
+        "nucleus",
+        "slices",
+        "isosurface",
+        "diffraction",
+        "eigenvalues",
+        "path",
+        "convergence",
+    }
+    assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
+    assert max(sizes) < 30 * 40 * 21 / 3
+    assert (solid.folder / "report.png").exists()
+
+
+def test_views_are_centred_on_the_nucleus_across_the_boundary(solid):
+    view = fields.View(solid)
+    shown = view.read("/saddle/u", [view.offsets(axis, False) for axis in range(3)])
+    assert_array_equal(
+        shown, np.roll(solid.array("/saddle/u"), view.shape // 2 - view.centre, (0, 1, 2))
+    )
+
+
+@pytest.mark.parametrize("stage", ["parent", "saddle", "path"])
+def test_an_unfinished_run_can_be_plotted(stage, tmp_path):
+    run(tiny(), tmp_path, callback=lambda event: event.stage == stage and not event.message)
+    written = draw_all(tmp_path, tmp_path / "plots", "pdf")
+    assert ("nucleus.pdf" in [path.name for path in written]) == (stage == "path")
+    assert all(path.read_bytes().startswith(b"%PDF") for path in written)
+
+
+@pytest.mark.parametrize("command", ["plot", "export", "spectrum"])
+def test_a_folder_with_no_run_is_refused(command, tmp_path):
+    assert str(tmp_path) in npss(command, tmp_path, status=2).stderr
+
+
+def test_a_printed_case_is_a_case_file(tmp_path):
+    assert len(npss("cases").stdout.splitlines()) == 11
+    (tmp_path / "mine.toml").write_text(npss("cases", "lq-hex").stdout)
+    assert load_case(tmp_path / "mine.toml") == load_case("lq-hex")
+
+
+def test_a_dry_run_sizes_a_job_and_writes_nothing(tmp_path):
+    done = npss("run", "hex-bcc", "--set=domain.N=1024", "--dry-run", "--ranks", 4096, cwd=tmp_path)
+    assert "64 x 64 (pencils)" in done.stdout
+    assert "memory per rank" in done.stdout
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_doctor(ranks):
+    lines = npss("doctor", ranks=ranks).stdout.splitlines()
+    verdicts = {line.split()[1]: line.split()[0] for line in lines}
+    assert [verdicts[part] for part in ("MPI", "launcher", "FFTW", "transform")] == ["ok"] * 4
+
+
+def test_the_benchmark_does_the_same_work_on_any_ranks(tmp_path):
+    for ranks in (1, 2):
+        npss("bench", TINY, "--iterations", 8, "--out", tmp_path / f"{ranks}.json", ranks=ranks)
+    one, two = summary_of(tmp_path, "1"), summary_of(tmp_path, "2")
+    assert one["per_iteration"]["transforms"] == two["per_iteration"]["transforms"] == 2.5
+    assert one["per_iteration"]["reduction_calls"] == two["per_iteration"]["reduction_calls"] <= 6
+    assert len(two["peak_memory"]) == 2
+    assert set(two["time"]) == {"seconds", "fft", "exchange", "reductions", "arithmetic", "io"}
+
+
+def test_importing_and_asking_for_help_load_nothing_heavy():
+    script = """if True:
+        import contextlib, os, signal, sys
+        before = dict(os.environ), signal.getsignal(signal.SIGTERM)
+        import npss_mpi
+        assert "numpy" not in sys.modules
+        from npss_mpi.cli.main import build_parser
+        build_parser().format_help()
+        assert "numpy" not in sys.modules
+        from npss_mpi import *
+        assert "mpi4py.MPI" not in sys.modules
+        assert before == (dict(os.environ), signal.getsignal(signal.SIGTERM))
+        print("light")
+    """
+    assert python("-c", script).stdout == "light\n"
+
+
+def test_a_terminal_gets_a_live_display(tmp_path):
+    ours, theirs = pty.openpty()
+    command = [
+        "mpirun",
+        "-n",
+        "2",
+        sys.executable,
+        "-m",
+        "npss_mpi",
+        "run",
+        TINY,
+        "--out",
+        tmp_path,
+        "--set=run.until=saddle",
+    ]
+    job = subprocess.Popen(
+        command, stdout=theirs, stdin=subprocess.DEVNULL, env=environment(TERM="xterm")
+    )
+    os.close(theirs)
+    shown = b""
+    while b"Barrier" not in shown:
+        shown += os.read(ours, 65536)
+    assert job.wait(60) == 0
+    assert b"\x1b[2K" in shown

@@ -1,0 +1,191 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from independent import Plain
+from numpy.testing import assert_allclose
+from scipy import integrate, linalg, optimize
+from scipy.sparse.linalg import lobpcg
+from support import make_space
+
+from npss_mpi import principal_angles
+from npss_mpi.models.energy import Energy
+from npss_mpi.models.example import Example
+from npss_mpi.models.landau import Landau
+from npss_mpi.models.model import landau_brazovskii, lifshitz_petrich
+from npss_mpi.models.phases import variants
+from npss_mpi.models.phonons import Phonons, find_bands
+from npss_mpi.solvers.bulk import relax_waves
+from npss_mpi.solvers.certificate import Certifier, Demands, Spectrum
+from npss_mpi.solvers.descent import Trace, descend
+from npss_mpi.solvers.grid_slide import pinning_shift
+from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.nullspace import find_nullspace, symmetry_modes
+from npss_mpi.solvers.probe import run_probe, start_probe
+from npss_mpi.spectral.vectors import Vectors
+from npss_mpi.studies.example import run_example
+
+
+class Quadratic(Energy):
+    def __init__(self, values, seed=0):
+        self.space = Vectors(len(values))
+        self.axes = linalg.qr(np.random.default_rng(seed).normal(size=(len(values),) * 2))[0]
+        self.matrix = self.axes.T @ np.diag(values) @ self.axes
+
+    def evaluate(self, x, gradient):
+        gradient[:] = self.matrix @ x
+        return x @ gradient / 2
+
+    def hessian(self, x):
+        return lambda v, out: np.matmul(self.matrix, v, out=out)
+
+
+def relaxed(model, name, shape, lengths):
+    energy = Landau(model, make_space(shape, lengths))
+    phase = variants(name, len(shape))[0]
+    return energy, relax_waves(
+        energy, phase.indices(energy.space.box, 1.0), phase.amplitudes + 0j, 1e-11
+    )
+
+
+def test_the_minimiser_agrees_with_scipy():
+    model, shape, lengths = {"name": "lb", "tau": -0.2, "gamma": 0.5}, (16, 15), (2, 2.3)
+    energy, x = relaxed(landau_brazovskii(-0.2, 0.5), "hex", shape, lengths)
+    plain, start = Plain(model, lengths, shape), 0.8 * energy.space.to_grid(x)
+
+    def both(u):
+        return u.size * plain.energy(u.reshape(shape)), plain.gradient(u.reshape(shape)).ravel()
+
+    theirs = optimize.minimize(both, start.ravel(), jac=True, method="L-BFGS-B", tol=1e-15)
+    ours = minimise(energy, energy.space.from_grid(start), 1e-11)
+    assert ours.residual <= 1e-11
+    assert_allclose(ours.energy, theirs.fun / start.size, rtol=1e-9)
+
+
+def test_the_minimiser_stays_in_a_shallow_basin():
+    energy, x = relaxed(landau_brazovskii(0.05, 0.6), "bcc", (32,) * 3, np.sqrt(2))
+    assert_allclose(energy.at(x).energy, 2.49019936358e-4, rtol=1e-9)
+
+
+def test_constrained_lobpcg_agrees_with_scipy():
+    energy = Quadratic(np.linspace(-1, 3, 80))
+    random = np.random.default_rng(1)
+    constraints, start = linalg.orth(random.normal(size=(80, 3))).T, random.normal(size=(4, 80))
+    solver = Lobpcg(energy, energy.hessian(None), start, constraints, width=2)
+    assert solver.converge(lambda values: np.full(4, 1e-7), 2000)
+    project = np.eye(80) - constraints.T @ constraints
+    theirs = lobpcg(
+        project @ energy.matrix @ project,
+        start.T,
+        Y=constraints.T,
+        largest=False,
+        tol=1e-8,
+        maxiter=900,
+    )
+    assert_allclose(solver.values, np.sort(theirs[0]), atol=1e-10)
+    assert_allclose(solver.vectors @ constraints.T, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("hidden", [0, 1, 3])
+def test_the_certificate_finds_faint_negative_modes_that_its_start_lacks(hidden, seed):
+    values = np.concatenate([[-0.02, 0, 0, 1e-3], [-3e-5] * hidden, np.geomspace(2e-3, 1, 150)])
+    energy = Quadratic(values, seed)
+    state = Spectrum(energy.axes[:4].copy())  # exact eigenvectors, so the eigensolver is content
+    assert Certifier(energy, None, state, Demands(1e-5, 5000), lambda: None).certify() == 1 + hidden
+    assert_allclose(state.values, np.sort(values)[: len(state.values)], atol=1e-5)
+
+
+def test_an_unconverged_spectrum_gives_no_index():
+    energy = Quadratic(np.append(-0.1, np.geomspace(1e-4, 1, 100)))
+    state = Spectrum(np.random.default_rng(0).normal(size=(3, 101)))
+    assert Certifier(energy, None, state, Demands(1e-5, 5), lambda: None).certify() is None
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "lengths", "nullity"),
+    [
+        ("lam", (40, 36), 4, 1),
+        ("hex", (80, 70), (8, 7), 2),
+        ("hex", (24, 24, 24), 2 * np.sqrt(2), 2),
+        ("bcc", (24, 24, 24), 2 * np.sqrt(2), 3),
+        ("lq", (300, 300), 30, 3),
+        ("ddqc", (300, 300), 30, 4),
+    ],
+)
+def test_the_nullspace_holds_translations_and_phasons(name, shape, lengths, nullity):
+    model = lifshitz_petrich(0.05, 1) if name in ("lq", "ddqc") else landau_brazovskii(-0.05, 0.7)
+    energy, x = relaxed(model, name, shape, lengths)
+    null, _ = find_nullspace(energy, energy.hessian(x), symmetry_modes(energy, x), 1e-5)
+    assert_allclose(energy.space.gram(null, null), np.eye(nullity), atol=1e-10)
+
+
+def test_the_phonon_preconditioner_is_positive_definite_and_saves_iterations():
+    energy, x = relaxed(landau_brazovskii(-0.2, 0.28), "lam", (240, 200), 30)
+    space, hessian, null = energy.space, energy.hessian(x), energy.translations(x)
+    counts = []
+    for phonons in (None, Phonons(space, find_bands(space, energy.model, null, 0.2), 0.2)):
+        energy.set_scale(0.2)
+        energy.phonons = phonons
+        probe = start_probe(energy, null[:0], 0)
+        run_probe(energy, hessian, probe, null, np.zeros(1), 1e-5, 5000)
+        assert probe.passed
+        counts.append(probe.iteration)
+    assert counts[1] < counts[0] / 4
+    block = np.array([energy.soft_noise(i) for i in range(4)])
+    images = block.copy()
+    for image in images:
+        energy.precondition(image)
+    gram = space.gram(block, images)
+    assert_allclose(gram, gram.T, atol=1e-6 * gram.max())
+    assert np.linalg.eigvalsh(gram)[0] > 0
+
+
+def test_newton_shifts_slide_a_pinned_field_to_the_bottom():
+    energy, x = relaxed(landau_brazovskii(-0.5, 0.0), "lam", (8, 4), (1, 0.2))
+    space = energy.space
+    heights = [
+        minimise(energy, space.shifted(x, np.array([s, 0])), 1e-12).energy for s in (0, 1 / 16)
+    ]
+    point = energy.at(space.shifted(x, np.array([0.03, 0])))
+    for _ in range(6):
+        shift = pinning_shift(energy, point, 1e-10, 1e-9)
+        moved = point.x if shift is None else space.shifted(point.x, shift)
+        point = minimise(energy, moved, 1e-12, budget=4)
+    assert abs(heights[0] - heights[1]) > 1e-8
+    assert_allclose(point.energy, min(heights), atol=1e-12)
+
+
+def test_the_trace_follows_steepest_descent():
+    energy, start = Example(), np.array([-0.35, 0.62])
+    flow = integrate.solve_ivp(
+        lambda _, x: -energy.at(x).gradient, (0, 60), start, rtol=1e-9, max_step=0.01
+    )
+    trace = Trace(start.copy(), spacing=0.01)
+    descend(energy, trace, 8, 10_000)
+    assert trace.finished
+    assert 4 <= len(trace.frames) <= 8
+    assert np.all(np.diff(trace.energies) < 0)
+    for frame in trace.frames:
+        assert np.linalg.norm(flow.y.T - frame, axis=1).min() < 0.01
+
+
+def test_the_papers_example_renews_its_nullspace_and_reaches_its_saddle():
+    search, track = run_example()
+    assert search.converged
+    assert_allclose(track[0, :2], [-0.99998696, 0.02936528], atol=1e-7)
+    assert_allclose(search.state.x, [-0.29960752, 0.66982924], atol=1e-7)
+    assert len(search.state.segments) > 1
+    assert search.state.segments[1]["iteration"] <= np.count_nonzero(track[:, 2] == 1) + 1
+
+
+@given(st.integers(1, 4), st.integers(1, 4), st.integers(0, 99))
+def test_principal_angles_agree_with_scipy(m, n, seed):
+    block = np.random.default_rng(seed).normal(size=(m + n, 12))
+    expected = linalg.subspace_angles(block[:m].T, block[m:].T)[::-1]
+    assert_allclose(principal_angles(block[:m], block[m:]), expected, atol=1e-8)
+
+
+def test_tiny_principal_angles_keep_their_digits():
+    assert_allclose(principal_angles([[1, 0, 0]], [[1, 1e-10, 0]]), [1e-10], rtol=1e-6)

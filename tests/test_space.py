@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from support import TESTS, make_space, python
+
+from npss_mpi import InputError
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.process_grid import choose_grid, half_shape
+from npss_mpi.spectral.resample import Resampler
+from npss_mpi.spectral.space import Space
+
+shapes = st.lists(st.integers(4, 11), min_size=2, max_size=3).map(tuple)
+
+
+def wave(shape, index, phase=0.3):
+    axes = np.meshgrid(*(np.arange(n) / n for n in shape), indexing="ij")
+    return np.cos(2 * np.pi * sum(m * t for m, t in zip(index, axes, strict=True)) + phase)
+
+
+@given(shapes, st.sampled_from(["fftw", "scipy"]))
+def test_vectors_are_fields_of_zero_mean_with_the_mean_as_inner_product(shape, engine):
+    space = make_space(shape, engine=engine)
+    a, b = np.random.default_rng(0).normal(size=(2, *shape))
+    x, y = space.from_grid(a), space.from_grid(b)
+    assert_allclose(space.to_grid(x), a - a.mean(), atol=1e-13)
+    assert_allclose(space.dot(x, y), np.mean(a * b) - a.mean() * b.mean(), atol=1e-14)
+    assert space.dimension == a.size - 1 == np.count_nonzero(x)
+
+
+@given(shapes)
+def test_random_vectors_hold_nothing_but_real_fields(shape):
+    space = make_space(shape)
+    x = space.random(4)
+    assert_allclose(space.from_grid(space.to_grid(x)), x, atol=1e-13)
+
+
+def test_random_entries_are_standard_normal_and_independent():
+    space = make_space((64, 64, 32))
+    x, y = space.random(0), space.random(1)
+    assert abs(space.dot(x, x) / space.dimension - 1) < 0.02
+    assert abs(np.sum(x**4) / space.dimension - 3) < 0.1
+    assert abs(space.dot(x, y)) / space.dimension < 0.02
+
+
+@pytest.mark.parametrize("index", [(1, 2, 0), (-2, 0, 0), (0, -1, 3), (3, 1, -2)])
+def test_modes_derivatives_and_shifts(index):
+    shape, column = (9, 8, 10), np.array(index)[:, None]
+    space = make_space(shape)
+    x = space.from_modes(column, np.array([np.exp(0.3j) / 2]))
+    assert_allclose(space.to_grid(x), wave(shape, index), atol=1e-13)
+    assert_allclose(space.coefficients(x, column), np.exp(0.3j) / 2)
+    slope = index[0] * wave(shape, index, 0.3 + np.pi / 2)
+    assert_allclose(space.to_grid(space.derivative(x, 0)), slope, atol=1e-13)
+    shift = np.array([0.1, 0.27, -0.4])
+    moved = wave(shape, index, 0.3 - 2 * np.pi * shift @ index)
+    assert_allclose(space.to_grid(space.shifted(x, shift)), moved, atol=1e-13)
+
+
+def test_strongest_modes_leave_out_nyquist():
+    space = make_space((8, 8))
+    x = space.from_grid(wave((8, 8), (4, 1)) + 0.1 * wave((8, 8), (1, 2)))
+    assert space.strongest(np.abs(x.view(complex)) ** 2, 5).T.tolist() == [[1, 2]]
+
+
+def test_resampling_interpolates_exactly():
+    small, large = make_space((7, 8)), make_space((12, 9))
+    carry = Resampler(small, large)
+    x = small.from_grid(wave((7, 8), (-3, 2)))
+    assert_allclose(large.to_grid(carry.up(x)), wave((12, 9), (-3, 2)), atol=1e-13)
+    assert_allclose(carry.down(carry.up(x)), x, atol=1e-15)
+
+
+def test_an_oblique_box_has_its_own_metric_and_volume():
+    edges = np.array([[2.0, 0.0], [1.0, np.sqrt(3)]])
+    space = Space(Box.from_edges(edges, (8, 10)))
+    x = space.from_grid(wave((8, 10), (1, 1)))
+    assert_allclose(space.dot(x, space.multiplier(lambda k2: k2) * x) / space.dot(x, x), 1 / 3)
+    assert_allclose(space.box.volume, 4 * np.pi**2 * 2 * np.sqrt(3))
+
+
+@given(shapes, st.integers(1, 60))
+def test_a_process_grid_leaves_no_rank_empty_or_says_how_many_fit(shape, ranks):
+    try:
+        grid = choose_grid(shape, ranks)
+    except InputError as error:
+        assert "at most" in str(error)  # noqa: PT017
+        return
+    assert np.prod(grid) == ranks
+    assert all(p <= min(shape[i], half_shape(shape)[i + 1]) for i, p in enumerate(grid))
+
+
+def test_many_ranks_get_pencils_and_few_get_slabs():
+    assert choose_grid((224,) * 3, 4) == (4,)
+    assert choose_grid((1024,) * 3, 4096) in [(64, 64), (128, 32)]
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_ranks_agree_with_one_rank_and_with_the_stock_transform(ranks):
+    done = python("-m", "mpi4py", TESTS / "ranks/space.py", ranks=ranks)
+    assert done.stdout.count("checked") == ranks

@@ -1,0 +1,200 @@
+import csv
+from itertools import combinations
+
+import numpy as np
+import pytest
+from independent import Plain
+from numpy.testing import assert_allclose
+from support import TINY, npss, summary_of, tiny
+
+from npss_mpi import load_case, load_run, run
+from npss_mpi.parallel.team import Team
+from npss_mpi.studies.diagram import diagram_point
+from npss_mpi.studies.spectrum import stored_spectrum
+
+PNG = b"\x89PNG"
+
+
+def test_a_sweep_halves_the_search_and_keeps_the_barriers(tmp_path):
+    npss("sweep", "lam-hex-small", "--over", "model.tau=-0.22:-0.175:10", "--out", tmp_path)
+    with open(tmp_path / "sweep.csv") as file:
+        rows = list(csv.DictReader(file))
+    settings = [
+        {"model.tau": row["model.tau"], "run.until": "saddle", "run.report": False} for row in rows
+    ]
+    cold = [
+        run(load_case("lam-hex-small", s), tmp_path / f"cold-{i}") for i, s in enumerate(settings)
+    ]
+    barriers = [float(row["barrier"]) for row in rows]
+    assert [row["index"] for row in rows] == ["1"] * 10
+    assert_allclose(barriers, [result.barrier for result in cold], rtol=1e-5)
+    assert np.all(np.diff(barriers) < 0)  # toward the spinodal
+    spent = sum(int(row["search_transforms"]) for row in rows)
+    assert spent <= sum(result.summary["cost"]["saddle"]["transforms"] for result in cold) / 2
+    assert (tmp_path / "sweep.png").read_bytes().startswith(PNG)
+
+
+def test_a_sweep_in_groups_marks_a_failed_point_and_resumes(finished, tmp_path):
+    command = ["sweep", TINY, "--over", "model.tau=-0.19,0.3,-0.2,-0.21", "--out", tmp_path]
+    npss(*command, "--walltime", "0.01", "--groups", 2, ranks=3, status=75)
+    npss(*command, "--groups", 2, ranks=2, status=3)
+    points = summary_of(tmp_path, "sweep")["points"]
+    assert [point["status"] for point in points] == [
+        "converged",
+        "phase_missing",
+        "converged",
+        "converged",
+    ]
+    assert points[1]["barrier"] is None
+    assert_allclose(points[2]["barrier"], finished.barrier, rtol=1e-6)
+    assert (
+        "different case" in npss(*command[:3], "model.tau=-0.2", "--out", tmp_path, status=2).stderr
+    )
+
+
+def test_a_sweep_in_box_size_carries_the_nucleus_over(tmp_path):
+    small = ["--set=domain.L=[16,13.8564]", "--set=domain.N=[128,112]"]
+    npss("sweep", TINY, *small, "--over", "domain.L=16,20", "--out", tmp_path, ranks=2)
+    warm = load_run(tmp_path / "point-002")
+    cold = run(load_case(warm.summary["case"], {"search.start": None}), tmp_path / "cold")
+    assert warm.summary["case"]["domain"]["N"] == [160, 140]
+    assert_allclose(warm.barrier, cold.barrier, rtol=1e-5)
+    assert warm.summary["search"]["recoveries"] == []
+    assert (
+        warm.summary["cost"]["saddle"]["transforms"] < cold.summary["cost"]["saddle"]["transforms"]
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize(
+    ("case", "options", "energy", "error"),
+    [
+        (
+            "hex-bcc-small",
+            "gyroid --cell-points=48 --set=model.tau=-0.3 --set=model.gamma=0.35",
+            -0.09575045090791,
+            1e-13,
+        ),
+        (
+            "hex-bcc-small",
+            "fcc --cell-points=32 --set=model.tau=0 --set=model.gamma=1.5",
+            -0.26073395316537,
+            1e-13,
+        ),
+        ("ddqc-lq", "ddqc --cell-points=24", -0.00527603127, 1e-11),
+    ],
+    ids=["gyroid", "fcc", "projection"],
+)
+def test_bulk_energies(case, options, energy, error, ranks, tmp_path):
+    npss(
+        "phases",
+        case,
+        "--fixed-cell",
+        "--set=run.report=false",
+        "--out",
+        tmp_path,
+        "--phases",
+        *options.split(),
+        ranks=ranks,
+    )
+    assert abs(summary_of(tmp_path, "phases")["points"][0]["phases"][1]["energy"] - energy) < error
+
+
+@pytest.mark.parametrize(
+    ("case", "parent", "final"),
+    [
+        ("dis-hex", "dis", "hex"),
+        ("lam-hex", "lam", "hex"),
+        ("hex-bcc", "hex", "bcc"),
+        ("dis-ddqc", "dis", "ddqc"),
+        ("ddqc-lq", "ddqc", "hex"),
+        ("hex-lq", "hex", "ddqc"),
+    ],
+)
+def test_the_papers_points_lie_in_their_final_phase_with_a_metastable_parent(case, parent, final):
+    case = load_case(case)
+    names = [
+        "lam",
+        "hex",
+        *(["bcc"] if case.domain.dim == 3 else ["lq", "ddqc"] * (case.model.name == "lp")),
+    ]
+    rows = {row["phase"]: row for row in diagram_point(case, names, Team(), None, True)}
+    assert [name for name, row in rows.items() if row["ground"]] == [final]
+    assert rows[parent]["state"] == "metastable"
+
+
+def test_bloch_waves_find_the_instability_and_resizing_lowers_the_energy(tmp_path):
+    case = load_case(
+        "hex-bcc-small",
+        {"model.tau": 0, "domain.L": "sqrt(2)", "domain.N": 12, "run.report": False},
+    )
+    fixed, free = (
+        diagram_point(case, ["hex", "a15"], Team(), None, resize) for resize in (False, True)
+    )
+    dense = Plain.of(case.tables()).eigenvalues(run(case, tmp_path).array("/parent/u"))
+    assert fixed[1]["state"] == "unstable"
+    assert_allclose(fixed[1]["lowest_eigenvalue"], dense[0], rtol=0.2)
+    assert free[1]["energy"] < fixed[1]["energy"]
+    assert free[2]["energy"] < fixed[2]["energy"] < 0
+
+
+def test_a_diagram_resumes_on_other_ranks(tmp_path):
+    command = [
+        "phases",
+        "lam-hex-small",
+        "--over",
+        "model.tau=-0.4:0.2:3",
+        "--over",
+        "model.gamma=0.1,0.8",
+        "--out",
+        tmp_path,
+    ]
+    npss(*command, "--walltime", "0.01", status=75)
+    npss(*command, ranks=2)
+    points = summary_of(tmp_path, "phases")["points"]
+    grounds = [next(row["phase"] for row in point["phases"] if row["ground"]) for point in points]
+    assert grounds == ["lam", "hex", "lam", "hex", "dis", "dis"]
+    assert (tmp_path / "phases.png").read_bytes().startswith(PNG)
+
+
+def test_a_landscape_joins_stripes_and_hexagons_and_lists_nothing_twice(tmp_path):
+    command = [
+        "landscape",
+        TINY,
+        "--set=domain.L=[4,3.4641]",
+        "--set=domain.N=[36,32]",
+        "--set=run.report=true",
+        "--out",
+        tmp_path,
+    ]
+    npss(*command, "--budget", 2, ranks=2)
+    npss(*command, "--budget", 8)
+    found = summary_of(tmp_path, "landscape")
+    names = {minimum["id"]: minimum["name"] for minimum in found["minima"]}
+    first, saddle, last = found["route"]["states"]
+    assert (names[first], names[last]) == ("lam", "hex")
+    assert next(s["index"] for s in found["saddles"] if s["id"] == saddle) == 1
+    reached = sum(search["status"] == "converged" for search in found["searches"])
+    assert reached > len(found["saddles"]), "no saddle was met twice, so merging went untested"
+    assert {search["method"] for search in found["searches"]} == {"npss", "hisd"}
+    for kind in ("minima", "saddles"):
+        assert all(abs(a["energy"] - b["energy"]) > 1e-9 for a, b in combinations(found[kind], 2))
+    assert (tmp_path / "landscape.png").read_bytes().startswith(PNG)
+
+
+def test_the_spectrum_of_a_stored_state_is_the_dense_hessians(tmp_path):
+    result = run(tiny(domain__L=[4, 3.4641], domain__N=[35, 30], path__trace=False), tmp_path)
+    plain = Plain.of(result.summary["case"])
+    npss("spectrum", tmp_path, "--out", tmp_path / "parent.json", ranks=2)
+    spectra = {
+        "parent": summary_of(tmp_path, "parent"),
+        "product": stored_spectrum(tmp_path, "product", 7, Team()),
+    }
+    for (state, found), zeros in zip(spectra.items(), (1, 2), strict=True):
+        assert (found["index"], len(found["soft_modes"])) == (0, zeros)
+        assert_allclose(
+            found["eigenvalues"],
+            plain.eigenvalues(result.array(f"/{state}/u"))[:7],
+            rtol=1e-3,
+            atol=1e-7,
+        )
