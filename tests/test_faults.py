@@ -35,7 +35,7 @@ FAULTY = TESTS / "ranks/faulty.py"
         (["--walltime=soon"], 2, "duration"),
         (["--set=transition.from=absent.npy"], 2, "does not exist"),
         (["--set=run.process_grid=3"], 2, "needs 3 ranks"),
-        (["--set=domain.L=[1,1.15]", "--set=domain.N=4"], 4, "at most 3"),
+        (["--set=domain.L=[2,1.15]", "--set=domain.N=[12,5]"], 4, "at most 3"),
         (["--set=domain.N=500000"], 2, "GB of memory"),
         (["--out", TINY / "below-a-file"], 2, "Cannot write"),
     ],

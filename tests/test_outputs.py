@@ -127,7 +127,7 @@ def test_a_printed_case_is_a_case_file(tmp_path):
 
 def test_a_dry_run_sizes_a_job_and_writes_nothing(tmp_path):
     done = npss("run", "hex-bcc", "--set=domain.N=1024", "--dry-run", "--ranks", 4096, cwd=tmp_path)
-    assert "64 x 64 (pencils)" in done.stdout
+    assert "128 x 32 (pencils)" in done.stdout
     assert "memory per rank" in done.stdout
     assert list(tmp_path.iterdir()) == []
 

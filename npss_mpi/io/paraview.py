@@ -17,11 +17,10 @@ CHUNK = 1 << 23
 
 
 def _copy(source: Any, target: Any, step: tuple[int, ...]) -> None:
-    flat = len(source.shape) == 2
     width = max(1, CHUNK * source.shape[1] // math.prod(source.shape))
     for start in range(0, source.shape[1], width):
         rows = slice(start, start + width)
-        target[(*step, 0 if flat else slice(None), rows)] = source[:, rows].T
+        target[(*step, ..., rows, slice(None))] = source[:, rows].T
 
 
 def _write(
@@ -42,7 +41,7 @@ def _write(
         root.attrs["Direction"] = (frame.T / lengths).ravel()
         for name, frames in series.items():
             steps = () if times is None else (len(frames),)
-            target = root.create_dataset(f"PointData/{name}", (*steps, *shape[::-1]), "f8")
+            target = root.create_dataset(f"PointData/{name}", (*steps, *frames[0].shape[::-1]), "f8")
             for step, source in enumerate(frames):
                 _copy(source, target, (step,) if steps else ())
             if steps:

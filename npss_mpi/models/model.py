@@ -48,6 +48,13 @@ class Model:
     d2f: Function
     wavenumber: float = 1.0
 
+    def shells(self) -> Array:
+        """The wavenumber, and every |k| up to four times it at which D has a minimum."""
+        radii = self.wavenumber * np.linspace(0.05, 4, 1581)
+        heights = self.symbol(radii**2)
+        dips = (heights[1:-1] <= heights[:-2]) & (heights[1:-1] < heights[2:])
+        return np.append(radii[1:-1][dips], self.wavenumber)
+
     @classmethod
     def from_polynomial(
         cls, symbol: Function, local: Sequence[float], wavenumber: float = 1.0

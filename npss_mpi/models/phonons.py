@@ -98,6 +98,7 @@ class Phonons:
 
     def __init__(self, space: Space, bands: Bands, scale: float) -> None:
         self._team, self._scale, self._bands = space.team, scale, bands
+        self.stiffening = 0.0  # added to every wave's curvature
         box, peaks, null, waves = space.box, bands.peaks, bands.null, bands.waves
         waves = np.hstack([waves, -waves])
         place = space.modes.locate((peaks[:, :, None] + waves[:, None, :]).reshape(box.dim, -1))
@@ -117,7 +118,7 @@ class Phonons:
             2, *self._bands.curvatures.shape
         )
         amplitudes = self._team.sum(halves[0] + halves[1].conj())
-        gain = np.maximum(1 / (self._bands.curvatures + shift) - 1 / self._scale, 0)
+        gain = np.maximum(1 / (self._bands.curvatures + self.stiffening + shift) - 1 / self._scale, 0)
         along = np.einsum("qab,qa->qb", self._bands.axes.conj(), amplitudes) * gain
         amplitudes = np.einsum("qab,qb->qa", self._bands.axes, along)
         return np.concatenate([amplitudes.ravel(), amplitudes.conj().ravel()])

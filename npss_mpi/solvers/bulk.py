@@ -34,8 +34,11 @@ def scaled_seed(energy: Landau, indices: Array, coefficients: Array) -> Array:
     inner = heights[:, 1:-1]
     dips = (inner < heights[:, :-2]) & (inner < heights[:, 2:])
     merit = np.where(dips, inner, np.inf) if dips.any() else inner / amplitudes[:, 1:-1] ** 2
-    near_best = merit <= merit.min() + 1e-6 * abs(merit.min())  # of equals, the positive one
-    return np.asarray(x * amplitudes[:, 1:-1].ravel()[np.argmax(near_best)])
+    best = float(amplitudes[:, 1:-1].ravel()[np.argmin(merit)])
+    x *= abs(best)
+    if best < 0 and (flipped := energy.value(-x)) < energy.value(x) - 1e-6 * abs(flipped):
+        x *= -1  # only if that is truly lower: the waves were placed to match the parent
+    return x
 
 
 def relax_waves(energy: Landau, indices: Array, coefficients: Array, tolerance: float) -> Array:

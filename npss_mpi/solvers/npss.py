@@ -20,27 +20,51 @@ class Npss(Search):
             state.segments.append({"iteration": 0, "nullity": len(state.null), "angle": 0.0})
 
     def step(self) -> None:
-        if self.state.stage == 1:
-            self._escape()
+        if self.state.stage == 2:
+            self._climb()
+        elif len(self.state.guide):
+            self._push()
         else:
-            self._move(self.state.modes, escaping=self.state.curvatures[0] >= 0)
-            if not self.converged:
-                self._turn(self.energy.space.no_vectors())
+            self._escape()
 
     def _escape(self) -> None:
         state = self.state
-        self._move(state.guide if len(state.guide) else state.modes, escaping=True)
-        if len(state.guide) and state.curvatures[0] >= 0:
-            # Left to itself the mode would decay into a sound wave, which leads nowhere.
-            state.modes = state.guide
+        self._move(state.modes, escaping=True)
         self._turn(state.null)
-        escaped = state.curvatures[0] < 0
-        # A guided search saves itself the algorithm's last renewal, which Stage II does not use.
-        if state.curvatures[0] < self._renew_below and not (escaped and len(state.guide)):
+        if state.curvatures[0] < self._renew_below:
             self._renew()
-        if escaped:
+        if state.curvatures[0] < 0:
             state.stage = 2
-            state.guide = state.null = self.energy.space.no_vectors()
+
+    def _push(self) -> None:
+        """Stage I toward a target. Left to itself the ascent direction would decay into a sound
+        wave, so the state follows the guide, and the mode only looks for negative curvature."""
+        state, space, before = self.state, self.energy.space, self.point.energy
+        slope_before = space.dot(state.guide[0], self.point.gradient)
+        self._move(state.guide, escaping=True)
+        slope = space.dot(state.guide[0], self.point.gradient)
+        # A raw droplet has negative curvature in its wall, which says nothing of the barrier.
+        raw = before - self.point.energy > 0.3 * (self.point.energy - self.origin.energy)
+        if raw or (0 < slope_before < slope and state.iteration % 4):
+            return
+        state.modes = state.guide
+        self._turn(state.null)
+        if state.curvatures[0] < -self.goal.band:
+            state.stage = 2
+        elif state.curvatures[0] < self._renew_below:
+            self._renew()
+
+    def _climb(self) -> None:
+        state, space = self.state, self.energy.space
+        self._move(state.modes, escaping=state.curvatures[0] >= 0)
+        if self.converged:
+            return
+        self._turn(space.no_vectors())
+        if state.curvatures[0] >= 0 and len(state.guide):  # back inside: grow the nucleus as it is
+            state.guide = (state.x - self.origin.x)[None]
+            space.project_out(state.guide, state.null)
+            state.guide /= space.norm(state.guide[0])
+            state.stage = 1
 
     def _renew(self) -> None:
         """Start a segment here, with the nullspace of this state.

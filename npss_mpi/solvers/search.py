@@ -18,7 +18,14 @@ PATIENCE = 20
 
 
 class Astray(Exception):
-    """The search will not reach a saddle from here. The message says what it did."""
+    """The search will not reach a saddle from here. The message says what it did.
+
+    `size` is a factor on the first droplet that would make this less likely.
+    """
+
+    def __init__(self, message: str, size: float = 1.0) -> None:
+        super().__init__(message)
+        self.size = size
 
 
 @dataclass
@@ -61,7 +68,9 @@ class Search(ABC):
         self.point = self.energy.at(state.x)
         self.distance = self.energy.space.norm(state.x - origin.x)
         self._first_distance = self.distance
-        if not state.curvatures:
+        if len(state.guide) and not state.curvatures:
+            state.curvatures = [self.energy.scale]  # a guided search measures it when it needs it
+        elif not state.curvatures:
             self._turn(state.null if state.stage == 1 else self.energy.space.no_vectors())
 
     @abstractmethod
@@ -116,11 +125,11 @@ class Search(ABC):
         """Raise `Astray` if the search is lost."""
         state, energy = self.state, self.point.energy
         if energy < self.origin.energy - ROUND_OFF * abs(energy):
-            raise Astray("ran over the barrier, to below the parent's energy")
+            raise Astray("ran over the barrier, to below the parent's energy", 0.5)
         if state.ceiling is not None and energy > state.ceiling:
-            raise Astray("climbed without end")
+            raise Astray("climbed without end", 1.6)
         if self.distance < 0.02 * self._first_distance:
-            raise Astray("fell back into the parent")
+            raise Astray("fell back into the parent", 1.3)
         recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]
         no_better = len(earlier) == PATIENCE and min(recent) > 0.7 * min(earlier)
         if no_better and (

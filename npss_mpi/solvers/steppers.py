@@ -70,6 +70,8 @@ class QuasiNewton(Stepper):
         self._band, self._lbfgs = band, Lbfgs(energy, memory)
         self._caution = 1.0
         self._slope = 0.0
+        self._reach = 1.0
+        self._ridge = np.inf
 
     def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
         slopes = self.energy.space.gram(frame.directions, point.gradient)
@@ -85,7 +87,20 @@ class QuasiNewton(Stepper):
         steepest = np.abs(slopes).max()
         limit = radius * self._caution * (min(1.0, steepest / rest) if rest else 1.0)
         add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
-        return self._relax(self.energy.at(point.x, point.gradient), frame, radius, done)
+        point = self.energy.at(point.x, point.gradient)
+        if escaping or max(frame.curvatures) >= -self._band:
+            self._reach, self._ridge = 1.0, np.inf
+            return self._relax(point, frame, radius, done)
+        # The height of the ridge here: the energy that Newton's step would climb back to. If that
+        # rises from round to round while the slopes stay small, the descents only leak.
+        before = point.energy
+        point = self._relax(point, frame, radius * self._reach, done)
+        leak = float(self._lbfgs.slopes**2 @ (0.5 / np.abs(frame.curvatures)))
+        full_step = np.abs(steps).max() <= limit
+        leaking = full_step and leak > 0.3 * (before - point.energy) and before > self._ridge
+        self._reach = max(self._reach / 3, 0.01) if leaking else min(self._reach * 1.5, 1.0)
+        self._ridge = point.energy + leak / 2
+        return point
 
     def _relax(self, point: Point, frame: Frame, radius: float, done: Done) -> Point:
         """Descend across the frame until the rest of the gradient is small beside its slopes.

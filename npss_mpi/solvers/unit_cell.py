@@ -72,16 +72,9 @@ def relax_cell(model: Model, phase: Phase, space: Space, resize: bool = True) ->
     return Bulk(point.x, point.energy, point.residual, float(size))
 
 
-def _soft_radii(model: Model) -> Array:
-    radii = model.wavenumber * np.linspace(0.05, 4, 1581)
-    heights = model.symbol(radii**2)
-    return np.asarray(radii[1:-1][(heights[1:-1] <= heights[:-2]) & (heights[1:-1] < heights[2:])])
-
-
 def disorder_curvature(model: Model) -> float:
     """The lowest eigenvalue of the disordered phase in infinite space."""
-    radii = np.append(_soft_radii(model), model.wavenumber)
-    return float(model.symbol(radii**2).min() + model.d2f(np.zeros(1))[0])
+    return float(model.symbol(model.shells() ** 2).min() + model.d2f(np.zeros(1))[0])
 
 
 def lowest_curvature(model: Model, space: Space, bulk: Bulk, dim: int) -> float:
@@ -115,7 +108,7 @@ def lowest_curvature(model: Model, space: Space, bulk: Bulk, dim: int) -> float:
         return np.asarray(np.linalg.eigvalsh(matrices)[:, 0])
 
     def search() -> float:
-        random, radii = np.random.default_rng(0), np.append(_soft_radii(model), model.wavenumber)
+        random, radii = np.random.default_rng(0), model.shells()
         waves = random.normal(size=(80 * (dim - 1) ** 2, dim))
         waves *= (np.resize(radii, len(waves)) / np.linalg.norm(waves, axis=1))[:, None]
         found = lowest(waves)

@@ -51,8 +51,7 @@ def _go_back(case: Case, ledger: Ledger, index: int) -> None:
 def run_certificate(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     levels, saddle = ledger.levels, ledger.get("saddle", Saddle)
     demands = Demands(case.certificate.zero_band, case.certificate.max_iterations, width=3)
-    if levels.coarse.phonons is None:
-        prepare_preconditioner(ledger)
+    prepare_preconditioner(ledger, levels.down(saddle.x))
     if "spectrum" not in ledger:
         marks, mode = ledger.get("landmarks", Landmarks), levels.down(saddle.mode[None])
         start = spectra.suspects(

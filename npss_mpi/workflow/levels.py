@@ -26,6 +26,7 @@ class Levels:
         self.fine = self.coarse = fine
         self._exchange = exchange
         self._resampler: Resampler | None = None
+        self.bands: Bands | None = None
 
     def energy(self, level: str) -> Landau:
         return self.coarse if level == "coarse" else self.fine
@@ -60,16 +61,20 @@ class Levels:
         step = self.fine.model.wavenumber / 20
         shells = (np.sqrt(space.per_mode(box.k_squared)) / step).astype(np.int16)
         count = int(space.team.max(shells.max())) + 1
-        reach, cutoff = np.zeros(box.dim), 0.0
+        reach, cutoff, longest = np.zeros(box.dim), 0.0, 0.0
         for x in phases:
             power = np.abs(x.view(complex)) ** 2
             spectrum = space.team.sum(np.bincount(shells, power * self.fine.symbol[::2] / 2, count))
             tail = np.cumsum(np.abs(spectrum[::-1]))[::-1]
             strong = strong_modes(space, x)
             reach = np.maximum(reach, np.abs(strong).max(axis=1))
-            # A nucleus broadens each peak, and forces the second harmonics of the strong ones.
-            longest = float(np.sqrt(box.k_squared(strong).max()))
-            cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2), longest + 26 * step)
+            longest = max(longest, float(np.sqrt(box.k_squared(strong).max())))
+            cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2))
+        outermost = float(self.fine.model.shells().max())
+        if outermost > 1.1 * longest:  # a nucleus may use a shell that neither phase does
+            longest, reach = outermost, outermost * box.lengths
+        # It also broadens each peak, and forces the second harmonics of the strong ones.
+        cutoff = max(cutoff, longest + 26 * step)
         # Four strong waves must not add up to the grid's own period, or the grid makes a phase.
         needed = np.maximum(2.1 * cutoff * box.lengths, 4.1 * reach)
         smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
@@ -84,9 +89,15 @@ class Levels:
         self._drop_coarse()
 
     def precondition_with(self, scale: float, bands: Bands | None) -> None:
-        for energy in {self.fine, self.coarse}:
+        self.bands = bands
+        for energy in dict.fromkeys((self.fine, self.coarse)):
             energy.set_scale(scale)
             energy.phonons = None if bands is None else Phonons(energy.space, bands, scale)
+
+    def stiffen(self, amount: float) -> None:
+        for energy in (self.fine, self.coarse):
+            if energy.phonons is not None:
+                energy.phonons.stiffening = amount
 
     def _drop_coarse(self) -> None:
         if self.coarse is not self.fine:

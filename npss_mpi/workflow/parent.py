@@ -26,6 +26,11 @@ PROBE_BUDGET = 5000
 NAME_CHECK = 100  # iterations
 
 
+def _tolerance(case: Case) -> float:
+    """The barrier is measured from the parent, so that is converged further than the saddle."""
+    return max(case.search.tolerance / 100, 1e-13)
+
+
 def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: str) -> None:
     """Relax the "parent" or the "target" on the user's grid, and see what it has become."""
     energy = ledger.levels.fine
@@ -35,7 +40,7 @@ def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: 
         ledger.hold(role, Field(first_guess(case, energy, name, parent)))
     state = ledger.get(role, Field)
     energy.set_scale(max(energy.mean_curvature(state.x), 1e-3))
-    tolerance = max(case.search.tolerance * (0.01 if role == "parent" else 1), 1e-13)
+    tolerance = _tolerance(case) if role == "parent" else case.search.tolerance
     phases = known_phases(case, wavenumber)
 
     def is_named(pattern: Pattern) -> bool:
@@ -59,7 +64,7 @@ def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: 
     if not is_named(pattern):
         became = "an unknown structure" if pattern.phase == "unknown" else pattern
         ledger.notes[f"{role}_missing"] = (
-            f'The {role}, "{name}", does not exist at these parameters: it relaxes to {became}.'
+            f'The {role}, "{name}", does not exist at these parameters: it decays to {became}.'
         )
     else:
         monitor.say(f"{role.capitalize()} {pattern}: energy {point.energy:.12g}")
@@ -100,16 +105,23 @@ def _survey(case: Case, ledger: Ledger, monitor: Monitor) -> None:
             energies["parent"] - energies["target"] if roles[1:] else 0.02 * abs(energies["parent"])
         )
         levels.choose([fields[r] for r in ordered], [energies[r] for r in ordered], drive)
-    band = case.certificate.zero_band
+    band, start = case.certificate.zero_band, levels.down(fields["parent"])
+    near = 0.01 * levels.coarse.space.norm(start)
+
+    def has_left(point: Point) -> bool:
+        """An unstable parent can fall into another minimum, which must not pass for it."""
+        return levels.coarse is not levels.fine and levels.coarse.space.norm(point.x - start) > near
+
     while True:
         energy = levels.coarse
         state = Field(levels.down(fields["parent"]))
-        point = relax(energy, state, monitor, None, max(case.search.tolerance / 100, 1e-13))
+        point = relax(energy, state, monitor, None, _tolerance(case), enough=has_left)
         guesses = symmetry_modes(energy, point.x)
         null, values = find_nullspace(energy, energy.hessian(point.x), guesses, band)
-        if len(null) >= len(energy.translations(point.x)) or energy is levels.fine:
+        pinned = len(null) < len(energy.translations(point.x))
+        if energy is levels.fine or not (pinned or has_left(point)):
             break
-        levels.use(levels.fine.space.box.shape, None)  # the coarse grid pins the parent
+        levels.use(levels.fine.space.box.shape, None)
     target = stack([levels.down(fields[role]) for role in roles[1:]], energy.space.size)
     ledger.hold(
         "landmarks", Landmarks(point.x, point.energy, null, values.tolist(), target), "coarse"
@@ -119,12 +131,21 @@ def _survey(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     results["parent"].update(nullity=len(null), zero_modes=values.tolist())
 
 
-def prepare_preconditioner(ledger: Ledger, phonons: bool = True) -> None:
-    """Set both levels' preconditioners for states near the parent, or without its `phonons`."""
+def prepare_preconditioner(ledger: Ledger, near: Array | None = None) -> None:
+    """Set both levels' preconditioners for the parent, or for a coarse state that is `near` it.
+
+    A nucleus stiffens the parent's sound waves, by as much as it does its zero modes.
+    """
     coarse, scale = ledger.levels.coarse, ledger.notes["scale"]
     null = ledger.get("landmarks", Landmarks).null
-    bands = find_bands(coarse.space, coarse.model, null, scale) if phonons and len(null) else None
-    ledger.levels.precondition_with(scale, bands)
+    levels = ledger.levels
+    if levels.bands is None:
+        bands = find_bands(coarse.space, coarse.model, null, scale) if len(null) else None
+        levels.precondition_with(scale, bands)
+    if near is not None and len(null):
+        image, mixed = np.empty(near.size), null.sum(axis=0)
+        coarse.hessian(near)(mixed, image)
+        levels.stiffen(0.5 * abs(coarse.space.dot(mixed, image)) / len(null))
 
 
 def _lowest(
@@ -179,7 +200,7 @@ def _check_stability(case: Case, ledger: Ledger, monitor: Monitor) -> None:
 def _unpin(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     """A poor grid can hold a symmetric parent on top of its pinning potential: slide it off."""
     energy, state = ledger.levels.fine, ledger.get("parent", Field)
-    tolerance = max(case.search.tolerance / 100, 1e-13)
+    tolerance = _tolerance(case)
     shift = pinning_shift(energy, energy.at(state.x), tolerance, case.certificate.zero_band)
     if shift is None or ledger.notes.get("unpinned"):
         raise Failure("unresolved", "The grid pins the parent in place. Use a larger domain.N.")

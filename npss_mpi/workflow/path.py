@@ -113,7 +113,7 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     phases = known_phases(case, energy.model.wavenumber)
     parent = ledger.get("parent", Field).x
     if not results.get("path", {}).get("backward_is_parent"):
-        prepare_preconditioner(ledger)
+        prepare_preconditioner(ledger, ledger.get("landmarks", Landmarks).parent)
         end = _find_end(case, ledger, monitor, "backward")
         if not results["path"]["backward_is_parent"]:
             reached = ends.name_end(energy, end.x, parent, phases)["name"]
@@ -124,7 +124,7 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
             )
         monitor.say("One side descends to the parent")
     if "product" not in ledger:
-        prepare_preconditioner(ledger, phonons=False)
+        ledger.levels.precondition_with(ledger.notes["scale"], None)
         end = _find_end(case, ledger, monitor, "forward")
         name = ends.name_end(energy, end.x, parent, phases)
         ledger.hold("product", Field(end.x))

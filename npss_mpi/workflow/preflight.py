@@ -86,7 +86,7 @@ def check_launch(case: Case, team: Team) -> None:
 
 
 def transform_error(space: Space) -> float:
-    """The error in one known transform. Another library's FFTW symbols can make it wrong."""
+    """The error in a known transform and in a round trip."""
     shape = np.array(space.box.shape)
     wave = np.ones(len(shape), int)
     wave[0], wave[-1] = -1, 0 if len(shape) > 2 else 1
@@ -101,7 +101,8 @@ def transform_error(space: Space) -> float:
         worst.append(np.abs(values + np.sin(turns[0][rows] + sum(turns[1:]))).max())
 
     space.transform.read(vector, compare)
-    out = np.empty(space.size)
+    vector, out = np.sin(np.arange(space.size, dtype=float)), np.empty(space.size)
+    space.modes.clear_unused(vector)
     space.transform.apply(vector, lambda *_: None, out, None)
     return float(space.team.max([np.max(worst), np.abs(out - vector).max()]).max())
 

@@ -78,11 +78,13 @@ class SaddleStage:
                 self._ledger.drop("search", "spectrum", "descent")
                 if notes.pop("leaving", False):
                     notes["candidate"] = 0
-                notes.update(task="start", attempt=notes["attempt"] + 1)
+                size = trouble.size * (notes["size"] if notes["attempt"] else 1.0)
+                notes.update(task="start", attempt=notes["attempt"] + 1, size=size)
 
     def _start(self) -> str:
         case, ledger, notes = self._case, self._ledger, self._notes
         candidate, attempt = notes["candidate"], notes["attempt"]
+        size = notes["size"] if attempt else 1.0
         warm = case.search.start is not None and not (candidate or attempt)
         if "obstacle" in ledger:  # a minimum that lay between the last saddle and the parent
             change = ledger.get("obstacle", Field).x - self._marks.parent
@@ -90,7 +92,7 @@ class SaddleStage:
         elif case.search.start is not None and warm:
             state = starts.from_stored(case, ledger, case.search.start)
         elif case.transition.to:
-            state = starts.toward_target(case, ledger, self._monitor, candidate, attempt)
+            state = starts.toward_target(case, ledger, self._monitor, candidate, attempt, size)
         else:
             state = starts.blind(
                 case, ledger, self._monitor, candidate * case.search.attempts + attempt
@@ -108,6 +110,7 @@ class SaddleStage:
             state.null = state.guide = space.no_vectors()
         ledger.drop("obstacle")
         ledger.hold("search", state, "coarse")
+        prepare_preconditioner(ledger, state.x)
         notes.update(slides=0, checked=warm)
         return "climb"
 
@@ -197,6 +200,7 @@ class SaddleStage:
         settled = self._notes["checked"]
         found = self._count_unstable(state) if len(state.modes) > 1 else self._find_slide(state)
         self._notes["checked"] = found is None or len(state.modes) == 1
+        prepare_preconditioner(self._ledger, state.x)
         if found is None:
             state.modes, state.curvatures = state.modes[:1], state.curvatures[:1]
             return "connect" if settled else "climb"
@@ -274,7 +278,7 @@ class SaddleStage:
             if end.energy >= below and not self._notes.get("obstructed"):
                 ledger.hold("obstacle", descent, "coarse")
             self._notes["obstructed"] = "obstacle" in ledger
-            raise Astray("reached a saddle that does not descend to the parent")
+            raise Astray("reached a saddle that does not descend to the parent", 0.6)
         # The parent's harmonics beyond the cutoff are right everywhere but in the nucleus.
         x = self._levels.up(state.x - marks.parent) + ledger.get("parent", Field).x
         none = self._levels.fine.space.no_vectors()
@@ -313,8 +317,7 @@ class SaddleStage:
 def run_saddle(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     if trouble := target_trouble(ledger):
         raise trouble
-    if ledger.levels.coarse.phonons is None:
-        prepare_preconditioner(ledger)
+    prepare_preconditioner(ledger)
     SaddleStage(case, ledger, monitor).run()
     levels, x = ledger.levels, ledger.get("saddle", Saddle).x
     coarse = levels.coarse

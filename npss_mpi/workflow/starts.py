@@ -18,8 +18,10 @@ from npss_mpi.workflow.ledger import Landmarks, Ledger
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.placing import first_guess
 
-#: Successive attempts: the droplet's size over the critical one's, and a factor on the step.
-LADDER = ((0.6, 1.0), (0.35, 0.5), (0.85, 0.5), (0.2, 0.25))
+#: The first attempt starts from this share of the critical droplet's radius. Later ones climb all
+#: the way, from this share of a droplet's amplitude.
+FIRST_RADIUS = 0.6
+LATER_AMPLITUDE = 0.15
 #: A candidate tries this many sites before the target is turned.
 SITES = 4
 
@@ -60,11 +62,12 @@ def pushed(
 
 
 def toward_target(
-    case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int
-) -> SearchState:
-    """A droplet somewhat under the critical size, so that the first barrier is met from below."""
+    case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int, size: float) -> SearchState:
+    """A droplet somewhat under the critical size, so that the first barrier is met from below.
+
+    `size` scales its window, by what went wrong in the earlier attempts.
+    """
     marks, energy, search = ledger.get("landmarks", Landmarks), ledger.levels.coarse, case.search
-    size, caution = LADDER[attempt % len(LADDER)]
     turn, number = divmod(candidate, SITES)
     target = _target(case, ledger, turn)
     site = _site(energy, marks.parent, target, number + attempt // 2, search.seed)
@@ -85,9 +88,9 @@ def toward_target(
         "radius": radius,
         "width": width,
     }
-    state = pushed(
-        case, ledger, droplets.change(size * radius, width), droplets.change(radius, width), caution
-    )
+    guide = droplets.change(size * radius, width * max(size, 1.0))
+    change = LATER_AMPLITUDE * guide if attempt else droplets.change(FIRST_RADIUS * radius, width)
+    state = pushed(case, ledger, change, guide, 1.0 if attempt < 3 else 0.5)
     state.ceiling = ceiling if search.kick is None else None
     return state
 
