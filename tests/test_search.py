@@ -173,7 +173,12 @@ def test_warnings_name_the_grid_the_strain_and_the_images(finished, tmp_path):
 
 
 def test_an_oblique_box_holds_hexagons_without_strain(finished, tmp_path):
-    case = tiny(domain__L=[8, "sqrt(112)"], domain__N=[84, 120], domain__angles=40.8933946, run__until="certificate")
+    case = tiny(
+        domain__L=[8, "sqrt(112)"],
+        domain__N=[84, 120],
+        domain__angles=40.8933946,
+        run__until="certificate",
+    )
     result = run(case, tmp_path)
     assert result.index == 1
     assert_allclose(

@@ -41,7 +41,9 @@ def _write(
         root.attrs["Direction"] = (frame.T / lengths).ravel()
         for name, frames in series.items():
             steps = () if times is None else (len(frames),)
-            target = root.create_dataset(f"PointData/{name}", (*steps, *frames[0].shape[::-1]), "f8")
+            target = root.create_dataset(
+                f"PointData/{name}", (*steps, *frames[0].shape[::-1]), "f8"
+            )
             for step, source in enumerate(frames):
                 _copy(source, target, (step,) if steps else ())
             if steps:

@@ -23,7 +23,9 @@ class Point:
     residual: float
 
 
-class Energy(ABC):
+class Objective(ABC):
+    """What a minimiser needs."""
+
     space: Vectors
     #: A typical curvature of the modes that matter: the preconditioner's shift σ.
     scale: float = 1.0
@@ -35,12 +37,23 @@ class Energy(ABC):
         The caller sums the shares, in the same Allreduce as its own inner products.
         """
 
-    @abstractmethod
-    def hessian(self, x: Array) -> Operator: ...
-
     def precondition(self, vector: Array, shift: float = 0.0) -> None:
         """Apply, in place, a positive definite estimate of (H + shift)⁻¹."""
         vector /= self.scale + shift
+
+    def at(self, x: Array, buffer: Array | None = None) -> Point:
+        gradient = np.empty_like(x) if buffer is None else buffer
+        energy, square = self.space.team.sum(
+            [self.evaluate(x, gradient), float(gradient @ gradient)]
+        )
+        return Point(x, gradient, float(energy), float(np.sqrt(square)))
+
+
+class Energy(Objective):
+    """What a saddle search needs."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> Operator: ...
 
     def soft_noise(self, seed: int, shift: float = 0.0) -> Array:
         """A random vector that leans toward the soft modes."""
@@ -56,10 +69,3 @@ class Energy(ABC):
     def translations(self, x: Array) -> Array:
         """An orthonormal basis of the directions in which symmetry leaves the energy unchanged."""
         return self.space.no_vectors()
-
-    def at(self, x: Array, buffer: Array | None = None) -> Point:
-        gradient = np.empty_like(x) if buffer is None else buffer
-        energy, square = self.space.team.sum(
-            [self.evaluate(x, gradient), float(gradient @ gradient)]
-        )
-        return Point(x, gradient, float(energy), float(np.sqrt(square)))

@@ -118,7 +118,9 @@ class Phonons:
             2, *self._bands.curvatures.shape
         )
         amplitudes = self._team.sum(halves[0] + halves[1].conj())
-        gain = np.maximum(1 / (self._bands.curvatures + self.stiffening + shift) - 1 / self._scale, 0)
+        gain = np.maximum(
+            1 / (self._bands.curvatures + self.stiffening + shift) - 1 / self._scale, 0
+        )
         along = np.einsum("qab,qa->qb", self._bands.axes.conj(), amplitudes) * gain
         amplitudes = np.einsum("qab,qb->qa", self._bands.axes, along)
         return np.concatenate([amplitudes.ravel(), amplitudes.conj().ravel()])

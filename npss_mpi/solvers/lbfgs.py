@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.blas import sgemv
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Energy, Point
+from npss_mpi.models.energy import Objective, Point
 
 #: Relative energy differences below this are too near round-off to judge a step; its slope does.
 ENERGY_NOISE = 1e-11
@@ -27,7 +27,7 @@ def _accumulate(vector: Array, weights: Array, rows: Array) -> None:
 class Lbfgs:
     """Lowers a `Point` in place. The memory outlives changes of the point and the directions."""
 
-    def __init__(self, energy: Energy, memory: int = 12) -> None:
+    def __init__(self, energy: Objective, memory: int = 12) -> None:
         self._energy, self._team = energy, energy.space.team
         size = energy.space.size
         self._steps = np.zeros((memory, size), np.float32)
@@ -40,9 +40,12 @@ class Lbfgs:
         self.slopes: Array = np.empty(0)
         self.rest = 0.0
 
-    def begin(self, point: Point, fixed: Array) -> None:
-        """Take up `point`, to move it orthogonally to the orthonormal rows of `fixed`."""
-        self._point, self._fixed = point, fixed
+    def begin(self, point: Point, fixed: Array, energy: Objective | None = None) -> None:
+        """Take up `point`, to move it orthogonally to the orthonormal rows of `fixed`.
+
+        `energy` replaces the last one, if it is much like it.
+        """
+        self._point, self._fixed, self._energy = point, fixed, energy or self._energy
         self._fixed_single = fixed.astype(np.float32)
         self.slopes = self._energy.space.gram(fixed, point.gradient)
         np.copyto(self._across, point.gradient, casting="same_kind")

@@ -65,6 +65,7 @@ class Npss(Search):
             space.project_out(state.guide, state.null)
             state.guide /= space.norm(state.guide[0])
             state.stage = 1
+            state.ceiling = 2 * (state.summit or self.point.energy) - self.origin.energy
 
     def _renew(self) -> None:
         """Start a segment here, with the nullspace of this state.

@@ -38,6 +38,7 @@ class SearchState:
     guide: Array  # if it has a row, Stage I steps along that rather than along the mode
     trust: float = 0.15  # the longest move, over the distance from the parent
     ceiling: float | None = None  # no saddle that is sought lies above this energy
+    summit: float | None = None  # the highest energy met in Stage II
     stage: int = 1
     iteration: int = 0
     curvatures: list[float] = field(default_factory=list)
@@ -85,6 +86,8 @@ class Search(ABC):
         state.x = self.point.x
         state.iteration += 1
         self.distance = self.energy.space.norm(state.x - self.origin.x)
+        if state.stage == 2:
+            state.summit = max(self.point.energy, state.summit or -np.inf)
         if state.iteration % self.stepper.pace == 0:
             state.energies.append(self.point.energy)
             state.residuals.append(self.point.residual)
@@ -127,7 +130,7 @@ class Search(ABC):
         if energy < self.origin.energy - ROUND_OFF * abs(energy):
             raise Astray("ran over the barrier, to below the parent's energy", 0.5)
         if state.ceiling is not None and energy > state.ceiling:
-            raise Astray("climbed without end", 1.6)
+            raise Astray("climbed without end", 1.6 if state.summit is None else 0.5)
         if self.distance < 0.02 * self._first_distance:
             raise Astray("fell back into the parent", 1.3)
         recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]

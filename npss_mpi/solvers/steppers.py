@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_combination, add_scaled
-from npss_mpi.models.energy import Energy, Operator, Point
+from npss_mpi.arrays import Array, add_combination, add_scaled, stack
+from npss_mpi.models.energy import Energy, Objective, Operator, Point
 from npss_mpi.solvers.lbfgs import Lbfgs
 from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.solvers.ridge import Ridge
 
 Done = Callable[[Point], bool]
 
@@ -64,16 +65,23 @@ class QuasiNewton(Stepper):
 
     turns = 8
     RELAXATIONS = 20
+    #: After this many slow rounds the search goes over to the ridge, which is dearer but cannot leak.
+    PATIENCE = 5
 
     def __init__(self, energy: Energy, band: float, memory: int = 12) -> None:
         super().__init__(energy, window=8)
         self._band, self._lbfgs = band, Lbfgs(energy, memory)
         self._caution = 1.0
         self._slope = 0.0
-        self._reach = 1.0
-        self._ridge = np.inf
+        self._setbacks = 0
 
     def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
+        if self._setbacks >= self.PATIENCE and len(frame.directions) == 1 and not escaping:
+            ridge = Ridge(self.energy, frame.directions[0], frame.curvatures[0])
+            point = ridge.at(point.x, point.gradient)
+            point = self._descend(ridge, point, frame.directions[:0], radius, done)
+            return self.energy.at(point.x, point.gradient)
+        energy, residual = point.energy, point.residual
         slopes = self.energy.space.gram(frame.directions, point.gradient)
         steps = slopes / np.maximum(np.abs(frame.curvatures), self._band)
         if escaping:  # Newton's step is no guide: the relaxed curvature is far below the bare one
@@ -88,34 +96,32 @@ class QuasiNewton(Stepper):
         limit = radius * self._caution * (min(1.0, steepest / rest) if rest else 1.0)
         add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
         point = self.energy.at(point.x, point.gradient)
-        if escaping or max(frame.curvatures) >= -self._band:
-            self._reach, self._ridge = 1.0, np.inf
-            return self._relax(point, frame, radius, done)
-        # The height of the ridge here: the energy that Newton's step would climb back to. If that
-        # rises from round to round while the slopes stay small, the descents only leak.
-        before = point.energy
-        point = self._relax(point, frame, radius * self._reach, done)
-        leak = float(self._lbfgs.slopes**2 @ (0.5 / np.abs(frame.curvatures)))
-        full_step = np.abs(steps).max() <= limit
-        leaking = full_step and leak > 0.3 * (before - point.energy) and before > self._ridge
-        self._reach = max(self._reach / 3, 0.01) if leaking else min(self._reach * 1.5, 1.0)
-        self._ridge = point.energy + leak / 2
+        point = self._descend(self.energy, point, frame.directions, 1.5 * radius, done)
+        # Where neither the gradient nor the energy falls, the state is in a soft valley.
+        flat = abs(point.energy - energy) < 0.1 * radius * residual
+        slow = not escaping and flat and point.residual > 0.3 * residual
+        self._setbacks = self._setbacks + 1 if slow else 0
         return point
 
-    def _relax(self, point: Point, frame: Frame, radius: float, done: Done) -> Point:
-        """Descend across the frame until the rest of the gradient is small beside its slopes.
+    def _descend(
+        self, objective: Objective, point: Point, fixed: Array, reach: float, done: Done
+    ) -> Point:
+        """Descend across `fixed` until the rest of the gradient is small beside its slopes.
 
         The whole move is limited, not only each step: the unstable mode turns as the state moves,
         and a long descent would leak along it.
         """
-        solver, left = self._lbfgs, 1.5 * radius
-        solver.begin(point, frame.directions)
+        solver, left, count = self._lbfgs, reach, len(fixed)
+        if self._setbacks:  # a grid's faint pull on the whole field is not for straight steps
+            space = self.energy.space
+            fixed = space.orthonormal(stack([fixed, self.energy.translations(point.x)], space.size))
+        solver.begin(point, fixed, objective)
         for _ in range(self.RELAXATIONS):
-            length = solver.step(min(left, radius / 2))
+            length = solver.step(min(left, reach / 3))
             left -= length
             self._energies.append(point.energy)
-            relaxed = solver.rest < 0.2 * np.abs(solver.slopes).max()
-            if not length or left < 0.05 * radius or relaxed or done(point):
+            relaxed = solver.rest < 0.2 * np.abs(solver.slopes[:count]).max(initial=0.0)
+            if not length or left < reach / 30 or relaxed or done(point):
                 break
         return point
 

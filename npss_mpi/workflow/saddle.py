@@ -167,7 +167,7 @@ class SaddleStage:
             except Astray:
                 del notes["leg"]
                 raise
-            slow = state.iteration % (4 * search.stepper.pace) == 0 and state.stage == 2
+            slow = level == "fine" and state.iteration % (2 * search.stepper.pace) == 0
             if slow and not search.converged and pinned(energy, search.point):
                 self._slide_over_grid(search, energy)
         spent = [self._log["iterations"], *map(self._monitor.total, ("transforms", "seconds"))]

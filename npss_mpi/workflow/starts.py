@@ -62,7 +62,8 @@ def pushed(
 
 
 def toward_target(
-    case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int, size: float) -> SearchState:
+    case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int, size: float
+) -> SearchState:
     """A droplet somewhat under the critical size, so that the first barrier is met from below.
 
     `size` scales its window, by what went wrong in the earlier attempts.

@@ -1,0 +1,276 @@
+"""Redo the tables and figures of Cui, Jiang and Zhou. The same command resumes.
+
+Each part leaves NAME.md, and its pictures, in the output folder.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+
+import numpy as np
+from common import npss, read, run, table
+from matplotlib.figure import Figure
+
+from npss_mpi.case.loading import builtin_cases
+from npss_mpi.models.example import Example
+from npss_mpi.studies.example import run_example
+
+SMALL_QUASICRYSTAL = {"domain.L": 30, "domain.N": 280}
+QUICK = {
+    "hex-bcc": {"domain.L": "5*sqrt(2)", "domain.N": 54},
+    "bcc-hex": {"domain.L": "4*sqrt(2)", "domain.N": 44},
+    "lam-hex": {"domain.L": 15, "domain.N": 128},
+    "dis-hex": {"domain.L": 30, "domain.N": 216},
+    **dict.fromkeys(("dis-ddqc", "ddqc-lq", "lq-hex", "hex-lq", "lq-ddqc"), SMALL_QUASICRYSTAL),
+}
+
+
+class Paper:
+    def __init__(self, out, quick, ranks, trace):
+        self.out, self.quick, self.ranks, self.trace = out, quick, ranks, trace
+
+    def run(self, case, name, values=None):
+        box = QUICK.get(case, {}) if self.quick else {}
+        return run(case, self.out / name, box | (values or {}), self.ranks)
+
+    def case(self, name):
+        return self.run(name, name, {"path.trace": self.trace or self.quick})
+
+    def cases(self):
+        """Section 5: every built-in case, to both ends."""
+        rows = []
+        for name in builtin_cases():
+            summary = self.case(name)
+            saddle, product = summary.get("saddle"), summary.get("product")
+            if not product:
+                rows.append([f"`{name}`", summary["message"], *[""] * 6])
+                continue
+            energies = (f"{state['energy']:.12f}" for state in (summary["parent"], saddle))
+            found = [f"{saddle['barrier']:.7g}", f"{saddle['eigenvalues'][0]:.4g}", saddle["index"]]
+            rows.append(
+                [
+                    f"`{name}`",
+                    *energies,
+                    *found,
+                    product["name"],
+                    summary["cost"]["saddle"]["transforms"],
+                ]
+            )
+        return table(
+            [
+                "case",
+                "parent",
+                "saddle",
+                "barrier",
+                "lowest eigenvalue",
+                "index",
+                "far end",
+                "transforms",
+            ],
+            rows,
+        )
+
+    def eigenvalues(self):
+        """Table 1."""
+        rows = []
+        for phase in ("hex", "lq", "ddqc"):
+            self.run(
+                "ddqc-lq",
+                f"bulk-{phase}",
+                {"transition.from": phase, "transition.to": [], "run.until": "parent"},
+            )
+            file = self.out / f"bulk-{phase}.json"
+            if not file.exists():
+                npss("spectrum", self.out / f"bulk-{phase}", "--out", file, ranks=self.ranks)
+            found = read(file)
+            zeros = len(found["soft_modes"])
+            rows.append(
+                [
+                    phase,
+                    zeros,
+                    f"{np.abs(found['soft_modes']).max():.0e}",
+                    ", ".join(f"{v:.3e}" for v in found["eigenvalues"][zeros:7]),
+                ]
+            )
+        return table(["phase", "zero modes", "largest of them", "the next eigenvalues"], rows)
+
+    def example(self):
+        """Section 4.3."""
+        search, track = run_example()
+        axis = np.linspace(-1.3, 0.3, 120), np.linspace(-0.4, 1.1, 120)
+        heights = [[Example().at(np.array([x, y])).energy for x in axis[0]] for y in axis[1]]
+        figure = Figure((5, 4), layout="constrained")
+        axes = figure.subplots()
+        axes.contour(*axis, heights, 25, colors="0.75", linewidths=0.6)
+        for stage, name in ((1, "Stage I"), (2, "Stage II")):
+            axes.plot(*track[track[:, 2] == stage, :2].T, ".", ms=4, label=name)
+        renewals = [segment["iteration"] for segment in search.state.segments[1:]]
+        axes.plot(*track[renewals, :2].T, "o", color="#c0392b", label="nullspace renewed")
+        axes.plot(*track[[0, -1], :2].T, "k*", ms=10, label="minimum and saddle")
+        axes.set(xlabel="$x$", ylabel="$y$")
+        axes.legend(loc="upper left")
+        figure.savefig(self.out / "example.png", dpi=110)
+        points = ["({:.8f}, {:.8f})".format(*track[i]) for i in (0, -1)]
+        return table(
+            ["minimum", "saddle", "iterations", "renewals"],
+            [[*points, search.state.iteration, len(renewals)]],
+        )
+
+    def chains(self):
+        """The two-stage transitions between crystal and quasicrystal."""
+        rows = []
+        for case, route in (("ddqc-lq", ["lq", "hex"]), ("hex-lq", ["lq", "ddqc"])):
+            name = f"chain-{case}-{route[1]}"
+            rows.append(
+                [
+                    self.run(
+                        case, name, {"transition.to": route, "path.trace": self.trace or self.quick}
+                    )["message"]
+                ]
+            )
+            shutil.copy(self.out / name / "report.png", self.out / f"{name}.png")
+        return table(["chain"], rows)
+
+    def methods(self):
+        """Table 3. The semi-implicit rows are on the small approximant in either mode."""
+        rows = []
+        for stepper, box in (("quasi-newton", {}), ("semi-implicit", SMALL_QUASICRYSTAL)):
+            for case in ("ddqc-lq", "lq-hex"):
+                for method in ("npss", "hisd"):
+                    values = box | {
+                        "search.method": method,
+                        "search.stepper": stepper,
+                        "search.attempts": 2,
+                    }
+                    summary = self.run(
+                        case,
+                        f"{method}-{stepper}-{case}",
+                        values | {"run.until": "certificate", "run.report": False},
+                    )
+                    cost, search, saddle = (
+                        summary["cost"]["saddle"],
+                        summary["search"],
+                        summary.get("saddle", {}),
+                    )
+                    legs = " → ".join(
+                        f"k = {leg['k']}: index {leg['index']}"
+                        for leg in search["legs"]
+                        if "index" in leg
+                    )
+                    outcome = (
+                        f"{saddle['barrier']:.6f}"
+                        if summary["status"] == "converged"
+                        else summary["status"]
+                    )
+                    rows.append(
+                        [
+                            summary["parent"]["phase"],
+                            stepper,
+                            summary["case"]["domain"]["L"],
+                            method,
+                            search["iterations"],
+                            cost["transforms"],
+                            f"{cost['seconds']:.0f}",
+                            legs,
+                            saddle.get("index"),
+                            outcome,
+                        ]
+                    )
+        return table(
+            [
+                "from",
+                "stepper",
+                "L",
+                "method",
+                "iterations",
+                "transforms",
+                "seconds",
+                "on the way",
+                "index",
+                "barrier",
+            ],
+            rows,
+        )
+
+    def inflection(self):
+        """Section 6."""
+        summary = self.run("hex-lq", "inflection", {"path.spectrum": True, "path.frames": 12})
+        npss("plot", self.out / "inflection")
+        for picture in ("path", "path-spectrum"):
+            shutil.copy(
+                self.out / f"inflection/plots/{picture}.png", self.out / f"hex-lq-{picture}.png"
+            )
+        path, base = summary["path"], summary["parent"]["energy"]
+        rows = []
+        for row in path["spectrum"]:
+            nearest = np.argsort(row["angles"])[:2]
+            height = (row["energy"] - base) / (summary["saddle"]["energy"] - base)
+            values, angles = (
+                np.abs(np.array(row[key])[nearest]).max() for key in ("eigenvalues", "angles")
+            )
+            rows.append(
+                [
+                    f"{row['arc_length']:.5f}",
+                    f"{height:.3f}",
+                    f"{row['softest']:.2e}",
+                    f"{values:.1e}",
+                    f"{angles:.1e}",
+                ]
+            )
+        header = [
+            "arc length",
+            "share of the barrier",
+            "least curvature off the nullspace",
+            "the two modes nearest it: larger eigenvalue",
+            "larger angle",
+        ]
+        return (
+            table(header, rows)
+            + f"\nThe inflection point is at arc length {path['inflection']['arc_length']:.5f}.\n"
+        )
+
+    def diagrams(self):
+        """Figures 1 and 2."""
+        n = 5 if self.quick else 15
+        for name, case, axes in (
+            ("lb", "hex-bcc", [f"model.gamma=0:1:{n}", f"model.tau=-0.4:0.2:{n}"]),
+            ("lp", "ddqc-lq", [f"model.alpha=0.1:1.2:{n}", f"model.epsilon=-0.1:0.1:{n}"]),
+        ):
+            folder = self.out / f"diagram-{name}"
+            npss(
+                "phases",
+                case,
+                *(f"--over={axis}" for axis in axes),
+                "--out",
+                folder,
+                ranks=self.ranks,
+            )
+            shutil.copy(folder / "phases.png", f"{folder}.png")
+        return "See diagram-lb.png and diagram-lp.png.\n"
+
+
+PARTS = ("example", "eigenvalues", "cases", "chains", "methods", "inflection", "diagrams")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/reproduce", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default all")
+    parser.add_argument("--quick", action="store_true", help="small boxes: minutes, not hours")
+    parser.add_argument("--no-trace", action="store_true", help="find the paths' ends only")
+    parser.add_argument("-n", "--ranks", type=int, default=1)
+    parser.add_argument("--out", type=Path, help="default runs/paper, or runs/paper-quick")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    out = arguments.out or Path("runs/paper-quick" if arguments.quick else "runs/paper")
+    out.mkdir(parents=True, exist_ok=True)
+    paper = Paper(out, arguments.quick, arguments.ranks, not arguments.no_trace)
+    for name in arguments.parts or PARTS:
+        part = getattr(paper, name)
+        text = part()
+        (out / f"{name}.md").write_text(text)
+        print(part.__doc__, text, sep="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+#!/usr/bin/env bash
+# A large 3D HEX -> BCC transition that requeues itself until it is done.
+#
+#   sbatch [--partition=... --account=...] slurm/hex-bcc.sbatch [CASE] [options of `npss run`]
+#
+# Submit it with your modules loaded and `npss` on the PATH. Size it first with `npss run --dry-run`.
+# If srun needs to be told of your MPI, export SLURM_MPI_TYPE=pmix, or as your site says.
+#SBATCH --job-name=npss
+#SBATCH --ntasks=64
+#SBATCH --cpus-per-task=1
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=USR1@180
+set -uo pipefail
+
+if (($# == 0)); then
+    set -- hex-bcc --set 'domain.L=40*sqrt(2)' --set domain.N=448 --out runs/hex-bcc-448
+fi
+most_restarts=${NPSS_MOST_RESTARTS:-50}
+
+# The run stops at the first of its wall time and the signal, which covers a shortened limit too.
+left=$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %L)
+walltime=()
+if [[ $left == *:* ]]; then
+    seconds=$(awk -F '[-:]' '{ print $NF + 60 * $(NF-1) + 3600 * (NF > 2 ? $(NF-2) : 0) + 86400 * (NF > 3 ? $1 : 0) }' <<<"$left")
+    walltime=(--walltime $((seconds > 600 ? seconds - 60 : seconds * 3 / 4)))
+fi
+
+# A requeued job gets the same arguments, and must not start over a second time.
+arguments=()
+for argument in "$@"; do
+    [[ $argument == --fresh && ${SLURM_RESTART_COUNT:-0} -gt 0 ]] || arguments+=("$argument")
+done
+
+srun --kill-on-bad-exit --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" npss run "${walltime[@]}" "${arguments[@]}"
+status=$?
+
+# 138 is a signal that came before the program could catch it.
+if ((status == 75 || status == 138)) && ((${SLURM_RESTART_COUNT:-0} < most_restarts)); then
+    echo "Requeueing job $SLURM_JOB_ID"
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status
