@@ -60,12 +60,9 @@ class Npss(Search):
         if self.converged:
             return
         self._turn(space.no_vectors())
-        if state.curvatures[0] >= 0 and len(state.guide):  # back inside: grow the nucleus as it is
-            state.guide = (state.x - self.origin.x)[None]
-            space.project_out(state.guide, state.null)
-            state.guide /= space.norm(state.guide[0])
+        if state.curvatures[0] >= 0 and len(state.guide):  # back inside a basin
             state.stage = 1
-            state.ceiling = 2 * (state.summit or self.point.energy) - self.origin.energy
+            state.ceiling = 4 * (state.summit or self.point.energy) - 3 * self.origin.energy
 
     def _renew(self) -> None:
         """Start a segment here, with the nullspace of this state.

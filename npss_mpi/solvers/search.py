@@ -130,7 +130,7 @@ class Search(ABC):
         if energy < self.origin.energy - ROUND_OFF * abs(energy):
             raise Astray("ran over the barrier, to below the parent's energy", 0.5)
         if state.ceiling is not None and energy > state.ceiling:
-            raise Astray("climbed without end", 1.6 if state.summit is None else 0.5)
+            raise Astray("climbed without end", 1.6)
         if self.distance < 0.02 * self._first_distance:
             raise Astray("fell back into the parent", 1.3)
         recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]

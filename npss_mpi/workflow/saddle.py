@@ -79,6 +79,8 @@ class SaddleStage:
                 if notes.pop("leaving", False):
                     notes["candidate"] = 0
                 size = trouble.size * (notes["size"] if notes["attempt"] else 1.0)
+                if not 0.15 < size < 3:  # that way led nowhere: try the other
+                    size = 0.4 if size > 1 else 1.3
                 notes.update(task="start", attempt=notes["attempt"] + 1, size=size)
 
     def _start(self) -> str:
