@@ -10,7 +10,7 @@ from support import npss, summary_of
 import npss_mpi
 from npss_mpi.parallel.team import Team
 from npss_mpi.studies.spectrum import stored_spectrum
-from npss_mpi.workflow.saddle import SaddleStage
+from npss_mpi.workflow import lowering
 
 # parent, target, saddle, barrier, lowest eigenvalue, and the barrier of the index-2 twin
 REFERENCE = {
@@ -76,7 +76,7 @@ def test_small_cases_on_real_ranks(name, ranks, hdf5, tmp_path):
 
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_twin_has_index_two_and_is_left_for_the_right_saddle(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(SaddleStage, "_find_slide", lambda *_: None)
+    monkeypatch.setattr(lowering, "find_slide", lambda *_: None)
     twin = npss_mpi.run(npss_mpi.load_case(name, {**CERTIFY, "run.until": "saddle"}), tmp_path)
     assert twin.index is None
     assert_allclose(twin.barrier, REFERENCE[name][5], atol=1.5e-6, rtol=0)

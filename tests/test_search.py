@@ -164,6 +164,18 @@ def test_what_falls_short_says_why(settings, status, words, tmp_path):
     assert "product" not in result.summary
 
 
+def test_an_unstable_parent_does_not_pass_for_the_minimum_it_would_fall_into(tmp_path):
+    box = {"domain.L": "4*sqrt(2)", "domain.N": 44, "run.report": False}
+    case = load_case("bcc-hex", {"model.tau": -0.153832, "model.gamma": 0.16, **box})
+    assert run(case, tmp_path).status == "parent_unstable"
+
+
+def test_a_parent_on_a_crest_of_a_poor_grid_slides_off(tmp_path):
+    result = run(tiny(domain__L=[2, 2.3094], domain__N=[8, 10], run__until="parent"), tmp_path)
+    assert result.status == "converged"
+    assert Plain.of(result.summary["case"]).eigenvalues(result.array("/parent/u"))[0] > -1e-5
+
+
 def test_warnings_name_the_grid_the_strain_and_the_images(finished, tmp_path):
     assert [w["kind"] for w in finished.summary["warnings"]] == ["touches_images"]
     result = run(tiny(domain__L=7.8, domain__N=36, run__until="parent"), tmp_path)

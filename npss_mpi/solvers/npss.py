@@ -5,6 +5,10 @@ from npss_mpi.solvers.search import Goal, Origin, Search, SearchState
 from npss_mpi.solvers.steppers import Stepper
 
 
+#: A quasi-Newton round that moves the barrier by less than this share has hardly turned the mode.
+STILL = 1e-6
+
+
 class Npss(Search):
     """Stage I climbs orthogonally to a segment's nullspace; Stage II follows the unstable mode.
 
@@ -56,8 +60,10 @@ class Npss(Search):
 
     def _climb(self) -> None:
         state, space = self.state, self.energy.space
+        before = self.point.energy
         self._move(state.modes, escaping=state.curvatures[0] >= 0)
-        if self.converged:
+        still = abs(self.point.energy - before) < STILL * (before - self.origin.energy)
+        if self.converged or (still and self.stepper.pace == 1 and state.iteration % 3):
             return
         self._turn(space.no_vectors())
         if state.curvatures[0] >= 0 and len(state.guide):  # back inside a basin

@@ -65,7 +65,7 @@ class QuasiNewton(Stepper):
 
     turns = 8
     RELAXATIONS = 20
-    #: After this many slow rounds the search goes over to the ridge, which is dearer but cannot leak.
+    #: After this many slow rounds the search takes to the ridge, which is dearer but cannot leak.
     PATIENCE = 5
 
     def __init__(self, energy: Energy, band: float, memory: int = 12) -> None:

@@ -38,7 +38,7 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
         "barrier": certified.get("barrier"),
         "index": certified.get("index"),
         "radius": certified.get("nucleus", {}).get("radius"),
-        "lowest_eigenvalue": certified.get("curvature"),
+        "lowest_eigenvalue": certified.get("eigenvalues", [None])[0],
         "parent_energy": summary.get("parent", {}).get("energy"),
         "target_energy": summary.get("target", {}).get("energy"),
         "search_transforms": summary.get("cost", {}).get("saddle", {}).get("transforms"),

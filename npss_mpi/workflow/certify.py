@@ -9,10 +9,10 @@ from npss_mpi.errors import Failure
 from npss_mpi.solvers.certificate import Demands, Spectrum
 from npss_mpi.solvers.grid_slide import pinning_shift
 from npss_mpi.workflow import spectra
+from npss_mpi.workflow.landmarks import prepare_preconditioner
 from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
+from npss_mpi.workflow.lowering import MOST_SLIDES, step_down
 from npss_mpi.workflow.monitor import Monitor
-from npss_mpi.workflow.parent import prepare_preconditioner
-from npss_mpi.workflow.saddle import MOST_SLIDES, step_down
 
 
 def describe_spectrum(state: Spectrum, band: float) -> dict[str, Any]:
@@ -28,23 +28,41 @@ def describe_spectrum(state: Spectrum, band: float) -> dict[str, Any]:
 
 def _go_back(case: Case, ledger: Ledger, index: int) -> None:
     """Hand the search a start that leaves this saddle along its further unstable modes."""
-    energy, results = ledger.levels.fine, ledger.results
-    modes, x = ledger.get("spectrum", Spectrum).modes, ledger.get("saddle", Saddle).x
+    levels, results, band = ledger.levels, ledger.results, case.certificate.zero_band
+    spectrum, x = ledger.get("spectrum", Spectrum), ledger.get("saddle", Saddle).x
     left = results["search"].setdefault("left", [])
     if len(left) >= MOST_SLIDES:
         raise Failure(
             "higher_index", f"Every saddle reached had an index above 1; the last has {index}."
         )
     left.append({"index": index, "barrier": results["saddle"]["barrier"]})
-    along = np.arange(1, index) ** -0.5 @ modes[1:index]
-    state = step_down(energy, x, ledger.get("parent", Field).x, along, modes[:1], case.search.step)
-    shift = pinning_shift(energy, energy.at(x), case.search.tolerance, case.certificate.zero_band)
-    if shift is not None:  # it is the grid that pins the saddle on a crest
-        state.x = energy.space.shifted(x, shift)
+    along, mode = np.arange(1, index) ** -0.5 @ spectrum.modes[1:index], spectrum.modes[:1]
+    fine, step = levels.fine, case.search.step
+    # A faint instability, or one that has come back, may be one that the coarse level lacks.
+    if spectrum.values[1] < -100 * band and len(left) % 2:
+        parent, way = (
+            ledger.get("landmarks", Landmarks).parent,
+            (levels.down(along), levels.down(mode)),
+        )
+        way = way[0], levels.coarse.space.orthonormal(way[1])
+        ledger.hold(
+            "search", step_down(levels.coarse.space, levels.down(x), parent, way, step), "coarse"
+        )
+    else:
+        state = ledger.hold(
+            "search", step_down(fine.space, x, ledger.get("parent", Field).x, (along, mode), step)
+        )
+        shift = pinning_shift(fine, fine.at(x), np.inf, 2 * band)
+        if shift is not None:  # it is the grid that holds the saddle on a crest
+            state.x, state.modes = (
+                fine.space.shifted(x, shift),
+                fine.space.shifted(mode[0], shift)[None],
+            )
     del results["saddle"], results["search"]["candidates"][0]
     ledger.drop("saddle", "spectrum")
-    ledger.hold("search", state)
-    ledger.notes["search"].update(task="polish", leaving=True)
+    notes = ledger.notes["search"]
+    task = "climb" if ledger.level("search") == "coarse" else "polish"
+    notes.update(task=task, checked=True, attempt=min(notes["attempt"], case.search.attempts - 1))
     ledger.notes["done"].remove("saddle")
 
 
@@ -53,11 +71,9 @@ def run_certificate(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     demands = Demands(case.certificate.zero_band, case.certificate.max_iterations, width=3)
     prepare_preconditioner(ledger, levels.down(saddle.x))
     if "spectrum" not in ledger:
-        marks, mode = ledger.get("landmarks", Landmarks), levels.down(saddle.mode[None])
-        start = spectra.suspects(
-            levels.coarse, levels.down(saddle.x), mode, marks, case.search.seed
+        spectra.start_spectrum(
+            ledger, levels.down(saddle.x), levels.down(saddle.mode[None]), case.search.seed
         )
-        ledger.hold("spectrum", Spectrum(start), "coarse")
     spectra.lift_spectrum(ledger, monitor, saddle.x, demands)
     index = spectra.certifier(ledger, monitor, saddle.x, demands, "eigenvalues").certify()
     state = ledger.get("spectrum", Spectrum)
@@ -76,5 +92,4 @@ def run_certificate(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         _go_back(case, ledger, index)
         return
     saddle.mode = state.modes[0].copy()
-    ledger.results["saddle"]["curvature"] = state.values[0]
     ledger.drop("spectrum")

@@ -12,9 +12,9 @@ from npss_mpi.models.energy import Point
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.workflow import ends
 from npss_mpi.workflow.inflection import analyse
+from npss_mpi.workflow.landmarks import prepare_preconditioner
 from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
 from npss_mpi.workflow.monitor import Monitor
-from npss_mpi.workflow.parent import prepare_preconditioner
 from npss_mpi.workflow.relaxing import relax
 
 SIDES = {"backward": 1, "forward": -1}

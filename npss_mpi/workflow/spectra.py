@@ -13,6 +13,8 @@ from npss_mpi.workflow.monitor import Monitor
 
 #: The coarse level only prepares the fine one, so it gets no more iterations than this.
 COARSE_BUDGET = 300
+#: Iterations that every start vector gets, since a slide's curvature starts far above its end.
+WARM_UP = 15
 
 
 def slides_of(energy: Landau, x: Array, mode: Array, parent: Array) -> Array:
@@ -26,18 +28,12 @@ def slides_of(energy: Landau, x: Array, mode: Array, parent: Array) -> Array:
     )
 
 
-def suspects(energy: Landau, x: Array, modes: Array, marks: Landmarks, seed: int) -> Array:
-    """Start vectors for a saddle's spectrum: its modes, translations, phasons, slides and noise."""
-    space = energy.space
-    noise = energy.soft_noise(seed)
-    rows = [
-        modes,
-        energy.translations(x),
-        marks.null,
-        slides_of(energy, x, modes[0], marks.parent),
-        noise,
-    ]
-    return space.orthonormal(stack(rows, space.size), 0.3)
+def start_spectrum(ledger: Ledger, x: Array, modes: Array, seed: int) -> None:
+    """Begin a coarse saddle's spectrum from its modes, translations, phasons, slides and noise."""
+    energy, marks = ledger.levels.coarse, ledger.get("landmarks", Landmarks)
+    slides = slides_of(energy, x, modes[0], marks.parent)
+    rows = [modes, energy.translations(x), marks.null, slides, energy.soft_noise(seed)]
+    ledger.hold("spectrum", Spectrum(energy.space.orthonormal(stack(rows, x.size), 0.3)), "coarse")
 
 
 def certifier(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands, task: str) -> Certifier:
@@ -60,7 +56,7 @@ def lift_spectrum(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands) 
         levels, state = ledger.levels, ledger.get("spectrum", Spectrum)
         rough = replace(
             demands,
-            warm_up=15,
+            warm_up=WARM_UP,
             budget=min(COARSE_BUDGET, demands.budget),
             guards=1,
             width=None,

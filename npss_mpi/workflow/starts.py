@@ -114,6 +114,14 @@ def blind(case: Case, ledger: Ledger, monitor: Monitor, number: int) -> SearchSt
     return state
 
 
+def widen(state: SearchState, energy: Landau, index: int | None, seed: int) -> None:
+    """Make it HiSD's start: the nullspace is climbed too, rather than avoided."""
+    space, count = energy.space, index or len(state.null) + 1
+    noise = [energy.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
+    state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[:count]
+    state.null = state.guide = space.no_vectors()
+
+
 def from_stored(case: Case, ledger: Ledger, path: str) -> SearchState:
     """The nucleus of another run, set into this run's parent."""
     levels, marks = ledger.levels, ledger.get("landmarks", Landmarks)

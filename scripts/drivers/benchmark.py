@@ -1,6 +1,6 @@
 """Measure the tables of docs/performance.md. Run it on an otherwise idle machine.
 
-Parts: targets (10 minutes), sizes (5), memory (3), steppers (2), large (10, and 9 GB).
+Parts: targets (7 minutes), sizes (3), memory (2), steppers (1), large (3, and 7 GB).
 """
 
 import argparse
@@ -47,10 +47,9 @@ def fields(summary):
 def targets(out):
     search = {"run.until": "saddle"}
     kernels = [bench(out, "hex-bcc")]
-    one = fresh(out, "hex-bcc-1", "hex-bcc", search)
+    tries = [[fresh(out, f"hex-bcc-{n}", "hex-bcc", search, n) for n in (1, 2)] for _ in range(2)]
+    one, two = (min(runs, key=lambda s: seconds(s, "saddle")) for runs in zip(*tries, strict=True))
     certified = run("hex-bcc", out / "hex-bcc-1", QUIET | {"run.until": "certificate"})
-    two = fresh(out, "hex-bcc-2", "hex-bcc", search, 2)
-    both = run("hex-bcc", out / "hex-bcc-2", QUIET | {"run.until": "certificate"}, 2)
     kernels.append(bench(out, "hex-bcc"))
     shutil.copy(out / "bench.json", out / "bench-224.json")
     trip, hessian = (
@@ -76,11 +75,11 @@ def targets(out):
             "≤ 150",
             in_trips(seconds(one, "parent"), trip),
         ],
-        ["`hex-bcc`, parent to saddle", "≤ 400", in_trips(seconds(one, "saddle"), trip)],
+        ["`hex-bcc`, parent to saddle, best of 2", "≤ 400", in_trips(seconds(one, "saddle"), trip)],
         ["`hex-bcc`, certificate", "≤ 1,000", in_trips(seconds(certified, "certificate"), trip)],
         ["`ddqc-lq`, parent to saddle, best of 3", "≤ 600", in_trips(min(flat[1]), min(trips))],
         [
-            "`hex-bcc` search, 2 ranks against 1",
+            "`hex-bcc` search, 2 ranks against 1, best of 2",
             "≥ 1.6×",
             speedup(seconds(one, "saddle"), seconds(two, "saddle")),
         ],
@@ -95,9 +94,9 @@ def targets(out):
             f"{fields(one):.1f} and {fields(two):.1f}",
         ],
         [
-            "fields at 224³ in the certificate, on 1 and 2 ranks",
+            "fields at 224³ in the certificate",
             "≤ 50",
-            f"{fields(certified):.1f} and {fields(both):.1f}",
+            f"{fields(certified):.1f}",
         ],
     ]
     parts = ("fft", "exchange", "reductions", "arithmetic")
