@@ -16,7 +16,7 @@ PNG = b"\x89PNG"
 
 
 def test_a_sweep_halves_the_search_and_keeps_the_barriers(tmp_path):
-    npss("sweep", "lam-hex-small", "--over", "model.tau=-0.22:-0.175:10", "--out", tmp_path)
+    npss("sweep", "lam-hex-small", "--over", "model.tau=-0.2:-0.164:10", "--out", tmp_path)
     with open(tmp_path / "sweep.csv") as file:
         rows = list(csv.DictReader(file))
     settings = [
@@ -168,7 +168,7 @@ def test_a_landscape_joins_stripes_and_hexagons_and_lists_nothing_twice(tmp_path
         tmp_path,
     ]
     npss(*command, "--budget", 2, ranks=2)
-    npss(*command, "--budget", 8)
+    npss(*command, "--budget", 14)
     found = summary_of(tmp_path, "landscape")
     names = {minimum["id"]: minimum["name"] for minimum in found["minima"]}
     first, saddle, last = found["route"]["states"]

@@ -83,6 +83,7 @@ def checked(case: Case) -> Case:
     _check_length("domain.angles", domain.angles, 2 * dim - 3)
     _check_length("transition.rotation", case.transition.rotation, 2 * dim - 3)
     _check_length("transition.offset", case.transition.offset, dim)
+    _check_length("search.start", search.start, 1, 2)
     _check_length("search.site", search.site, dim)
     _check_length("run.process_grid", case.run.process_grid, 1, 2)
     _check_own_phases(case)

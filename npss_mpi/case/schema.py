@@ -132,7 +132,9 @@ class SearchTable(Table):
     zeta: Positive | None = key(None, "semi-implicit: forward Euler step for v; default LOBPCG")
     renew_below: Positive = key(1e-5, "the paper's epsilon_lambda")
     index: Count | None = key(None, "hisd: k of the upward search; default nullity + 1", le=50)
-    start: str | None = key(None, "a states.h5 whose nucleus is the first guess")
+    start: Annotated[list[str], Listed] | None = key(
+        None, "a states.h5 whose nucleus is the first guess, or two to extrapolate from"
+    )
     coarse: bool = key(True, "do the bulk of the work on fewer modes, then finish on all")
     seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
 

@@ -48,6 +48,14 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
     }
 
 
+def _start(values: list[float], reached: dict[int, str], i: int) -> list[str]:
+    """The last certified point, and the one before if the three are evenly spaced."""
+    last = list(reached)[-2:]
+    steps = np.diff([values[j] for j in (*last, i)])
+    even = len(last) == 2 and np.isclose(steps[0], steps[1], rtol=0.2, atol=0)
+    return [reached[j] for j in last[-1 - even :]]
+
+
 def run_sweep(
     case: Case,
     folder: Path,
@@ -73,17 +81,21 @@ def run_sweep(
         if crew.rank != team.rank:
             control.callback = None
         with study.claimed(fresh):
-            start = case.search.start
+            reached: dict[int, str] = {}
             for i in np.array_split(np.arange(len(values)), groups)[group].tolist():
                 name = f"point-{i + 1:03d}"
                 begun = stored(folder / name / SUMMARY, crew)
-                first = begun["case"]["search"]["start"] if begun else start
+                first = (
+                    begun["case"]["search"]["start"]
+                    if begun
+                    else _start(values, reached, i) or case.search.start
+                )
                 summary = study.run(load_case(cases[i], {"search.start": first}), name, crew)
                 rows[i] = _row(key, values[i], name, summary)
                 if summary["status"] != "interrupted":
                     study.say(f"{key} = {values[i]:.8g}: {summary['message']}")
                 if summary["status"] == "converged":
-                    start = str(folder / name / STATES)
+                    reached[i] = str(folder / name / STATES)
             merged = {i: row for part in team.gather(rows) for i, row in part.items()}
             points = [merged[i] for i in range(len(values))]
             team.decide(lambda: write_table(folder / "sweep.csv", points))

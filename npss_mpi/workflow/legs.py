@@ -15,6 +15,7 @@ from npss_mpi.workflow.monitor import Monitor
 
 #: How far the barrier settles where a saddle is wanted only to see which site it is on.
 ROUGH = 1e-4
+LARGE = 2_000_000  # grid points
 
 
 def _solver(case: Case, ledger: Ledger, rough: bool) -> Search:
@@ -23,7 +24,8 @@ def _solver(case: Case, ledger: Ledger, rough: bool) -> Search:
     origin, goal, memory = Origin(marks.parent, marks.energy), Goal(settings.tolerance, band), 12
     if ledger.level("search") == "fine":
         origin = Origin(ledger.get("parent", Field).x, ledger.results["parent"]["energy"])
-        if energy is not levels.coarse and "left" not in ledger.results["search"]:
+        large = energy.space.box.points > LARGE and energy is not levels.coarse
+        if large and "left" not in ledger.results["search"]:
             memory = 4  # full-size vectors are dear, and little is left to learn
     elif energy is not levels.fine:
         goal = Goal(np.inf, band, ROUGH if rough else goal.settled)

@@ -129,5 +129,4 @@ def check_files(case: Case, space: Space) -> None:
             if "/saddle/centre" not in file or file["/saddle/u"].ndim != space.box.dim:
                 raise InputError(f"search.start: {path} holds no {space.box.dim}D saddle.")
 
-    if (start := case.search.start) is not None:
-        space.team.decide(lambda: check_start(start))
+    space.team.decide(lambda: [check_start(path) for path in case.search.start or []])

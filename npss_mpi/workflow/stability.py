@@ -34,7 +34,7 @@ def _lowest(energy: Landau, x: Array, start: Array, monitor: Monitor) -> float:
     """The lowest eigenvalue but for the translations', from a direction of negative curvature."""
     starts = [start, energy.soft_noise(1, energy.scale)]
     solver = Lobpcg(energy, energy.hessian(x), starts, energy.translations(x), count=1)
-    solver.converge(lambda values: 0.02 * np.abs(values), 300, monitor.pulse)
+    solver.converge(lambda values: 2e-3 * np.abs(values), 300, monitor.pulse)
     return float(solver.values[0])
 
 

@@ -15,6 +15,7 @@ from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.search import SearchState
 from npss_mpi.solvers.seed import Droplets
 from npss_mpi.workflow.ledger import Landmarks, Ledger
+from npss_mpi.workflow.levels import Levels
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.placing import first_guess
 
@@ -24,6 +25,8 @@ FIRST_RADIUS = 0.6
 LATER_AMPLITUDE = 0.15
 #: A candidate tries this many sites before the target is turned.
 SITES = 4
+#: Two stored nuclei that differ by more than this share are not on one smooth branch.
+JUMP = 0.2
 
 
 def _site(energy: Landau, parent: Array, target: Array, number: int, seed: int) -> Array:
@@ -122,19 +125,27 @@ def widen(state: SearchState, energy: Landau, index: int | None, seed: int) -> N
     state.null = state.guide = space.no_vectors()
 
 
-def from_stored(case: Case, ledger: Ledger, path: str) -> SearchState:
-    """The nucleus of another run, set into this run's parent."""
-    levels, marks = ledger.levels, ledger.get("landmarks", Landmarks)
+def _stored_nucleus(levels: Levels, path: str) -> tuple[Array, Array]:
+    """Another run's saddle less its parent, and its mode."""
     space, names = levels.fine.space, ("/saddle/u", "/parent/u", "/saddle/mode")
     with open_states(Path(path)) as file:
         stretch = 2 * np.pi * space.box.lengths / np.linalg.norm(file.attrs["edges"], axis=1)
         centre = file["/saddle/centre"][()]
-        if np.allclose(stretch, 1):
-            saddle, parent, mode = (levels.down(read_field(path, name, space)) for name in names)
-        else:
-            saddle, parent, mode = (
-                transplant(file[name], stretch, centre, levels.coarse.space) for name in names
-            )
-    modes = levels.coarse.space.orthonormal(mode[None])
-    none = stack([], mode.size)
-    return SearchState(marks.parent + saddle - parent, modes, none, none, case.search.step, stage=2)
+        saddle, parent, mode = (
+            levels.down(read_field(path, name, space))
+            if np.allclose(stretch, 1)
+            else transplant(file[name], stretch, centre, levels.coarse.space)
+            for name in names
+        )
+    return saddle - parent, mode
+
+
+def from_stored(case: Case, ledger: Ledger, paths: list[str]) -> SearchState:
+    """The last run's nucleus in this run's parent; with two runs, one equal step further."""
+    space, parent = ledger.levels.coarse.space, ledger.get("landmarks", Landmarks).parent
+    nuclei = [_stored_nucleus(ledger.levels, path) for path in paths]
+    (change, mode), step = nuclei[-1], nuclei[-1][0] - nuclei[0][0]
+    if space.norm(step) < JUMP * space.norm(change):
+        change = change + step
+    modes, none = space.orthonormal(mode[None]), space.no_vectors()
+    return SearchState(parent + change, modes, none, none, case.search.step, stage=2)

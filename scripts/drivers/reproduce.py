@@ -231,7 +231,7 @@ class Paper:
 
     def diagrams(self):
         """Figures 1 and 2."""
-        n = 5 if self.quick else 15
+        n = 5 if self.quick else 13
         for name, case, axes in (
             ("lb", "hex-bcc", [f"model.gamma=0:1:{n}", f"model.tau=-0.4:0.2:{n}"]),
             ("lp", "ddqc-lq", [f"model.alpha=0.1:1.2:{n}", f"model.epsilon=-0.1:0.1:{n}"]),
