@@ -47,6 +47,9 @@ def test_a_sweep_in_groups_marks_a_failed_point_and_resumes(finished, tmp_path):
     ]
     assert points[1]["barrier"] is None
     assert_allclose(points[2]["barrier"], finished.barrier, rtol=1e-6)
+    (tmp_path / "point-004/summary.json").write_text("broken")
+    npss(*command, "--groups", 2, ranks=2, status=3, timeout=90)
+    assert summary_of(tmp_path, "sweep")["points"][3]["status"] == "refused"
     assert (
         "different case" in npss(*command[:3], "model.tau=-0.2", "--out", tmp_path, status=2).stderr
     )

@@ -60,7 +60,8 @@ def abort_on_error(team: Team) -> Iterator[None]:
         if team.size == 1:
             raise
         if team.rank:
-            time.sleep(0.5)  # if rank 0 has the same error, it alone reports it
+            # If rank 0 has the same error, as it must with a NaN, it alone reports it.
+            time.sleep(5 if isinstance(error, FloatingPointError) else 0.5)
         print(f"npss: error on rank {team.rank}: {describe(error)}", file=sys.stderr, flush=True)
         time.sleep(0.1)  # for the launcher to pass the message on
         team.comm.Abort(1)

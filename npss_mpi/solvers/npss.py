@@ -4,7 +4,6 @@ from npss_mpi.solvers.nullspace import angles_between, find_nullspace
 from npss_mpi.solvers.search import Goal, Origin, Search, SearchState
 from npss_mpi.solvers.steppers import Stepper
 
-
 #: A quasi-Newton round that moves the barrier by less than this share has hardly turned the mode.
 STILL = 1e-6
 

@@ -56,6 +56,18 @@ def _start(values: list[float], reached: dict[int, str], i: int) -> list[str]:
     return [reached[j] for j in last[-1 - even :]]
 
 
+def _run_point(
+    study: Study, case: Case, name: str, start: list[str] | None, crew: Team
+) -> dict[str, Any]:
+    """A refusal, as of a damaged folder, marks the point: other groups know nothing of it."""
+    try:
+        if begun := stored(study.folder / name / SUMMARY, crew):
+            start = begun["case"]["search"]["start"]
+        return study.run(load_case(case, {"search.start": start}), name, crew)
+    except InputError as error:
+        return {"status": "refused", "message": str(error)}
+
+
 def run_sweep(
     case: Case,
     folder: Path,
@@ -84,13 +96,8 @@ def run_sweep(
             reached: dict[int, str] = {}
             for i in np.array_split(np.arange(len(values)), groups)[group].tolist():
                 name = f"point-{i + 1:03d}"
-                begun = stored(folder / name / SUMMARY, crew)
-                first = (
-                    begun["case"]["search"]["start"]
-                    if begun
-                    else _start(values, reached, i) or case.search.start
-                )
-                summary = study.run(load_case(cases[i], {"search.start": first}), name, crew)
+                start = _start(values, reached, i) or case.search.start
+                summary = _run_point(study, cases[i], name, start, crew)
                 rows[i] = _row(key, values[i], name, summary)
                 if summary["status"] != "interrupted":
                     study.say(f"{key} = {values[i]:.8g}: {summary['message']}")

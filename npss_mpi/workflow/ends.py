@@ -13,10 +13,13 @@ from npss_mpi.models.phases import Phase
 from npss_mpi.models.placement import best_shift
 from npss_mpi.solvers.search import ROUND_OFF
 from npss_mpi.spectral.space import Space
-from npss_mpi.workflow.ledger import Field
+from npss_mpi.workflow.ledger import Field, Landmarks, Ledger
+from npss_mpi.workflow.monitor import Monitor
+from npss_mpi.workflow.relaxing import relax
 
 #: The first step off a saddle, over its distance from the parent.
 NUDGE = 0.02
+QUICK = 200  # iterations
 
 
 def pattern_distance(space: Space, a: Array, b: Array) -> float:
@@ -50,6 +53,28 @@ def is_parent(
     low = share * (top - energy) + 10 * ROUND_OFF * abs(energy)
     return lambda point: (
         abs(point.energy - energy) < low and pattern_distance(space, point.x, parent) < near
+    )
+
+
+def descends_home(
+    ledger: Ledger, monitor: Monitor, state: Field, top: Array, task: str | None
+) -> bool:
+    """Whether a coarse `state` near `top` falls into the parent. It is lowered in place.
+
+    A descent with no `task` is one of many, and gives up early.
+    """
+    energy, marks = ledger.levels.coarse, ledger.get("landmarks", Landmarks)
+    height = abs(energy.value(top) - marks.energy)
+    home = is_parent(energy.space, marks.parent, marks.energy, top, marks.energy + height, 5e-3)
+    stride = 0.15 * energy.space.norm(top - marks.parent)
+
+    def decided(point: Point) -> bool:
+        hopeless = task is None and state.iteration > QUICK
+        return hopeless or point.energy < marks.energy - 0.01 * height or home(point)
+
+    tolerance = (3e-4 if task is None else 1e-5) * np.sqrt(energy.scale * height)
+    return home(
+        relax(energy, state, monitor, task, tolerance, stride=lambda: stride, enough=decided)
     )
 
 

@@ -17,6 +17,7 @@ from npss_mpi.workflow.monitor import Monitor
 COUNT = 6
 GUARDS = 2
 BISECTIONS = 5
+GROWTH_STEPS = 60
 
 
 class Analysis:
@@ -35,8 +36,13 @@ class Analysis:
 
     def at(self, x: Array, arc: float) -> dict[str, Any]:
         energy, space = self._energy, self._energy.space
-        start = stack([self._modes, self._growth, energy.translations(x)], space.size)
         hessian = energy.hessian(x)
+        # The sound waves of the state before are all but converged here, and would satisfy the
+        # eigensolver. The growth mode, which crosses them, has to be followed on its own.
+        growth = Lobpcg(energy, hessian, [self._growth, energy.at(x).gradient], self._null, count=1)
+        growth.converge(lambda values: 0.1 * np.abs(values), GROWTH_STEPS, self._monitor.pulse)
+        start = stack([self._modes, growth.vectors, energy.translations(x)], space.size)
+        del growth
         solver = Lobpcg(energy, hessian, start, count=COUNT + GUARDS)
 
         def tolerances(values: Array) -> Array:

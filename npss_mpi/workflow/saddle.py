@@ -12,8 +12,6 @@ An attempt goes through these tasks, and the ledger's notes say which is next.
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from npss_mpi.case.schema import Case
 from npss_mpi.errors import Failure
 from npss_mpi.models.nucleus import measure
@@ -24,7 +22,6 @@ from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
 from npss_mpi.workflow.legs import converge
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.parent import target_trouble
-from npss_mpi.workflow.relaxing import relax
 
 
 class SaddleStage:
@@ -128,23 +125,11 @@ class SaddleStage:
         if "descent" not in ledger:
             step = ends.step_off(space, state.x, state.modes[0], marks.parent)
             ledger.hold("descent", Field(state.x + 5 * step), "coarse")
-        descent, top = ledger.get("descent", Field), energy.value(state.x)
-        home = ends.is_parent(space, marks.parent, marks.energy, state.x, top, 5e-3)
-        stride = 0.15 * space.norm(state.x - marks.parent)
-        tolerance = 1e-5 * np.sqrt(energy.scale * abs(top - marks.energy))
-        below = marks.energy - 0.01 * (top - marks.energy)
-        end = relax(
-            energy,
-            descent,
-            self._monitor,
-            "connect",
-            tolerance,
-            stride=lambda: stride,
-            enough=lambda point: point.energy < below or home(point),
-        )
+        descent = ledger.get("descent", Field)
+        connected = ends.descends_home(ledger, self._monitor, descent, state.x, "connect")
         ledger.drop("descent")
-        if not home(end):
-            if end.energy >= below and not self._notes.get("obstructed"):
+        if not connected:
+            if energy.value(descent.x) > marks.energy and not self._notes.get("obstructed"):
                 ledger.hold("obstacle", descent, "coarse")
             self._notes["obstructed"] = "obstacle" in ledger
             raise Astray("reached a saddle that does not descend to the parent", 0.6)

@@ -10,11 +10,13 @@ from npss_mpi.io.states import open_states, read_field
 from npss_mpi.io.transplant import transplant
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.placement import peak_position
+from npss_mpi.solvers.edge import track_edge
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.search import SearchState
 from npss_mpi.solvers.seed import Droplets
-from npss_mpi.workflow.ledger import Landmarks, Ledger
+from npss_mpi.workflow.ends import descends_home
+from npss_mpi.workflow.ledger import Field, Landmarks, Ledger
 from npss_mpi.workflow.levels import Levels
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.placing import first_guess
@@ -23,6 +25,8 @@ from npss_mpi.workflow.placing import first_guess
 #: the way, from this share of a droplet's amplitude.
 FIRST_RADIUS = 0.6
 LATER_AMPLITUDE = 0.15
+#: These attempts, counted from 0, track the basin's edge instead.
+EDGE_ATTEMPTS = (2, 5, 7)
 #: A candidate tries this many sites before the target is turned.
 SITES = 4
 #: Two stored nuclei that differ by more than this share are not on one smooth branch.
@@ -64,6 +68,24 @@ def pushed(
     return SearchState(marks.parent + change, guide.copy(), marks.null, guide[: int(guided)], trust)
 
 
+def _on_edge(
+    case: Case, ledger: Ledger, monitor: Monitor, droplet: Array, seed: int
+) -> SearchState | None:
+    """A start on the rim of the parent's basin, toward a droplet whose symmetry is broken."""
+    marks, energy = ledger.get("landmarks", Landmarks), ledger.levels.coarse
+    space, noise = energy.space, energy.soft_noise(case.search.seed + seed, energy.scale)
+    ray = droplet + 0.1 * space.norm(droplet) / space.norm(noise) * noise
+
+    def returns(x: Array) -> bool:
+        return descends_home(ledger, monitor, Field(x.copy()), x, None)
+
+    found = track_edge(energy, marks.parent, ray, returns)
+    if found is None:
+        return None
+    modes, none = space.orthonormal((found - marks.parent)[None]), space.no_vectors()
+    return SearchState(found, modes, none, none, case.search.step / 3, stage=2)
+
+
 def toward_target(
     case: Case, ledger: Ledger, monitor: Monitor, candidate: int, attempt: int, size: float
 ) -> SearchState:
@@ -93,6 +115,10 @@ def toward_target(
         "width": width,
     }
     guide = droplets.change(size * radius, width * max(size, 1.0))
+    if attempt in EDGE_ATTEMPTS and (
+        state := _on_edge(case, ledger, monitor, droplets.change(1.3 * radius, width), attempt)
+    ):
+        return state
     change = LATER_AMPLITUDE * guide if attempt else droplets.change(FIRST_RADIUS * radius, width)
     state = pushed(case, ledger, change, guide, 1.0 if attempt < 3 else 0.5)
     state.ceiling = ceiling if search.kick is None else None
