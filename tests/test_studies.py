@@ -160,6 +160,14 @@ def test_a_diagram_resumes_on_other_ranks(tmp_path):
     assert (tmp_path / "phases.png").read_bytes().startswith(PNG)
 
 
+def likeness(a, b):
+    """The best correlation of two fields, over mirror images and shifts by eighths of a cell."""
+    images = (b, b[::-1], b[:, ::-1], b[::-1, ::-1])
+    spectra = (np.fft.fftshift(np.fft.fft2(a) * np.fft.fft2(image).conj()) for image in images)
+    best = max(np.abs(np.fft.ifft2(s, 8 * np.array(a.shape))).max() for s in spectra)
+    return 64 * best / np.linalg.norm(a) / np.linalg.norm(b)
+
+
 def test_a_landscape_joins_stripes_and_hexagons_and_lists_nothing_twice(tmp_path):
     command = [
         "landscape",
@@ -181,7 +189,10 @@ def test_a_landscape_joins_stripes_and_hexagons_and_lists_nothing_twice(tmp_path
     assert reached > len(found["saddles"]), "no saddle was met twice, so merging went untested"
     assert {search["method"] for search in found["searches"]} == {"npss", "hisd"}
     for kind in ("minima", "saddles"):
-        assert all(abs(a["energy"] - b["energy"]) > 1e-9 for a, b in combinations(found[kind], 2))
+        places = [state["field"].split("/states.h5:") for state in found[kind]]
+        fields = [load_run(tmp_path / folder).array(name) for folder, name in places]
+        assert likeness(fields[0], np.roll(fields[0][::-1], 3, 1)) > 0.999
+        assert all(likeness(a, b) < 0.99 for a, b in combinations(fields, 2))
     assert (tmp_path / "landscape.png").read_bytes().startswith(PNG)
 
 

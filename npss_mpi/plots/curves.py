@@ -129,6 +129,7 @@ def draw_path_spectrum(figure: SubFigure, view: View) -> None:
             summary["path"]["inflection"]["arc_length"], color="k", ls=":", label="inflection"
         )
         axes.set_xlabel("arc length from the saddle")
+        axes.locator_params(axis="x", nbins=4)
     left.set_title("Lowest eigenvalues along the path")
     right.set(
         ylabel="radians", yscale="log", ylim=(1e-4, 2.5), title="Angles to the parent's nullspace"

@@ -13,8 +13,8 @@ from npss_mpi.case.physics import build_box
 from npss_mpi.case.schema import Domain
 from npss_mpi.io.stored import Run
 
-#: A wider plane of a lattice is cropped about the nucleus, since thinning it would alias.
-WIDEST = 1200
+#: A wider plane of a lattice is cropped about the nucleus, or its lattice would be a blur.
+WIDEST = 360
 #: The envelope is smooth, and is thinned to this many points along each axis.
 SMOOTH = {2: 400, 3: 80}
 AXES = "xyz"

@@ -92,33 +92,21 @@ class Landscape:
             entry = {"energy": saddle["energy"], "index": saddle["index"], "ends": [start, end]}
             self._add("saddles", name, "saddle", {**entry, "barrier": saddle["barrier"]})
 
-    def route(self, first: str, last: str) -> dict[str, Any] | None:
-        """The way between two phases whose highest saddle is lowest lies on a spanning tree."""
-        graph = networkx.Graph()
+    def route(self, phase: str) -> dict[str, Any] | None:
+        """The way to `phase` whose highest saddle is lowest. It lies on a spanning tree."""
+        graph, (first, *others) = networkx.Graph(), self.states["minima"]
+        graph.add_node(first["id"])
         for saddle in sorted(self.states["saddles"], key=lambda s: -s["energy"]):
             graph.add_edge(*saddle["ends"], weight=saddle["energy"], id=saddle["id"])
         tree, routes = networkx.minimum_spanning_tree(graph), []
-        minima = [m for m in self.states["minima"] if m["id"] in tree]
-        for a in (m for m in minima if m["name"] == first):
-            for b in (m for m in minima if m["name"] == last and m is not a):
-                if networkx.has_path(tree, a["id"], b["id"]):
-                    path = networkx.shortest_path(tree, a["id"], b["id"])
-                    edges = [tree.edges[pair] for pair in pairwise(path)]
-                    states = [
-                        path[0],
-                        *(s for e, m in zip(edges, path[1:], strict=True) for s in (e["id"], m)),
-                    ]
-                    top = max(edge["weight"] for edge in edges)
-                    routes.append(
-                        (
-                            top,
-                            {
-                                "states": states,
-                                "barrier": (top - a["energy"]) * self._space.box.volume,
-                            },
-                        )
-                    )
-        return min(routes, key=lambda route: route[0])[1] if routes else None
+        paths = networkx.shortest_path(tree, first["id"])
+        for path in (paths[m["id"]] for m in others if m["name"] == phase and m["id"] in paths):
+            edges, states = [tree.edges[pair] for pair in pairwise(path)], path[:1]
+            for edge, minimum in zip(edges, path[1:], strict=True):
+                states += [edge["id"], minimum]
+            rise = max(edge["weight"] for edge in edges) - first["energy"]
+            routes.append({"states": states, "barrier": rise * self._space.box.volume})
+        return min(routes, key=lambda route: route["barrier"], default=None)
 
 
 def _plan(minimum: dict[str, Any], names: list[str], turn: int) -> dict[str, Any]:
@@ -198,18 +186,18 @@ def run_landscape(
                         }
                     )
                     study.say(f"{name}, from {start['id']} ({start['name']}): {summary['message']}")
-            ends = [found.states["minima"][0]["name"], *case.transition.to]
-            route = found.route(*ends) if case.transition.to else None
+            goal = next(iter(case.transition.to), None)
+            route = found.route(goal) if goal else None
             status = "interrupted" if summary["status"] == "interrupted" else "converged"
             counts = " and ".join(f"{len(states)} {kind}" for kind, states in found.states.items())
             message = f"{counts} from {len(searches)} searches"
             if route is not None:
                 way = " - ".join(route["states"])
-                message += f"; {way} leads to {ends[1]} over a barrier of {route['barrier']:.7g}"
-            elif case.transition.to and status == "converged":
+                message += f"; {way} leads to {goal} over a barrier of {route['barrier']:.7g}"
+            elif goal and status == "converged":
                 status, message = (
                     "no_route",
-                    f"{message}, and no route to {ends[1]}. Raise --budget to go on",
+                    f"{message}, and no route to {goal}. Raise --budget to go on",
                 )
             volume = levels.fine.space.box.volume
             return study.save(

@@ -132,12 +132,12 @@ class Paper:
         return table(["chain"], rows)
 
     def methods(self):
-        """Table 3. The semi-implicit rows are on the small approximant in either mode."""
+        """Table 3."""
         rows = []
-        for stepper, box in (("quasi-newton", {}), ("semi-implicit", SMALL_QUASICRYSTAL)):
+        for stepper in ("quasi-newton", "semi-implicit"):
             for case in ("ddqc-lq", "lq-hex"):
                 for method in ("npss", "hisd"):
-                    values = box | {
+                    values = {
                         "search.method": method,
                         "search.stepper": stepper,
                         "search.attempts": 2,
@@ -166,7 +166,6 @@ class Paper:
                         [
                             summary["parent"]["phase"],
                             stepper,
-                            summary["case"]["domain"]["L"],
                             method,
                             search["iterations"],
                             cost["transforms"],
@@ -180,7 +179,6 @@ class Paper:
             [
                 "from",
                 "stepper",
-                "L",
                 "method",
                 "iterations",
                 "transforms",
