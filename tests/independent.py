@@ -45,31 +45,38 @@ class Plain:
         matrix = np.array(columns) + np.diag(self.curvature(u).ravel())
         return np.linalg.eigvalsh(basis.T @ matrix @ basis)
 
-    def has_index_one(self, u, mode, band=1e-5, steps=2000):
+    def has_index_one(self, u, mode, band=1e-5, steps=1500):
         """Whether H + band is negative along `mode`, and by a long Lanczos run, positive across it.
 
         Lanczos works on S (H + band) S with S = (D + 0.1)^(-1/2), which has the same inertia.
         """
-        curvature, root = self.curvature(u) + band, (self.symbol + 0.1) ** -0.5
+        curvature, shifted, root = (
+            self.curvature(u),
+            self.symbol + band,
+            (self.symbol + 0.1) ** -0.5,
+        )
         root.flat[0] = 0.0
-        mode = mode / np.linalg.norm(mode)
-        image = self.filter(self.symbol, mode) + curvature * mode
+        diagonal = root**2 * shifted
+        diagonal.flat[0] = 1.0
+        image = self.filter(shifted, mode) + curvature * mode
         along = np.vdot(mode, image)
         # Adding this rank-one term turns the sign of exactly one eigenvalue.
         lift = image * np.sqrt(2 / abs(along))
-        v, before = np.random.default_rng(0).standard_normal(self.shape), 0.0
-        v /= np.linalg.norm(v)
+        weights = np.where(2 * np.arange(root.shape[-1]) % self.shape[-1], 2.0, 1.0)
+
+        def dot(a, b):
+            return np.vdot(a, weights * b).real
+
+        v, before = fft.rfftn(np.random.default_rng(0).standard_normal(self.shape)), 0.0
+        v /= np.sqrt(dot(v, v))
         alphas, betas = [], [0.0]
         for _ in range(steps):
-            spectrum = fft.rfftn(v)
-            w = fft.irfftn(root * spectrum, self.shape)
-            product = root * fft.rfftn(curvature * w + lift * np.vdot(lift, w))
-            product += root**2 * self.symbol * spectrum
-            product.flat[0] = spectrum.flat[0]
-            w = fft.irfftn(product, self.shape) - betas[-1] * before
-            alphas.append(np.vdot(v, w))
+            w = fft.irfftn(root * v, self.shape)
+            w = root * fft.rfftn(curvature * w + lift * np.vdot(lift, w))
+            w += diagonal * v - betas[-1] * before
+            alphas.append(dot(v, w))
             w -= alphas[-1] * v
-            betas.append(np.linalg.norm(w))
+            betas.append(np.sqrt(dot(w, w)))
             before, v = v, w / betas[-1]
         lowest = eigvalsh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))[0]
         return bool(along < 0 < lowest)

@@ -3,6 +3,7 @@
 import math
 import socket
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -129,4 +130,5 @@ def check_files(case: Case, space: Space) -> None:
             if "/saddle/centre" not in file or file["/saddle/u"].ndim != space.box.dim:
                 raise InputError(f"search.start: {path} holds no {space.box.dim}D saddle.")
 
-    space.team.decide(lambda: [check_start(path) for path in case.search.start or []])
+    for start in case.search.start or []:
+        space.team.decide(partial(check_start, start))

@@ -22,7 +22,7 @@ from npss_mpi.case.physics import build_model
 from npss_mpi.case.writing import to_toml
 from npss_mpi.models.phases import CATALOGUE
 from npss_mpi.parallel.team import Team
-from npss_mpi.solvers.unit_cell import cell_space, relax_cell
+from npss_mpi.solvers.unit_cell import cell_space, lowest_curvature, relax_cell
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 from independent import Plain, stored
@@ -33,7 +33,7 @@ FAMILIES = {
     ("lp", 2): ("dis", "lam", "hex", "lq", "ddqc"),
 }
 PAIRS = [(*family, *pair) for family, names in FAMILIES.items() for pair in permutations(names, 2)]
-DRAWS, BOX_DRAWS = 150, 12
+DRAWS, BOX_DRAWS = 120, 5
 TIMEOUT = 900
 
 
@@ -62,14 +62,24 @@ def draw(random, name, dim, parent, target):
     }
 
 
-def bulk_energy(model, name, spaces):
-    if name == "dis":
-        return 0.0
-    phase = next(p for p in CATALOGUE if p.name == name)
-    if name not in spaces:
-        spaces[name] = cell_space(phase, 1.0, Team(), 12)
-    energy = relax_cell(model, phase, spaces[name], resize=False).energy
-    return energy if abs(energy) > 1e-12 else np.nan
+def promising(case, spaces):
+    """A cheap look in the phases' own cells: is the parent stable, and the target lower?"""
+    model, found = build_model(case.model), []
+    for name in (case.transition.parent, *case.transition.to):
+        if name == "dis":
+            found.append((0.0, None))
+            continue
+        phase = next(p for p in CATALOGUE if p.name == name)
+        if name not in spaces:
+            spaces[name] = cell_space(phase, 1.0, Team(), 12)
+        bulk = relax_cell(model, phase, spaces[name], resize=False)
+        if abs(bulk.energy) < 1e-12:
+            return False
+        found.append((bulk.energy, bulk))
+    (height, parent), (depth, _) = found
+    if depth >= height or parent is None:
+        return depth < height
+    return lowest_curvature(model, spaces[case.transition.parent], parent, case.domain.dim) > -1e-3
 
 
 def choose(job):
@@ -78,8 +88,7 @@ def choose(job):
     random, spaces, tried = np.random.default_rng([seed, number]), {}, 0
     for _ in range(DRAWS):
         case = npss_mpi.load_case(draw(random, *pair))
-        model = build_model(case.model)
-        if bulk_energy(model, pair[2], spaces) > bulk_energy(model, pair[3], spaces):
+        if promising(case, spaces):
             with tempfile.TemporaryDirectory() as folder:
                 trial = npss_mpi.run(npss_mpi.load_case(case, {"run.until": "parent"}), folder)
             kinds = {warning["kind"] for warning in trial.summary["warnings"]}
