@@ -132,12 +132,13 @@ class Paper:
         return table(["chain"], rows)
 
     def methods(self):
-        """Table 3."""
+        """Table 3. From LQ the semi-implicit rows are on the small approximant in either mode."""
         rows = []
         for stepper in ("quasi-newton", "semi-implicit"):
             for case in ("ddqc-lq", "lq-hex"):
                 for method in ("npss", "hisd"):
-                    values = {
+                    small = (stepper, case) == ("semi-implicit", "lq-hex")
+                    values = (SMALL_QUASICRYSTAL if small else {}) | {
                         "search.method": method,
                         "search.stepper": stepper,
                         "search.attempts": 2,
@@ -166,6 +167,7 @@ class Paper:
                         [
                             summary["parent"]["phase"],
                             stepper,
+                            f"{summary['case']['domain']['L']:g}",
                             method,
                             search["iterations"],
                             cost["transforms"],
@@ -179,6 +181,7 @@ class Paper:
             [
                 "from",
                 "stepper",
+                "L",
                 "method",
                 "iterations",
                 "transforms",
