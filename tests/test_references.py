@@ -61,6 +61,8 @@ def test_small_cases_on_real_ranks(name, ranks, hdf5, tmp_path):
     assert_allclose(saddle["energy"], energy, atol=3e-11, rtol=0)
     assert_allclose(saddle["barrier"], barrier, atol=1.5e-6, rtol=0)
     assert_allclose(saddle["eigenvalues"][0], lowest, atol=1e-5)
+    assert len(saddle["soft_modes"]) >= summary["case"]["domain"]["dim"]
+    assert 1e-5 < saddle["eigenvalues"][-1] < 2e-4  # a slide or an undulation: easily missed
     assert done.stdout.splitlines()[-1] == summary["message"]
     assert "\x1b" not in done.stdout
     if ranks > 1:

@@ -54,8 +54,11 @@ def lift_spectrum(ledger: Ledger, monitor: Monitor, x: Array, demands: Demands) 
     """Converge a coarse spectrum of the fine state `x` roughly, and move it to the fine level."""
     if ledger.level("spectrum") == "coarse":
         levels, state = ledger.levels, ledger.get("spectrum", Spectrum)
+        # The coarse grid can pin the translations above the band, in front of the modes wanted.
+        symmetries = max(levels.fine.space.box.dim, len(ledger.get("landmarks", Landmarks).null))
         rough = replace(
             demands,
+            least=symmetries + 2,
             warm_up=WARM_UP,
             budget=min(COARSE_BUDGET, demands.budget),
             guards=1,
