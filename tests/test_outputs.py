@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
-from support import TINY, environment, npss, python, summary_of, tiny
+from support import ROOT, TINY, environment, npss, python, summary_of, tiny
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
@@ -147,6 +147,16 @@ def test_the_benchmark_does_the_same_work_on_any_ranks(tmp_path):
     assert one["per_iteration"]["reduction_calls"] == two["per_iteration"]["reduction_calls"] <= 6
     assert len(two["peak_memory"]) == 2
     assert set(two["time"]) == {"seconds", "fft", "exchange", "reductions", "arithmetic", "io"}
+
+
+def test_weak_scaling_grows_the_box_and_feeds_the_projection(tmp_path):
+    drivers, box = ROOT / "scripts/drivers", ["--set=domain.L=2*sqrt(2)", "--set=domain.N=20"]
+    python(drivers / "scaling.py", "--weak", *box, "--iterations", 4, "--out", tmp_path)
+    assert "| 2 | 40×20×20 |" in (tmp_path / "scaling.md").read_text()
+    assert imread(tmp_path / "scaling.png").std() > 0.05
+    assert (
+        "| 4096 | 128×32 |" in python(drivers / "projection.py", tmp_path / "bench-1.json").stdout
+    )
 
 
 def test_importing_and_asking_for_help_load_nothing_heavy():

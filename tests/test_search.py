@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import npss, summary_of, tiny
 
 from npss_mpi import Model, load_case, run
+from npss_mpi.workflow import starts
 
 
 def assert_transition_state(result):
@@ -74,6 +75,20 @@ def test_an_overshoot_is_noticed_and_undone(finished, tmp_path):
     result = run(tiny(search__radius=60, search__width=3, run__until="certificate"), tmp_path)
     assert "below the parent's energy" in result.summary["search"]["recoveries"][0]
     assert_allclose(result.barrier, finished.barrier, rtol=1e-5)
+
+
+def test_a_start_on_the_basins_edge_reaches_the_same_saddle(finished, tmp_path, monkeypatch):
+    monkeypatch.setattr(starts, "EDGE_ATTEMPTS", (0,))
+    result = run(tiny(run__until="certificate"), tmp_path)
+    assert_transition_state(result)
+    assert not any(row["task"] == "stage I" for row in result.history())
+    assert_allclose(result.barrier, finished.barrier, rtol=1e-4)
+
+
+def test_a_search_with_no_attempt_left_says_what_went_wrong(tmp_path):
+    result = run(tiny(search__radius=60, search__width=3, search__attempts=1), tmp_path)
+    assert (result.status, result.barrier) == ("not_converged", None)
+    assert "ran over the barrier" in result.summary["message"]
 
 
 def test_candidates_are_ranked_and_the_lowest_is_kept(tmp_path):
@@ -210,6 +225,8 @@ def test_a_chain_hands_each_product_on(tmp_path):
     assert [step["product"]["name"] for step in (first, second)] == ["lq", "hex"]
     assert [step["saddle"]["index"] for step in (first, second)] == [1, 1]
     assert_allclose(second["parent"]["energy"], first["product"]["energy"], atol=1e-10)
+    assert result.barrier == first["saddle"]["barrier"] > second["saddle"]["barrier"]
+    assert result.summary["product"] == second["product"]
     assert (tmp_path / "report.png").stat().st_size > 10_000
 
 

@@ -21,8 +21,12 @@ from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.grid_slide import pinning_shift
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.npss import Npss
 from npss_mpi.solvers.nullspace import find_nullspace, symmetry_modes
 from npss_mpi.solvers.probe import run_probe, start_probe
+from npss_mpi.solvers.ridge import Ridge
+from npss_mpi.solvers.search import Astray, Goal, Origin, SearchState
+from npss_mpi.solvers.steppers import QuasiNewton
 from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.example import run_example
 
@@ -169,6 +173,36 @@ def test_the_trace_follows_steepest_descent():
     assert np.all(np.diff(trace.energies) < 0)
     for frame in trace.frames:
         assert np.linalg.norm(flow.y.T - frame, axis=1).min() < 0.01
+
+
+def test_the_ridge_has_the_saddle_as_its_minimum_even_for_a_poor_mode():
+    energy, start, direction = Example(), np.array([-0.33, 0.64]), np.array([1.0, 0.0])
+    image = np.empty(2)
+    energy.hessian(start)(direction, image)
+    point = minimise(Ridge(energy, direction, image[0]), start, 1e-10, stride=lambda: 0.01)
+    assert_allclose(point.x, [-0.29960752, 0.66982924], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("x", "history", "words"),
+    [
+        ([-1.0, 0.03], {}, "fell back"),
+        ([-1.9, 0.0], {"ceiling": 1.0}, "without end"),
+        ([-0.5, 0.0], {"residuals": [1e-3] * 40, "energies": [-0.43805308] * 40}, "stalled"),
+    ],
+)
+def test_a_lost_search_says_how(x, history, words):
+    energy, none = Example(), np.empty((0, 2))
+    minimum = minimise(energy, np.array([-1.0, 0.0]), 1e-12)
+    state = SearchState(np.array([-0.5, 0.0]), np.eye(2)[:1], none, none)
+    search = Npss(
+        QuasiNewton(energy, 1e-5), Origin(minimum.x, minimum.energy), Goal(1e-7), state, 0.05
+    )
+    search.check()
+    search.point, search.distance = energy.at(np.array(x)), np.linalg.norm(x - minimum.x)
+    vars(state).update(history)
+    with pytest.raises(Astray, match=words):
+        search.check()
 
 
 def test_the_papers_example_renews_its_nullspace_and_reaches_its_saddle():

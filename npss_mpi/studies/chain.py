@@ -1,5 +1,6 @@
 """Several transitions in a row, each product being the next parent."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,21 @@ from npss_mpi.workflow.preflight import check_files
 from npss_mpi.workflow.single import open_levels
 
 SECTIONS = ("parent", "saddle", "product", "warnings", "cost")
+
+
+def _overall(steps: list[dict[str, Any]]) -> dict[str, Any]:
+    """The first parent, the saddle of highest barrier, the last product and the total cost."""
+    saddles = [step["saddle"] for step in steps if "saddle" in step]
+    cost: dict[str, Counter[str]] = {}
+    for step in steps:
+        for stage, spent in step.get("cost", {}).items():
+            cost.setdefault(stage, Counter()).update(spent)
+    sections = {
+        "parent": steps[0].get("parent"),
+        "saddle": max(saddles, key=lambda saddle: saddle["barrier"], default=None),
+        "product": steps[-1].get("product"),
+    }
+    return {**{k: v for k, v in sections.items() if v}, "cost": cost, "steps": steps}
 
 
 def run_chain(
@@ -44,7 +60,7 @@ def run_chain(
             )
             if summary["status"] != "converged":
                 message = f"Step {number}: {summary['message']}"
-                return study.save(summary["status"], message, ranks=team.size, steps=steps)
+                return study.save(summary["status"], message, ranks=team.size, **_overall(steps))
             study.say(f"Step {number}: {summary['message']}")
             parent = f"{folder / name / STATES}:/product/u"
         route = [
@@ -53,5 +69,8 @@ def run_chain(
         ]
         barriers = ", ".join(f"{s['saddle']['barrier']:.7g}" for s in steps if "saddle" in s)
         return study.save(
-            "converged", f"{' -> '.join(route)}: barriers {barriers}.", ranks=team.size, steps=steps
+            "converged",
+            f"{' -> '.join(route)}: barriers {barriers}.",
+            ranks=team.size,
+            **_overall(steps),
         )
