@@ -1,5 +1,8 @@
+import fcntl
 import json
+import os
 import shutil
+import threading
 
 import h5py
 import pytest
@@ -111,6 +114,19 @@ def test_a_live_lock_blocks_and_a_dead_one_does_not(tmp_path, monkeypatch):
     (tmp_path / ".lock").write_text("dead-node 4242\n")
     assert run(tiny(run__until="parent"), tmp_path).status == "converged"
     assert not (tmp_path / ".lock").exists()
+
+
+def test_a_dying_job_is_waited_for_and_a_frozen_one_is_not_robbed(tmp_path, monkeypatch):
+    with open(tmp_path / ".lock", "w") as dying:
+        fcntl.flock(dying, fcntl.LOCK_EX)
+        with monkeypatch.context() as patch:
+            patch.setattr(lock, "HEARTBEAT", 0.02)
+            with pytest.raises(InputError, match="in use"):
+                lock.Lock(tmp_path)
+        threading.Timer(0.3, dying.close).start()
+        held = lock.Lock(tmp_path)
+    assert (tmp_path / ".lock").read_text().split()[1] == str(os.getpid())
+    held.release()
 
 
 @pytest.mark.parametrize("stage", ["saddle", "certificate", "path"])
