@@ -1,15 +1,22 @@
-"""Array types, and the in-place kernels that NumPy lacks."""
+"""Array types, and kernels that sweep long vectors once, with no temporaries of their size."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import daxpy, dgemv, sgemv
 
 Array = NDArray[Any]
 
-#: Elements per piece in loops that keep their temporaries in the processor's cache.
+#: Elements per piece of a loop whose temporaries are to stay in the second-level cache.
 PIECE = 1 << 14
+
+
+def pieces(count: int, size_each: int = 1) -> Iterator[slice]:
+    """`count` items in runs that fit the cache."""
+    step = max(1, PIECE // size_each)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def add_scaled(y: Array, a: float, x: Array) -> None:
@@ -19,9 +26,17 @@ def add_scaled(y: Array, a: float, x: Array) -> None:
 
 
 def add_combination(y: Array, weights: Array, rows: Array) -> None:
-    """y += sum of weights[i] rows[i]."""
-    for weight, row in zip(weights, rows, strict=True):
-        add_scaled(y, float(weight), row)
+    """y += weights @ rows, for a contiguous vector and a block of the same precision."""
+    if rows.size:
+        gemv = sgemv if y.dtype == np.float32 else dgemv
+        gemv(1.0, rows.T, weights, beta=1.0, y=y, overwrite_y=True)
+
+
+def products(a: Array, b: Array) -> Array:
+    """a @ b.T. BLAS first repacks long blocks, which takes longer than to multiply them."""
+    if min(a.size, b.size) <= a.shape[-1]:
+        return np.asarray(a @ b.T)
+    return np.asarray(sum(a[:, part] @ b[:, part].T for part in pieces(a.shape[1], 4)))
 
 
 def stack(rows: list[Array], size: int) -> Array:

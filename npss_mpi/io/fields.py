@@ -11,10 +11,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, pieces
 from npss_mpi.parallel.team import Team
 from npss_mpi.spectral.layout import extent
-from npss_mpi.spectral.modes import pieces
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import scramble
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.energy import Energy, Operator
-from npss_mpi.models.model import Function, Model
+from npss_mpi.models.model import Function, Model, Polynomial
 from npss_mpi.models.phonons import Phonons
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
@@ -33,11 +33,14 @@ class Landau(Energy):
         np.reciprocal(self._inverse, out=self._inverse)
 
     def evaluate(self, x: Array, gradient: Array) -> float:
-        sums = []
+        f, sums = self.model.f, []
 
         def local(u: Array, _: slice) -> None:
-            sums.append(self.model.f(u).sum())
-            u[...] = self.model.df(u)
+            if isinstance(f, Polynomial) and len(f.coefficients) == 5:
+                sums.append(f.sum_and_slope(u))
+            else:
+                sums.append(f(u).sum())
+                u[...] = self.model.df(u)
 
         quadratic = self.space.transform.apply(x, local, gradient, self.symbol)
         return quadratic / 2 + math.fsum(sums) / self.space.box.points

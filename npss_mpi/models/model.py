@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import polynomial
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, add_scaled
 
 Function = Callable[[Array], Array]
 
@@ -29,6 +29,23 @@ class Polynomial:
             if power:
                 value *= u
         return np.asarray(value)
+
+    def sum_and_slope(self, u: Array) -> float:
+        """A quartic's sum over a contiguous `u`, which is replaced by the derivative there.
+
+        Both come from the one array u², in half the passes that Horner's rule takes.
+        """
+        c, u = self.coefficients.tolist(), u.reshape(-1)
+        square = u * u
+        total = c[0] * u.size + c[2] * (u @ u) + c[3] * (u @ square) + c[4] * (square @ square)
+        total += c[1] and c[1] * u.sum()
+        square *= 4 * c[4]
+        add_scaled(square, 3 * c[3], u)
+        square += 2 * c[2]
+        u *= square
+        if c[1]:
+            u += c[1]
+        return float(total)
 
     def derivative(self) -> "Polynomial":
         return Polynomial(polynomial.polyder(self.coefficients))

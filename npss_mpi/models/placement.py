@@ -1,7 +1,6 @@
 """Fitting phases into a box: their orientation, their strain and the target's offset."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import permutations, product
 
 import numpy as np
@@ -11,6 +10,9 @@ from npss_mpi.arrays import Array
 from npss_mpi.models.phases import Phase
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.space import Space
+
+#: Two fields are aligned by this many of the waves that they share most.
+SHIFT_WAVES = 2000
 
 
 def rotation(degrees: Sequence[float], dim: int) -> Array:
@@ -102,14 +104,21 @@ def peak_position(space: Space, values: Array) -> Array:
 
 def best_shift(space: Space, fixed: Array, moved: Array) -> Array:
     """The shift of `moved`, in fractions of the edges, that makes it most like `fixed`."""
-    spectrum = (fixed.view(complex) * moved.view(complex).conj()).view(float)
-    shift = peak_position(space, space.to_grid(spectrum))
-    for _ in range(3):  # Newton's method takes the correlation's peak off the grid
-        field = space.shifted(moved, shift)
-        slopes = np.array([space.derivative(field, axis) for axis in range(space.box.dim)])
-        pulls = np.array([space.derivative(fixed, axis) for axis in range(space.box.dim)])
-        sums = space.gram(slopes, np.vstack([pulls, fixed]))
-        step = space.team.decide(partial(np.linalg.lstsq, sums[:, :-1], sums[:, -1], 1e-4))[0]
-        cell = 1 / np.array(space.box.shape)
-        shift = shift - np.clip(step / (2 * np.pi), -cell, cell)
-    return shift
+    spectrum = moved.view(complex).conj()
+    spectrum *= fixed.view(complex)
+    peak = peak_position(space, space.to_grid(spectrum.view(float)))
+    indices = space.strongest(np.abs(spectrum), SHIFT_WAVES)
+    overlaps, cell = (
+        space.coefficients(spectrum.view(float), indices),
+        1 / np.array(space.box.shape),
+    )
+
+    def refine(shift: Array) -> Array:
+        """Newton's method takes the correlation's peak off the grid."""
+        for _ in range(4):
+            terms = overlaps * np.exp(2j * np.pi * shift @ indices)
+            step = np.linalg.lstsq(indices * terms.real @ indices.T, indices @ terms.imag, 1e-4)[0]
+            shift = shift - np.clip(step / (2 * np.pi), -cell, cell)
+        return shift
+
+    return space.team.decide(lambda: refine(peak))

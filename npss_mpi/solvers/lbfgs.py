@@ -5,23 +5,14 @@ long the memory. The direction is built in single precision, which halves the me
 traffic; states, energies and gradients are double, so the answer does not feel it.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import sgemv
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, add_combination, pieces
 from npss_mpi.models.energy import Objective, Point
 
 #: Relative energy differences below this are too near round-off to judge a step; its slope does.
 ENERGY_NOISE = 1e-11
-
-
-def _accumulate(vector: Array, weights: Array, rows: Array) -> None:
-    """vector += weights @ rows, in one sweep."""
-    if rows.size:
-        sgemv(1.0, rows.T, weights, beta=1.0, y=vector, overwrite_y=True)
 
 
 class Lbfgs:
@@ -52,7 +43,7 @@ class Lbfgs:
         self._project()
 
     def _project(self) -> None:
-        _accumulate(self._across, -self.slopes, self._fixed_single)
+        add_combination(self._across, -self.slopes, self._fixed_single)
         used = self._steps[: len(self._order)]
         sums = self._team.sum(np.append(used @ self._across, self._across @ self._across))
         self._along_steps, self.rest = sums[:-1], float(np.sqrt(sums[-1]))
@@ -65,16 +56,16 @@ class Lbfgs:
         if count:
             alpha[order] = solve_triangular(products, self._along_steps[order], check_finite=False)
         np.negative(self._across, out=direction)
-        _accumulate(direction, alpha, self._changes[:count])
+        add_combination(direction, alpha, self._changes[:count])
         self._energy.precondition(direction)
         if count:
             back = self._team.sum(self._changes[:count] @ direction)[order]
             right = np.diag(products) * alpha[order] + back
             beta[order] = solve_triangular(products, right, trans="T", check_finite=False)
-            _accumulate(direction, -beta, self._steps[:count])
+            add_combination(direction, -beta, self._steps[:count])
         local = [direction @ direction, direction @ self._across]
         sums = self._team.sum(np.append(self._fixed_single @ direction, local))
-        _accumulate(direction, -sums[:-2], self._fixed_single)
+        add_combination(direction, -sums[:-2], self._fixed_single)
         return float(np.sqrt(max(sums[-2] - sums[:-2] @ sums[:-2], 0.0))), float(sums[-1])
 
     def step(self, longest: float) -> float:
@@ -89,20 +80,23 @@ class Lbfgs:
         self._order, self._along_steps = [], np.empty(0)
         return self.step(longest)
 
+    def _take_gradient(self, gradient: Array) -> Array:
+        """Copy it to `_spare`; return its products with the fixed rows, itself and the step."""
+        sums = np.zeros(len(self._fixed) + 2)
+        for part in pieces(gradient.size):
+            piece, single = gradient[part], self._spare[part]
+            single[:] = piece
+            sums += *(self._fixed[:, part] @ piece), piece @ piece, single @ self._direction[part]
+        return sums
+
     def _search_line(self, fraction: float, slope: float) -> float:
         point, trial = self._point, self._trial
         for _ in range(8):
-            np.multiply(self._direction, fraction, out=self._spare)
-            np.add(point.x, self._spare, out=trial.x)
+            for part in pieces(point.x.size):
+                np.add(point.x[part], fraction * self._direction[part], out=trial.x[part])
             share = self._energy.evaluate(trial.x, trial.gradient)
-            np.copyto(self._spare, trial.gradient, casting="same_kind")
-            local: list[Any] = [
-                share,
-                trial.gradient @ trial.gradient,
-                self._spare @ self._direction,
-            ]
-            sums = self._team.sum(np.append(self._fixed @ trial.gradient, local))
-            energy, square, end_slope = sums[-3:]
+            sums = self._team.sum(np.append(self._take_gradient(trial.gradient), share))
+            square, end_slope, energy = sums[-3:]
             drop = energy - point.energy
             if abs(drop) <= ENERGY_NOISE * abs(point.energy):
                 drop = fraction * (slope + end_slope) / 2

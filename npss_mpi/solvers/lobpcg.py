@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from npss_mpi.arrays import PIECE, Array, add_scaled
+from npss_mpi.arrays import Array, add_scaled, pieces, products
 from npss_mpi.models.energy import Energy, Operator
 from npss_mpi.spectral.vectors import gram_schmidt
 
@@ -74,7 +74,7 @@ class Lobpcg:
             self._hessian(vector, image)
         self._space.project_out(images, self._constraints)
         basis = self._basis[:total]
-        sums = self._space.team.sum([fresh @ basis.T, images @ basis.T])
+        sums = self._space.team.sum([products(fresh, basis), products(images, basis)])
         gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
         for full, part in zip((gram, matrix), sums, strict=True):
             full[known:], full[:, known:] = part, part.T
@@ -88,8 +88,8 @@ class Lobpcg:
         """Form the new X and P in place, in pieces that stay in the cache for the residuals."""
         (made, used), count = weights.shape, self._count
         values, squares = self.values[:, None], np.zeros(count)
-        for start in range(0, self._space.size, PIECE // 4):
-            basis, images = (a[:, start : start + PIECE // 4] for a in (self._basis, self._images))
+        for part in pieces(self._space.size, 4):
+            basis, images = self._basis[:, part], self._images[:, part]
             basis[:made], images[:made] = weights @ basis[:used], weights @ images[:used]
             residuals = images[:count] - values * basis[:count]
             squares += np.vecdot(residuals, residuals)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_combination, add_scaled
+from npss_mpi.arrays import Array, add_combination, add_scaled, pieces
 from npss_mpi.models.energy import Energy, Operator
 
 #: The odds that a negative mode goes unseen.
@@ -74,8 +74,8 @@ def run_probe(
             break
         along = sums[2 + count :]
         product = float(sums[1] + along @ (gains * along))
-        direction *= product / state.product
-        add_scaled(direction, 1.0, work)
+        for part in pieces(space.size):
+            np.add(product / state.product * direction[part], work[part], out=direction[part])
         add_combination(direction, np.append(-sums[2 : 2 + count], gains * along), modes)
         hessian(direction, work)
         add_scaled(work, band, direction)

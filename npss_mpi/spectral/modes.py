@@ -10,18 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, pieces
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import extent
-
-#: Complex numbers per piece of a transform: two such buffers fit a second-level cache.
-PIECE_POINTS = 1 << 14
-
-
-def pieces(count: int, points_each: int) -> list[slice]:
-    """`count` rows in runs that fit the cache."""
-    step = max(1, PIECE_POINTS // points_each)
-    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
 def leading_sign(indices: Array, shape: tuple[int, ...]) -> Array:

@@ -1,10 +1,11 @@
 """Real fields of zero mean on a periodic grid that is split over ranks."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
-from npss_mpi.arrays import PIECE, Array
+from npss_mpi.arrays import Array, pieces
 from npss_mpi.parallel.team import Team
 from npss_mpi.spectral import engines
 from npss_mpi.spectral.box import Box
@@ -68,15 +69,14 @@ class Space(Vectors):
         """`function` of the mode indices (columns): a value for each complex entry of a vector."""
         indices = self.modes.indices
         result: Array = np.empty(indices.shape[1], dtype)
-        for start in range(0, result.size, PIECE):
-            result[start : start + PIECE] = function(indices[:, start : start + PIECE])
+        for part in pieces(result.size):
+            result[part] = function(indices[:, part])
         return result
 
     def multiplier(self, function: Callable[[Array], Array]) -> Array:
         """The factors that apply a real function of |k|² to a vector."""
-        return self.per_mode(lambda m: function(self.box.k_squared(m)) * (1 + 1j), complex).view(
-            float
-        )
+        pairs = self.per_mode(lambda m: function(self.box.k_squared(m)) * (1 + 1j), complex)
+        return pairs.view(float)
 
     def from_modes(self, indices: Array, coefficients: Array) -> Array:
         """The sum of c exp(i k·x) and its conjugate over modes (columns) that all ranks know."""
@@ -119,10 +119,13 @@ class Space(Vectors):
 
     def shifted(self, vector: Array, shift: Array) -> Array:
         """The field moved by `shift`, in fractions of the box's edges."""
+        tables = [
+            np.exp(-2j * np.pi * s * np.fft.fftfreq(n, 1 / n) * (2 * np.arange(n) != n))
+            for s, n in zip(shift, self.box.shape, strict=True)
+        ]
 
         def phase(indices: Array) -> Array:
-            turns = sum(s * self.box.without_nyquist(indices, i) for i, s in enumerate(shift))
-            return np.asarray(np.exp(-2j * np.pi * turns))
+            return reduce(np.multiply, map(np.take, tables, indices))
 
         factor = self.per_mode(phase, complex)
         factor *= vector.view(complex)

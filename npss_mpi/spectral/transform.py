@@ -12,11 +12,11 @@ from time import perf_counter
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_scaled
+from npss_mpi.arrays import Array, add_scaled, pieces
 from npss_mpi.parallel.meter import Meter
 from npss_mpi.spectral import engines
 from npss_mpi.spectral.layout import Layout, extent
-from npss_mpi.spectral.modes import Modes, Piece, pieces
+from npss_mpi.spectral.modes import Modes, Piece
 
 #: Reads or changes, in place, the grid values of some rows of this rank's block.
 Visitor = Callable[[Array, slice], object]

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_combination
+from npss_mpi.arrays import Array, add_combination, products
 from npss_mpi.parallel.team import Team
 
 
@@ -32,7 +32,7 @@ class Vectors:
 
     def gram(self, a: Array, b: Array) -> Array:
         """All inner products between two blocks, or a block and a vector, in one Allreduce."""
-        return self.team.sum(a @ b.T)
+        return self.team.sum(products(a, b))
 
     def project_out(self, vectors: Array, basis: Array) -> None:
         """Remove, in place, the parts of a vector or block along an orthonormal `basis`."""
