@@ -1,5 +1,7 @@
 """The ways a run can end short of its goal. Each is raised on all ranks at once."""
 
+AGAIN = "Run the same command again."
+
 
 class InputError(ValueError):
     """Bad input or a bad launch: nothing was computed."""

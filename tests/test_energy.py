@@ -8,6 +8,7 @@ from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import ModelTable
 from npss_mpi.models.example import Example
 from npss_mpi.models.landau import Landau
+from npss_mpi.models.model import Model
 from npss_mpi.solvers.lobpcg import Lobpcg
 
 MODELS = [{"name": "lb", "tau": -0.2, "gamma": 0.4}, {"name": "lp", "epsilon": 0.05, "alpha": 1}]
@@ -55,3 +56,14 @@ def test_lowest_eigenvalues_match_the_dense_hessian(setting):
 
 def test_the_example_matches_finite_differences():
     check_differences(Example(), np.array([-0.4, 0.6]), np.array([0.3, 0.8]))
+
+
+@pytest.mark.parametrize("local", [[0.3, -0.2, 0.1, 0.5, 0.25], [0, 0, -0.1, 0.2, 0, 0.1, 0.05]])
+def test_any_polynomial_matches_numpy(local):
+    space, f = make_space((9, 12)), np.polynomial.Polynomial(local)
+    u = np.random.default_rng(0).normal(size=(9, 12))
+    u -= u.mean()
+    point = Landau(Model.from_polynomial(np.zeros_like, local), space).at(space.from_grid(u))
+    slope = f.deriv()(u)
+    assert_allclose(point.energy, f(u).mean(), rtol=1e-13)
+    assert_allclose(space.to_grid(point.gradient), slope - slope.mean(), atol=1e-12)

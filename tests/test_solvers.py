@@ -22,7 +22,7 @@ from npss_mpi.solvers.grid_slide import pinning_shift
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.npss import Npss
-from npss_mpi.solvers.nullspace import find_nullspace, symmetry_modes
+from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.solvers.probe import run_probe, start_probe
 from npss_mpi.solvers.ridge import Ridge
 from npss_mpi.solvers.search import Astray, Goal, Origin, SearchState
@@ -121,7 +121,7 @@ def test_an_unconverged_spectrum_gives_no_index():
 def test_the_nullspace_holds_translations_and_phasons(name, shape, lengths, nullity):
     model = lifshitz_petrich(0.05, 1) if name in ("lq", "ddqc") else landau_brazovskii(-0.05, 0.7)
     energy, x = relaxed(model, name, shape, lengths)
-    null, _ = find_nullspace(energy, energy.hessian(x), symmetry_modes(energy, x), 1e-5)
+    null, _ = phase_nullspace(energy, x, 1e-5)
     assert_allclose(energy.space.gram(null, null), np.eye(nullity), atol=1e-10)
 
 

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 from support import TESTS, make_space, python
 
 from npss_mpi import InputError
+from npss_mpi.arrays import PIECE, products
+from npss_mpi.models.placement import best_shift
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.process_grid import choose_grid, half_shape
 from npss_mpi.spectral.resample import Resampler
@@ -52,7 +54,7 @@ def test_modes_derivatives_and_shifts(index):
     assert_allclose(space.to_grid(x), wave(shape, index), atol=1e-13)
     assert_allclose(space.coefficients(x, column), np.exp(0.3j) / 2)
     slope = index[0] * wave(shape, index, 0.3 + np.pi / 2)
-    assert_allclose(space.to_grid(space.derivative(x, 0)), slope, atol=1e-13)
+    assert_allclose(space.to_grid(space.derivatives(x)[0]), slope, atol=1e-13)
     shift = np.array([0.1, 0.27, -0.4])
     moved = wave(shape, index, 0.3 - 2 * np.pi * shift @ index)
     assert_allclose(space.to_grid(space.shifted(x, shift)), moved, atol=1e-13)
@@ -100,3 +102,16 @@ def test_many_ranks_get_pencils_and_few_get_slabs():
 def test_ranks_agree_with_one_rank_and_with_the_stock_transform(ranks):
     done = python("-m", "mpi4py", TESTS / "ranks/space.py", ranks=ranks)
     assert done.stdout.count("checked") == ranks
+
+
+@pytest.mark.parametrize("shape", [(24, 31), (18, 15, 20)])
+def test_a_shift_between_grid_points_is_recovered(shape):
+    space, shift = make_space(shape), np.array([0.3141, 0.9876, 0.5432])[: len(shape)]
+    x = space.random(3) * space.multiplier(lambda k2: np.exp(-k2 / 3))
+    assert_allclose(best_shift(space, space.shifted(x, shift), x) % 1, shift, atol=1e-9)
+
+
+def test_products_of_blocks_longer_than_a_piece():
+    a, b = np.split(np.random.default_rng(0).normal(size=(5, PIECE + 7)), [2])
+    assert_allclose(products(a, b), np.einsum("ik,jk->ij", a, b), atol=1e-10)
+    assert products(a[:0], b).shape == (0, 3)

@@ -11,7 +11,7 @@ from npss_mpi.case.schema import MODEL_KEYS, Case, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.models.model import DODECAGONAL
 from npss_mpi.models.phases import DISORDERED, phase_names
-from npss_mpi.models.placement import orientations, strain
+from npss_mpi.models.placement import orientations, strain, wave_pairs
 from npss_mpi.spectral.engines import fast_size
 
 
@@ -47,7 +47,7 @@ def _check_own_phases(case: Case) -> None:
         _check_length(f"phases.{name}.amplitudes", table.amplitudes, len(table.modes))
         for mode in table.modes:
             _check_length(f"A mode in phases.{name}.modes", mode, dim)
-        pairs = {max(tuple(m), tuple(-i for i in m)) for m in table.modes}
+        pairs = wave_pairs(np.transpose(table.modes))
         if len(pairs - {(0,) * dim}) < len(table.modes) or 0 in (table.amplitudes or []):
             raise InputError(
                 f"phases.{name}.modes must list each pair of waves once, with no zero mode and no "

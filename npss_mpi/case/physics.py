@@ -55,7 +55,8 @@ def build_box(domain: Domain) -> Box:
         cosines[i, j] = cosines[j, i] = round(np.cos(np.radians(angle)), 15)
     if np.linalg.eigvalsh(cosines)[0] < 1e-6:
         raise InputError(f"domain.angles = {domain.angles} make a flat box or none. Use nearer 90.")
-    return Box.from_edges(np.array(domain.L)[:, None] * np.linalg.cholesky(cosines), domain.N)
+    lengths, shape = (np.resize(values, domain.dim) for values in (domain.L, domain.N))
+    return Box.from_edges(lengths[:, None] * np.linalg.cholesky(cosines), shape.tolist())
 
 
 def known_phases(case: Case, wavenumber: float) -> list[Phase]:

@@ -22,6 +22,7 @@ from npss_mpi.cli.doctor import doctor
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import write_json
 from npss_mpi.io.paraview import export
+from npss_mpi.io.states import STATES
 from npss_mpi.io.stored import Run
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.parallel.launcher import speaks
@@ -85,7 +86,7 @@ def _plot(arguments: Namespace) -> None:
 
 def _export(arguments: Namespace) -> None:
     folder, out = arguments.folder, arguments.out or arguments.folder / "paraview"
-    steps = [] if (folder / "states.h5").exists() else Run(folder).summary.get("steps", [])
+    steps = [] if (folder / STATES).exists() else Run(folder).summary.get("steps", [])
     for name in [step["folder"] for step in steps if "parent" in step] or [""]:
         print(*export(folder / name, out / name), sep="\n")
 

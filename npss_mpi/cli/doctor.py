@@ -18,7 +18,7 @@ from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.engines import fftw
 from npss_mpi.spectral.space import Space
 from npss_mpi.version import __version__
-from npss_mpi.workflow.preflight import available_memory, transform_error
+from npss_mpi.workflow.preflight import TRANSFORM_TOLERANCE, available_memory, transform_error
 
 Finding = tuple[str, str, str]  # "ok", "note" or "FAIL"; the part; what was found
 TRIAL = "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"
@@ -85,7 +85,7 @@ def _findings(team: Team) -> Iterator[Finding]:
         space = Space(Box.from_edges(np.eye(3), (side, side + 1, side)), team)
         error = transform_error(space)
         space.close()
-        if error < 1e-10:
+        if error < TRANSFORM_TOLERANCE:
             yield "ok", "transform", f"a known one is right to {error:.0e}"
         else:
             yield (

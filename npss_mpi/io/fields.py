@@ -2,7 +2,6 @@
 
 import errno
 import math
-import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ import h5py
 import numpy as np
 
 from npss_mpi.arrays import Array, pieces
+from npss_mpi.io.atomic import draft_of, sync
 from npss_mpi.parallel.team import Team
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
@@ -89,17 +89,6 @@ def _write_together(dataset: Any, values: Array, block: Block, team: Team) -> No
         dataset.id.write(memory, disk, data, dxpl=settings)
 
 
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
-            raise
-    finally:
-        os.close(descriptor)
-
-
 def _write_collectively(path: Path, space: Space, fields: Fields) -> Iterator[tuple[str, Array]]:
     file = h5py.File(path, "w", driver="mpio", comm=space.team.comm)
     for name, field in fields.items():  # no `with`: closing after an error on one rank would hang
@@ -124,7 +113,7 @@ def _write_in_turn(path: Path, space: Space, fields: Fields) -> Iterator[tuple[s
                     for part in _transfers(space.block):
                         dataset[part] = values[_rows(space.block, part)]
                 if team.size > 1:
-                    _sync(path)
+                    sync(path)
             team.barrier()
         yield name, values
 
@@ -155,7 +144,7 @@ def write_fields(
     Each of `fields` gives this rank's block. Rank 0 then calls `annotate` with the open file and
     the checksums. The file that was there moves to `keep_as`.
     """
-    team, draft = space.team, path.with_name(path.name + ".part")
+    team, draft = space.team, draft_of(path)
 
     def make_room() -> None:
         draft.unlink(missing_ok=True)
@@ -167,13 +156,13 @@ def write_fields(
     def finish() -> None:
         with open_file(draft, "r+") as file:
             annotate(file, checksums)
-        _sync(draft)
+        sync(draft)
 
     def publish() -> None:
         if keep_as is not None and path.exists():
             path.replace(keep_as)
         draft.replace(path)
-        _sync(path.parent)
+        sync(path.parent)
 
     with team.meter.timing("io"):
         team.decide(make_room)

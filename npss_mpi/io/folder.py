@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from npss_mpi.errors import InputError
+from npss_mpi.io.atomic import replacing
 from npss_mpi.io.checkpoint import CURRENT, PREVIOUS
 from npss_mpi.io.states import STATES
 from npss_mpi.io.versions import FORMAT_VERSION, require_known
@@ -24,12 +25,8 @@ OURS = re.compile(
 
 
 def write_text(path: Path, text: str) -> None:
-    draft = path.with_name(path.name + ".part")
-    with draft.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    with replacing(path) as draft:
+        draft.write_text(text, "utf-8", newline="")
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -49,13 +46,15 @@ def read_json(path: Path) -> dict[str, Any]:
     return document
 
 
+def read_json_if_there(path: Path) -> dict[str, Any]:
+    return read_json(path) if os.path.exists(path) else {}
+
+
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    draft = path.with_name(path.name + ".part")
-    with draft.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
         writer.writerows(rows)
-    draft.replace(path)
 
 
 def set_aside(folder: Path) -> Path | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
+from npss_mpi.io.atomic import replacing
 from npss_mpi.io.fields import open_file
 from npss_mpi.io.states import STATES, field_names, open_states
 
@@ -30,8 +31,7 @@ def _write(
     frame = np.eye(3)
     frame[: len(edges), : len(edges)] = edges
     lengths = np.linalg.norm(frame, axis=1)
-    draft = path.with_name(path.name + ".part")
-    with open_file(draft, "w") as file:
+    with replacing(path) as draft, open_file(draft, "w") as file:
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = [2, 0]
         root.attrs["Type"] = np.bytes_("ImageData")  # VTK needs a string of fixed length
@@ -51,7 +51,6 @@ def _write(
         if times is not None:
             root["Steps/Values"] = times
             root["Steps"].attrs["NSteps"] = len(times)
-    draft.replace(path)
 
 
 def export(folder: Path, out: Path) -> list[Path]:
@@ -59,7 +58,6 @@ def export(folder: Path, out: Path) -> list[Path]:
     with open_states(folder / STATES) as file:
         if "edges" not in file.attrs:
             raise InputError(f"{folder / STATES} was not written by npss run.")
-        out.mkdir(parents=True, exist_ok=True)
         names, edges = field_names(file), file.attrs["edges"]
         frames = [file[name] for name in names if name.startswith("/path/")]
         states = {

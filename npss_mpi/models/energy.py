@@ -66,6 +66,11 @@ class Energy(Objective):
         """The diagonal, stiff part of the Hessian, which time steppers treat implicitly."""
         return np.zeros(self.space.size)
 
+    def longest_time_step(self) -> float:
+        """Half the step at which an implicit solve with the linear part turns singular."""
+        lowest = -float(self.space.team.max(-self.linear_part().min(initial=0.0)))
+        return -0.5 / lowest if lowest < 0 else 1e6
+
     def translations(self, x: Array) -> Array:
         """An orthonormal basis of the directions in which symmetry leaves the energy unchanged."""
         return self.space.no_vectors()

@@ -6,10 +6,11 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.energy import Energy, Operator
-from npss_mpi.models.model import Function, Model, Polynomial
+from npss_mpi.models.model import Function, Model, Polynomial, least_stiffness
 from npss_mpi.models.phonons import Phonons
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.vectors import principal_axes
 
 
 class Landau(Energy):
@@ -21,7 +22,7 @@ class Landau(Energy):
         self.model, self.space = model, space
         self.symbol = space.multiplier(model.symbol)
         self.phonons: Phonons | None = None
-        self._least = float(model.symbol(np.array([model.wavenumber**2]))[0])
+        self._least = least_stiffness(model)
         self.set_scale(scale)
 
     def set_scale(self, scale: float) -> None:
@@ -31,6 +32,10 @@ class Landau(Energy):
         np.abs(self._inverse, out=self._inverse)
         self._inverse += scale
         np.reciprocal(self._inverse, out=self._inverse)
+
+    def scale_to(self, x: Array) -> None:
+        """Precondition for relaxing the phase `x`."""
+        self.set_scale(max(self.mean_curvature(x), 1e-3))
 
     def evaluate(self, x: Array, gradient: Array) -> float:
         f, sums = self.model.f, []
@@ -76,15 +81,9 @@ class Landau(Energy):
         return np.asarray(self.symbol + self.model.d2f(np.zeros(1))[0])
 
     def translations(self, x: Array) -> Array:
-        space = self.space
-        block = np.empty((space.box.dim, space.size))
-        for axis, row in enumerate(block):
-            row[:] = space.derivative(x, axis)
-        # The rank test is against the longest derivative: along lamellae there is only noise.
-        gram = space.gram(block, block)
-        squares, axes = space.team.decide(lambda: np.linalg.eigh(gram))
-        real = squares > 1e-8 * squares[-1]
-        return np.asarray((axes[:, real] / np.sqrt(squares[real])).T @ block)
+        slopes = self.space.derivatives(x)  # along lamellae that is only noise
+        gram = self.space.gram(slopes, slopes)
+        return np.asarray(self.space.team.decide(lambda: principal_axes(gram)) @ slopes)
 
     def mean_curvature(self, x: Array) -> float:
         """The curvature along a plane wave of the preferred length, on average."""

@@ -81,6 +81,11 @@ class Model:
         return cls(symbol, f, f.derivative(), f.derivative().derivative(), wavenumber)
 
 
+def least_stiffness(model: Model) -> float:
+    """D at the model's wavenumber."""
+    return float(model.symbol(np.array([model.wavenumber**2]))[0])
+
+
 def landau_brazovskii(tau: float, gamma: float) -> Model:
     """½ [(1 + Δ) u]² + τ u²/2! − γ u³/3! + u⁴/4!"""
     return Model.from_polynomial(lambda k2: (1 - k2) ** 2, [0, 0, tau / 2, -gamma / 6, 1 / 24])

@@ -48,10 +48,10 @@ def name_pattern(space: Space, x: Array, wavenumber: float, phases: Sequence[Pha
     total = space.dot(x, x)
     if total < FAINT**2:
         return Pattern(DISORDERED, True)
-    indices = space.strongest(np.abs(x.view(complex)) ** 2, 2000)
+    indices, values = space.peaks(x, 2000)
     if not indices.size:
         return Pattern(UNKNOWN, False)
-    power = 2 * np.abs(space.coefficients(x, indices)) ** 2
+    power = 2 * np.abs(values) ** 2
     centres, powers, tops = _peaks((space.box.basis @ indices).T, power, PEAK_WIDTH * wavenumber)
     for phase in sorted(phases, key=lambda p: -len(p.modes)):
         n = len(phase.modes)

@@ -94,7 +94,7 @@ def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
 def turning_modes(space: Space, x: Array, centre: Array) -> Array:
     """The rotations of a localised field about `centre`."""
     dim, position = space.box.dim, coordinates(space, centre)
-    along_edges = np.array([space.derivative(x, axis) for axis in range(dim)])
+    along_edges = space.derivatives(x)
     gradient = [space.to_grid(row @ along_edges) for row in space.box.basis]
     pairs = [(i, j) for i in range(dim) for j in range(i)]
     return np.array(

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.model import Function, Model
+from npss_mpi.models.model import Function, Model, least_stiffness
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.space import Space
 
@@ -30,9 +30,8 @@ FLOOR = 1e-3
 def _long_waves(box: Box, longest: float) -> Array:
     """One of each pair ±q with 0 < |q| <= `longest`, as columns."""
     reach = longest * box.lengths
-    reach = (reach * min(1.0, (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim))).astype(
-        int
-    )
+    shrink = (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim)
+    reach = (reach * min(1.0, shrink)).astype(int)
     waves = np.indices((2 * reach + 1).tolist()).reshape(box.dim, -1) - reach[:, None]
     waves = waves[:, waves.shape[1] // 2 + 1 :]
     return np.asarray(waves[:, np.linalg.norm(box.basis @ waves, axis=0) <= longest])
@@ -43,9 +42,8 @@ def _stiffness(box: Box, symbol: Function, peaks: Array, null: Array, waves: Arr
     g2 = (g * g).sum(axis=0)
     rise = symbol((q * q).sum(axis=0)[:, None] + 2 * q.T @ g + g2) - symbol(g2)
     pairs = (null.conj()[:, None] * null[None]).reshape(-1, len(g2)).T
-    return np.asarray(rise @ pairs.real + 1j * (rise @ pairs.imag)).reshape(
-        -1, len(null), len(null)
-    )
+    entries = rise @ pairs.real + 1j * (rise @ pairs.imag)
+    return np.reshape(entries, (-1, len(null), len(null)))
 
 
 @dataclass
@@ -62,17 +60,14 @@ class Bands:
 def find_bands(space: Space, model: Model, null: Array, scale: float) -> Bands:
     """The bands of the phase whose orthonormal null vectors are `null`."""
     box, symbol = space.box, model.symbol
-    least = symbol(np.array([model.wavenumber**2]))
+    least = least_stiffness(model)
     power = np.abs(space.multiplier(symbol)[::2] - least) + scale
     power *= sum(np.abs(vector.view(complex)) ** 2 for vector in null)
     peaks = space.strongest(power, MOST_PEAKS)
     values = space.coefficients(null, peaks)
     # The peaks left out cost curvature. Keep enough of them to make that small.
-    held = (
-        2
-        * (np.abs(values) ** 2).sum(axis=0)
-        * (np.abs(symbol(box.k_squared(peaks)) - least) + scale)
-    )
+    stiffness = np.abs(symbol(box.k_squared(peaks)) - least) + scale
+    held = 2 * (np.abs(values) ** 2).sum(axis=0) * stiffness
     left = (float(space.team.sum(power.sum())) - np.cumsum(held)) / len(null)
 
     def softest() -> Bands:

@@ -50,7 +50,8 @@ def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, lim
     return float(good[np.argmin(np.abs(good - 1))])
 
 
-def _pairs(indices: Array) -> set[tuple[int, ...]]:
+def wave_pairs(indices: Array) -> set[tuple[int, ...]]:
+    """One mode for each pair ±k among the columns."""
     return {max(tuple(m), tuple(-m)) for m in indices.T}
 
 
@@ -65,12 +66,12 @@ def orientations(
     turns = [(False, turn) for turn in signed_permutations(box.dim)]
     if box.dim == 2:
         turns += [(True, rotation([angle], 2)) for angle in range(15, 180, 15) if angle != 90]
-    theirs = set() if neighbour is None else _pairs(neighbour)
+    theirs = set() if neighbour is None else wave_pairs(neighbour)
     ranked: dict[frozenset[tuple[int, ...]], tuple[tuple[int, bool, float], Phase]] = {}
     for variant in variants:
         for oblique, turn in turns:
             phase = variant.rotated(turn)
-            ours = _pairs(phase.indices(box, wavenumber))
+            ours = wave_pairs(phase.indices(box, wavenumber))
             merit = (-len(ours & theirs), oblique, round(strain(phase, box, wavenumber), 9))
             ranked.setdefault(frozenset(ours), (merit, phase))
     return [phase for _, phase in sorted(ranked.values(), key=lambda entry: entry[0])]
@@ -108,10 +109,8 @@ def best_shift(space: Space, fixed: Array, moved: Array) -> Array:
     spectrum *= fixed.view(complex)
     peak = peak_position(space, space.to_grid(spectrum.view(float)))
     indices = space.strongest(np.abs(spectrum), SHIFT_WAVES)
-    overlaps, cell = (
-        space.coefficients(spectrum.view(float), indices),
-        1 / np.array(space.box.shape),
-    )
+    overlaps = space.coefficients(spectrum.view(float), indices)
+    cell = 1 / np.array(space.box.shape)
 
     def refine(shift: Array) -> Array:
         """Newton's method takes the correlation's peak off the grid."""

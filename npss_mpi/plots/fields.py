@@ -26,7 +26,7 @@ class View:
 
     def __init__(self, run: Run) -> None:
         self.run, self.names = run, run.fields()
-        box = build_box(_domain(run))
+        box = build_box(Domain.model_validate(run.summary["case"]["domain"]))
         self.shape, self.edges = np.array(box.shape), 2 * np.pi * box.edges
         self.dim = box.dim
         centre = run.summary.get("saddle", {}).get("nucleus", {}).get("centre", [0.5] * self.dim)
@@ -87,13 +87,6 @@ class View:
 
     def states(self) -> list[str]:
         return [state for state in TITLES if f"/{state}/u" in self.names]
-
-
-def _domain(run: Run) -> Domain:
-    table = dict(run.summary["case"]["domain"])
-    return Domain.model_validate(
-        table | {key: np.resize(table[key], table["dim"]) for key in ("L", "N")}
-    )
 
 
 def _title(run: Run, state: str) -> str:

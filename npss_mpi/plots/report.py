@@ -5,6 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure, SubFigure
 
+from npss_mpi.io.atomic import replacing
 from npss_mpi.io.folder import read_json
 from npss_mpi.io.stored import Run
 from npss_mpi.plots import curves, fields, studies
@@ -39,10 +40,9 @@ def _panels(view: View) -> dict[str, Panel]:
 
 
 def _save(figure: Figure, path: Path, dpi: int = 200) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(path.name + ".part")
-    figure.savefig(draft, dpi=dpi, format=path.suffix[1:])
-    return draft.replace(path)
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=dpi, format=path.suffix[1:])
+    return path
 
 
 def _chain(run: Run) -> Figure:

@@ -41,10 +41,8 @@ def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
     for i, name in enumerate(names):
         rows = [point["phases"][i] for point in study["points"]]
         x = np.array([point["at"][keys[0]] if keys else 0 for point in study["points"]])
-        y, stable = (
-            np.array([r["energy"] for r in rows], float),
-            np.array([r["state"] == "metastable" for r in rows]),
-        )
+        y = np.array([row["energy"] for row in rows], float)
+        stable = np.array([row["state"] == "metastable" for row in rows])
         (line,) = axes.plot(x, y, "o-", mfc="white", lw=1, label=name)
         axes.plot(x[stable], y[stable], "o", color=line.get_color())
     axes.set(
@@ -108,10 +106,8 @@ def draw_landscape(study: dict[str, Any]) -> Figure:
     for number, saddle in enumerate(study["saddles"]):
         (x0, y0), (x1, y1) = (places[end] for end in saddle["ends"])
         x = (x0 + x1) / 2 + (0.22 if x0 == x1 else 0.12) * (1, -1)[number % 2]
-        y, colour = (
-            (saddle["energy"] - minima[0]["energy"]) * volume,
-            "#c0392b" if saddle["id"] in route else "0.6",
-        )
+        y = (saddle["energy"] - minima[0]["energy"]) * volume
+        colour = "#c0392b" if saddle["id"] in route else "0.6"
         axes.plot(
             [x0, x, x1],
             [y0, y, y1],

@@ -43,7 +43,7 @@ def scaled_seed(energy: Landau, indices: Array, coefficients: Array) -> Array:
 
 def relax_waves(energy: Landau, indices: Array, coefficients: Array, tolerance: float) -> Array:
     x = scaled_seed(energy, indices, coefficients)
-    energy.set_scale(max(energy.mean_curvature(x), 1e-3))
+    energy.scale_to(x)
     return minimise(energy, x, tolerance, budget=1000).x
 
 

@@ -54,9 +54,7 @@ def descend(
     watch: Callable[[Point], object] = lambda _: None,
 ) -> None:
     """Extend `trace` until it is flat, has `budget` points, or `watch` returns True."""
-    team, linear = energy.space.team, energy.linear_part()
-    lowest = -float(team.max(-linear.min(initial=0.0)))
-    longest = -0.5 / lowest if lowest < 0 else 1e6
+    team, longest, linear = energy.space.team, energy.longest_time_step(), energy.linear_part()
     point = energy.at(trace.x)
     x, gradient, step = np.empty_like(trace.x), np.empty_like(trace.x), np.empty_like(trace.x)
     while not trace.finished and len(trace.arcs) < budget:
@@ -74,11 +72,8 @@ def descend(
         trace.time_step = min(trace.time_step * factor, longest)
         if change > 3 * CHANGE:
             continue
-        x, gradient, point = (
-            point.x,
-            point.gradient,
-            Point(x, gradient, float(value), float(square**0.5)),
-        )
+        last, point = point, Point(x, gradient, float(value), float(square**0.5))
+        x, gradient = last.x, last.gradient
         trace.x = point.x
         trace.arc += float(np.sqrt(length))
         trace.record(point.energy, most_frames)

@@ -7,28 +7,25 @@ follows the valley exactly.
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, products
 from npss_mpi.models.energy import Point
 from npss_mpi.models.landau import Landau
+from npss_mpi.spectral.vectors import principal_axes
 
 
 def pinning_shift(energy: Landau, point: Point, tolerance: float, band: float) -> Array | None:
     """The shift, in fractions of the edges, toward the potential's minimum; None if it is there."""
     space, dim = energy.space, energy.space.box.dim
-    slopes = np.empty((dim, space.size))
-    for axis, row in enumerate(slopes):
-        row[:] = space.derivative(point.x, axis)
+    slopes = space.derivatives(point.x)
     hessian, image = energy.hessian(point.x), np.empty(space.size)
-    rows = [slopes @ point.gradient, *(slopes @ slopes.T)]
+    rows = [slopes @ point.gradient, *products(slopes, slopes)]
     for row in slopes:
         hessian(row, image)
         rows.append(slopes @ image)
     sums = space.team.sum(rows)
 
     def newton() -> Array | None:
-        squares, axes = np.linalg.eigh(sums[1 : 1 + dim])
-        real = squares > 1e-8 * squares[-1]
-        unit = axes[:, real] / np.sqrt(squares[real])
+        unit = principal_axes(sums[1 : 1 + dim]).T
         curvatures, turn = np.linalg.eigh(unit.T @ sums[1 + dim :] @ unit)
         forces = sums[0] @ unit @ turn
         needed = (np.abs(forces) > tolerance / 4) | (curvatures < -band / 2)

@@ -17,8 +17,7 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     The energy feels the phases of the strong waves only through closed triangles of wavevectors.
     Each way to shift them that keeps every triangle's sum is a symmetry.
     """
-    indices = space.strongest(np.abs(x.view(complex)) ** 2, 36)
-    values = space.coefficients(x, indices)
+    indices, values = space.peaks(x, 36)
     strong = np.abs(values) > 0.02 * np.abs(values).max(initial=0.0)
     indices, values = indices[:, strong], values[strong]
     unit = np.eye(len(values))
@@ -36,12 +35,11 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     return np.reshape(rows, (len(rows), space.size))
 
 
-def symmetry_modes(energy: Landau, x: Array) -> Array:
-    """An orthonormal block: the translations of `x`, then guesses at its phasons."""
+def phase_nullspace(energy: Landau, x: Array, band: float) -> tuple[Array, Array]:
+    """The zero modes of a relaxed phase, its translations and phasons, and their eigenvalues."""
     space = energy.space
-    return space.orthonormal(
-        stack([energy.translations(x), _phase_shifts(space, x)], space.size), 0.3
-    )
+    guesses = stack([energy.translations(x), _phase_shifts(space, x)], space.size)
+    return find_nullspace(energy, energy.hessian(x), space.orthonormal(guesses, 0.3), band)
 
 
 def find_nullspace(

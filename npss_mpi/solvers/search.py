@@ -46,6 +46,12 @@ class SearchState:
     residuals: list[float] = field(default_factory=list)
     segments: list[dict[str, float]] = field(default_factory=list)
 
+    @classmethod
+    def near_saddle(cls, x: Array, modes: Array, trust: float) -> "SearchState":
+        """A start in Stage II, which needs no nullspace and no guide."""
+        none = np.empty((0, x.size))
+        return cls(x, modes, none, none, trust, stage=2)
+
 
 @dataclass(frozen=True)
 class Origin:

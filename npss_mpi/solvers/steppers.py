@@ -141,8 +141,7 @@ class SemiImplicit(Stepper):
         super().__init__(energy, window=self.pace)
         self._beta, self._zeta = beta, zeta
         self._linear = energy.linear_part()
-        lowest = -float(energy.space.team.max(-self._linear.min(initial=0.0)))
-        self._longest = min(self.STEP_RANGE[1], -0.5 / lowest if lowest < 0 else np.inf)
+        self._longest = min(self.STEP_RANGE[1], energy.longest_time_step())
         self._last: tuple[Array, Array] | None = None  # step and force
 
     def _step_size(self, force: Array) -> float:

@@ -61,10 +61,8 @@ def relax_cell(model: Model, phase: Phase, space: Space, resize: bool = True) ->
         def stiffness(size: float, power: Array = power) -> float:
             return space.dot(power, model.symbol(squares / size**2))
 
-        before, size = (
-            size,
-            minimize_scalar(stiffness, bounds=(0.8, 1.25), options={"xatol": 1e-8}).x,
-        )
+        before = size
+        size = minimize_scalar(stiffness, bounds=(0.8, 1.25), options={"xatol": 1e-8}).x
         energy = Landau(_resized(model, size), space, energy.scale)
         point = minimise(energy, point.x, TOLERANCE, budget=1000)
         if abs(size - before) < 1e-5:
@@ -85,18 +83,13 @@ def lowest_curvature(model: Model, space: Space, bulk: Bulk, dim: int) -> float:
     """
     values = model.d2f(space.to_grid(bulk.x))
     mean, field = float(space.team.sum(values.sum())) / space.box.points, space.from_grid(values)
-    peaks = space.strongest(np.abs(field.view(complex)) ** 2, 400)
-    coefficients = space.coefficients(field, peaks)
+    peaks, coefficients = space.peaks(field, 400)
     table = np.zeros([4 * np.abs(row).max(initial=0) + 1 for row in peaks], complex)
-    table[tuple(peaks)], table[tuple(-peaks)], table.flat[0] = (
-        coefficients,
-        coefficients.conj(),
-        mean,
-    )
+    table[tuple(peaks)], table[tuple(-peaks)] = coefficients, coefficients.conj()
+    table.flat[0] = mean
     lattice = np.hstack([np.zeros((len(peaks), 1), int), peaks[:, :150], -peaks[:, :150]]).T
-    vectors = (
-        lattice @ np.pad(space.box.basis, ((0, dim - len(space.box.basis)), (0, 0))).T / bulk.size
-    )
+    basis = np.pad(space.box.basis, ((0, dim - len(space.box.basis)), (0, 0)))
+    vectors = lattice @ basis.T / bulk.size
 
     def lowest(waves: Array) -> Array:
         heights = model.symbol(np.maximum(((waves[:, None] + vectors) ** 2).sum(axis=2), 1e-12))
@@ -119,10 +112,8 @@ def lowest_curvature(model: Model, space: Space, bulk: Bulk, dim: int) -> float:
         for reach in np.geomspace(0.08, 0.005, 12):
             trials = waves + reach * model.wavenumber * random.normal(size=waves.shape)
             heights = lowest(trials)
-            waves, found = (
-                np.where((heights < found)[:, None], trials, waves),
-                np.minimum(heights, found),
-            )
+            waves = np.where((heights < found)[:, None], trials, waves)
+            found = np.minimum(heights, found)
         return float(found.min())
 
     return space.team.decide(search)

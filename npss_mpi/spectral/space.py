@@ -101,6 +101,11 @@ class Space(Vectors):
         order = np.lexsort((*indices, -powers))[:count]
         return indices[:, order[powers[order] > FAINTEST * powers.max(initial=0.0)]]
 
+    def peaks(self, vector: Array, count: int) -> tuple[Array, Array]:
+        """The indices and coefficients of a field's `count` strongest modes."""
+        indices = self.strongest(np.abs(vector.view(complex)) ** 2, count)
+        return indices, self.coefficients(vector, indices)
+
     def coefficients(self, vectors: Array, indices: Array) -> Array:
         """û of a vector or block at the modes (columns), on all ranks."""
         spectrum = vectors.view(complex)
@@ -111,11 +116,14 @@ class Space(Vectors):
             values[..., place >= 0] = picked if sign > 0 else picked.conj()
         return self.team.sum(values)
 
-    def derivative(self, vector: Array, axis: int) -> Array:
-        """The derivative along one of the box's edges, per radian of its period."""
-        factor = self.per_mode(lambda m: 1j * self.box.without_nyquist(m, axis), complex)
-        factor *= vector.view(complex)
-        return np.asarray(factor.view(float))
+    def derivatives(self, vector: Array) -> Array:
+        """A row for the derivative along each of the box's edges, per radian of its period."""
+        block = np.empty((self.box.dim, self.size))
+        indices, values = self.modes.indices, vector.view(complex)
+        for part in pieces(values.size):
+            for axis, row in enumerate(block.view(complex)):
+                row[part] = 1j * self.box.without_nyquist(indices[:, part], axis) * values[part]
+        return block
 
     def shifted(self, vector: Array, shift: Array) -> Array:
         """The field moved by `shift`, in fractions of the box's edges."""

@@ -72,6 +72,19 @@ class Transform:
         np.copyto(to, source)
         self._meter.seconds["exchange"] += perf_counter() - start
 
+    def _forward(self, kernel: Kernel, values: Array | None = None) -> Array:
+        """The spectrum of `values`, or of those that are in the kernel already."""
+        if values is not None:
+            self._copy(kernel.values, values)
+        self._fft(kernel.forward)
+        return kernel.spectrum
+
+    def _backward(self, kernel: Kernel, spectrum: Array | None = None) -> Array:
+        if spectrum is not None:
+            self._copy(kernel.spectrum, spectrum)
+        self._fft(kernel.backward)
+        return kernel.values
+
     def _side(self, number: int, side: int, filled: bool) -> Array:
         exchange = self._layout.exchanges[number]
         self._meter.counts["exchange_calls"] += filled
@@ -97,16 +110,13 @@ class Transform:
             if piece.kept is not None:
                 flat.view(float).fill(0.0)
                 flat[piece.kept] = scaled.view(complex)
-            self._fft(kernel.backward)
-            self._copy(work[piece.planes], kernel.values)
+            self._copy(work[piece.planes], self._backward(kernel))
         work = self._side(-1, 0, filled=True)
         if not self._middle:
             return work
         following = self._side(0, 1, filled=False)
         for rows, kernel in self._middle:
-            self._copy(kernel.spectrum, work[rows])
-            self._fft(kernel.backward)
-            self._copy(following[rows], kernel.values)
+            self._copy(following[rows], self._backward(kernel, work[rows]))
         return self._side(0, 0, filled=True)
 
     def _collect(self, out: Array) -> Iterator[Piece]:
@@ -116,18 +126,14 @@ class Transform:
         if self._middle:
             following = self._side(1, 0, filled=False)
             for rows, kernel in self._middle:
-                self._copy(kernel.values, work[rows])
-                self._fft(kernel.forward)
-                self._copy(following[rows], kernel.spectrum)
+                self._copy(following[rows], self._forward(kernel, work[rows]))
             work = self._side(1, 1, filled=True)
         work = work.swapaxes(0, 1)
         for piece, kernel in self._outer:
             target = out[piece.part]
             if not target.size:
                 continue
-            self._copy(kernel.values, work[piece.planes])
-            self._fft(kernel.forward)
-            flat = kernel.spectrum.reshape(-1)
+            flat = self._forward(kernel, work[piece.planes]).reshape(-1)
             if piece.kept is not None:
                 picked = self._scratch[: target.size].view(complex)
                 flat = np.take(flat, piece.kept, out=picked, mode="clip")
@@ -139,17 +145,14 @@ class Transform:
         """Show `visit` the grid values of `vector`."""
         work = self._spread(vector)
         for rows, kernel in self._inner:
-            self._copy(kernel.spectrum, work[rows])
-            self._fft(kernel.backward)
-            visit(kernel.values, rows)
+            visit(self._backward(kernel, work[rows]), rows)
 
     def write(self, fill: Visitor, out: Array) -> None:
         """Put into `out` the vector of the grid values that `fill` supplies."""
         work = self._side(0, 0, filled=False)
         for rows, kernel in self._inner:
             fill(kernel.values, rows)
-            self._fft(kernel.forward)
-            self._copy(work[rows], kernel.spectrum)
+            self._copy(work[rows], self._forward(kernel))
         for _ in self._collect(out):
             pass
 
@@ -157,11 +160,8 @@ class Transform:
         """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
         work = self._spread(vector)
         for rows, kernel in self._inner:
-            self._copy(kernel.spectrum, work[rows])
-            self._fft(kernel.backward)
-            local(kernel.values, rows)
-            self._fft(kernel.forward)
-            self._copy(work[rows], kernel.spectrum)
+            local(self._backward(kernel, work[rows]), rows)
+            self._copy(work[rows], self._forward(kernel))
         quadratic = []
         for piece in self._collect(out):
             if symbol is not None:

@@ -56,6 +56,13 @@ class Vectors:
         return np.empty((0, self.size))
 
 
+def principal_axes(gram: Array) -> Array:
+    """Rows of weights for an orthonormal basis, less what is faint beside the longest vector."""
+    squares, axes = np.linalg.eigh(gram)
+    real = squares > 1e-8 * squares[-1]
+    return np.asarray((axes[:, real] / np.sqrt(squares[real])).T)
+
+
 def gram_schmidt(gram: Array, tolerance: float) -> Array:
     """The rows of weights that make orthonormal vectors out of those with this Gram matrix."""
     weights = np.empty((0, len(gram)))

@@ -1,6 +1,5 @@
 """What studies share: a folder of runs, and groups of ranks."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,20 +7,18 @@ from typing import Any
 
 from npss_mpi.case.checks import check_phase_name
 from npss_mpi.case.schema import Case
-from npss_mpi.errors import InputError
-from npss_mpi.io.folder import read_json, write_json
+from npss_mpi.errors import AGAIN, InputError
+from npss_mpi.io.folder import SUMMARY, read_json_if_there, write_json
 from npss_mpi.models.model import Model
 from npss_mpi.parallel.team import Team
 from npss_mpi.workflow.identity import require_same
 from npss_mpi.workflow.monitor import Control
 from npss_mpi.workflow.single import claim, run_single
 
-AGAIN = "Run the same command again."
-
 
 def stored(path: Path, team: Team) -> dict[str, Any]:
     """A JSON file's content, or nothing if it is not there."""
-    return team.decide(lambda: read_json(path) if os.path.exists(path) else {})
+    return team.decide(lambda: read_json_if_there(path))
 
 
 class Study:
@@ -57,7 +54,7 @@ class Study:
     def run(self, case: Case, name: str, team: Team, own: Model | None = None) -> dict[str, Any]:
         """The summary of the run in a subfolder, which is started or resumed unless it is done."""
         folder = self.folder / name
-        summary = stored(folder / "summary.json", team)
+        summary = stored(folder / SUMMARY, team)
         if summary.get("status") == "converged" and summary["case"] == case.tables():
             return summary
         if self.must_stop(team):

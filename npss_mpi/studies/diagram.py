@@ -10,14 +10,14 @@ from threadpoolctl import threadpool_limits
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.physics import build_model, known_phases
 from npss_mpi.case.schema import Case
-from npss_mpi.errors import InputError
+from npss_mpi.errors import AGAIN, InputError
 from npss_mpi.io.folder import write_table
 from npss_mpi.models.model import Model
 from npss_mpi.models.naming import name_pattern
 from npss_mpi.models.phases import CATALOGUE, DISORDERED
 from npss_mpi.parallel.team import Team
 from npss_mpi.solvers import unit_cell
-from npss_mpi.studies.common import AGAIN, Study, group_of, phases_to_consider
+from npss_mpi.studies.common import Study, group_of, phases_to_consider
 from npss_mpi.workflow.monitor import Control
 from npss_mpi.workflow.preflight import require_pencils
 

@@ -7,10 +7,9 @@ from npss_mpi.arrays import stack
 from npss_mpi.case import text
 from npss_mpi.case.loading import load_case
 from npss_mpi.io.states import STATES, open_states, read_field
-from npss_mpi.models.phonons import find_bands
 from npss_mpi.parallel.team import Team
 from npss_mpi.solvers.certificate import Certifier, Demands, Spectrum
-from npss_mpi.solvers.nullspace import find_nullspace, symmetry_modes
+from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.workflow.certify import describe_spectrum
 from npss_mpi.workflow.single import open_levels
 from npss_mpi.workflow.spectra import slides_of
@@ -34,12 +33,9 @@ def stored_spectrum(folder: Path, state: str, count: int, team: Team) -> dict[st
         x = read_field(str(path), state if "/" in state else f"/{state}/u", space)
         lattice = read_field(str(path), "/parent/u", space) if state == "saddle" else x
         scale = max(energy.mean_curvature(x), 0.01)
-        levels.precondition_with(scale, None)
-        null, _ = find_nullspace(
-            energy, energy.hessian(lattice), symmetry_modes(energy, lattice), band
-        )
-        if len(null):
-            levels.precondition_with(scale, find_bands(space, energy.model, null, scale))
+        levels.precondition_with(scale)
+        null, _ = phase_nullspace(energy, lattice, band)
+        levels.precondition_with(scale, null)
         start = [energy.translations(x), null]
         if state == "saddle":
             mode = read_field(str(path), "/saddle/mode", space)

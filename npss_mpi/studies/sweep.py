@@ -7,11 +7,11 @@ import numpy as np
 
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
-from npss_mpi.errors import InputError
+from npss_mpi.errors import AGAIN, InputError
 from npss_mpi.io.folder import SUMMARY, write_table
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.team import Team
-from npss_mpi.studies.common import AGAIN, Study, group_of, stored
+from npss_mpi.studies.common import Study, group_of, stored
 from npss_mpi.workflow.monitor import Control
 from npss_mpi.workflow.preflight import check_launch
 

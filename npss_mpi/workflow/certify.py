@@ -40,24 +40,15 @@ def _go_back(case: Case, ledger: Ledger, index: int) -> None:
     fine, step = levels.fine, case.search.step
     # A faint instability, or one that has come back, may be one that the coarse level lacks.
     if spectrum.values[1] < -100 * band and len(left) % 2:
-        parent, way = (
-            ledger.get("landmarks", Landmarks).parent,
-            (levels.down(along), levels.down(mode)),
-        )
-        way = way[0], levels.coarse.space.orthonormal(way[1])
-        ledger.hold(
-            "search", step_down(levels.coarse.space, levels.down(x), parent, way, step), "coarse"
-        )
+        space, parent = levels.coarse.space, ledger.get("landmarks", Landmarks).parent
+        way = levels.down(along), space.orthonormal(levels.down(mode))
+        ledger.hold("search", step_down(space, levels.down(x), parent, way, step), "coarse")
     else:
-        state = ledger.hold(
-            "search", step_down(fine.space, x, ledger.get("parent", Field).x, (along, mode), step)
-        )
+        space, parent = fine.space, ledger.get("parent", Field).x
+        state = ledger.hold("search", step_down(space, x, parent, (along, mode), step))
         shift = pinning_shift(fine, fine.at(x), np.inf, 2 * band)
         if shift is not None:  # it is the grid that holds the saddle on a crest
-            state.x, state.modes = (
-                fine.space.shifted(x, shift),
-                fine.space.shifted(mode[0], shift)[None],
-            )
+            state.x, state.modes = space.shifted(x, shift), space.shifted(mode[0], shift)[None]
     del results["saddle"], results["search"]["candidates"][0]
     ledger.drop("saddle", "spectrum")
     notes = ledger.notes["search"]

@@ -5,8 +5,7 @@ import numpy as np
 from npss_mpi.arrays import Array, stack
 from npss_mpi.case.schema import Case
 from npss_mpi.models.energy import Point
-from npss_mpi.models.phonons import find_bands
-from npss_mpi.solvers.nullspace import find_nullspace, symmetry_modes
+from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.workflow.ledger import Field, Landmarks, Ledger
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.relaxing import relax
@@ -29,7 +28,7 @@ def find_landmarks(case: Case, ledger: Ledger, monitor: Monitor, roles: list[str
     scale = case.search.shift or max(
         curvatures[0], 0.1 * curvatures[-1], 0.01 if len(roles) == 1 else 1e-4
     )
-    levels.precondition_with(scale, None)
+    levels.precondition_with(scale)
     ordered = [role for role in roles if results[role]["phase"] != "dis"]
     if case.search.coarse and ordered:
         drive = (
@@ -47,8 +46,7 @@ def find_landmarks(case: Case, ledger: Ledger, monitor: Monitor, roles: list[str
         energy = levels.coarse
         state = Field(levels.down(fields["parent"]))
         point = relax(energy, state, monitor, None, parent_tolerance(case), enough=has_left)
-        guesses = symmetry_modes(energy, point.x)
-        null, values = find_nullspace(energy, energy.hessian(point.x), guesses, band)
+        null, values = phase_nullspace(energy, point.x, band)
         pinned = len(null) < len(energy.translations(point.x))
         if energy is levels.fine or not (pinned or has_left(point)):
             break
@@ -67,12 +65,10 @@ def prepare_preconditioner(ledger: Ledger, near: Array | None = None) -> None:
 
     A nucleus stiffens the parent's sound waves, by as much as it does its zero modes.
     """
-    coarse, scale = ledger.levels.coarse, ledger.notes["scale"]
-    null = ledger.get("landmarks", Landmarks).null
-    levels = ledger.levels
-    if levels.bands is None:
-        bands = find_bands(coarse.space, coarse.model, null, scale) if len(null) else None
-        levels.precondition_with(scale, bands)
+    levels, null = ledger.levels, ledger.get("landmarks", Landmarks).null
+    coarse = levels.coarse
+    if coarse.phonons is None:
+        levels.precondition_with(ledger.notes["scale"], null)
     if near is not None and len(null):
         image, mixed = np.empty(near.size), null.sum(axis=0)
         coarse.hessian(near)(mixed, image)

@@ -51,11 +51,8 @@ def _slide_over_grid(search: Search, energy: Landau) -> None:
 
 def converge(case: Case, ledger: Ledger, monitor: Monitor, rough: bool = False) -> Search:
     """One leg of the search, which is added to its log. A lost search raises `Astray`."""
-    search, log, notes = (
-        _solver(case, ledger, rough),
-        ledger.results["search"],
-        ledger.notes["search"],
-    )
+    search = _solver(case, ledger, rough)
+    log, notes = ledger.results["search"], ledger.notes["search"]
     level, state = ledger.level("search"), search.state
 
     def spent() -> dict[str, float]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.models.landau import Landau
-from npss_mpi.models.phonons import Bands, Phonons
+from npss_mpi.models.phonons import Phonons, find_bands
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import fits
 from npss_mpi.spectral.resample import Resampler
@@ -26,7 +26,6 @@ class Levels:
         self.fine = self.coarse = fine
         self._exchange = exchange
         self._resampler: Resampler | None = None
-        self.bands: Bands | None = None
 
     def energy(self, level: str) -> Landau:
         return self.coarse if level == "coarse" else self.fine
@@ -88,8 +87,11 @@ class Levels:
                 return
         self._drop_coarse()
 
-    def precondition_with(self, scale: float, bands: Bands | None) -> None:
-        self.bands = bands
+    def precondition_with(self, scale: float, null: Array | None = None) -> None:
+        """Use the shift `scale`, and the sound waves of a phase with this coarse nullspace."""
+        bands = None
+        if null is not None and len(null):
+            bands = find_bands(self.coarse.space, self.coarse.model, null, scale)
         for energy in dict.fromkeys((self.fine, self.coarse)):
             energy.set_scale(scale)
             energy.phonons = None if bands is None else Phonons(energy.space, bands, scale)
@@ -111,6 +113,6 @@ class Levels:
 
 def strong_modes(space: Space, x: Array) -> Array:
     """The indices (columns) of the waves that make up a phase, without their harmonics."""
-    indices = space.strongest(np.abs(x.view(complex)) ** 2, 64)
-    amplitudes = np.abs(space.coefficients(x, indices))
+    indices, values = space.peaks(x, 64)
+    amplitudes = np.abs(values)
     return np.asarray(indices[:, amplitudes > 0.35 * amplitudes.max(initial=0.0)])

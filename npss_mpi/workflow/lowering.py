@@ -24,7 +24,7 @@ def step_down(space: Space, x: Array, parent: Array, way: Exit, trust: float) ->
     along, modes = way
     x = x.copy()
     add_scaled(x, SLIDE * space.norm(x - parent) / space.norm(along), along)
-    return SearchState(x, modes.copy(), space.no_vectors(), space.no_vectors(), trust, stage=2)
+    return SearchState.near_saddle(x, modes.copy(), trust)
 
 
 def find_slide(case: Case, ledger: Ledger, monitor: Monitor) -> Exit | None:

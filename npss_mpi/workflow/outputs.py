@@ -25,8 +25,8 @@ PEAKS = 1500
 
 def _peaks(space: Space, x: Array) -> Array:
     """A row for each of the strongest waves: its wavevector and amplitude."""
-    indices = space.strongest(np.abs(x.view(complex)) ** 2, PEAKS)
-    return np.vstack([space.box.basis @ indices, np.abs(space.coefficients(x, indices))]).T
+    indices, values = space.peaks(x, PEAKS)
+    return np.vstack([space.box.basis @ indices, np.abs(values)]).T
 
 
 def store_states(folder: Path, case: Case, ledger: Ledger) -> None:

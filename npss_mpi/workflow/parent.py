@@ -29,7 +29,7 @@ def _relax_phase(case: Case, ledger: Ledger, monitor: Monitor, role: str, name: 
         parent = ledger.get("parent", Field).x if role == "target" else None
         ledger.hold(role, Field(first_guess(case, energy, name, parent)))
     state = ledger.get(role, Field)
-    energy.set_scale(max(energy.mean_curvature(state.x), 1e-3))
+    energy.scale_to(state.x)
     tolerance = parent_tolerance(case) if role == "parent" else case.search.tolerance
     phases = known_phases(case, wavenumber)
 

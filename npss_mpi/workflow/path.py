@@ -124,7 +124,7 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
             )
         monitor.say("One side descends to the parent")
     if "product" not in ledger:
-        ledger.levels.precondition_with(ledger.notes["scale"], None)
+        ledger.levels.precondition_with(ledger.notes["scale"])
         end = _find_end(case, ledger, monitor, "forward")
         name = ends.name_end(energy, end.x, parent, phases)
         ledger.hold("product", Field(end.x))

@@ -20,6 +20,7 @@ from npss_mpi.spectral.space import Space
 
 #: Bytes that a rank needs for Python and its libraries.
 OVERHEAD = 2.5e8
+TRANSFORM_TOLERANCE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ def transform_error(space: Space) -> float:
 
 
 def check_transform(space: Space) -> None:
-    if not transform_error(space) < 1e-10:
+    if not transform_error(space) < TRANSFORM_TOLERANCE:
         raise InputError(
             "A known Fourier transform came out wrong. An MKL-linked NumPy can replace FFTW's "
             "functions: use NumPy's own wheels, and see `npss doctor`."

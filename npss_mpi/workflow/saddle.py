@@ -111,12 +111,9 @@ class SaddleStage:
         self._notes["slides"] += 1
         if self._notes["slides"] > lowering.MOST_SLIDES:
             raise Astray("kept finding saddles of higher index")
-        space = self._levels.coarse.space
-        ledger.hold(
-            "search",
-            lowering.step_down(space, state.x, self._marks.parent, way, state.trust),
-            "coarse",
-        )
+        space, parent = self._levels.coarse.space, self._marks.parent
+        lowered = lowering.step_down(space, state.x, parent, way, state.trust)
+        ledger.hold("search", lowered, "coarse")
         return "climb"
 
     def _connect(self) -> str:
@@ -135,8 +132,7 @@ class SaddleStage:
             raise Astray("reached a saddle that does not descend to the parent", 0.6)
         # The parent's harmonics beyond the cutoff are right everywhere but in the nucleus.
         x = self._levels.up(state.x - marks.parent) + ledger.get("parent", Field).x
-        none = self._levels.fine.space.no_vectors()
-        fine = SearchState(x, self._levels.up(state.modes), none, none, state.trust, stage=2)
+        fine = SearchState.near_saddle(x, self._levels.up(state.modes), state.trust)
         fine.curvatures = state.curvatures
         ledger.hold("search", fine)
         return "polish"

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from npss_mpi.case.checks import check_resolution
 from npss_mpi.case.physics import build_box, build_model
 from npss_mpi.case.schema import STAGES, Case
-from npss_mpi.errors import AGREED, Failure, Interrupted
+from npss_mpi.errors import AGAIN, AGREED, Failure, Interrupted
 from npss_mpi.io import folder as files
 from npss_mpi.io.checkpoint import find_checkpoint, write_checkpoint
 from npss_mpi.io.lock import Lock
@@ -87,8 +87,7 @@ class Transition:
 
         found, damaged = find_checkpoint(folder, self._space, accept)
         if found is None:
-            summary = folder / files.SUMMARY
-            if stored := team.decide(lambda: summary.exists() and files.read_json(summary)):
+            if stored := team.decide(lambda: files.read_json_if_there(folder / files.SUMMARY)):
                 require_same(stored["case"], self._identity, folder)
             return
         for path in damaged:
@@ -156,7 +155,7 @@ class Transition:
             monitor.checkpoint()
         except Interrupted as stop:
             monitor.checkpoint()
-            message = f"Stopped by {stop} in the {monitor.stage} stage. Run the same command again."
+            message = f"Stopped by {stop} in the {monitor.stage} stage. {AGAIN}"
             return self._summarise("interrupted", message)
         finally:
             if history is not None:

@@ -82,8 +82,8 @@ def _on_edge(
     found = track_edge(energy, marks.parent, ray, returns)
     if found is None:
         return None
-    modes, none = space.orthonormal((found - marks.parent)[None]), space.no_vectors()
-    return SearchState(found, modes, none, none, case.search.step / 3, stage=2)
+    modes = space.orthonormal((found - marks.parent)[None])
+    return SearchState.near_saddle(found, modes, case.search.step / 3)
 
 
 def toward_target(
@@ -102,11 +102,8 @@ def toward_target(
     )
     if search.radius is None:
         found = droplets.critical(search.width, monitor.pulse)
-        radius, width, ceiling = (
-            found.radius,
-            found.width,
-            found.energy + 4 * abs(found.energy - marks.energy),
-        )
+        radius, width = found.radius, found.width
+        ceiling = found.energy + 4 * abs(found.energy - marks.energy)
     else:
         radius, width, ceiling = search.radius, search.width or search.radius / 2, None
     ledger.results["search"]["window"] = {
@@ -173,5 +170,4 @@ def from_stored(case: Case, ledger: Ledger, paths: list[str]) -> SearchState:
     (change, mode), step = nuclei[-1], nuclei[-1][0] - nuclei[0][0]
     if space.norm(step) < JUMP * space.norm(change):
         change = change + step
-    modes, none = space.orthonormal(mode[None]), space.no_vectors()
-    return SearchState(parent + change, modes, none, none, case.search.step, stage=2)
+    return SearchState.near_saddle(parent + change, space.orthonormal(mode[None]), case.search.step)

@@ -1,0 +1,101 @@
+"""The distinct minima and saddles that runs have found, and routes between them."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import networkx
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.io.states import STATES, read_field
+from npss_mpi.models.placement import signed_permutations
+from npss_mpi.spectral.space import Space
+
+WAVES = 200
+ALIKE = 0.02  # the relative distance between amplitudes
+
+
+@dataclass
+class Signature:
+    """A state's energy and strongest Fourier amplitudes, which translations leave alone."""
+
+    energy: float
+    indices: Array
+    amplitudes: Array
+
+    @classmethod
+    def of(cls, space: Space, x: Array, energy: float) -> "Signature":
+        indices, values = space.peaks(x, WAVES)
+        return cls(energy, indices, np.abs(values))
+
+    def matches(self, space: Space, x: Array, energy: float, resolution: float) -> bool:
+        """Whether `x` is this state, up to a translation and a symmetry of the box."""
+        if abs(energy - self.energy) > resolution:
+            return False
+        metric = space.box.basis.T @ space.box.basis
+        turns = [
+            t for t in signed_permutations(space.box.dim) if np.allclose(t.T @ metric @ t, metric)
+        ]
+        found = np.abs(space.coefficients(x, np.hstack([turn @ self.indices for turn in turns])))
+        distance = np.linalg.norm(found.reshape(len(turns), -1) - self.amplitudes, axis=1).min()
+        return bool(distance <= ALIKE * np.linalg.norm(self.amplitudes))
+
+
+class Landscape:
+    def __init__(self, space: Space, folder: Path) -> None:
+        self._space, self._folder, self.volume = space, folder, space.box.volume
+        self.states: dict[str, list[dict[str, Any]]] = {"minima": [], "saddles": []}
+        self._signatures: dict[str, Signature] = {}
+
+    def _add(self, kind: str, name: str, role: str, entry: dict[str, Any]) -> str:
+        """The id of the `role` state of the run `name`, which is listed if it is new."""
+        space, energy = self._space, entry["energy"]
+        x = read_field(str(self._folder / name / STATES), f"/{role}/u", space)
+        resolution = 1e-6 * abs(energy) + 1e-14
+        for known in self.states[kind]:
+            if self._signatures[known["id"]].matches(space, x, energy, resolution):
+                return str(known["id"])
+        label = f"{kind[0].upper()}{len(self.states[kind])}"
+        self._signatures[label] = Signature.of(space, x, energy)
+        self.states[kind].append({"id": label, **entry, "field": f"{name}/{STATES}:/{role}/u"})
+        return label
+
+    def take(self, name: str, summary: dict[str, Any], start: str | None) -> None:
+        """List what a run from the minimum `start` found. A run checks only its own parent."""
+        if start is None:
+            parent = summary["parent"]
+            entry = {
+                "energy": parent["energy"],
+                "phase": parent["phase"],
+                "name": parent["phase"],
+                "checked": True,
+            }
+            self._add("minima", name, "parent", entry)
+            return
+        state = next(m for m in self.states["minima"] if m["id"] == start)
+        if "parent" in summary["stages"] or summary["status"] == "parent_unstable":
+            state["checked"] = summary["status"] != "parent_unstable"
+        if summary["status"] == "converged":
+            product, saddle = summary["product"], summary["saddle"]
+            entry = {key: product[key] for key in ("energy", "phase", "name")}
+            end = self._add("minima", name, "product", {**entry, "checked": None})
+            entry = {"energy": saddle["energy"], "index": saddle["index"], "ends": [start, end]}
+            self._add("saddles", name, "saddle", {**entry, "barrier": saddle["barrier"]})
+
+    def route(self, phase: str) -> dict[str, Any] | None:
+        """The way to `phase` whose highest saddle is lowest. It lies on a spanning tree."""
+        graph, (first, *others) = networkx.Graph(), self.states["minima"]
+        graph.add_node(first["id"])
+        for saddle in sorted(self.states["saddles"], key=lambda s: -s["energy"]):
+            graph.add_edge(*saddle["ends"], weight=saddle["energy"], id=saddle["id"])
+        tree, routes = networkx.minimum_spanning_tree(graph), []
+        paths = networkx.shortest_path(tree, first["id"])
+        for path in (paths[m["id"]] for m in others if m["name"] == phase and m["id"] in paths):
+            edges, states = [tree.edges[pair] for pair in pairwise(path)], path[:1]
+            for edge, minimum in zip(edges, path[1:], strict=True):
+                states += [edge["id"], minimum]
+            rise = max(edge["weight"] for edge in edges) - first["energy"]
+            routes.append({"states": states, "barrier": rise * self.volume})
+        return min(routes, key=lambda route: route["barrier"], default=None)
