@@ -7,15 +7,15 @@ from numpy.testing import assert_allclose
 from support import npss, summary_of, tiny
 
 from npss_mpi import Model, load_case, run
+from npss_mpi.workflow import path as path_stage
 from npss_mpi.workflow import starts
+from npss_mpi.workflow.ledger import Saddle
 
 
 def assert_transition_state(result):
     assert (result.status, result.index) == ("converged", 1), result
-    plain, (u, mode) = (
-        Plain.of(result.summary["case"]),
-        stored(result.folder, "/saddle/u", "/saddle/mode"),
-    )
+    plain = Plain.of(result.summary["case"])
+    u, mode = stored(result.folder, "/saddle/u", "/saddle/mode")
     assert np.sqrt(np.mean(plain.gradient(u) ** 2)) < 1e-7
     assert plain.has_index_one(u, mode)
 
@@ -89,6 +89,48 @@ def test_a_search_with_no_attempt_left_says_what_went_wrong(tmp_path):
     result = run(tiny(search__radius=60, search__width=3, search__attempts=1), tmp_path)
     assert (result.status, result.barrier) == ("not_converged", None)
     assert "ran over the barrier" in result.summary["message"]
+    assert "nearly fills the box" in result.summary["message"]
+
+
+def test_a_saddle_that_the_path_finds_cut_off_is_withdrawn(finished, tmp_path, monkeypatch):
+    find_end = path_stage._find_end
+
+    def astray_at_first(case, ledger, monitor, side):
+        end = find_end(case, ledger, monitor, side)
+        ledger.results["path"]["backward_is_parent"] = ledger.notes["search"]["attempt"] > 0
+        end.x = end.x if ledger.notes["search"]["attempt"] else ledger.get("saddle", Saddle).x
+        return end
+
+    monkeypatch.setattr(path_stage, "_find_end", astray_at_first)
+    assert run(tiny(search__attempts=1), tmp_path).status == "not_connected"
+    result = run(tiny(), tmp_path)
+    assert_transition_state(result)
+    assert "does not descend" in result.summary["search"]["recoveries"][0]
+    assert len(result.summary["search"]["candidates"]) == 1
+    assert_allclose(result.barrier, finished.barrier, rtol=1e-4)
+
+
+def cubic(parent, target, tau, gamma, length, points, **more):
+    model = {"name": "lb", "tau": tau, "gamma": gamma}
+    tables = {"model": model, "domain": {"dim": 3, "L": length, "N": points}, **more}
+    return tables | {"transition": {"from": parent, "to": target}, "run": {"report": False}}
+
+
+def test_a_droplet_far_above_the_critical_size_is_not_taken_for_the_pass(tmp_path):
+    case = load_case(cubic("dis", "fcc", 0.05, 1.2, "5*sqrt(3)", 60), {"run.until": "certificate"})
+    result = run(case, tmp_path)
+    assert (result.index, result.summary["search"]["recoveries"]) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("parent", "target", "tau", "gamma", "warned"),
+    [("gyroid", "hex", -0.14, 0.3, False), ("lam", "gyroid", -0.32, 0.32, True)],
+)
+def test_the_gyroid_and_a_far_end_off_the_target(parent, target, tau, gamma, warned, tmp_path):
+    result = run(cubic(parent, target, tau, gamma, "sqrt(6)", 24, path={"trace": False}), tmp_path)
+    assert_transition_state(result)
+    assert (result.summary["product"]["phase"] != target) == warned
+    assert ("other_product" in [w["kind"] for w in result.summary["warnings"]]) == warned
 
 
 def test_candidates_are_ranked_and_the_lowest_is_kept(tmp_path):

@@ -189,6 +189,7 @@ def test_the_ridge_has_the_saddle_as_its_minimum_even_for_a_poor_mode():
         ([-1.0, 0.03], {}, "fell back"),
         ([-1.9, 0.0], {"ceiling": 1.0}, "without end"),
         ([-0.5, 0.0], {"residuals": [1e-3] * 40, "energies": [-0.43805308] * 40}, "stalled"),
+        ([-0.5, 0.0], {"stage": 2, "curvatures": [0.0], "energies": [-0.43805308] * 11}, "minimum"),
     ],
 )
 def test_a_lost_search_says_how(x, history, words):

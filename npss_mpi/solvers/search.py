@@ -139,6 +139,9 @@ class Search(ABC):
             raise Astray("climbed without end", 1.6)
         if self.distance < 0.02 * self._first_distance:
             raise Astray("fell back into the parent", 1.3)
+        stable = state.stage == 2 and state.curvatures[0] >= -self.goal.band
+        if stable and self._barrier_moved(PATIENCE // 2) < 1e-5:
+            raise Astray("settled in a minimum on the way")
         recent, earlier = state.residuals[-PATIENCE:], state.residuals[-2 * PATIENCE : -PATIENCE]
         no_better = len(earlier) == PATIENCE and min(recent) > 0.7 * min(earlier)
         if no_better and (

@@ -35,6 +35,7 @@ class Droplets:
 
     def __init__(self, energy: Landau, parent: Array, target: Array, site: Array) -> None:
         self._energy, self._space, self._parent, self.site = energy, energy.space, parent, site
+        self._floor = energy.value(parent)
         self._change = self._space.to_grid(target - parent)
         squares = sum(np.square(x, dtype=np.float32) for x in coordinates(self._space, site))
         self._distance = np.sqrt(squares)
@@ -67,7 +68,10 @@ class Droplets:
                 watch()
             return known[n]
 
-        n, step = 0, 1 if height(1) > height(0) else -1
+        n = 0
+        while height(n) < self._floor and n > -40:  # beyond the pass, whichever way that slopes
+            n -= 1
+        step = 1 if not n and height(1) > height(0) else -1
         while height(n + step) > height(n) and n > -40:
             if radius * RADIUS_RATIO**n > self._reach + 3 * width:
                 break

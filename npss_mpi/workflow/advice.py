@@ -1,8 +1,11 @@
-"""Warnings that the box or the grid is shaping the answer."""
+"""Warnings that the box or the grid is shaping the answer, or that it is not the one sought."""
+
+from typing import Any
 
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.case.schema import split_file
 from npss_mpi.models.nucleus import Shape
 from npss_mpi.models.phases import Phase
 from npss_mpi.models.placement import nearest_good_scale, strain
@@ -13,6 +16,7 @@ from npss_mpi.workflow.monitor import Monitor
 
 TAIL = 1e-3  # of the field's root mean square, in the outer 15% of the grid's frequencies
 STRAIN = 5e-3
+CROWDED = 0.8  # of half the shortest side, for a droplet and its wall
 CONTACT = 0.1  # of the nucleus' envelope, half a box away
 
 
@@ -49,6 +53,25 @@ def warn_of_contact(monitor: Monitor, shape: Shape) -> None:
             f"the nucleus touches its periodic images: half a box from its centre it still has "
             f"{shape.boundary:.0%} of its amplitude. The barrier depends on domain.L.",
         )
+
+
+def warn_of_product(monitor: Monitor, product: dict[str, str], targets: list[str]) -> None:
+    if targets and not split_file(targets[0]) and product["phase"] != targets[0]:
+        monitor.warn(
+            "other_product",
+            f"this saddle leads to {product['name']}, not to {targets[0]}. Its barrier is that of "
+            "leaving the parent, and the way to the target may have further ones.",
+        )
+
+
+def of_crowding(box: Box, window: dict[str, Any] | None) -> str:
+    """A sentence for a failed search, if its droplet reached across the box."""
+    if window is None or window["radius"] + window["width"] < CROWDED * np.pi * box.lengths.min():
+        return ""
+    return (
+        f" The first guess at the nucleus, of radius {window['radius']:.3g}, nearly fills the box:"
+        " try a larger domain.L, or parameters further from coexistence."
+    )
 
 
 def _short(values: list[int] | list[float]) -> object:

@@ -13,6 +13,7 @@ from npss_mpi.workflow.landmarks import prepare_preconditioner
 from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
 from npss_mpi.workflow.lowering import MOST_SLIDES, step_down
 from npss_mpi.workflow.monitor import Monitor
+from npss_mpi.workflow.saddle import reopen_search
 
 
 def describe_spectrum(state: Spectrum, band: float) -> dict[str, Any]:
@@ -49,12 +50,10 @@ def _go_back(case: Case, ledger: Ledger, index: int) -> None:
         shift = pinning_shift(fine, fine.at(x), np.inf, 2 * band)
         if shift is not None:  # it is the grid that holds the saddle on a crest
             state.x, state.modes = space.shifted(x, shift), space.shifted(mode[0], shift)[None]
-    del results["saddle"], results["search"]["candidates"][0]
-    ledger.drop("saddle", "spectrum")
+    reopen_search(ledger)
     notes = ledger.notes["search"]
     task = "climb" if ledger.level("search") == "coarse" else "polish"
     notes.update(task=task, checked=True, attempt=min(notes["attempt"], case.search.attempts - 1))
-    ledger.notes["done"].remove("saddle")
 
 
 def run_certificate(case: Case, ledger: Ledger, monitor: Monitor) -> None:

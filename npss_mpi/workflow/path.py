@@ -10,12 +10,13 @@ from npss_mpi.case.schema import Case
 from npss_mpi.errors import Failure
 from npss_mpi.models.energy import Point
 from npss_mpi.solvers.descent import Trace, descend
-from npss_mpi.workflow import ends
+from npss_mpi.workflow import advice, ends
 from npss_mpi.workflow.inflection import analyse
 from npss_mpi.workflow.landmarks import prepare_preconditioner
 from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.relaxing import relax
+from npss_mpi.workflow.saddle import SaddleStage, reopen_search
 
 SIDES = {"backward": 1, "forward": -1}
 
@@ -108,6 +109,21 @@ def _curve(ledger: Ledger) -> dict[str, Any]:
     }
 
 
+def _go_back(case: Case, ledger: Ledger, monitor: Monitor, end: Point) -> None:
+    """The search's quick descent found the parent, but on a rough landscape this one did not."""
+    if ledger.notes["search"]["attempt"] + 1 >= case.search.attempts:
+        energy, parent = ledger.levels.fine, ledger.get("parent", Field).x
+        reached = ends.name_end(energy, end.x, parent, known_phases(case, energy.model.wavenumber))
+        raise Failure(
+            "not_connected",
+            f"The saddle does not descend to the parent, but to {reached['name']} of energy "
+            f"{end.energy:.10g}. Raise search.attempts to go on.",
+        )
+    reopen_search(ledger)
+    search = SaddleStage(case, ledger, monitor)
+    search.go_back(search.blocked_by(Field(ledger.levels.down(end.x))))
+
+
 def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     results, energy = ledger.results, ledger.levels.fine
     phases = known_phases(case, energy.model.wavenumber)
@@ -116,12 +132,8 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         prepare_preconditioner(ledger, ledger.get("landmarks", Landmarks).parent)
         end = _find_end(case, ledger, monitor, "backward")
         if not results["path"]["backward_is_parent"]:
-            reached = ends.name_end(energy, end.x, parent, phases)["name"]
-            raise Failure(
-                "not_connected",
-                f"The saddle does not descend to the parent, but to {reached} of energy "
-                f"{end.energy:.10g}. Try a smaller search.radius, or another search.site.",
-            )
+            _go_back(case, ledger, monitor, end)
+            return
         monitor.say("One side descends to the parent")
     if "product" not in ledger:
         ledger.levels.precondition_with(ledger.notes["scale"])
@@ -130,6 +142,7 @@ def run_path(case: Case, ledger: Ledger, monitor: Monitor) -> None:
         ledger.hold("product", Field(end.x))
         results["product"] = {"energy": end.energy, "residual": end.residual, **name}
         monitor.say(f"The other descends to {name['name']}: energy {end.energy:.12g}")
+        advice.warn_of_product(monitor, name, case.transition.to)
     if results["product"]["residual"] > case.search.tolerance:
         raise Failure(
             "not_converged", "Round-off stopped the product's descent above search.tolerance."

@@ -47,14 +47,15 @@ class SaddleStage:
                 try:
                     notes["task"] = tasks[notes["task"]]()
                 except Astray as trouble:
-                    self._go_back(trouble)
+                    self.go_back(trouble)
             elif "saddle" in self._ledger or notes["candidate"] + 1 < search.candidates:
                 notes["task"] = self._next_candidate()
             else:
                 raise Failure(
                     "not_converged",
                     f"No saddle was found in {search.attempts} attempts: the last "
-                    f"{self._log['recoveries'][-1]}. Raise search.attempts to go on.",
+                    f"{self._log['recoveries'][-1]}. Raise search.attempts to go on."
+                    + advice.of_crowding(self._levels.fine.space.box, self._log.get("window")),
                 )
 
     def _next_candidate(self) -> str:
@@ -63,7 +64,7 @@ class SaddleStage:
         self._notes.update(candidate=self._notes["candidate"] + 1, attempt=0, size=1.0)
         return "start"
 
-    def _go_back(self, trouble: Astray) -> None:
+    def go_back(self, trouble: Astray) -> None:
         self._log["recoveries"].append(str(trouble))
         self._monitor.say(f"The search {trouble}; going back")
         self._ledger.drop("search", "spectrum", "descent")
@@ -116,9 +117,17 @@ class SaddleStage:
         ledger.hold("search", lowered, "coarse")
         return "climb"
 
+    def blocked_by(self, minimum: Field) -> Astray:
+        """A saddle descends to this coarse `minimum`, at which the next attempt may aim."""
+        above = self._levels.coarse.value(minimum.x) > self._marks.energy
+        self._notes["obstructed"] = above and not self._notes.get("obstructed")
+        if self._notes["obstructed"]:
+            self._ledger.hold("obstacle", minimum, "coarse")
+        return Astray("reached a saddle that does not descend to the parent", 0.6)
+
     def _connect(self) -> str:
-        ledger, marks, energy = self._ledger, self._marks, self._levels.coarse
-        state, space = ledger.get("search", SearchState), energy.space
+        ledger, marks, space = self._ledger, self._marks, self._levels.coarse.space
+        state = ledger.get("search", SearchState)
         if "descent" not in ledger:
             step = ends.step_off(space, state.x, state.modes[0], marks.parent)
             ledger.hold("descent", Field(state.x + 5 * step), "coarse")
@@ -126,10 +135,7 @@ class SaddleStage:
         connected = ends.descends_home(ledger, self._monitor, descent, state.x, "connect")
         ledger.drop("descent")
         if not connected:
-            if energy.value(descent.x) > marks.energy and not self._notes.get("obstructed"):
-                ledger.hold("obstacle", descent, "coarse")
-            self._notes["obstructed"] = "obstacle" in ledger
-            raise Astray("reached a saddle that does not descend to the parent", 0.6)
+            raise self.blocked_by(descent)
         # The parent's harmonics beyond the cutoff are right everywhere but in the nucleus.
         x = self._levels.up(state.x - marks.parent) + ledger.get("parent", Field).x
         fine = SearchState.near_saddle(x, self._levels.up(state.modes), state.trust)
@@ -156,6 +162,14 @@ class SaddleStage:
         self._monitor.say(f"Saddle: energy {point.energy:.12g}, barrier {barrier:.7g}")
         ledger.drop("search")
         return self._next_candidate()
+
+
+def reopen_search(ledger: Ledger) -> None:
+    """Withdraw the saddle, and all that later stages made of it."""
+    del ledger.results["saddle"], ledger.results["search"]["candidates"][0]
+    ledger.results.pop("path", None)
+    ledger.drop("saddle", "spectrum", "backward")
+    ledger.notes["done"][:] = ["parent"]
 
 
 def run_saddle(case: Case, ledger: Ledger, monitor: Monitor) -> None:
