@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -25,7 +26,7 @@ CASE, BARRIER = "lam-hex-small", 0.964621
 OPTIONS = ["run.checkpoint_every=0.3", "run.report=false", "path.trace=false"]
 
 
-def start(folder, ranks, way):
+def start(folder: Path, ranks: int, way: str) -> subprocess.Popen[bytes]:
     prefix, environment = launch(ranks)
     command = [*prefix, sys.executable, "-m", "npss_mpi", "run", CASE, "--out", folder]
     with open(f"{folder}.log", "a") as log:
@@ -35,22 +36,23 @@ def start(folder, ranks, way):
         )
 
 
-def wait(job, condition):
+def wait(job: subprocess.Popen[bytes], condition: Callable[[], object]) -> None:
     deadline = time.monotonic() + 300
     while job.poll() is None and not condition():
         assert time.monotonic() < deadline, "the job hangs"
         time.sleep(0.001)
 
 
-def kill_once(folder, chance, in_write):
+def kill_once(folder: Path, chance: random.Random, in_write: bool) -> tuple[bool, bool]:
     """Whether the kill came before the job's end, and whether it came during a write."""
     for leftover in [*folder.glob("*.part"), folder / ".lock"]:
         with suppress(FileNotFoundError):
             os.utime(leftover, (0, 0))
 
-    def fresh(pattern):
+    def fresh(pattern: str) -> bool:
         with suppress(FileNotFoundError):
             return any(path.stat().st_mtime > 1 for path in folder.glob(pattern))
+        return False
 
     job = start(folder, chance.choice([1, 2, 3, 4]), chance.choice(["auto", "turns"]))
     wait(job, lambda: fresh(".lock"))
@@ -66,7 +68,7 @@ def kill_once(folder, chance, in_write):
     return fresh(".lock"), fresh("*.h5.part")
 
 
-def check_files(folder):
+def check_files(folder: Path) -> str | None:
     for path in folder.glob("*.h5"):
         with open_file(path) as file:
             for name in field_names(file):
@@ -76,7 +78,7 @@ def check_files(folder):
     return None
 
 
-def check_answer(folder):
+def check_answer(folder: Path) -> None:
     saddle = read(folder / "summary.json")["saddle"]
     assert saddle["index"] == 1
     assert abs(saddle["barrier"] - BARRIER) < 2e-6, saddle["barrier"]
@@ -86,7 +88,7 @@ def check_answer(folder):
     assert "damaged" not in Path(f"{folder}.log").read_text()
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/faults", description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=1)
@@ -100,7 +102,7 @@ def main():
         shutil.rmtree(folder, ignore_errors=True)
         Path(f"{folder}.log").unlink(missing_ok=True)
         while kills < arguments.kills and check_files(folder) != "converged":
-            killed, writing = kill_once(folder, chance, in_write=kills % 2)
+            killed, writing = kill_once(folder, chance, in_write=kills % 2 == 1)
             assert killed or check_files(folder) == "converged", f"the job failed: see {folder}.log"
             kills, writes = kills + killed, writes + writing
         check_files(folder)

@@ -10,8 +10,11 @@ from common import read, table
 
 from npss_mpi.spectral.process_grid import choose_grid, largest_share
 
+#: Per iteration, for the sound-wave preconditioner, which the benchmark runs without.
+PHONON_REDUCTIONS = 1.25
 
-def main():
+
+def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/projection", description=__doc__)
     parser.add_argument("bench", help="JSON from `npss bench` on one rank")
     parser.add_argument("--size", type=int, default=1024, help="grid points per axis")
@@ -28,13 +31,11 @@ def main():
         mine = points * largest_share(shape, grid)
         sent = work["transforms"] * sum(8 * mine * (1 - 1 / p) for p in grid)
         messages = work["transforms"] * sum(p - 1 for p in grid)
+        hops = 2 * math.log2(ranks)
         times = [
             per_point * mine,
             sent / arguments.bandwidth + messages * arguments.latency,
-            (work["reduction_calls"] + 1.25)
-            * 2
-            * math.log2(ranks)
-            * arguments.latency,  # and the phonons'
+            (work["reduction_calls"] + PHONON_REDUCTIONS) * hops * arguments.latency,
         ]
         layout = "×".join(map(str, grid))
         rows.append(

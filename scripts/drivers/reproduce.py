@@ -3,12 +3,12 @@
 Each part leaves NAME.md, and its pictures, in the output folder.
 """
 
-import argparse
 import shutil
+from itertools import product
 from pathlib import Path
 
 import numpy as np
-from common import npss, read, run, table
+from common import Json, npss, parts_parser, read, records, run, table
 from matplotlib.figure import Figure
 
 from npss_mpi.case.loading import builtin_cases
@@ -26,51 +26,37 @@ QUICK = {
 
 
 class Paper:
-    def __init__(self, out, quick, ranks, trace):
+    def __init__(self, out: Path, quick: bool, ranks: int, trace: bool) -> None:
         self.out, self.quick, self.ranks, self.trace = out, quick, ranks, trace
 
-    def run(self, case, name, values=None):
+    def run(self, case: str, name: str, values: Json) -> Json:
         box = QUICK.get(case, {}) if self.quick else {}
-        return run(case, self.out / name, box | (values or {}), self.ranks)
+        return run(case, self.out / name, box | values, self.ranks)
 
-    def case(self, name):
-        return self.run(name, name, {"path.trace": self.trace or self.quick})
-
-    def cases(self):
+    def cases(self) -> str:
         """Section 5: every built-in case, to both ends."""
-        rows = []
+        rows, failures = [], []
         for name in builtin_cases():
-            summary = self.case(name)
-            saddle, product = summary.get("saddle"), summary.get("product")
-            if not product:
-                rows.append([f"`{name}`", summary["message"], *[""] * 6])
+            summary = self.run(name, name, {"path.trace": self.trace})
+            saddle, end = summary.get("saddle"), summary.get("product")
+            if summary["status"] != "converged":
+                failures.append(f"\n`{name}`: {summary['message']}\n")
                 continue
-            energies = (f"{state['energy']:.12f}" for state in (summary["parent"], saddle))
-            found = [f"{saddle['barrier']:.7g}", f"{saddle['eigenvalues'][0]:.4g}", saddle["index"]]
             rows.append(
-                [
-                    f"`{name}`",
-                    *energies,
-                    *found,
-                    product["name"],
-                    summary["cost"]["saddle"]["transforms"],
-                ]
+                {
+                    "case": f"`{name}`",
+                    "parent": f"{summary['parent']['energy']:.12f}",
+                    "saddle": f"{saddle['energy']:.12f}",
+                    "barrier": f"{saddle['barrier']:.7g}",
+                    "lowest eigenvalue": f"{saddle['eigenvalues'][0]:.4g}",
+                    "index": saddle["index"],
+                    "far end": end["name"],
+                    "transforms": summary["cost"]["saddle"]["transforms"],
+                }
             )
-        return table(
-            [
-                "case",
-                "parent",
-                "saddle",
-                "barrier",
-                "lowest eigenvalue",
-                "index",
-                "far end",
-                "transforms",
-            ],
-            rows,
-        )
+        return (records(rows) if rows else "") + "".join(failures)
 
-    def eigenvalues(self):
+    def eigenvalues(self) -> str:
         """Table 1."""
         rows = []
         for phase in ("hex", "lq", "ddqc"):
@@ -94,7 +80,7 @@ class Paper:
             )
         return table(["phase", "zero modes", "largest of them", "the next eigenvalues"], rows)
 
-    def example(self):
+    def example(self) -> str:
         """Section 4.3."""
         search, track = run_example()
         axis = np.linspace(-1.3, 0.3, 120), np.linspace(-0.4, 1.1, 120)
@@ -116,84 +102,47 @@ class Paper:
             [[*points, search.state.iteration, len(renewals)]],
         )
 
-    def chains(self):
+    def chains(self) -> str:
         """The two-stage transitions between crystal and quasicrystal."""
         rows = []
         for case, route in (("ddqc-lq", ["lq", "hex"]), ("hex-lq", ["lq", "ddqc"])):
             name = f"chain-{case}-{route[1]}"
-            rows.append(
-                [
-                    self.run(
-                        case, name, {"transition.to": route, "path.trace": self.trace or self.quick}
-                    )["message"]
-                ]
-            )
+            values = {"transition.to": route, "path.trace": self.trace}
+            rows.append([self.run(case, name, values)["message"]])
             shutil.copy(self.out / name / "report.png", self.out / f"{name}.png")
         return table(["chain"], rows)
 
-    def methods(self):
-        """Table 3. From LQ the semi-implicit rows are on the small approximant in either mode."""
+    def methods(self) -> str:
+        """Table 3."""
         rows = []
-        for stepper in ("quasi-newton", "semi-implicit"):
-            for case in ("ddqc-lq", "lq-hex"):
-                for method in ("npss", "hisd"):
-                    small = (stepper, case) == ("semi-implicit", "lq-hex")
-                    values = (SMALL_QUASICRYSTAL if small else {}) | {
-                        "search.method": method,
-                        "search.stepper": stepper,
-                        "search.attempts": 2,
-                    }
-                    summary = self.run(
-                        case,
-                        f"{method}-{stepper}-{case}",
-                        values | {"run.until": "certificate", "run.report": False},
-                    )
-                    cost, search, saddle = (
-                        summary["cost"]["saddle"],
-                        summary["search"],
-                        summary.get("saddle", {}),
-                    )
-                    legs = " → ".join(
-                        f"k = {leg['k']}: index {leg['index']}"
-                        for leg in search["legs"]
-                        if "index" in leg
-                    )
-                    outcome = (
-                        f"{saddle['barrier']:.6f}"
-                        if summary["status"] == "converged"
-                        else summary["status"]
-                    )
-                    rows.append(
-                        [
-                            summary["parent"]["phase"],
-                            stepper,
-                            f"{summary['case']['domain']['L']:g}",
-                            method,
-                            search["iterations"],
-                            cost["transforms"],
-                            f"{cost['seconds']:.0f}",
-                            legs,
-                            saddle.get("index"),
-                            outcome,
-                        ]
-                    )
-        return table(
-            [
-                "from",
-                "stepper",
-                "L",
-                "method",
-                "iterations",
-                "transforms",
-                "seconds",
-                "on the way",
-                "index",
-                "barrier",
-            ],
-            rows,
-        )
+        for stepper, case, method in product(
+            ("quasi-newton", "semi-implicit"), ("ddqc-lq", "lq-hex"), ("npss", "hisd")
+        ):
+            values = {"search.method": method, "search.stepper": stepper, "search.attempts": 2}
+            values |= {"run.until": "certificate", "run.report": False}
+            if (stepper, case) == ("semi-implicit", "lq-hex"):
+                values |= SMALL_QUASICRYSTAL
+            summary = self.run(case, f"{method}-{stepper}-{case}", values)
+            cost, saddle = summary["cost"]["saddle"], summary.get("saddle", {})
+            legs = [leg for leg in summary["search"]["legs"] if "index" in leg]
+            reached = summary["status"] == "converged"
+            rows.append(
+                {
+                    "from": summary["parent"]["phase"],
+                    "stepper": stepper,
+                    "L": f"{summary['case']['domain']['L']:g}",
+                    "method": method,
+                    "iterations": summary["search"]["iterations"],
+                    "transforms": cost["transforms"],
+                    "seconds": f"{cost['seconds']:.0f}",
+                    "on the way": " → ".join("k = {k}: index {index}".format(**g) for g in legs),
+                    "index": saddle.get("index"),
+                    "barrier": f"{saddle['barrier']:.6f}" if reached else summary["status"],
+                }
+            )
+        return records(rows)
 
-    def inflection(self):
+    def inflection(self) -> str:
         """Section 6."""
         summary = self.run("hex-lq", "inflection", {"path.spectrum": True, "path.frames": 12})
         npss("plot", self.out / "inflection")
@@ -230,7 +179,7 @@ class Paper:
             + f"\nThe inflection point is at arc length {path['inflection']['arc_length']:.5f}.\n"
         )
 
-    def diagrams(self):
+    def diagrams(self) -> str:
         """Figures 1 and 2."""
         n = 5 if self.quick else 13
         for name, case, axes in (
@@ -253,16 +202,13 @@ class Paper:
 PARTS = ("example", "eigenvalues", "cases", "chains", "methods", "inflection", "diagrams")
 
 
-def main():
-    parser = argparse.ArgumentParser(prog="scripts/reproduce", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default all")
+def main() -> None:
+    parser = parts_parser("scripts/reproduce", __doc__, PARTS)
     parser.add_argument("--quick", action="store_true", help="small boxes: minutes, not hours")
     parser.add_argument("--no-trace", action="store_true", help="find the paths' ends only")
     parser.add_argument("-n", "--ranks", type=int, default=1)
     parser.add_argument("--out", type=Path, help="default runs/paper, or runs/paper-quick")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
     out = arguments.out or Path("runs/paper-quick" if arguments.quick else "runs/paper")
     out.mkdir(parents=True, exist_ok=True)
     paper = Paper(out, arguments.quick, arguments.ranks, not arguments.no_trace)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import launch, read, settings, table
+from common import Json, launch, read, settings, table
 from matplotlib.figure import Figure
 
 import npss_mpi
@@ -15,7 +15,7 @@ from npss_mpi.case.text import parse_setting
 from npss_mpi.spectral.engines import fast_size
 
 
-def grown(case, factor):
+def grown(case: npss_mpi.Case, factor: int) -> Json:
     """The box with about `factor` times the points: each axis in turn takes a prime factor."""
     stretch, prime = [1] * case.domain.dim, 2
     while factor > 1:
@@ -32,7 +32,7 @@ def grown(case, factor):
     }
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/scaling", description=__doc__)
     parser.add_argument("--case", default="hex-bcc")
     parser.add_argument("--set", action="append", default=[], metavar="TABLE.KEY=VALUE")
@@ -43,10 +43,8 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
-    counts, changes = (
-        [int(n) for n in arguments.ranks.split(",")],
-        dict(map(parse_setting, arguments.set)),
-    )
+    counts = [int(n) for n in arguments.ranks.split(",")]
+    changes = dict(map(parse_setting, arguments.set))
     case, results = npss_mpi.load_case(arguments.case, changes), []
     for ranks in counts:
         prefix, environment = launch(ranks)
@@ -54,18 +52,9 @@ def main():
             prefix, environment = [*shlex.split(arguments.launcher), str(ranks)], None
         file = arguments.out / f"bench-{ranks}.json"
         options = settings(changes | (grown(case, ranks // counts[0]) if arguments.weak else {}))
-        command = [
-            "-m",
-            "npss_mpi",
-            "bench",
-            arguments.case,
-            *options,
-            "--iterations",
-            arguments.iterations,
-        ]
-        subprocess.run(
-            [*prefix, sys.executable, *command, "--out", file], env=environment, check=True
-        )
+        options += ["--iterations", arguments.iterations, "--out", str(file)]
+        command = [*prefix, sys.executable, "-m", "npss_mpi", "bench", arguments.case, *options]
+        subprocess.run(command, env=environment, check=True)
         results.append(read(file))
 
     rates = [math.prod(r["shape"]) / r["seconds_per_iteration"] for r in results]

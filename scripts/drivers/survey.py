@@ -15,7 +15,7 @@ from itertools import cycle, permutations
 from pathlib import Path
 
 import numpy as np
-from common import CORES, npss, read, table
+from common import CORES, Json, npss, read, table
 
 import npss_mpi
 from npss_mpi.case.physics import build_model
@@ -23,9 +23,12 @@ from npss_mpi.case.writing import to_toml
 from npss_mpi.models.phases import CATALOGUE
 from npss_mpi.parallel.team import Team
 from npss_mpi.solvers.unit_cell import cell_space, lowest_curvature, relax_cell
+from npss_mpi.spectral.space import Space
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 from independent import Plain, stored
+
+Pair = tuple[str, int, str, str]  # the model, the dimension, the parent and the target
 
 FAMILIES = {
     ("lb", 2): ("dis", "lam", "hex"),
@@ -37,7 +40,7 @@ DRAWS, BOX_DRAWS = 120, 5
 TIMEOUT = 900
 
 
-def draw(random, name, dim, parent, target):
+def draw(random: np.random.Generator, name: str, dim: int, parent: str, target: str) -> Json:
     """Phase boundaries lie near fixed values of τ/γ² or ε/α², so that ratio is what is drawn."""
     near_disorder = "dis" in (parent, target) or (name == "lp" and random.random() < 0.4)
     ratio = random.uniform(0, 0.13) if near_disorder else -np.exp(random.uniform(-4, 2.5))
@@ -62,7 +65,7 @@ def draw(random, name, dim, parent, target):
     }
 
 
-def promising(case, spaces):
+def promising(case: npss_mpi.Case, spaces: dict[str, Space]) -> bool:
     """A cheap look in the phases' own cells: is the parent stable, and the target lower?"""
     model, found = build_model(case.model), []
     for name in (case.transition.parent, *case.transition.to):
@@ -82,7 +85,7 @@ def promising(case, spaces):
     return lowest_curvature(model, spaces[case.transition.parent], parent, case.domain.dim) > -1e-3
 
 
-def choose(job):
+def choose(job: tuple[int, int, Pair]) -> str | None:
     """A case inside the pair's metastable range, or None if the draws find no such range."""
     seed, number, pair = job
     random, spaces, tried = np.random.default_rng([seed, number]), {}, 0
@@ -99,7 +102,7 @@ def choose(job):
     return None
 
 
-def choose_all(pool, seed, count):
+def choose_all(pool: ProcessPoolExecutor, seed: int, count: int) -> Json:
     found = list(pool.map(choose, [(seed, i, pair) for i, pair in enumerate(PAIRS)]))
     possible = [pair for pair, case in zip(PAIRS, found, strict=True) if case]
     cases, pairs, number = [case for case in found if case], cycle(possible), len(PAIRS)
@@ -111,29 +114,19 @@ def choose_all(pool, seed, count):
     return {"cases": cases, "no_range": [pair for pair in PAIRS if pair not in possible]}
 
 
-def search(job):
+def search(job: tuple[Path, str]) -> Json:
     folder, text = job
-    verdict = folder.with_suffix(".json")
+    verdict, file = folder.with_suffix(".json"), folder.with_suffix(".toml")
     if verdict.exists():
         return read(verdict)
-    folder.with_suffix(".toml").write_text(text)
+    file.write_text(text)
     try:
-        npss(
-            "run",
-            folder.with_suffix(".toml"),
-            "--out",
-            folder,
-            log=f"{folder}.log",
-            timeout=TIMEOUT,
-        )
+        npss("run", file, "--out", folder, log=f"{folder}.log", timeout=TIMEOUT)
         summary = read(folder / "summary.json")
     except (subprocess.TimeoutExpired, RuntimeError) as error:
         summary = {"status": "hung" if isinstance(error, subprocess.TimeoutExpired) else "crashed"}
         summary["message"] = str(error).splitlines()[-1]
-    case, saddle = (
-        npss_mpi.load_case(folder.with_suffix(".toml")).tables(),
-        summary.get("saddle", {}),
-    )
+    case, saddle = npss_mpi.load_case(file).tables(), summary.get("saddle", {})
     row = {
         "case": folder.name,
         "pair": "{model[name]} {domain[dim]}D {transition[from]}-{transition[to]}".format(**case),
@@ -154,7 +147,7 @@ def search(job):
     return row
 
 
-def main():
+def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/survey", description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=60)
@@ -172,14 +165,7 @@ def main():
         for row in pool.map(
             search, [(out / f"{i:03d}", text) for i, text in enumerate(drawn["cases"])]
         ):
-            print(
-                row["case"],
-                row["pair"],
-                row["status"],
-                row["transforms"],
-                row["message"],
-                flush=True,
-            )
+            print("{case} {pair} {status} {transforms} {message}".format(**row), flush=True)
             rows.append(row)
     good = [row for row in rows if row["status"] == "converged" and row["confirmed"]]
     figures = [
