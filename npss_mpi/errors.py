@@ -1,5 +1,9 @@
 """The ways a run can end short of its goal. Each is raised on all ranks at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 AGAIN = "Run the same command again."
 
 
@@ -21,3 +25,14 @@ class Interrupted(Exception):
 
 #: After these the ranks are still in step, and may go on with collective calls.
 AGREED = (InputError, Failure, Interrupted)
+
+
+@contextmanager
+def closing_in_step(resource: Any) -> Iterator[None]:
+    """Close it afterwards, but not after an error on one rank: closing is collective."""
+    try:
+        yield
+    except AGREED:
+        resource.close()
+        raise
+    resource.close()

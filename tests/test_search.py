@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 from support import npss, summary_of, tiny
 
 from npss_mpi import Model, load_case, run
+from npss_mpi.case.writing import to_toml
+from npss_mpi.models.phases import variants
 from npss_mpi.workflow import path as path_stage
-from npss_mpi.workflow import starts
+from npss_mpi.workflow import pilot, starts
 from npss_mpi.workflow.ledger import Saddle
 
 
@@ -120,6 +122,26 @@ def test_a_droplet_far_above_the_critical_size_is_not_taken_for_the_pass(tmp_pat
     case = load_case(cubic("dis", "fcc", 0.05, 1.2, "5*sqrt(3)", 60), {"run.until": "certificate"})
     result = run(case, tmp_path)
     assert (result.index, result.summary["search"]["recoveries"]) == (1, [])
+
+
+def test_a_pilot_on_pencils_and_the_search_after_a_bad_one_reach_one_saddle(tmp_path, monkeypatch):
+    case = load_case(cubic("dis", "bcc", 0.01, 0.7, "13*sqrt(2)", 104), {"run.until": "saddle"})
+    (tmp_path / "case.toml").write_text(to_toml(case))
+    options = ["--out", tmp_path / "good", "--set=run.process_grid=[2,2]"]
+    npss("run", tmp_path / "case.toml", *options, ranks=4)
+    good = summary_of(tmp_path / "good")
+    assert_allclose(good["search"]["pilot"]["L"], 7 * np.sqrt(2))
+    assert good["search"]["recoveries"] == []
+
+    def far_too_large(_, space):
+        cells = 13 * np.transpose(variants("bcc", 3)[0].modes)
+        return 2 * [space.from_modes(cells, np.full(6, 0.15))]
+
+    monkeypatch.setattr(pilot, "_enlarged", far_too_large)
+    plain = run(load_case(case, {"search.attempts": 1}), tmp_path / "bad").summary
+    assert len(plain["search"]["recoveries"]) == 1
+    assert "pilot" not in plain["search"]
+    assert_allclose(plain["saddle"]["barrier"], good["saddle"]["barrier"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ NEGLIGIBLE = 1e-3
 class Levels:
     def __init__(self, fine: Landau, exchange: str = "auto") -> None:
         self.fine = self.coarse = fine
-        self._exchange = exchange
+        self.exchange = exchange
         self._resampler: Resampler | None = None
 
     def energy(self, level: str) -> Landau:
@@ -48,7 +48,7 @@ class Levels:
         grid = fine.layout.grid
         box = fine.box.regridded(shape) if fits(shape, grid) else fine.box
         chosen = {exchange.name for exchange in fine.layout.exchanges} - {"none"}
-        exchange = chosen.pop() if len(chosen) == 1 and chosen != {"shared"} else self._exchange
+        exchange = chosen.pop() if len(chosen) == 1 and chosen != {"shared"} else self.exchange
         space = Space(box, fine.team, grid=grid, cutoff=cutoff, exchange=exchange)
         self.coarse = Landau(self.fine.model, space, self.fine.scale)
         self._resampler = Resampler(space, fine)

@@ -15,6 +15,8 @@ from npss_mpi.workflow.monitor import Monitor
 #: The step along a further unstable mode, over the distance from the parent.
 SLIDE = 0.15
 MOST_SLIDES = 12
+#: Eigensolver iterations spent on the sliding modes, unless they decide sooner.
+LOOK = 16
 
 #: A direction to leave by, and the modes that are still to be climbed.
 Exit = tuple[Array, Array]
@@ -38,11 +40,16 @@ def find_slide(case: Case, ledger: Ledger, monitor: Monitor) -> Exit | None:
     slides = spectra.slides_of(energy, state.x, state.modes[0], parent)
     solver = Lobpcg(energy, energy.hessian(state.x), slides, known)
 
-    def clearly_negative() -> bool:
-        monitor.pulse()
-        return bool(solver.values[0] < -3 * band)
+    lowest = [solver.values[0]]
 
-    solver.converge(np.abs, 16, clearly_negative)
+    def decided() -> bool:
+        """It is clearly negative, or after a fair look no longer on its way there."""
+        monitor.pulse()
+        lowest.append(solver.values[0])
+        falling = lowest[-1] - 8 * (lowest[-2] - lowest[-1]) < -band
+        return bool(lowest[-1] < -3 * band or (len(lowest) > LOOK and not falling))
+
+    solver.converge(np.abs, 3 * LOOK, decided)
     if solver.values[0] >= -band:
         return None
     monitor.say("This site has a second unstable mode; sliding off it")

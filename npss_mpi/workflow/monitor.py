@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from npss_mpi.errors import Interrupted
@@ -77,6 +78,7 @@ class Monitor:
         self._team, self._ledger, self._control = team, ledger, control
         self._history, self._save, self._interval = history, save, interval
         self.stage = "parent"
+        self._quiet = False
         self._mark = team.meter.reading()
         self._saved = self._pulsed = time.monotonic()
         self._longest_gap = self._longest_save = 0.0
@@ -93,8 +95,18 @@ class Monitor:
         self.charge()
         return float(sum(cost[key] for cost in self._ledger.results["cost"].values()))
 
+    @contextmanager
+    def quiet(self) -> Iterator[None]:
+        """For work outside the ledger: it can be stopped, but leaves no history and no log."""
+        self._quiet = True
+        try:
+            yield
+        finally:
+            self._quiet = False
+
     def say(self, message: str) -> None:
-        self._control.say(self._team, message, self.stage)
+        if not self._quiet:
+            self._control.say(self._team, message, self.stage)
 
     def warn(self, kind: str, message: str) -> None:
         warning = {"kind": kind, "message": message}
@@ -110,6 +122,9 @@ class Monitor:
         residual: float | None = None,
     ) -> None:
         """One iteration is done."""
+        if self._quiet:
+            self.pulse()
+            return
         self._ledger.notes["rows"] += 1
         event = Event(
             self.stage,

@@ -2,7 +2,7 @@
 
 An attempt goes through these tasks, and the ledger's notes say which is next.
 
-    start    a droplet, a blind kick or a stored nucleus
+    start    a droplet, a blind kick, or the nucleus of a stored run or of a smaller box
     climb    NPSS or HiSD on the coarse level
     lower    look for a second unstable mode; if there is one, step along it and climb again
     connect  make sure that one side descends to the parent
@@ -22,6 +22,7 @@ from npss_mpi.workflow.ledger import Field, Landmarks, Ledger, Saddle
 from npss_mpi.workflow.legs import converge
 from npss_mpi.workflow.monitor import Monitor
 from npss_mpi.workflow.parent import target_trouble
+from npss_mpi.workflow.pilot import fly_pilot
 
 
 class SaddleStage:
@@ -72,27 +73,33 @@ class SaddleStage:
         if not 0.15 < size < 3:  # that way led nowhere: try the other
             size = 0.4 if size > 1 else 1.3
         self._notes.pop("leg", None)
-        self._notes.update(task="start", attempt=self._notes["attempt"] + 1, size=size)
+        if self._log.pop("pilot", None):  # the plain search has its attempts yet to make
+            self._notes.update(task="start")
+        else:
+            self._notes.update(task="start", attempt=self._notes["attempt"] + 1, size=size)
 
     def _start(self) -> str:
         case, ledger, monitor = self._case, self._ledger, self._monitor
         candidate, attempt, size = (self._notes[key] for key in ("candidate", "attempt", "size"))
-        stored = None if candidate or attempt else case.search.start
+        first = not (candidate or self._log["recoveries"])
         if "obstacle" in ledger:  # a minimum that lay between the last saddle and the parent
             change = ledger.get("obstacle", Field).x - self._marks.parent
             state = starts.pushed(case, ledger, 0.2 * change, change, 0.5)
-        elif stored:
-            state = starts.from_stored(case, ledger, stored)
+        elif first and case.search.start:
+            state = starts.from_stored(case, ledger, case.search.start)
         elif case.transition.to:
             state = starts.toward_target(case, ledger, monitor, candidate, attempt, size)
+            if nucleus := first and fly_pilot(case, ledger, monitor, _search):
+                state = starts.from_nucleus(case, ledger, *nucleus)
         else:
             state = starts.blind(case, ledger, monitor, candidate * case.search.attempts + attempt)
-        if case.search.method == "hisd" and not stored:
+        borrowed = first and bool(case.search.start or "pilot" in self._log)
+        if case.search.method == "hisd" and not borrowed:
             starts.widen(state, self._levels.coarse, case.search.index, case.search.seed)
         ledger.drop("obstacle")
         ledger.hold("search", state, "coarse")
         prepare_preconditioner(ledger, state.x)
-        self._notes.update(slides=0, checked=bool(stored))
+        self._notes.update(slides=0, checked=borrowed)
         return "climb"
 
     def _climb(self) -> str:
@@ -164,6 +171,10 @@ class SaddleStage:
         return self._next_candidate()
 
 
+def _search(case: Case, ledger: Ledger, monitor: Monitor) -> None:
+    SaddleStage(case, ledger, monitor).run()
+
+
 def reopen_search(ledger: Ledger) -> None:
     """Withdraw the saddle, and all that later stages made of it."""
     del ledger.results["saddle"], ledger.results["search"]["candidates"][0]
@@ -176,7 +187,7 @@ def run_saddle(case: Case, ledger: Ledger, monitor: Monitor) -> None:
     if trouble := target_trouble(ledger):
         raise trouble
     prepare_preconditioner(ledger)
-    SaddleStage(case, ledger, monitor).run()
+    _search(case, ledger, monitor)
     levels, x = ledger.levels, ledger.get("saddle", Saddle).x
     coarse = levels.coarse
     change = ends.difference(

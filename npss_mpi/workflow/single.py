@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from npss_mpi.case.checks import check_resolution
 from npss_mpi.case.physics import build_box, build_model
 from npss_mpi.case.schema import STAGES, Case
-from npss_mpi.errors import AGAIN, AGREED, Failure, Interrupted
+from npss_mpi.errors import AGAIN, Failure, Interrupted, closing_in_step
 from npss_mpi.io import folder as files
 from npss_mpi.io.checkpoint import find_checkpoint, write_checkpoint
 from npss_mpi.io.lock import Lock
@@ -44,14 +44,9 @@ def open_levels(case: Case, team: Team, own: Model | None = None) -> Iterator[Le
         build_box(case.domain), team, grid=case.run.process_grid, exchange=case.run.exchange
     )
     levels = Levels(Landau(model, space), case.run.exchange)
-    with threadpool_limits(1, "blas"):
-        try:
-            preflight.check_transform(space)
-            yield levels
-        except AGREED:
-            levels.close()
-            raise
-    levels.close()  # not after an error on one rank: closing is collective
+    with threadpool_limits(1, "blas"), closing_in_step(levels):
+        preflight.check_transform(space)
+        yield levels
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Where each attempt at a search starts, on the coarse level."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +8,9 @@ import numpy as np
 from npss_mpi.arrays import Array, stack
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.io.states import open_states, read_field
-from npss_mpi.io.transplant import transplant
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.placement import peak_position
+from npss_mpi.models.transplant import transplant
 from npss_mpi.solvers.edge import track_edge
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.minimise import minimise
@@ -154,20 +155,28 @@ def _stored_nucleus(levels: Levels, path: str) -> tuple[Array, Array]:
     with open_states(Path(path)) as file:
         stretch = 2 * np.pi * space.box.lengths / np.linalg.norm(file.attrs["edges"], axis=1)
         centre = file["/saddle/centre"][()]
-        saddle, parent, mode = (
-            levels.down(read_field(path, name, space))
-            if np.allclose(stretch, 1)
-            else transplant(file[name], stretch, centre, levels.coarse.space)
-            for name in names
-        )
+
+        def carried(name: str) -> Array:
+            if np.allclose(stretch, 1):
+                return levels.down(read_field(path, name, space))
+            planes = partial(map, file[name].__getitem__)
+            return transplant(planes, file[name].shape, stretch, centre, levels.coarse.space)
+
+        saddle, parent, mode = map(carried, names)
     return saddle - parent, mode
+
+
+def from_nucleus(case: Case, ledger: Ledger, change: Array, mode: Array) -> SearchState:
+    """The parent with a nucleus that was found elsewhere."""
+    space, parent = ledger.levels.coarse.space, ledger.get("landmarks", Landmarks).parent
+    return SearchState.near_saddle(parent + change, space.orthonormal(mode[None]), case.search.step)
 
 
 def from_stored(case: Case, ledger: Ledger, paths: list[str]) -> SearchState:
     """The last run's nucleus in this run's parent; with two runs, one equal step further."""
-    space, parent = ledger.levels.coarse.space, ledger.get("landmarks", Landmarks).parent
+    space = ledger.levels.coarse.space
     nuclei = [_stored_nucleus(ledger.levels, path) for path in paths]
     (change, mode), step = nuclei[-1], nuclei[-1][0] - nuclei[0][0]
     if space.norm(step) < JUMP * space.norm(change):
         change = change + step
-    return SearchState.near_saddle(parent + change, space.orthonormal(mode[None]), case.search.step)
+    return from_nucleus(case, ledger, change, mode)

@@ -1,6 +1,6 @@
-"""Carrying a stored nucleus into another box."""
+"""Carrying a nucleus into another box."""
 
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,25 @@ from npss_mpi.models.nucleus import offsets
 from npss_mpi.spectral.space import Space
 
 STENCIL = np.arange(-2, 4)
+
+#: Gives a field's planes at these ascending places along its first axis.
+Planes = Callable[[Array], Iterable[Array]]
+
+
+def planes_of(space: Space, vector: Array) -> Planes:
+    """A distributed field, shown to all ranks one plane at a time."""
+
+    def planes(wanted: Array) -> Iterator[Array]:
+        values, (rows, *rest) = space.to_grid(vector), space.block
+        for row in range(space.box.shape[0]):
+            plane = np.zeros(space.box.shape[1:])
+            if rows.start <= row < rows.stop:
+                plane[tuple(rest)] = values[row - rows.start]
+            plane = space.team.sum(plane)
+            if row in wanted:
+                yield plane
+
+    return planes
 
 
 def _interpolation(positions: Array, inside: Array, n: int) -> tuple[Array, Array]:
@@ -25,19 +44,22 @@ def _interpolation(positions: Array, inside: Array, n: int) -> tuple[Array, Arra
     return needed, matrix
 
 
-def transplant(dataset: Any, stretch: Array, centre: Array, space: Space) -> Array:
+def transplant(
+    source: Planes,
+    shape: tuple[int, ...],
+    stretch: Array,
+    centre: Array,
+    space: Space,
+) -> Array:
     """A field that is localised at `centre`, at the same place and size in a box `stretch` times as
-    long. It reads one plane at a time, and only those that this rank needs."""
+    long. Of its grid of this `shape`, a rank keeps only the part that it needs."""
     centre = (centre + 0.5) % 1 - 0.5
     steps = [
         _interpolation(c + t.ravel() * s, np.abs(t.ravel() * s) <= 0.5, n)
-        for t, c, s, n in zip(
-            offsets(space, centre / stretch), centre, stretch, dataset.shape, strict=True
-        )
+        for t, c, s, n in zip(offsets(space, centre / stretch), centre, stretch, shape, strict=True)
     ]
     planes = []
-    for row in steps[0][0]:
-        plane = dataset[row]
+    for plane in source(steps[0][0]):
         for needed, matrix in steps[1:]:
             plane = np.tensordot(plane[needed], matrix, (0, 1))
         planes.append(plane)
