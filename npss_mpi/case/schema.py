@@ -135,7 +135,7 @@ class SearchTable(Table):
     start: Annotated[list[str], Listed] | None = key(
         None, "a states.h5 whose nucleus is the first guess, or two to extrapolate from"
     )
-    coarse: bool = key(True, "do the bulk of the work on fewer modes, then finish on all")
+    coarse: bool = key(True, "do the bulk of the work on fewer modes and in a smaller box")
     seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
 
 

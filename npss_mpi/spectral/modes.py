@@ -44,7 +44,7 @@ class Modes:
         dtype = np.int16 if max(box.shape) < 1 << 15 else np.int32
         axes = [
             np.where(m > n // 2, m - n, m).astype(dtype)
-            for m, n in zip((np.arange(s.start, s.stop) for s in block), box.shape, strict=True)
+            for m, n in zip((np.arange(s.stop)[s] for s in block), box.shape, strict=True)
         ]
         shape = extent(block)
         plane = int(np.prod(shape)) // shape[1]
@@ -86,8 +86,9 @@ class Modes:
         shape = extent(self.block)
         place = np.zeros(indices.shape[1], np.int64)
         for axis in (1, 0, *range(2, self.box.dim)):
-            offset = indices[axis].astype(np.int64) % self.box.shape[axis] - self.block[axis].start
-            here &= (offset >= 0) & (offset < shape[axis])
+            part, position = self.block[axis], indices[axis].astype(np.int64) % self.box.shape[axis]
+            offset, between = np.divmod(position - part.start, part.step or 1)
+            here &= (offset >= 0) & (offset < shape[axis]) & (between == 0)
             place = place * shape[axis] + offset
         if self._places is None:
             return np.where(here, place, -1)

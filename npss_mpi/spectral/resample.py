@@ -17,9 +17,12 @@ def _owners(space: Space, indices: Array) -> Array:
             np.searchsorted(c, p, "right") - 1 for c, p in zip(cuts, positions, strict=True)
         )
 
+    periods = [p.step or n for p, n in zip(space.layout.spectral, space.box.shape, strict=True)]
+    positions = indices % np.array(space.box.shape, np.int32)[:, None]
+    positions %= np.array(periods, np.int32)[:, None]  # a dealt axis returns to its first rank
     ranks = np.empty([len(c) for c in cuts], np.int32)
     ranks[cell(starts.T)] = np.arange(space.team.size)
-    return np.asarray(ranks[cell(indices % np.array(space.box.shape, np.int32)[:, None])])
+    return np.asarray(ranks[cell(positions)])
 
 
 class Resampler:

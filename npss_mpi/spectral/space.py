@@ -38,7 +38,8 @@ class Space(Vectors):
         team = team or Team()
         self.box, self.cutoff = box, cutoff
         self.engine = engine or engines.default_engine()
-        self.layout = Layout(box.shape, team, choose_grid(box.shape, team.size, grid), exchange)
+        grid = choose_grid(box.shape, team.size, grid)
+        self.layout = Layout(box.shape, team, grid, exchange, dealt=cutoff is not None)
         self.modes = Modes(box, self.layout.spectral, cutoff)
         self.transform = Transform(self.layout, self.modes, self.engine, team.meter)
         self.block = self.layout.physical

@@ -72,16 +72,22 @@ class Transform:
         np.copyto(to, source)
         self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _forward(self, kernel: Kernel, values: Array | None = None) -> Array:
-        """The spectrum of `values`, or of those that are in the kernel already."""
-        if values is not None:
-            self._copy(kernel.values, values)
-        self._fft(kernel.forward)
-        return kernel.spectrum
+    def _reorder(self, to: Array, source: Array, number: int, back: bool) -> None:
+        """Copy a piece to side 0 of an exchange, or `back` from it."""
+        if (deal := self._layout.deals[number]) is None:
+            self._copy(to, source)
+            return
+        with self._meter.timing("exchange"):
+            np.take(source, deal.inverse if back else deal.order, deal.axis, to, mode="clip")
 
-    def _backward(self, kernel: Kernel, spectrum: Array | None = None) -> Array:
-        if spectrum is not None:
-            self._copy(kernel.spectrum, spectrum)
+    def _forward(self, kernel: Kernel, side: Array, number: int = 0) -> None:
+        """Transform the kernel's values into this piece of side 0 of an exchange."""
+        self._fft(kernel.forward)
+        self._reorder(side, kernel.spectrum, number, back=False)
+
+    def _backward(self, kernel: Kernel, side: Array, number: int = 0) -> Array:
+        """The reverse, which returns the values."""
+        self._reorder(kernel.spectrum, side, number, back=True)
         self._fft(kernel.backward)
         return kernel.values
 
@@ -110,13 +116,14 @@ class Transform:
             if piece.kept is not None:
                 flat.view(float).fill(0.0)
                 flat[piece.kept] = scaled.view(complex)
-            self._copy(work[piece.planes], self._backward(kernel))
+            self._fft(kernel.backward)
+            self._copy(work[piece.planes], kernel.values)
         work = self._side(-1, 0, filled=True)
         if not self._middle:
             return work
         following = self._side(0, 1, filled=False)
         for rows, kernel in self._middle:
-            self._copy(following[rows], self._backward(kernel, work[rows]))
+            self._copy(following[rows], self._backward(kernel, work[rows], 1))
         return self._side(0, 0, filled=True)
 
     def _collect(self, out: Array) -> Iterator[Piece]:
@@ -126,14 +133,17 @@ class Transform:
         if self._middle:
             following = self._side(1, 0, filled=False)
             for rows, kernel in self._middle:
-                self._copy(following[rows], self._forward(kernel, work[rows]))
+                self._copy(kernel.values, work[rows])
+                self._forward(kernel, following[rows], 1)
             work = self._side(1, 1, filled=True)
         work = work.swapaxes(0, 1)
         for piece, kernel in self._outer:
             target = out[piece.part]
             if not target.size:
                 continue
-            flat = self._forward(kernel, work[piece.planes]).reshape(-1)
+            self._copy(kernel.values, work[piece.planes])
+            self._fft(kernel.forward)
+            flat = kernel.spectrum.reshape(-1)
             if piece.kept is not None:
                 picked = self._scratch[: target.size].view(complex)
                 flat = np.take(flat, piece.kept, out=picked, mode="clip")
@@ -152,7 +162,7 @@ class Transform:
         work = self._side(0, 0, filled=False)
         for rows, kernel in self._inner:
             fill(kernel.values, rows)
-            self._copy(work[rows], self._forward(kernel))
+            self._forward(kernel, work[rows])
         for _ in self._collect(out):
             pass
 
@@ -161,7 +171,7 @@ class Transform:
         work = self._spread(vector)
         for rows, kernel in self._inner:
             local(self._backward(kernel, work[rows]), rows)
-            self._copy(work[rows], self._forward(kernel))
+            self._forward(kernel, work[rows])
         quadratic = []
         for piece in self._collect(out):
             if symbol is not None:

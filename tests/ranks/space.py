@@ -60,6 +60,17 @@ for shape in [(9, 10), (10, 13), (7, 9, 8), (8, 6, 11), (5, 6, 4, 7)]:
             space.close()
         stock.destroy()
 
+# A ball of modes is shared out evenly, and gives the gradient that one rank does.
+for shape, grid in [((60, 63), grids[0]), *(((31, 30, 32), grid) for grid in grids)]:
+    box = Box.from_edges(np.eye(len(shape)), shape)
+    ball, alone = Space(box, team, grid=grid, cutoff=14.5), Space(box, cutoff=14.5)
+    assert max(team.gather(ball.size)) < 1.25 * alone.size / team.size
+    ours, theirs = (Landau(model, s).at(s.random(1) / 100).gradient for s in (ball, alone))
+    assert_allclose(ball.to_grid(ours), alone.to_grid(theirs)[ball.block], atol=1e-8)
+    waves = np.random.default_rng(0).integers(-8, 8, (len(shape), 30))
+    assert_allclose(ball.coefficients(ours, waves), alone.coefficients(theirs, waves), atol=1e-10)
+    ball.close()
+
 a, b = np.random.default_rng(2).normal(size=(2, 3, 20))
 parts = np.array_split(np.arange(20), team.size)[team.rank]
 assert_allclose(principal_angles(a[:, parts], b[:, parts], team.comm), principal_angles(a, b))
