@@ -40,6 +40,14 @@ def _holder(file: TextIO) -> list[str]:
     return file.read(300).split()
 
 
+def _was_released(file: TextIO) -> bool:
+    """Whether its holder removed the file after we had opened it."""
+    try:
+        return not os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
+    except FileNotFoundError:
+        return True
+
+
 def _take(file: TextIO) -> bool | None:
     """Whether the lock is now ours; None if only the heartbeat can tell."""
     enforced = True
@@ -49,7 +57,7 @@ def _take(file: TextIO) -> bool | None:
         if error.errno in (errno.EAGAIN, errno.EACCES):
             return False
         enforced = False
-    if not os.fstat(file.fileno()).st_nlink:  # its holder let go after we had opened it
+    if _was_released(file):
         return False
     holder = _holder(file)
     if len(holder) != 2 or not holder[1].isdecimal():
