@@ -23,6 +23,7 @@ from npss_mpi.workflow.placing import first_guess
 from npss_mpi.workflow.single import open_levels
 
 REPEATS = 7
+MEMORY = 5  # of L-BFGS
 #: An iteration is one L-BFGS step; every this many bring one eigensolver step, as in a search.
 STEPS_PER_TURN = 4
 
@@ -87,14 +88,19 @@ def _measure(case: Case, team: Team, iterations: int, scratch: Path) -> dict[str
             "hessian_seconds": _best(team, lambda: hessian(mode, out)),
             "gradient_seconds": _best(team, lambda: energy.evaluate(point.x, out)),
         }
-        relaxer, turner = Lbfgs(energy, memory=5), Lobpcg(energy, hessian, [mode])
+        relaxer, turner = Lbfgs(energy, MEMORY), Lobpcg(energy, hessian, [mode])
         relaxer.begin(point, mode[None])
+
+        def work(count: int) -> None:
+            for step in range(count):
+                relaxer.step(0.01)
+                if step % STEPS_PER_TURN == 0:
+                    turner.step()
+
+        work(MEMORY)  # untimed: the first touch of the solvers' memory is slow
         team.barrier()
         mark = meter.reading()
-        for step in range(iterations):
-            relaxer.step(0.01)
-            if step % STEPS_PER_TURN == 0:
-                turner.step()
+        work(iterations)
         solver = meter.since(mark)
         fields = {"u": lambda: space.to_grid(point.x)}
         write_fields(scratch / "field.h5", space, fields, lambda *_: None, case.run.hdf5)
