@@ -2,8 +2,8 @@
 
 Bisect along the ray from the parent through a state, for the point beyond which a descent no longer
 returns. Let that point descend a little, and bisect along the new ray. It slides down the basin's
-rim, toward a saddle that is connected to the parent. On a rough landscape, where following a mode
-loses its way, this does not.
+rim, toward a saddle that is connected to the parent. It often gets there when following a mode
+has lost its way, though not among many shallow minima.
 """
 
 from collections.abc import Callable
@@ -38,8 +38,10 @@ def track_edge(
     """The lowest state found on the rim, from a start at parent + ray."""
     best, lowest, idle, floor = None, float("inf"), 0, energy.at(parent).energy
     for _ in range(CYCLES):
+        if idle == 3:
+            break
         factor = _rim(lambda t: returns(parent + t * ray))  # noqa: B023
-        if factor is None or idle == 3:
+        if factor is None:
             break
         x = parent + factor * ray
         height = energy.at(x).energy - floor
