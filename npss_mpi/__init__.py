@@ -53,7 +53,7 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'npss_mpi' has no attribute {name!r}")
-        import_module("npss_mpi.parallel.launcher").keep_mpi_from_starting()
+        import_module("npss_mpi.parallel.launcher").prepare_mpi()
         return getattr(import_module(f"npss_mpi.{_HOMES[name]}"), name)
 
 

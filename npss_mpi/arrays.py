@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import daxpy, dgemv, sgemv
+from scipy.linalg.blas import daxpy, dgemv, saxpy, sgemv
 
 Array = NDArray[Any]
 
@@ -25,9 +25,17 @@ def complex_view(vector: Array) -> Array:
 
 
 def add_scaled(y: Array, a: float, x: Array) -> None:
-    """y += a x, for contiguous float64 vectors."""
-    if y.size:
-        daxpy(x, y, a=a)
+    """y += a x. BLAS would work on a copy of a `y` that is strided or of another precision."""
+    if (
+        y.size
+        and y.flags.c_contiguous
+        and y.ndim == 1
+        and y.dtype == x.dtype
+        and y.dtype.kind == "f"
+    ):
+        (saxpy if y.dtype == np.float32 else daxpy)(x, y, a=a)
+    else:
+        y += a * x
 
 
 def add_combination(y: Array, weights: Array, rows: Array) -> None:

@@ -1,15 +1,19 @@
 """Fields as other programs save them."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
-from support import make_space, tiny
+from support import TINY, make_space, npss, summary_of, tiny
 
 from npss_mpi import InputError
 from npss_mpi.case.schema import split_file
-from npss_mpi.io.states import open_field, read_field
+from npss_mpi.io.given_fields import field_shape, open_field, read_field, read_values
 
 U = np.random.default_rng(0).normal(size=(6, 9)).round(5)
 CUBE = np.random.default_rng(1).normal(size=(4, 5, 6))
@@ -93,3 +97,139 @@ def test_a_file_with_no_one_field_is_refused_by_its_fault(name, save, words, tmp
 def test_any_other_file_gets_the_list_of_formats():
     with pytest.raises(InputError, match=r"\.h5.*\.npy.*\.npz.*\.mat.*\.txt.*\.csv"):
         tiny(transition__from="field.vtk")
+
+
+def layout(u, gap, heading, labels, corner, quote):
+    """A table as pandas, R, MATLAB or a spreadsheet would write it."""
+    scales = {
+        "from 0": lambda n: map(str, range(n)),
+        "from 1": lambda n: map(str, range(1, n + 1)),
+        "coordinates": lambda n: (f"{x:.3f}" for x in np.arange(n) * 0.7854 - 3),
+        "names": lambda n: (f"V{i + 1}" for i in range(n)),
+    }
+    rows = [[f"{value:.5f}" for value in row] for row in u]
+    if labels:
+        rows = [[quote + a + quote, *b] for a, b in zip(scales[labels](len(u)), rows, strict=True)]
+    if heading:
+        cells = [corner] * bool(labels and corner is not None) + [*scales[heading](u.shape[1])]
+        rows.insert(0, [quote + cell + quote for cell in cells])
+    return "".join(gap.join(row) + "\n" for row in rows)
+
+
+SCALES = st.sampled_from([None, "from 0", "from 1", "coordinates", "names"])
+
+
+@settings(max_examples=600)
+@given(
+    st.tuples(st.integers(4, 12), st.integers(4, 12)),
+    st.sampled_from(["noise", "stripes", "mask"]),
+    st.sampled_from([",", ";", "\t", " ", ", ", "   "]),
+    SCALES,
+    SCALES,
+    st.sampled_from([None, "", "x", "0"]),
+    st.sampled_from(["", '"']),
+)
+def test_any_usual_layout_is_read_back_exactly_or_refused(
+    tmp_path_factory, shape, kind, gap, heading, labels, corner, quote
+):
+    u = np.random.default_rng(shape).normal(size=shape).round(5)
+    stripes = np.cos(2 * np.pi * np.arange(shape[0]) / shape[0])[:, None].round(5) + 0 * u
+    u = {"noise": u, "stripes": stripes, "mask": 1.0 * (u > 0)}[kind]
+    path = tmp_path_factory.getbasetemp() / "layout.csv"
+    path.write_text(layout(u, gap, heading, labels, corner, quote))
+    try:
+        with open_field(str(path), "") as source:
+            found = source.block(tuple(slice(0, n) for n in source.shape), "")
+    except InputError:
+        assert corner == "0" or (labels == "names" and corner in (None, ""))
+    else:
+        assert_array_equal(found, u)
+
+
+def points(u, heading, order=slice(None)):
+    rows = [(u[i], *(0.7854 * n for n in (*i, 0)[:3])) for i in np.ndindex(u.shape)][order]
+    return heading + "".join(",".join(f"{value:.6g}" for value in row) + "\n" for row in rows)
+
+
+def octave(**arrays):
+    head = "# name: {}\n# type: matrix\n# rows: {}\n# columns: {}\n"
+    return "\n\n".join(
+        head.format(name, *u.shape) + layout(u, " ", None, None, None, "")
+        for name, u in arrays.items()
+    )
+
+
+PARAVIEW = '"u","Points:0","Points:1","Points:2"\n'
+PLAIN = layout(U, ",", None, None, None, "")
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "u"),
+    [
+        ("named-index.csv", layout(U, ",", "from 0", "from 0", "x", ""), U),
+        ("r-table.txt", layout(U, " ", "names", "from 1", None, '"'), U),
+        ("from-1.csv", layout(U, ",", "from 1", None, None, ""), U),
+        ("coordinates.csv", layout(U, ",", "coordinates", "coordinates", "", ""), U),
+        ("titled.csv", "Run 12 of the stripes\n\n" + PLAIN, U),
+        ("ramp.csv", layout(U * 0 + np.arange(9), ",", None, None, None, ""), U * 0 + np.arange(9)),
+        ("points.csv", points(U, PARAVIEW), U),
+        (
+            "cube.csv:phi",
+            points(CUBE.round(4), "phi,x,y,z\n", slice(None, None, -1)),
+            CUBE.round(4),
+        ),
+        ("octave.mat:b", octave(a=-U, b=U, c=U), U),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_tables_of_other_programs_are_read(name, text, u, tmp_path):
+    path, array = split_file(str(tmp_path / name))
+    Path(path).write_text(text)
+    assert_array_equal(read_values(path, array, make_space(u.shape, engine="scipy")), u)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        ("a.csv", "1,#N/A" + PLAIN[PLAIN.index(",", 9) :], "line 1.*#N/A"),
+        ("a.csv", "#N/A" + PLAIN[PLAIN.index(",") :], "line 1.*#N/A"),
+        ("a.csv", ",".join(["NA"] * 9) + "\n" + PLAIN, "line 1.*NA"),
+        ("a.csv", layout(U.T, ",", None, None, None, ""), "transposed"),
+        ("a.csv", layout(np.pad(U, (0, 1), "wrap"), ",", None, None, None, ""), "far rim"),
+        (
+            "a.csv",
+            "".join(f"{9 - i},{row}\n" for i, row in enumerate(PLAIN.split())),
+            "rise evenly",
+        ),
+        ("a.csv", points(U, ""), "list of points"),
+        ("a.csv", points(U, PARAVIEW, slice(1, None)), "not those of an even grid"),
+        ("a.csv:u", PLAIN, "has no array u"),
+        ("a.mat", octave(a=U, b=U), "2 grids"),
+        ("a.mat:c", octave(a=U, b=U), "has no array c"),
+    ],
+    ids=lambda value: value if "\n" not in value else "",
+)
+def test_a_table_that_could_be_misread_is_refused_by_its_cause(name, text, words, tmp_path):
+    path, array = split_file(str(tmp_path / name))
+    Path(path).write_text(text)
+    with pytest.raises(InputError, match=words):
+        read_field(path, array, make_space(U.shape, U.shape, engine="scipy"))
+
+
+def test_a_logical_mask_is_zeros_and_ones(tmp_path):
+    savemat(tmp_path / "mask.mat", {"inside": U > 0})
+    np.save(tmp_path / "mask.npy", U > 0)
+    for name in ("mask.mat", "mask.npy"):
+        space = make_space(U.shape, engine="scipy")
+        assert field_shape(str(tmp_path / name), "", space) == U.shape
+        assert_array_equal(read_values(str(tmp_path / name), "", space), U > 0)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_log_says_what_was_read_and_resampled(ranks, finished, tmp_path):
+    u = np.cos(2 * np.pi * 8 * np.arange(64) / 64)[:, None] * np.ones(56)
+    (tmp_path / "u.csv").write_text(layout(u, ",", "from 0", "from 0", "x", ""))
+    options = [f"--set=transition.from={tmp_path}/u.csv", "--set=run.until=saddle"]
+    log = npss("run", TINY, *options, "--out", tmp_path, ranks=ranks).stdout
+    assert "64 x 56 values, without its heading and its row labels, resampled to 81 x 72" in log
+    assert_allclose(summary_of(tmp_path)["saddle"]["barrier"], finished.barrier, rtol=1e-4)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from npss_mpi.cli.arguments import build_parser
 from npss_mpi.errors import InputError
-from npss_mpi.parallel.launcher import speaks, started_in_parallel
+from npss_mpi.parallel.launcher import prepare_mpi, speaks, started_in_parallel
 
 RESUMABLE = ("run", "sweep", "phases", "landscape")
 
@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = build_parser().parse_args(argv)
         if arguments.command in RESUMABLE:
             _catch_signals(signals)
+        prepare_mpi()
         from npss_mpi.cli.commands import dispatch
 
         return dispatch(arguments, started, signals)

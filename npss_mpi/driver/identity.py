@@ -12,7 +12,7 @@ from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import SCALED, Case
 from npss_mpi.case.thresholds import DEFAULTS
 from npss_mpi.errors import InputError
-from npss_mpi.io.states import read_field, read_values
+from npss_mpi.io.given_fields import read_field, read_values
 from npss_mpi.models.model import Model
 from npss_mpi.spectral.space import Space
 

@@ -7,7 +7,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import Case, PotentialTable
 from npss_mpi.errors import InputError
-from npss_mpi.io.states import field_shape, read_values
+from npss_mpi.io.given_fields import field_shape, read_values
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.model import Model, with_terms
 from npss_mpi.models.potential import Potential

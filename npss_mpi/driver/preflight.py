@@ -10,7 +10,8 @@ import numpy as np
 from npss_mpi.case.checks import named_states
 from npss_mpi.case.schema import STAGES, Case, split_file
 from npss_mpi.errors import InputError
-from npss_mpi.io.states import open_states, read_field
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import open_states
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
 from npss_mpi.search.strings import VECTORS

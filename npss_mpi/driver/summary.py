@@ -1,6 +1,7 @@
 """summary.json: a view of a run's state."""
 
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from npss_mpi.analysis.cautions import Caution
@@ -24,14 +25,14 @@ def _present(**entries: Any) -> Section:
     return {key: value for key, value in entries.items() if value is not None}
 
 
-def describe_setup(case: Case, space: Space) -> Section:
+def describe_setup(case: Case, space: Space, folder: Path) -> Section:
     return {
         "version": __version__,
         "ranks": space.comm.size,
         "process_grid": list(space.layout.grid),
         "fft": space.engine,
         "exchanges": [exchange.name for exchange in space.layout.exchanges],
-        "hdf5": "mpi-io" if collective(space.comm, case.run.hdf5) else "turns",
+        "hdf5": "mpi-io" if collective(space.comm, case.run.hdf5, folder) else "turns",
     }
 
 
@@ -153,7 +154,9 @@ def cautions(state: RunState) -> list[Caution]:
     return list(found.values())
 
 
-def summarise(problem: Problem, state: RunState, status: str, message: str) -> Section:
+def summarise(
+    problem: Problem, state: RunState, folder: Path, status: str, message: str
+) -> Section:
     case, space = problem.case, problem.energy.space
     grid = state.setting and state.setting.grid
     coarse = problem.spaces.get(grid) if grid else space
@@ -170,7 +173,7 @@ def summarise(problem: Problem, state: RunState, status: str, message: str) -> S
         "status": status,
         "message": message,
         "case": case.record(),
-        **describe_setup(case, space),
+        **describe_setup(case, space, folder),
         "coarse": {"shape": list(coarse.box.shape), "cutoff": coarse.cutoff},
         "stages": state.done(case.path.trace, case.path.spectrum),
         **sections,

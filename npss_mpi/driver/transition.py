@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import STAGES, Case
 from npss_mpi.driver import preflight, summary
 from npss_mpi.driver.identity import contents_of, identity_of, require_same, require_same_contents
@@ -27,6 +28,7 @@ from npss_mpi.io.checkpoint import (
     find_checkpoint,
     write_checkpoint,
 )
+from npss_mpi.io.given_fields import describe_reading
 from npss_mpi.io.states import STATES
 from npss_mpi.models.model import Model
 from npss_mpi.multilevel.levels import Levels
@@ -47,6 +49,7 @@ class Transition:
         self._space, self._comm = problem.energy.space, problem.energy.space.comm
         self._identity = identity_of(problem.case, problem.energy.model)
         self._contents = contents_of(problem.case, self._space)
+        self._read = set(self._contents)
         found = self._find_checkpoint()
         self._state, levels = (RunState(), None) if found is None else self._restore(found)
         self._sequence = Sequence(problem, self._state, levels)
@@ -105,7 +108,7 @@ class Transition:
         write_checkpoint(self._folder, self._comm, document, fields, self._case.run.hdf5)
 
     def _summarise(self, status: str, message: str) -> dict[str, Any]:
-        content = summary.summarise(self._problem, self._state, status, message)
+        content = summary.summarise(self._problem, self._state, self._folder, status, message)
         content |= {"files": self._contents} if self._contents else {}
         with self._comm.meter.timing("io"):
             self._comm.decide(lambda: files.write_json(self._folder / files.SUMMARY, content))
@@ -134,7 +137,10 @@ class Transition:
         monitor = RunMonitor(
             comm, accounts, self._control, history, self._save, case.run.checkpoint_every
         )
-        monitor.say(_greeting(case, self._space))
+        monitor.say(_greeting(case, self._space, self._folder))
+        for key, file in named_files(case).items():
+            if key in self._read:
+                monitor.say(comm.decide(partial(describe_reading, *file, self._space)))
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # every reduction checks for them
                 self._advance(monitor)
@@ -159,8 +165,8 @@ class Transition:
         return self._summarise(status, message)
 
 
-def _greeting(case: Case, space: Space) -> str:
-    setup = summary.describe_setup(case, space)
+def _greeting(case: Case, space: Space, folder: Path) -> str:
+    setup = summary.describe_setup(case, space, folder)
     grid, ranks = (" x ".join(map(str, sizes)) for sizes in (space.box.shape, space.layout.grid))
     route = " -> ".join([case.transition.parent, *(case.transition.to or ["?"])])
     if space.comm.size == 1:

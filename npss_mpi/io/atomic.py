@@ -36,6 +36,9 @@ def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which becomes `path` if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_of(path)
-    yield draft
-    sync(draft)
-    draft.replace(path)
+    try:
+        yield draft
+        sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

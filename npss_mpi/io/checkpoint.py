@@ -66,6 +66,7 @@ def _open_if_sound(path: Path, comm: Communicator, accept: Accept) -> Checkpoint
                 if damaged_field(reader, comm, content["checksums"]) is None:
                     opened.pop_all()
                     return Checkpoint(reader, version, content["document"])
+        comm.agree(lambda: reader.require_readable(comm.rank, comm.size))
     return None
 
 

@@ -1,5 +1,6 @@
 """Users' own fields in the formats that people keep them in, as arrays that are read in blocks."""
 
+import csv
 import math
 import os
 import zipfile
@@ -17,7 +18,8 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
 from npss_mpi.io.reader import Block, open_file
-from npss_mpi.io.text_grids import rows_of
+from npss_mpi.io.text_grids import read_table
+from npss_mpi.io.text_lines import EVERY_LINE, octave_variables
 from npss_mpi.spectral.layout import extent
 
 #: MATLAB's older formats can only be read whole. On several ranks that is refused beyond this size.
@@ -35,6 +37,7 @@ class Source:
     read: Callable[[Block], Array]
     edges: Array | None = None  # of its box, if the file says
     read_whole: bool = False
+    note: str = ""  # for the log: how a table was read
 
     def block(self, block: Block, path: str) -> Array:
         values = self.read(block) if math.prod(extent(block)) else np.empty(extent(block))
@@ -109,14 +112,13 @@ def _npz(archive: zipfile.ZipFile, path: str, name: str) -> Source:
     return Source(shape, dtype, read)
 
 
-def _text(path: str) -> Source:
-    widths = [len(row) for row in rows_of(Path(path))]
-    if not widths:
-        raise InputError(f"{path} holds no table of numbers.")
-    shape = (len(widths), widths[0])
-    return Source(
-        shape, np.dtype(float), lambda block: _streamed(lambda: rows_of(Path(path)), block)
-    )
+def _text(path: str, name: str) -> Source:
+    span, variables = EVERY_LINE, octave_variables(Path(path))
+    if any(shape for shape, _ in variables.values()):
+        chosen = _choose(path, name, {key: shape for key, (shape, _) in variables.items()})
+        span, name = variables[chosen][1], ""
+    table = read_table(Path(path), name, span)
+    return Source(table.shape, np.dtype(float), table.read, note=table.note)
 
 
 def _old_matlab(path: str, name: str) -> Source:
@@ -125,7 +127,7 @@ def _old_matlab(path: str, name: str) -> Source:
     found = {key: (shape, kind) for key, shape, kind in whosmat(path)}
     name = _choose(path, name, {key: shape for key, (shape, _) in found.items()})
     shape, kind = found[name]
-    numeric = kind in ("double", "single") or "int" in kind
+    numeric = kind in ("double", "single", "logical") or "int" in kind
 
     def read(block: Block) -> Array:
         return np.array(loadmat(path, variable_names=[name], squeeze_me=True)[name][block])
@@ -139,6 +141,8 @@ def _by_content(path: str, name: str) -> Iterator[Source]:
     with open(path, "rb") as file:
         start = file.read(128)
     if start.startswith(b"\x93NUMPY"):
+        if name:
+            raise InputError(f"{path} is one array, and has no {name}. Leave out :{name}.")
         yield sliced(np.load(path, mmap_mode="r", allow_pickle=False))
     elif start.startswith(b"PK"):
         with zipfile.ZipFile(path) as archive:
@@ -156,7 +160,7 @@ def _by_content(path: str, name: str) -> Iterator[Source]:
     elif path.lower().endswith((".npy", ".npz")):
         raise InputError(f"{path} is not an array of numbers saved by numpy.save.")
     else:  # MATLAB's -ascii and Octave's default are text too
-        yield _text(path)
+        yield _text(path, name)
 
 
 @contextmanager
@@ -178,6 +182,7 @@ def open_foreign(path: str, name: str) -> Iterator[Source]:
         EOFError,
         zipfile.BadZipFile,
         zlib.error,
+        csv.Error,
         MatReadError,
     ) as error:
         reason = os.strerror(code) if (code := getattr(error, "errno", None)) else error

@@ -3,6 +3,7 @@
 import errno
 import math
 import operator
+import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing
@@ -16,7 +17,8 @@ import numpy as np
 from npss_mpi.arrays import Array, pieces
 from npss_mpi.errors import InputError
 from npss_mpi.io.atomic import draft_of, sync
-from npss_mpi.io.reader import Block, Reader, open_file, slab, transfers
+from npss_mpi.io.reader import Block, Reader, slab, transfers
+from npss_mpi.io.writer import writing
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import scramble
@@ -24,6 +26,8 @@ from npss_mpi.spectral.vectors import scramble
 #: Lustre and its like are asked for stripes of this size, on one target for each GiB, up to a
 #: limit.
 STRIPE, MOST_TARGETS = 1 << 22, 64
+#: Open MPI needs the rest of 256 bytes for the draft's name and its own suffixes.
+LONGEST_FOLDER = 160
 
 
 @dataclass(frozen=True)
@@ -48,9 +52,16 @@ def hdf5_build() -> tuple[str, bool]:
     return h5py.version.hdf5_version, bool(h5py.get_config().mpi)
 
 
-def collective(comm: Communicator, preference: str) -> bool:
-    """Whether ranks write together through MPI-IO, rather than in turn."""
-    return comm.size > 1 and preference == "auto" and hdf5_build()[1]
+def collective(comm: Communicator, preference: str, folder: Path) -> bool:
+    """Whether ranks write together through MPI-IO, rather than in turn.
+
+    ROMIO takes what stands before a colon for a file system's name, and Open MPI's own I/O
+    overflows a buffer with a long path.
+    """
+    if comm.size == 1 or preference != "auto" or not hdf5_build()[1]:
+        return False
+    path = comm.decide(lambda: os.fsencode(folder.absolute()))
+    return b":" not in path and len(path) <= LONGEST_FOLDER
 
 
 def checksum(values: Array, block: Block, shape: tuple[int, ...]) -> int:
@@ -97,7 +108,10 @@ def _write_collectively(
     from mpi4py import MPI
 
     targets = min(comm.size, MOST_TARGETS, 1 + (_bytes(fields) >> 30))
-    hints = MPI.Info.Create({"striping_factor": str(targets), "striping_unit": str(STRIPE)})
+    hints = MPI.Info.Create(  # Open MPI up to 4.1.5 reads only the second name of each
+        dict.fromkeys(("striping_factor", "stripe_width"), str(targets))
+        | dict.fromkeys(("striping_unit", "stripe_size"), str(STRIPE))
+    )
     file = h5py.File(path, "w", driver="mpio", comm=comm.mpi, info=hints)
     hints.Free()
     for name, field in fields.items():  # no `with`: closing after an error on one rank would hang
@@ -112,14 +126,19 @@ def _write_collectively(
 
 def _write_in_turn(path: Path, comm: Communicator, fields: Fields) -> Iterator[tuple[str, Array]]:
     """Between its turns a rank closes the file, which is all that makes NFS show others' writes."""
-    comm.decide(lambda: open_file(path, "w").close())
+
+    def create() -> None:
+        with writing(path, "w"):
+            pass
+
+    comm.decide(create)
     with ExitStack() as held:
         file = None
         for name, field in fields.items():
             values = field.values()
             for rank in range(comm.size):
                 if rank == comm.rank:
-                    file = file or held.enter_context(open_file(path, "r+"))
+                    file = file or held.enter_context(writing(path, "r+"))
                     dataset = file.require_dataset(name, field.shape, field.stored_as)
                     for part, rows in transfers(field.block) if values.size else []:
                         dataset[part] = values[rows]
@@ -180,7 +199,7 @@ def write_fields(
         return draft
 
     def finish() -> None:
-        with open_file(draft, "r+") as file:
+        with writing(draft, "r+") as file:
             annotate(file, checksums)
         sync(draft)
 
@@ -192,12 +211,17 @@ def write_fields(
 
     with comm.meter.timing("io"):
         draft = comm.decide(make_room)
-        write = _write_collectively if collective(comm, preference) else _write_in_turn
-        terms = {
-            name: checksum(values, fields[name].block, fields[name].shape)
-            for name, values in write(draft, comm, fields)
-        }
-        checksums = _joined(comm, terms)
-        comm.decide(finish)
-        _read_back(draft, comm, checksums)
+        together = collective(comm, preference, path.parent)
+        write = _write_collectively if together else _write_in_turn
+        try:
+            terms = {
+                name: checksum(values, fields[name].block, fields[name].shape)
+                for name, values in write(draft, comm, fields)
+            }
+            checksums = _joined(comm, terms)
+            comm.decide(finish)
+            _read_back(draft, comm, checksums)
+        except Exception:
+            draft.unlink(missing_ok=True)
+            raise
         comm.decide(publish)

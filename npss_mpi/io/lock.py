@@ -3,7 +3,8 @@
 The holder takes the kernel's lock on a file, and touches it every few seconds. The kernel's lock
 alone will not do: it cannot be trusted between hosts, and the ranks of a failed job still hold it
 for a moment after their launcher has returned. So a job that finds a holder watches it, and is
-refused at the first sign of life.
+refused at the first sign of life. NFS keeps a dead client's lock for minutes or for ever, so a
+silent holder's file is replaced, unless its process is seen to be there.
 """
 
 import errno
@@ -12,6 +13,7 @@ import os
 import socket
 import threading
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -48,35 +50,42 @@ def _was_released(file: TextIO) -> bool:
         return True
 
 
-def _take(file: TextIO) -> bool | None:
-    """Whether the lock is now ours; None if only the heartbeat can tell."""
-    enforced = True
+def _is_locked(file: TextIO) -> bool | None:
+    """Take the kernel's lock. True if another has it; None if this file system has no locks."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
-            return False
-        enforced = False
-    if _was_released(file):
-        return False
+        return True if error.errno in (errno.EAGAIN, errno.EACCES) else None
+    return False
+
+
+def _holder_is_there(file: TextIO, locked: bool | None) -> bool | None:
+    """None if only the heartbeat can tell."""
     holder = _holder(file)
     if len(holder) != 2 or not holder[1].isdecimal():
-        return True
-    local = holder[0] == socket.gethostname()
-    return True if local and (enforced or not psutil.pid_exists(int(holder[1]))) else None
+        return bool(locked)
+    if holder[0] != socket.gethostname():
+        return None
+    if locked is not False and psutil.pid_exists(int(holder[1])):
+        return True if locked else None
+    return None if locked else False
 
 
 def _acquire(path: Path) -> TextIO:
     deadline, first = time.monotonic() + SILENCE * HEARTBEAT, None
     while True:
         file = _open(path)  # afresh, which also renews NFS's cached attributes
-        taken, silent = _take(file), time.monotonic() > deadline
+        locked, silent = _is_locked(file), time.monotonic() > deadline
+        there = _was_released(file) or _holder_is_there(file, locked)
         touched = os.fstat(file.fileno()).st_mtime_ns
         first = first or touched
-        if taken or (taken is None and silent and touched == first):
+        dead = there is None and silent and touched == first
+        if there is False or (dead and not locked):
             return file
         with file:
-            if silent or touched != first:
+            if dead:
+                path.unlink(missing_ok=True)
+            elif silent or touched != first:
                 raise InputError(
                     f"{path.parent} is in use by a running job (host and process: "
                     f"{' '.join(_holder(file))}). Wait for it, or choose another --out."
@@ -95,12 +104,11 @@ class Lock:
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT):
-            try:
+            with suppress(OSError):  # the file system may be well again at the next beat
                 os.utime(self._path)
-            except OSError:
-                return
 
     def release(self) -> None:
         self._released.set()
-        self._path.unlink(missing_ok=True)
-        self._file.close()
+        with suppress(OSError), self._file:
+            if not _was_released(self._file):
+                self._path.unlink()

@@ -10,8 +10,8 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
 from npss_mpi.io.atomic import replacing
-from npss_mpi.io.reader import open_file
 from npss_mpi.io.states import STATES, field_names, open_states
+from npss_mpi.io.writer import writing
 
 #: Values held at once while a field is turned from x, y, z order into VTK's z, y, x.
 CHUNK = 1 << 23
@@ -31,7 +31,7 @@ def _write(
     frame = np.eye(3)
     frame[: len(edges), : len(edges)] = edges
     lengths = np.linalg.norm(frame, axis=1)
-    with replacing(path) as draft, open_file(draft, "w") as file:
+    with replacing(path) as draft, writing(draft, "w") as file:
         root = file.create_group("VTKHDF")
         root.attrs["Version"] = [2, 0]
         root.attrs["Type"] = np.bytes_("ImageData")  # VTK needs a string of fixed length

@@ -1,7 +1,9 @@
 """Reading blocks of an HDF5 file, on a file system that may fail for a moment."""
 
+import errno
 import math
 import os
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +19,8 @@ from npss_mpi.spectral.layout import extent
 
 #: Transfers of 2 GiB or more fail in some HDF5 and MPI-IO versions.
 LONGEST_TRANSFER = 1 << 29  # bytes
+#: The bytes in one plain read.
+PLAIN_READ = 1 << 22
 #: Seconds to wait before each new try, after the system has refused a read.
 PAUSES = (0.1, 0.5, 2.0)
 
@@ -26,7 +30,18 @@ T = TypeVar("T")
 
 def open_file(path: Path, mode: str = "r") -> Any:
     """Without HDF5's locks, which some network file systems refuse. The folder has its own."""
-    return h5py.File(path, mode, locking=False)
+    try:
+        return h5py.File(path, mode, locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, mode)  # this process has it open already, with h5py's default
+
+
+def refusal_in(error: Exception) -> int | None:
+    """The errno, if it was the system that failed. h5py often has that only in its text."""
+    quoted = re.search(r"errno = (\d+)", str(error))
+    return getattr(error, "errno", None) or (quoted and int(quoted[1]))
 
 
 def transfers(block: Block) -> list[tuple[Block, slice]]:
@@ -73,16 +88,29 @@ class Reader:
                 if self._file is None:
                     self._file = open_file(self.path)
                 return task(self._file)
-            except OSError as error:
+            except Exception as error:
                 self.close()
-                if not error.errno:
+                if not (code := refusal_in(error)):
                     raise
                 if not pauses:
-                    raise InputError(
-                        f"{self.path} cannot be read: {os.strerror(error.errno)}. Try again once "
-                        "the file system is well."
-                    ) from None
+                    raise self._unreadable(code) from None
                 time.sleep(pauses.pop(0))
+
+    def _unreadable(self, code: int) -> InputError:
+        return InputError(
+            f"{self.path} cannot be read: {os.strerror(code)}. Try again once the file system is "
+            "well."
+        )
+
+    def require_readable(self, rank: int, ranks: int) -> None:
+        """Read a rank's share of the plain bytes: HDF5 does not pass on every failure as one."""
+        try:
+            with self.path.open("rb", buffering=0) as file:
+                for start in range(rank * PLAIN_READ, self.path.stat().st_size, ranks * PLAIN_READ):
+                    file.seek(start)
+                    file.read(PLAIN_READ)
+        except OSError as error:
+            raise self._unreadable(error.errno or errno.EIO) from None
 
     def block(self, name: str, block: Block) -> Array:
         return self.read(lambda file: read_block(file[name], block))
@@ -93,5 +121,5 @@ class Reader:
     def close(self) -> None:
         file, self._file = self._file, None
         if file is not None:
-            with suppress(OSError):
+            with suppress(OSError, RuntimeError):
                 file.close()

@@ -1,22 +1,17 @@
 """states.h5, and users' own fields in files."""
 
-import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from npss_mpi.arrays import Array
-from npss_mpi.errors import InputError, closing_in_step
-from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
+from npss_mpi.errors import InputError
 from npss_mpi.io.fields import Fields, write_fields
-from npss_mpi.io.reader import open_file, transfers
+from npss_mpi.io.reader import open_file
 from npss_mpi.io.versions import FORMAT_VERSION, require_known
-from npss_mpi.spectral.layout import extent
-from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
 
 STATES = "states.h5"
@@ -88,69 +83,3 @@ def open_dataset(path: str, dataset: str) -> Iterator[Any]:
             held = ", ".join(field_names(file)[:8]) or "no field"
             raise InputError(f"{path} has no dataset {name}. It holds {held}; write FILE:DATASET.")
         yield file[name]
-
-
-@contextmanager
-def open_field(path: str, dataset: str) -> Iterator[Source]:
-    if not path.lower().endswith((".h5", ".hdf5")):
-        with open_foreign(path, dataset) as source:
-            yield source
-        return
-    with open_dataset(path, dataset) as array:
-        try:
-            yield sliced(array, edges=array.file.attrs.get("edges"))
-        except OSError as error:
-            raise InputError(f"{path} cannot be read as HDF5: {error}") from None
-
-
-def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
-    """The field's shape, if it can stand for a field of this space."""
-    box = space.box
-    with open_field(path, dataset) as source:
-        shape, kind, edges = source.shape, source.dtype, source.edges
-    if kind.kind not in "fiuc" or len(shape) != box.dim or min(shape) < 4:
-        raise InputError(
-            f"{path} holds {kind} values of shape {shape}; a real {box.dim}D grid is needed."
-        )
-    if source.read_whole and space.comm.size > 1 and math.prod(shape) > LARGEST_WHOLE:
-        raise InputError(f"Every rank would have to hold all of {path}. Save it with -v7.3.")
-    if edges is not None and not np.allclose(
-        edges, 2 * np.pi * box.edges, rtol=0.05, atol=0.05 * box.lengths.min()
-    ):
-        lengths = [float(f"{x:.7g}") for x in np.linalg.norm(edges, axis=1) / (2 * np.pi)]
-        raise InputError(f"{path} is from another box, with L = {lengths}. Set domain.L to that.")
-    return shape
-
-
-def read_values(path: str, dataset: str, space: Space) -> Array:
-    """This rank's block of a field that is on the space's own grid."""
-
-    def read() -> Array:
-        values = np.empty(extent(space.block))
-        with open_field(path, dataset) as source:
-            if source.shape != space.box.shape:
-                raise InputError(f"{path} is not the same file on all nodes.")
-            for part, rows in transfers(space.block):
-                values[rows] = source.block(part, path)
-        return values
-
-    with space.comm.meter.timing("io"):
-        values = space.comm.agree(read)
-    if space.comm.sum(np.count_nonzero(~(np.abs(values) < 1e30))):
-        raise InputError(f"{path} holds NaN, infinite or huge values.")
-    return values
-
-
-def read_field(path: str, dataset: str, space: Space) -> Array:
-    """The field as a vector of `space`, resampled if its grid differs."""
-    comm = space.comm
-    shape, own = comm.decide(lambda: field_shape(path, dataset, space)), space
-    with ExitStack() as opened:
-        if shape != space.box.shape:
-            box = space.box.regridded(shape)
-            own = Space(
-                box, comm, free_mean=space.free_mean, exchange="packed", engine="scipy", spare=True
-            )
-            opened.enter_context(closing_in_step(own))
-        vector = own.from_grid(read_values(path, dataset, own))
-        return vector if own is space else Resampler(space, own).down(vector)

@@ -1,71 +1,191 @@
-"""A 2D field as a table of text, however a program or a spreadsheet saved it."""
+"""A field as a table of text: a row for each x, or a row for each point.
 
-import codecs
+Headings and labels are told from values by what a periodic field cannot be: words, or numbers that
+rise evenly from one rim to the other. What could be read in two ways is refused.
+"""
+
+import math
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations, islice
 from pathlib import Path
 
 import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
+from npss_mpi.io.reader import Block
+from npss_mpi.io.text_lines import EVERY_LINE, MISSING, Line, lines_of, numbers
+from npss_mpi.spectral.layout import extent
 
-#: Lines that start with these are comments.
-COMMENTS = ("#", "%", "!", "//", "sep=")
-#: The exponent of Fortran's double precision, a typeset minus, quotes, and DOS's end of file.
-TIDY = str.maketrans({"D": "e", "d": "e", "\N{MINUS SIGN}": "-", '"': "", "\x1a": ""})
-
-
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-        return "utf-32"
-    if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return "utf-16"
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+#: Coordinates that were rounded for printing may be off by this share of their spacing.
+ROUNDING = 0.1
+#: A list of points has at most this many columns.
+POINT_COLUMNS = 8
+#: The headings of a point's coordinates, as ParaView and people write them.
+AXES = [re.compile(rf"{axis}|points[:_]({i}|{axis})", re.I) for i, axis in enumerate("xyz")]
 
 
-def _cells(line: str) -> list[str]:
-    """Commas part the cells, unless something else does: then they are decimal commas."""
-    if re.fullmatch(r'\s*"[^"]*"(\s*,\s*"[^"]*")+\s*,?\s*', line):
-        line = re.sub(r'"\s*,\s*("|$)', ";", line)
-    line = line.translate(TIDY).rstrip().rstrip(",;")
-    if ";" in line:
-        return line.replace(",", ".").split(";")
-    if "," in line and not re.search(r"[^,\s]\s+[^,\s]", line):
-        return line.split(",")
-    return [""] * line.startswith("\t") + line.replace(",", ".").split()
+def _spacing(values: Array | None) -> float:
+    """That of numbers that rise or fall evenly, and else zero."""
+    if values is None or len(values) < 3 or not np.isfinite(values).all():
+        return 0.0
+    even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
+    return float(step) if np.abs(values - even).max() <= ROUNDING * abs(step) else 0.0
 
 
-def _numbers(cells: list[str]) -> Array | None:
-    try:
-        return np.array(cells, float)
-    except ValueError:
-        return None
+def _is_words(cells: list[str]) -> bool:
+    is_word = (numbers([cell]) is None and not MISSING.fullmatch(cell) for cell in cells)
+    return bool(cells) and all(is_word)
 
 
-def rows_of(path: Path) -> Iterator[Array]:
-    """Its rows, one at a time, without the headings and labels that pandas or R may have added."""
-    width, labelled = None, False
-    with path.open(encoding=_encoding(path), errors="replace") as file:
-        for number, line in enumerate(file, 1):
-            cells = [] if line.lstrip().startswith(COMMENTS) else _cells(line)
-            if not any(cells):
-                continue
-            indented = not cells[0].strip()
-            row = _numbers(cells[indented or labelled :])
-            if width is None and (row is None or np.array_equal(row, np.arange(len(row)))):
-                labelled = indented  # a heading with an empty corner
-                continue
-            if row is None:
-                raise InputError(
-                    f"{path}, line {number}: {line.strip()[:40]!r} is not all numbers."
-                )
-            if len(row) != (width := width or len(row)):
-                raise InputError(
-                    f"{path}, line {number}: {len(row)} numbers, where others have {width}."
-                )
-            yield row
+@dataclass(frozen=True)
+class Rows:
+    """A row for each x."""
+
+    path: Path
+    span: range  # of the lines that hold values
+    first: int  # the cell at which they start
+    shape: tuple[int, ...]
+    note: str  # what was left out
+
+    def read(self, block: Block) -> Array:
+        lines = islice(lines_of(self.path, self.span), block[0].start, block[0].stop)
+        return np.array([line.values(self.path, self.first)[block[1]].copy() for line in lines])
+
+
+@dataclass(frozen=True)
+class Points:
+    """A row for each point, in any order."""
+
+    path: Path
+    span: range
+    axes: dict[int, Array]  # the grid's coordinates, by their column
+    column: int  # of the values
+    note: str
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    def read(self, block: Block) -> Array:
+        places = {
+            column: {x: i for i, x in enumerate(axis[part].tolist())}
+            for (column, axis), part in zip(self.axes.items(), block, strict=True)
+        }
+        values, seen = np.empty(extent(block)), np.zeros(extent(block), bool)
+        for line in lines_of(self.path, self.span):
+            row = line.values(self.path).tolist()
+            place = tuple(known.get(row[column], -1) for column, known in places.items())
+            if -1 not in place:
+                values[place], seen[place] = row[self.column], True
+        if not seen.all():
+            raise InputError(f"{self.path} lists some points twice, and others not at all.")
+        return values
+
+
+def _of_width(path: Path, lines: Iterator[Line], width: int) -> Iterator[Line]:
+    for line in lines:
+        if len(line.cells) != width:
+            raise InputError(
+                f"{path}, line {line.number}: {len(line.cells)} numbers, where others have {width}."
+            )
+        yield line
+
+
+def _distinct(path: Path, span: range, columns: list[int]) -> tuple[list[Array], int]:
+    """The values that occur in each of these columns, ascending, and the number of rows."""
+    found, count = [set[float]() for _ in columns], 0
+    for line in lines_of(path, span):
+        count += 1
+        for values, value in zip(found, line.values(path)[columns].tolist(), strict=True):
+            values.add(value)
+    return [np.sort(list(values)) for values in found], count
+
+
+def _points(path: Path, span: range, heading: list[str], columns: list[int], name: str) -> Points:
+    others = [cell for i, cell in enumerate(heading) if i not in columns and cell]
+    if name not in others and (name or len(others) != 1):
+        held = ", ".join(others) or "none"
+        raise InputError(f"{path} has the columns of values {held}; write FILE:NAME for one.")
+    coordinates, count = _distinct(path, span, columns)
+    axes = {column: x for column, x in zip(columns, coordinates, strict=True) if len(x) > 1}
+    if math.prod(map(len, axes.values())) != count or not all(map(_spacing, axes.values())):
+        raise InputError(f"{path} lists {count} points, which are not those of an even grid.")
+    name = name or others[0]
+    return Points(path, span, axes, heading.index(name), f"the column {name} of a list of points")
+
+
+def _refuse_bare_points(path: Path, span: range, width: int) -> None:
+    distinct, count = _distinct(path, span, list(range(width)))
+    axes = [len(values) for values in distinct if _spacing(values)]
+    if count in (math.prod(sizes) for dim in (2, 3) for sizes in combinations(axes, dim)):
+        raise InputError(
+            f"{path} looks like a list of points. Give it a heading that says which column is "
+            "which, such as x,y,u."
+        )
+
+
+def _is_scale(cells: list[str], beside: list[str]) -> bool:
+    """Whether a row or a column counts or measures the others, unlike the one `beside` it."""
+    return bool(_spacing(numbers(cells)) and not _spacing(numbers(beside)))
+
+
+def _require_rising(path: Path, what: str, cells: list[str]) -> None:
+    if len(cells) > 2 and (values := numbers(cells)) is not None and _spacing(values) <= 0:
+        raise InputError(
+            f"{path}: its first {what} seems to hold labels, but they do not rise evenly, as a "
+            "grid's coordinates do. Sort the table, or save its values alone."
+        )
+
+
+def _start(path: Path, lines: Iterator[Line]) -> tuple[list[str], Line, Line]:
+    """The last line of words, and the first two lines of the table. Titles are passed over."""
+    words = list[str]()
+    for first in lines:
+        if 2 * sum(_is_words([cell]) for cell in first.cells) >= len(first.cells):
+            words = first.cells
+        elif (second := next(lines, None)) is not None:
+            return words, first, second
+    raise InputError(f"{path} holds no table of numbers.")
+
+
+def _rows(path: Path, span: range, words: list[str], first: Line, later: list[Line]) -> Rows:
+    """Of the `later` lines, all but the next have only their first two cells."""
+    (corner, *top), second, width = first.cells, later[0].cells, len(later[0].cells)
+    labels, beside = ([line.cells[:2][i] for line in later] for i in (0, -1))
+    # R leaves out the corner above its labels. Others leave it empty, or name the labels there.
+    short = len(first.cells) == width - 1 and _is_scale(first.cells, [])
+    cornered = _is_scale(top, []) and (
+        numbers([corner]) is None or (_is_scale(top, second[1:]) and _is_scale(labels, beside))
+    )
+    if headed := short or cornered or _is_scale(first.cells, second):
+        _require_rising(path, "row", top)
+        span = range(later[0].number, span.stop)
+    else:
+        next(_of_width(path, iter(later), len(first.cells)))
+        labels, beside = [corner, *labels], [first.cells[:2][-1], *beside]
+    indented = len(words) > 3 and (len(words) == width - 1 or not words[0])
+    labelled = short or cornered or indented or _is_scale(labels, beside)
+    if labelled := labelled or _is_words(labels) or not any(labels):
+        _require_rising(path, "column", labels)
+    elif width <= POINT_COLUMNS:
+        _refuse_bare_points(path, span, width)
+    left_out = ["its heading"] * bool(headed or words) + ["its row labels"] * labelled
+    note = f"without {' and '.join(left_out)}" if left_out else ""
+    return Rows(path, span, int(labelled), (len(labels), width - labelled), note)
+
+
+def read_table(path: Path, name: str = "", span: range = EVERY_LINE) -> Rows | Points:
+    """How the table in these lines is laid out. `name` picks a column from a list of points."""
+    lines = lines_of(path, span)
+    words, first, second = _start(path, lines)
+    rest = [Line(x.number, x.cells[:2]) for x in _of_width(path, lines, len(second.cells))]
+    span = range(first.number, span.stop)
+    axes = [i for axis in AXES for i, cell in enumerate(words) if axis.fullmatch(cell)]
+    if len(axes) > 1 and len(words) == len(first.cells) == len(second.cells):
+        return _points(path, span, words, axes, name)
+    if name:
+        raise InputError(f"{path} is one table, and has no array {name}. Leave out :{name}.")
+    return _rows(path, span, words, first, [second, *rest])

@@ -46,20 +46,25 @@ def started_in_parallel() -> bool:
     )
 
 
-def keep_mpi_from_starting() -> None:
-    """For a lone process in a Slurm step, where MPI_Init would look for the step's other tasks.
+def prepare_mpi() -> None:
+    """Say how MPI is to start, unless it has: mpi4py-fft and a parallel h5py import mpi4py.MPI.
 
-    mpi4py-fft and a parallel h5py import mpi4py.MPI, which starts MPI unless it is told not to.
+    Only the main thread calls it. Asked for more, Open MPI drops a UCX that was built without
+    threads, and InfiniBand with it. For a lone process in a Slurm step it must not start at all,
+    since it would look for the step's other tasks.
     """
     in_step = any(name in os.environ for name in ("SLURM_STEP_ID", "SLURM_STEP_NUM_TASKS"))
     offers_mpi = any(
         name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "OMPI_COMM_WORLD_SIZE")
     )
     alone = _in_slurm_shell() or (in_step and not offers_mpi and not started_in_parallel())
-    if alone and "mpi4py.MPI" not in sys.modules:
+    if "mpi4py.MPI" not in sys.modules:
         import mpi4py
 
-        mpi4py.rc.initialize = False
+        if "thread_level" not in vars(mpi4py.rc):  # MPI4PY_RC_THREAD_LEVEL overrules this too
+            mpi4py.rc.thread_level = "funneled"
+        if alone:
+            mpi4py.rc.initialize = False
 
 
 def speaks() -> bool:

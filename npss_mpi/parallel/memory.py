@@ -6,20 +6,38 @@ import psutil
 
 from npss_mpi.parallel.communicator import Communicator
 
+MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+#: By a line's controllers, which are none in version 2: the files of a group's limit and of its
+#: use, and the prefix of the entries in its memory.stat.
+FILES = {
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+
+
+def _free_in(group: Path, controllers: str) -> float:
+    """A control group's limit less what is in use, but for the cache that can be dropped."""
+
+    def read(name: str) -> list[str]:
+        return (group / name).read_text().split() if (group / name).exists() else []
+
+    limit, used, prefix = FILES[controllers]
+    if not (most := "".join(read(limit))).isdecimal():
+        return float("inf")
+    words = read("memory.stat")
+    counts = dict(zip(words[::2], words[1::2], strict=False))
+    cache = sum(float(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return float(most) - max(float("".join(read(used)) or 0) - cache, 0.0)
+
 
 def available_memory() -> float:
-    """What this node has free, or what the job's control groups allow if that is less."""
-    limits = [float(psutil.virtual_memory().available)]
-    membership = Path("/proc/self/cgroup")
-    for line in membership.read_text().splitlines() if membership.exists() else []:
+    """What this node has free, or what the job's control groups have if that is less."""
+    free = [float(psutil.virtual_memory().available)]
+    for line in MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []:
         _, controllers, group = line.split(":", 2)
-        if controllers in ("", "memory"):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in (Path(group), *Path(group).parents):
-                file = Path("/sys/fs/cgroup", controllers, str(folder).lstrip("/"), name)
-                if file.exists() and (text := file.read_text().strip()).isdecimal():
-                    limits.append(float(text))
-    return min(limits)
+        for folder in (Path(group), *Path(group).parents) if controllers in FILES else ():
+            free.append(_free_in(GROUPS / controllers / str(folder).lstrip("/"), controllers))
+    return min(free)
 
 
 def shortage(comm: Communicator, per_rank: float) -> str | None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from npss_mpi.analysis.nucleus import coordinates
 from npss_mpi.arrays import Array, stack
-from npss_mpi.io.states import open_field, open_states, read_field
+from npss_mpi.io.given_fields import open_field, read_field
+from npss_mpi.io.states import open_states
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.model import forms_patterns
 from npss_mpi.models.placement import peak_position

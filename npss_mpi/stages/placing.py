@@ -6,7 +6,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.bulk.cell import OwnCell, UnitCell, Waves
 from npss_mpi.case.schema import split_file
 from npss_mpi.errors import InputError
-from npss_mpi.io.states import read_field
+from npss_mpi.io.given_fields import read_field
 from npss_mpi.models.phases import Phase
 from npss_mpi.models.placement import matching_angles, orientations, rotation
 from npss_mpi.multilevel.levels import strong_modes

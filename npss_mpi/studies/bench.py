@@ -113,7 +113,7 @@ def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> 
         return {
             "processor": processor(),
             "shape": list(space.box.shape),
-            **describe_setup(case, space),
+            **describe_setup(case, space, scratch),
             **kernels,
             "iterations": iterations,
             "seconds_per_iteration": float(comm.max(solver["seconds"])) / iterations,

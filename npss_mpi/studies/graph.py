@@ -9,7 +9,8 @@ import networkx
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.io.states import STATES, read_field
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import STATES
 from npss_mpi.models.placement import signed_permutations
 from npss_mpi.models.scales import Scales
 from npss_mpi.spectral.space import Space

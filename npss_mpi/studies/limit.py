@@ -20,7 +20,8 @@ from npss_mpi.driver.preflight import check_launch
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY
-from npss_mpi.io.states import STATES, read_field
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import STATES
 from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral.engines import fast_size

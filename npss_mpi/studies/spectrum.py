@@ -10,7 +10,8 @@ from npss_mpi.case.loading import load_case
 from npss_mpi.driver.launch import open_problem
 from npss_mpi.driver.summary import describe_spectrum
 from npss_mpi.errors import InputError
-from npss_mpi.io.states import STATES, open_states, read_field
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import STATES, open_states
 from npss_mpi.models.landau import Landau
 from npss_mpi.models.model import Model
 from npss_mpi.multilevel.levels import Levels

@@ -1,0 +1,140 @@
+"""A user's field as a vector of the run's grid, from any file that holds one."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.errors import InputError, closing_in_step
+from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
+from npss_mpi.io.reader import transfers
+from npss_mpi.io.states import open_dataset
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.resample import Resampler
+from npss_mpi.spectral.space import Space
+
+#: Two grids are in proportion if their ratios along the axes agree to this share.
+IN_PROPORTION = 0.02
+
+
+@contextmanager
+def open_field(path: str, dataset: str) -> Iterator[Source]:
+    if not path.lower().endswith((".h5", ".hdf5")):
+        with open_foreign(path, dataset) as source:
+            yield source
+        return
+    with open_dataset(path, dataset) as array:
+        try:
+            yield sliced(array, edges=array.file.attrs.get("edges"))
+        except OSError as error:
+            raise InputError(f"{path} cannot be read as HDF5: {error}") from None
+
+
+def in_words(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def _is_transposed(shape: tuple[int, ...], box: Box) -> bool:
+    """Whether it has the proportions of the grid or of the box only with its axes reversed."""
+
+    def fits(sizes: tuple[int, ...]) -> bool:
+        ratios = (np.divide(sizes, ours) for ours in (box.shape, box.lengths))
+        return any(np.ptp(ratio) <= IN_PROPORTION * ratio.max() for ratio in ratios)
+
+    return shape != box.shape and (
+        shape[::-1] == box.shape or (fits(shape[::-1]) and not fits(shape))
+    )
+
+
+def _repeats_its_rim(source: Source, path: str) -> bool:
+    """Whether its last points are its first again along every axis, as plotting programs like."""
+    whole = [slice(0, n) for n in source.shape]
+    for axis, n in enumerate(source.shape):
+        first, second, last = (
+            source.block((*whole[:axis], slice(i, i + 1), *whole[axis + 1 :]), path)
+            for i in (0, 1, n - 1)
+        )
+        if (
+            np.abs(last - first).max()
+            > 1e-3 * np.abs(second - first).max() + 1e-9 * np.abs(first).max()
+        ):
+            return False
+    return True
+
+
+def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
+    """The field's shape, if it can stand for a field of this space."""
+    box = space.box
+    with open_field(path, dataset) as source:
+        shape, kind, edges = source.shape, source.dtype, source.edges
+    if kind.kind not in "bfiuc" or len(shape) != box.dim or min(shape) < 4:
+        raise InputError(
+            f"{path} holds {kind} values of shape {shape}; a real {box.dim}D grid is needed."
+        )
+    if source.read_whole and space.comm.size > 1 and math.prod(shape) > LARGEST_WHOLE:
+        raise InputError(f"Every rank would have to hold all of {path}. Save it with -v7.3.")
+    if edges is not None and not np.allclose(
+        edges, 2 * np.pi * box.edges, rtol=0.05, atol=0.05 * box.lengths.min()
+    ):
+        lengths = [float(f"{x:.7g}") for x in np.linalg.norm(edges, axis=1) / (2 * np.pi)]
+        raise InputError(f"{path} is from another box, with L = {lengths}. Set domain.L to that.")
+    if edges is None and _is_transposed(shape, box):
+        raise InputError(
+            f"{path} has the shape {in_words(shape)}, and the grid of domain.N is "
+            f"{in_words(box.shape)}: it seems to be transposed. Save it with x as its first axis, "
+            "as a table's rows. If it is so already, give domain.N its shape."
+        )
+    if edges is None and shape == tuple(n + 1 for n in box.shape):
+        with open_field(path, dataset) as source:
+            if _repeats_its_rim(source, path):
+                raise InputError(
+                    f"{path} repeats its first points at the far rim of the box, which is "
+                    "periodic. Leave out the last point along each axis."
+                )
+    return shape
+
+
+def describe_reading(path: str, dataset: str, space: Space) -> str:
+    """A line for the log: what is read, and what it is resampled to."""
+    with open_field(path, dataset) as source:
+        parts = [f"{in_words(source.shape)} values", source.note]
+    if source.shape != space.box.shape:
+        parts.append(f"resampled to {in_words(space.box.shape)}")
+    return f"Read {path}{dataset and ':'}{dataset}: {', '.join(filter(None, parts))}"
+
+
+def read_values(path: str, dataset: str, space: Space) -> Array:
+    """This rank's block of a field that is on the space's own grid."""
+
+    def read() -> Array:
+        values = np.empty(extent(space.block))
+        with open_field(path, dataset) as source:
+            if source.shape != space.box.shape:
+                raise InputError(f"{path} is not the same file on all nodes.")
+            for part, rows in transfers(space.block):
+                values[rows] = source.block(part, path)
+        return values
+
+    with space.comm.meter.timing("io"):
+        values = space.comm.agree(read)
+    if space.comm.sum(np.count_nonzero(~(np.abs(values) < 1e30))):
+        raise InputError(f"{path} holds NaN, infinite or huge values.")
+    return values
+
+
+def read_field(path: str, dataset: str, space: Space) -> Array:
+    """The field as a vector of `space`, resampled if its grid differs."""
+    comm = space.comm
+    shape, own = comm.decide(lambda: field_shape(path, dataset, space)), space
+    with ExitStack() as opened:
+        if shape != space.box.shape:
+            box = space.box.regridded(shape)
+            own = Space(
+                box, comm, free_mean=space.free_mean, exchange="packed", engine="scipy", spare=True
+            )
+            opened.enter_context(closing_in_step(own))
+        vector = own.from_grid(read_values(path, dataset, own))
+        return vector if own is space else Resampler(space, own).down(vector)
