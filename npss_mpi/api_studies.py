@@ -3,6 +3,8 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -14,7 +16,7 @@ from npss_mpi.errors import InputError
 from npss_mpi.models.model import Model
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.studies.diagram import run_diagram
-from npss_mpi.studies.family import ModelSource
+from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
 from npss_mpi.studies.landscape import run_landscape
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
@@ -44,14 +46,12 @@ def _study(
         return draw_study(kind, summary, checked, Path(out), ranks)
 
 
-def _axes(over: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:
-    try:
-        axes = {key: [number(value) for value in values] for key, values in over.items()}
-    except (AttributeError, TypeError, ValueError):
-        axes = {"": []}
-    if not all(axes.values()):
-        raise InputError('over must map names to numbers, as {"model.tau": [-0.2, -0.19]} does.')
-    return axes
+def _ranges(over: Mapping[str, Iterable[float]]) -> list[Range]:
+    with suppress(AttributeError, TypeError, ValueError):
+        ranges = [(key, [*map(number, islice(row, MOST_POINTS))]) for key, row in over.items()]
+        if all(values for _, values in ranges):
+            return ranges
+    raise InputError('over must map names to numbers, as {"model.tau": [-0.2, -0.19]} does.')
 
 
 def _names(phases: Sequence[str] | None) -> list[str] | None:
@@ -71,9 +71,7 @@ def sweep(
 
     `model` may be a function that returns a `Model`. A key with no dot is then its argument.
     """
-    if len(axes := _axes(over)) != 1:
-        raise InputError("A sweep is over one parameter.")
-    return _study("sweep", run_sweep, case, out, job, *axes.popitem(), groups, model)
+    return _study("sweep", run_sweep, case, out, job, *sweep_range(_ranges(over)), groups, model)
 
 
 def phase_diagram(
@@ -89,7 +87,7 @@ def phase_diagram(
     **job: Unpack[Job],
 ) -> Result:
     """`npss phases`, over up to two keys as in `sweep`. Returns the content of phases.json."""
-    options = _axes(over), _names(phases), cell_points, not fixed_cell, quick, model
+    options = axes_of(_ranges(over)), _names(phases), cell_points, not fixed_cell, quick, model
     return _study("phases", run_diagram, case, out, job, *options)
 
 

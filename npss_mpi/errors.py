@@ -21,6 +21,10 @@ class Damaged(InputError):
     """A stored file is broken."""
 
 
+class Changed(InputError):
+    """A folder holds the answer to another question."""
+
+
 class Failure(Exception):
     """The computation did not reach its goal. `status` is one word for the cause."""
 

@@ -203,6 +203,12 @@ def test_tables_of_other_programs_are_read(name, text, u, tmp_path):
         ),
         ("a.csv", points(U, ""), "list of points"),
         ("a.csv", points(U, PARAVIEW, slice(1, None)), "not those of an even grid"),
+        ("a.csv", "a," * 9 + "i\n" + PLAIN, "10 headings, but 9 columns"),
+        (
+            "a.csv",
+            "a," * 9 + "i\n" + "".join(f"{r},{i}\n" for i, r in enumerate(PLAIN.split())),
+            "count",
+        ),
         ("a.csv:u", PLAIN, "has no array u"),
         ("a.mat", octave(a=U, b=U), "2 grids"),
         ("a.mat:c", octave(a=U, b=U), "has no array c"),

@@ -4,6 +4,7 @@ The cell's reciprocal basis is the phase's own. For a quasicrystal that has more
 plane has dimensions, which is the projection method: a periodic grid in four dimensions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -127,7 +128,9 @@ class UnitCell:
         phase: Phase,
         comm: Communicator | None = None,
         points: int | None = None,
+        watch: Callable[[], object] = lambda: None,
     ) -> None:
+        self._watch = watch
         self.model, self.phase, comm = model, phase, comm or Communicator()
         lengths = np.linalg.norm(phase.basis, axis=1)
         shape = [points or 2 * round(POINTS_PER_WAVE / 2 / length + 0.4) for length in lengths]
@@ -148,7 +151,9 @@ class UnitCell:
 
     def _minimise(self, energy: Landau, x: Array, tolerance: float = TOLERANCE) -> Point:
         tolerance *= energy.scales.gradient
-        return minimise(energy.suited_to(x), x, tolerance, budget=BUDGET)
+        return minimise(
+            energy.suited_to(x), x, tolerance, budget=BUDGET, watch=lambda _: self._watch()
+        )
 
     def _name(self, energy: Landau, x: Array) -> str:
         rivals = [self.phase, *(p for p in CATALOGUE if p.dim == self.phase.dim)]

@@ -5,6 +5,7 @@ nucleus of B can grow in A where ω of B is the lower at A's own μ. Two phases 
 their ω are equal, which is the common tangent of their E(m), if zero lies between their means.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import final
 
@@ -54,7 +55,9 @@ class BulkPhases:
         points: int | None,
         resize: bool,
         mu: float | None = None,
+        watch: Callable[[], object] = lambda: None,
     ) -> None:
+        self._watch = watch
         self._model, self._phases, self._mu = model, phases, mu
         self._comm, self._points, self._resize = comm, points, resize
         self._gradient = scales_of(model).gradient
@@ -67,7 +70,7 @@ class BulkPhases:
 
     def _bulk(self, name: str, phase: Phase, mu: float | None) -> Bulk:
         if name not in self._cells:
-            self._cells[name] = UnitCell(self._model, phase, self._comm, self._points)
+            self._cells[name] = UnitCell(self._model, phase, self._comm, self._points, self._watch)
         if (name, mu) not in self._relaxed:
             near = [b for (other, _), b in self._relaxed.items() if other == name and b.exists]
             self._relaxed[name, mu] = self._cells[name].relax(mu, self._resize, *near[-1:])

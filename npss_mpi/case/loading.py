@@ -1,6 +1,7 @@
 """A checked `Case` from a built-in name, a file, or tables."""
 
 import os
+import re
 from collections.abc import Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -35,6 +36,11 @@ def canonical(path: tuple[str, ...], name: object) -> str:
     """The proper spelling of the key `name` of the table at `path`."""
     word = str(name).strip().lower()
     if path == ("phases",):
+        if not re.fullmatch(r"[a-z][a-z0-9_-]{0,39}", word):
+            raise InputError(
+                f"{str(name)[:80]!r} cannot be a phase's name. That starts with a letter, and has "
+                "up to 40 letters, digits, hyphens and underscores."
+            )
         return word
     choices = keys_of(path[0]) if path else list(TABLES)
     for choice in choices:
@@ -59,8 +65,8 @@ def _normalised(table: object, path: tuple[str, ...] = ()) -> dict[str, Any]:
     return {key: value for key, value in result.items() if value is not None}
 
 
-def _override(tables: dict[str, Any], name: str, value: Any) -> None:
-    """Set table.key, phases.name.key, or one entry of a list, as in model.local.2."""
+def key_path(name: str) -> tuple[tuple[str, ...], int | None]:
+    """The proper spelling of table.key or phases.name.key; and the entry, as in model.local.2."""
     parts = name.split(".")
     entry = int(parts.pop()) if len(parts) > 2 and parts[-1].isdecimal() else None
     path: tuple[str, ...] = ()
@@ -68,6 +74,11 @@ def _override(tables: dict[str, Any], name: str, value: Any) -> None:
         path = (*path, canonical(path, part))
     if len(parts) != (3 if path[0] == "phases" else 2):
         raise InputError(f"{name[:80]!r} names no key. Write TABLE.KEY, as in model.tau.")
+    return path, entry
+
+
+def _override(tables: dict[str, Any], name: str, value: Any) -> None:
+    path, entry = key_path(name)
     for key in path[:-1]:
         tables = tables.setdefault(key, {})
     if entry is not None:

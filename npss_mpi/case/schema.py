@@ -79,6 +79,11 @@ class ModelTable(Table):
     )
     mu: Number | None = key(None, "open: the chemical potential; default the parent's own")
 
+    @property
+    def is_scripted(self) -> bool:
+        """Whether the free energy is passed to `run`, rather than spelt out by these keys."""
+        return self.name == "python"
+
     def parameters(self) -> dict[str, Any]:
         """The keys that make up the free energy."""
         return self.model_dump(exclude={"name", "wavenumber", "ensemble", "mu"}, exclude_none=True)
@@ -229,7 +234,7 @@ class Case(Table):
     model: ModelTable
     domain: Domain
     transition: Transition
-    phases: dict[Annotated[str, Field(pattern=r"^[a-z][a-z0-9_-]{0,39}$")], PhaseTable] = {}
+    phases: dict[str, PhaseTable] = {}
     potential: PotentialTable = Field(default_factory=PotentialTable)
     search: SearchTable = Field(default_factory=SearchTable)
     certificate: CertificateTable = Field(default_factory=CertificateTable)

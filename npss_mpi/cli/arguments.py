@@ -100,7 +100,7 @@ def build_parser() -> Parser:
 
     sweep = command("sweep", "follow a saddle through a range of a model parameter or domain.L")
     _add_job(sweep)
-    sweep.add_argument("--over", required=True, metavar="RANGE", help=RANGE)
+    sweep.add_argument("--over", action="append", required=True, metavar="RANGE", help=RANGE)
     sweep.add_argument(
         "--groups", type=count, default=1, help="groups of ranks that take different points"
     )

@@ -31,28 +31,25 @@ from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.parallel.launcher import speaks
 from npss_mpi.studies.bench import run_bench
 from npss_mpi.studies.diagram import run_diagram
+from npss_mpi.studies.family import Range, axes_of, require_few, sweep_range
 from npss_mpi.studies.limit import first_box
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
 
-MOST_POINTS = 10_000
 
-
-def parse_range(text: str) -> tuple[str, list[float]]:
-    key, _, values = text.partition("=")
+def parse_range(text: str) -> Range:
+    key, _, values = (part.strip() for part in text.partition("="))
     try:
         if ":" not in values:
-            return key.strip(), [number(value) for value in values.split(",")]
-        if (
-            "," not in values
-            and len(parts := values.split(":")) == 3
-            and 0 < whole(parts[2]) <= MOST_POINTS
-        ):
-            spaced = np.linspace(number(parts[0]), number(parts[1]), whole(parts[2]))
-            return key.strip(), [float(f"{value:.14g}") for value in spaced]
+            return key, [number(value) for value in values.split(",")]
+        start, end, size = values.split(":")
+        first, last, count = number(start), number(end), whole(size)
     except ValueError:
-        pass
-    raise InputError(f"--over {text[:80]!r}: write {RANGE}, as in model.tau=-0.25:-0.15:11.")
+        count = 0
+    if count < 1:
+        raise InputError(f"--over {text[:80]!r}: write {RANGE}, as in model.tau=-0.25:-0.15:11.")
+    require_few(key, count)
+    return key, [float(f"{value:.14g}") for value in np.linspace(first, last, count)]
 
 
 def _case(arguments: Namespace, comm: Communicator) -> Case:
@@ -119,9 +116,11 @@ def _work(
     if arguments.command == "run":
         return execute(*job)
     if arguments.command == "sweep":
-        summary = run_sweep(*job, *parse_range(arguments.over), arguments.groups)
+        summary = run_sweep(
+            *job, *sweep_range([*map(parse_range, arguments.over)]), arguments.groups
+        )
     elif arguments.command == "phases":
-        axes = dict(map(parse_range, arguments.over))
+        axes = axes_of([*map(parse_range, arguments.over)])
         summary = run_diagram(
             *job,
             axes,

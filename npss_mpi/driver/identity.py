@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from copy import deepcopy
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.checks import named_files
-from npss_mpi.case.schema import SCALED, Case
+from npss_mpi.case.loading import FILE_KEYS
+from npss_mpi.case.schema import SCALED, TABLES, Case, split_file
 from npss_mpi.case.thresholds import DEFAULTS
-from npss_mpi.errors import InputError
+from npss_mpi.errors import Changed
 from npss_mpi.io.given_fields import read_field, read_values
+from npss_mpi.models.digest import digest, first_digest
 from npss_mpi.models.model import Model
-from npss_mpi.spectral.space import Space
+from npss_mpi.stages.problem import Problem
 
 #: Keys that say how far or how to compute, not what. So does all of [run].
 FREE = {
@@ -26,10 +29,11 @@ FREE = {
     "path.keep_images",
     "domain.accuracy",
 }
-#: Keys that format version 1 lacked, with the values that it stood for.
-ADDED = {"model.ensemble": "closed", "model.mu": None}
-#: A file's field is the same within this share.
+#: A digest is the same within this share.
 SAME = 1e-10
+ADVICE = "Choose another --out, or start over with --fresh."
+
+Digests = dict[str, list[float]]
 
 
 def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -40,64 +44,91 @@ def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
             yield prefix + name, value
 
 
-def fingerprint(model: Model) -> list[float]:
-    """A few values by which a model from a script is known again."""
-    points = np.array([0.37, 0.9, 2.3])
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num([*model.symbol(points), *model.f(points), model.wavenumber])
-    return [float(f"{value:.12g}") for value in values]
-
-
 def identity_of(case: Case, model: Model) -> dict[str, Any]:
     tables = case.record()
-    if case.model.name == "python":
-        tables["model"]["fingerprint"] = fingerprint(model)
+    if case.model.is_scripted:
+        tables["model"]["fingerprint"] = first_digest(model)
     return tables
 
 
-def contents_of(case: Case, space: Space) -> dict[str, list[float]]:
-    """For each file of the case that is still there, its field's size and a few projections.
+def digests_of(problem: Problem) -> Digests:
+    """Of all that the case's keys do not spell out: a script's model, and the files still there.
 
     A checksum would not do: the same field, written anew on other ranks, differs by round-off.
     """
-    contents = {}
+    case, space = problem.case, problem.energy.space
+    found = {"model": digest(problem.energy.model, space)} if case.model.is_scripted else {}
     for key, file in named_files(case).items():
         if space.comm.decide(partial(os.path.exists, file[0])):
             x = read_field(*file, space)
-            contents[key] = [space.norm(x), *(space.dot(x, space.random(n)) for n in range(3))]
+            found[key] = [space.norm(x), *(space.dot(x, space.random(n)) for n in range(3))]
             if key.startswith("potential."):  # whose mean counts in a closed box too
                 total = space.comm.sum(read_values(*file, space).sum())
-                contents[key].append(float(total) / space.box.points)
-    return contents
+                found[key].append(float(total) / space.box.points)
+    return found
 
 
-def require_same_contents(
-    stored: dict[str, list[float]], found: dict[str, list[float]], folder: Path, case: Case
-) -> None:
+def require_same_digests(stored: Digests, found: Digests, folder: Path, case: Case) -> None:
     for key in sorted(stored.keys() & found.keys()):
-        if np.abs(np.subtract(stored[key], found[key])).max() > SAME * np.abs(stored[key]).max():
-            raise InputError(
-                f"{key}: {named_files(case)[key][0]} has changed since the run in {folder} read "
-                "it. Restore it, choose another --out, or start over with --fresh."
-            )
+        if np.abs(np.subtract(stored[key], found[key])).max() <= SAME * np.abs(stored[key]).max():
+            continue
+        if key == "model":
+            raise Changed(f"{folder} holds a different case: the model has changed. {ADVICE}")
+        raise Changed(
+            f"{key}: {named_files(case)[key][0]} has changed since the run in {folder} read it. "
+            "Restore it, choose another --out, or start over with --fresh."
+        )
+
+
+def _has_moved(old: Any, new: Any, folder: Path) -> bool:
+    """Whether two names can be those of one file, before and after its folder was renamed."""
+    if isinstance(old, list) and isinstance(new, list):
+        return len(old) == len(new) and all(map(partial(_has_moved, folder=folder), old, new))
+    if not (isinstance(old, str) and isinstance(new, str) and split_file(old) and split_file(new)):
+        return bool(old == new)
+    before, now = (Path((split_file(name) or ("",))[0]) for name in (old, new))
+    beside = now.parent.parent == Path(os.path.abspath(folder)).parent  # another run of its study
+    alike = old.removeprefix(str(before.parent)) == new.removeprefix(str(now.parent))
+    return alike and (not before.exists() or (beside and before.parent.name == now.parent.name))
+
+
+def relocated(stored: dict[str, Any], asked: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """The stored case with today's names of its files, if they have only moved.
+
+    Their digests then tell whether they are the same.
+    """
+    tables = deepcopy(stored)
+    for table, key in FILE_KEYS:
+        old, new = (case.get(table, {}).get(key) for case in (stored, asked))
+        if old != new and _has_moved(old, new, folder):
+            tables[table][key] = new
+    return tables
+
+
+def _default(key: str) -> Any:
+    """What a key stood for before it was written down."""
+    table, _, name = key.partition(".")
+    known = TABLES[table].model_fields if table in TABLES else {}
+    return known[name].default if name in known else None
 
 
 def require_same(
     stored: dict[str, Any], asked: dict[str, Any], folder: Path, case: Case, path_begun: bool = True
 ) -> None:
-    """Other keys that a later version adds are taken to have been at their defaults."""
-    old, new = dict(_flat(stored)), dict(_flat(asked))
+    """It looks at files, so only one rank may call it."""
+    old, new = dict(_flat(relocated(stored, asked, folder))), dict(_flat(asked))
     if "model.name" in old and "model.ensemble" not in old:
         # Version 1's defaults were the same in any units. They give way to today's.
         for table, name in SCALED:
             if case.tables()[table][name] is None and old[f"{table}.{name}"] == DEFAULTS[name]:
-                del old[f"{table}.{name}"]
-    old = ADDED | old if "model.name" in old else old
-    added = {key for key in new if key.startswith(("phases.", "potential."))}
-    for key in [*old, *added]:
+                old[f"{table}.{name}"] = new[f"{table}.{name}"]
+    for key in (old | new) if old else ():
         free = key in FREE or key.startswith("run.") or (key.startswith("path.") and not path_begun)
-        if not free and old.get(key) != new.get(key):
-            raise InputError(
-                f"{folder} holds a different case: {key} is {old.get(key)!r} there, but "
-                f"{new.get(key)!r} here. Choose another --out, or start over with --fresh."
+        before, now = old.get(key, _default(key)), new.get(key, _default(key))
+        if key not in old and (now is False or key == "model.fingerprint"):
+            continue
+        if not free and before != now:
+            raise Changed(
+                f"{folder} holds a different case: {key} is {before!r} there, but {now!r} here. "
+                + ADVICE
             )

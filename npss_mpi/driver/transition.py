@@ -12,7 +12,7 @@ import numpy as np
 from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import STAGES, Case
 from npss_mpi.driver import preflight, summary
-from npss_mpi.driver.identity import contents_of, identity_of, require_same, require_same_contents
+from npss_mpi.driver.identity import digests_of, identity_of, require_same, require_same_digests
 from npss_mpi.driver.launch import claim, open_problem
 from npss_mpi.driver.migration import Version1
 from npss_mpi.driver.monitor import Control, RunMonitor
@@ -48,8 +48,8 @@ class Transition:
         )
         self._space, self._comm = problem.energy.space, problem.energy.space.comm
         self._identity = identity_of(problem.case, problem.energy.model)
-        self._contents = contents_of(problem.case, self._space)
-        self._read = set(self._contents)
+        self._digests = digests_of(problem)
+        self._read = set(self._digests)
         found = self._find_checkpoint()
         self._state, levels = (RunState(), None) if found is None else self._restore(found)
         self._sequence = Sequence(problem, self._state, levels)
@@ -63,19 +63,22 @@ class Transition:
     def _find_checkpoint(self) -> Checkpoint | None:
         folder, comm = self._folder, self._comm
 
-        def accept(document: dict[str, Any]) -> None:
-            begun = document.get("path_begun") or "path" in document.get("notes", {}).get(
-                "begun", []
+        def accept(document: dict[str, Any], path_begun: bool = True) -> None:
+            case, known = self._case, document.get("files", {})
+            comm.decide(
+                lambda: require_same(document["case"], self._identity, folder, case, path_begun)
             )
-            require_same(document["case"], self._identity, folder, self._case, begun)
-            require_same_contents(document.get("files", {}), self._contents, folder, self._case)
-            self._contents |= document.get("files", {})
+            require_same_digests(known, self._digests, folder, case)
+            self._digests |= known
 
-        found, damaged = find_checkpoint(folder, comm, accept)
+        def accept_checkpoint(document: dict[str, Any]) -> None:
+            stages = document.get("notes", {}).get("begun", [])  # as version 1 had it
+            accept(document, document.get("path_begun") or "path" in stages)
+
+        found, damaged = find_checkpoint(folder, comm, accept_checkpoint)
         if found is None:
             if stored := comm.decide(lambda: files.read_json_if_there(folder / files.SUMMARY)):
-                require_same(stored["case"], self._identity, folder, self._case)
-                require_same_contents(stored.get("files", {}), self._contents, folder, self._case)
+                accept(stored)
             return None
         for path in damaged:
             self._control.say(
@@ -99,7 +102,7 @@ class Transition:
         tree, fields = Storage(self._sequence.levels(), self._problem.spaces).pack(state)
         document = {
             "case": self._identity,
-            "files": self._contents,
+            "files": self._digests,
             "path_begun": state.path_begun,
             "coarse": grid and asdict(grid),
             "mu": state.parent.mu if state.parent else 0.0,
@@ -109,7 +112,7 @@ class Transition:
 
     def _summarise(self, status: str, message: str) -> dict[str, Any]:
         content = summary.summarise(self._problem, self._state, self._folder, status, message)
-        content |= {"files": self._contents} if self._contents else {}
+        content |= {"files": self._digests} if self._digests else {}
         with self._comm.meter.timing("io"):
             self._comm.decide(lambda: files.write_json(self._folder / files.SUMMARY, content))
         return self._comm.decide(lambda: files.read_json(self._folder / files.SUMMARY))

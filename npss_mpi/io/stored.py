@@ -34,7 +34,12 @@ class Run:
     @property
     def barrier(self) -> float | None:
         """(saddle − parent) × the box's volume, or its limit; None if no saddle was reached."""
-        return self.summary.get("limit", self.summary.get("saddle", {})).get("barrier")  # type: ignore[no-any-return]
+        parts = self.summary.get("steps", [self.summary])  # a chain's is its highest
+        infinite = self.summary["case"]["domain"]["L"] is None
+        barriers = [
+            part.get("limit" if infinite else "saddle", {}).get("barrier") for part in parts
+        ]
+        return max((barrier for barrier in barriers if barrier is not None), default=None)
 
     @property
     def index(self) -> int | None:

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations, islice
+from itertools import combinations, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -127,6 +127,21 @@ def _refuse_bare_points(path: Path, span: range, width: int) -> None:
         )
 
 
+def _refuse_labels_inside(path: Path, span: range, heading: list[str], first: int) -> None:
+    """A data frame's index may have become any of its columns."""
+    rows = (line.values(path, first) for line in lines_of(path, span))
+    steps = (after - before for before, after in pairwise(rows))
+    step = next(steps)
+    even, count = step != 0, 2
+    for other in steps:
+        even, count = even & (np.abs(other - step) <= ROUNDING * np.abs(step)), count + 1
+    if count > 4 and np.count_nonzero(even) == 1:
+        raise InputError(
+            f"{path}: its column {heading[first + np.argmax(even)]} seems to count the rows. Make "
+            "it the first, or leave it out."
+        )
+
+
 def _is_scale(cells: list[str], beside: list[str]) -> bool:
     """Whether a row or a column counts or measures the others, unlike the one `beside` it."""
     return bool(_spacing(numbers(cells)) and not _spacing(numbers(beside)))
@@ -172,6 +187,10 @@ def _rows(path: Path, span: range, words: list[str], first: Line, later: list[Li
         _require_rising(path, "column", labels)
     elif width <= POINT_COLUMNS:
         _refuse_bare_points(path, span, width)
+    if len(words) == width + 1:
+        raise InputError(f"{path} has {len(words)} headings, but {width} columns.")
+    if len(words) == width:
+        _refuse_labels_inside(path, span, words, labelled)
     left_out = ["its heading"] * bool(headed or words) + ["its row labels"] * labelled
     note = f"without {' and '.join(left_out)}" if left_out else ""
     return Rows(path, span, int(labelled), (len(labels), width - labelled), note)

@@ -65,7 +65,7 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
                 mfc=face,
                 label=label,
             )
-    if limit["boxes"]:
+    if limit.get("barrier") is not None:
         axes.axhline(limit["barrier"], color="#c0392b", label="infinite system")
         if error := limit["error"]:
             axes.axhspan(

@@ -23,10 +23,11 @@ SECTIONS = ("parent", "saddle", "pathway", "product", "limit", "warnings", "cost
 
 def _overall(steps: list[dict[str, Any]]) -> dict[str, Any]:
     """The first parent, the saddle of highest barrier, the last product and the total cost."""
-    saddles = [step["saddle"] for step in steps if "saddle" in step]
+    found = [step for step in steps if "saddle" in step]
+    highest = max(found, key=lambda s: s.get("limit", s["saddle"])["barrier"] or 0, default={})
     sections = {
         "parent": steps[0].get("parent"),
-        "saddle": max(saddles, key=lambda saddle: saddle["barrier"], default=None),
+        "saddle": highest.get("saddle"),
         "product": steps[-1].get("product"),
     }
     return {**{k: v for k, v in sections.items() if v}, "cost": total_cost(steps), "steps": steps}

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,14 @@ from npss_mpi.case.checks import check_phase_name, named_files
 from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
-from npss_mpi.driver.identity import fingerprint, require_same
-from npss_mpi.driver.launch import claim
+from npss_mpi.driver.identity import digests_of, relocated, require_same, require_same_digests
+from npss_mpi.driver.launch import claim, open_problem
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import AGAIN, Damaged, InputError
-from npss_mpi.io.folder import SUMMARY, read_json_if_there, write_json
+from npss_mpi.io.folder import OURS, SUMMARY, read_json_if_there, write_json
 from npss_mpi.io.states import STATES, is_sound
+from npss_mpi.models.digest import first_digest
 from npss_mpi.models.model import Model, forms_patterns
 from npss_mpi.models.phases import DISORDERED, UNIFORM
 from npss_mpi.parallel.communicator import Communicator
@@ -27,6 +29,44 @@ Runner = Callable[[Case, Path, Communicator, Control, bool, Model | None], dict[
 def stored(path: Path, comm: Communicator) -> dict[str, Any]:
     """A JSON file's content, or nothing if it is not there."""
     return comm.decide(lambda: read_json_if_there(path))
+
+
+def _answers(
+    summary: dict[str, Any], case: Case, folder: Path, comm: Communicator, own: Model | None
+) -> bool:
+    """Whether a stored run is finished, whole, and of this very case."""
+    if summary.get("status") != "converged":
+        return False
+    asked = with_thresholds(case, build_model(case.model, own)).record()
+    if comm.decide(lambda: relocated(summary["case"], asked, folder)) != asked:
+        return False
+    if case.infinite:
+        return own is None  # only its boxes can tell if a script's model has changed
+    if own is not None or named_files(case):
+        with open_problem(case, comm, own) as problem:
+            found = digests_of(problem)
+        require_same_digests(summary.get("files", {}), found, folder, case)
+        if found.keys() - summary.get("files", {}):
+            return False
+    return comm.decide(lambda: is_sound(folder / STATES))
+
+
+def start_of(folder: Path, comm: Communicator, fresh: list[str] | None) -> list[str] | None:
+    """The `search.start` of a study's run: the one it began with, or else the `fresh` one.
+
+    Those that are other runs of the study are found where the study is now.
+    """
+    try:
+        begun = stored(folder / SUMMARY, comm)
+    except Damaged:
+        return fresh
+
+    def today(path: str) -> str:
+        beside = folder.parent / Path(path).parent.name / STATES
+        ours = OURS.fullmatch(beside.parent.name) and beside.parent.name != folder.name
+        return str(beside) if ours and path not in (fresh or []) else path
+
+    return [*map(today, begun["case"]["search"]["start"] or [])] or None if begun else fresh
 
 
 class Study:
@@ -43,7 +83,7 @@ class Study:
     ) -> None:
         """`own` is a script's model, or one that stands for all of a study's."""
         if own is not None:
-            identity = {**(identity or {}), "script": {"model": fingerprint(own)}}
+            identity = {**(identity or {}), "script": {"model": first_digest(own)}}
         self.folder, self.comm, self.control = file.parent, comm, control
         self._file, self._case, self._identity = (
             file,
@@ -58,7 +98,8 @@ class Study:
             self.earlier = stored(self._file, self.comm)
             if self.earlier:
                 for name, asked in self._identity.items():
-                    require_same(self.earlier.get(name, {}), asked, self.folder, self._case)
+                    old = self.earlier.get(name, {})
+                    self.comm.decide(partial(require_same, old, asked, self.folder, self._case))
             else:
                 self.save("running", "It had only begun when this was written.")
             yield
@@ -86,20 +127,13 @@ class Study:
 
         A damaged one is rebuilt: from its checkpoint if that will do, and else from the start.
         """
-        folder, asked = (
-            self.folder / name,
-            with_thresholds(case, build_model(case.model, own)).record(),
-        )
+        folder = self.folder / name
         try:
-            summary = stored(folder / SUMMARY, comm)
-            done = summary.get("status") == "converged" and summary.get("case") == asked
-            paths = [Path(path) for path, _ in named_files(case).values()]
-            if any(self.folder.absolute() not in path.parents for path in paths):
-                done = False  # only the run itself can tell if a user's file has changed
-            if done and (case.infinite or comm.decide(lambda: is_sound(folder / STATES))):
-                return summary
             if self.must_stop(comm):
                 return {"status": "interrupted", "message": f"Stopped before {name}. {AGAIN}"}
+            summary = stored(folder / SUMMARY, comm)
+            if _answers(summary, case, folder, comm, own):
+                return summary
             return runner(case, folder, comm, self.control, False, own)
         except Damaged:
             self.control.say(comm, f"Warning: {folder} is damaged, and is computed anew")

@@ -1,17 +1,20 @@
 """The phase diagram over one or two parameters: phases, coexistence, boundaries and spinodals."""
 
-from collections.abc import Callable
-from functools import partial
-from itertools import pairwise, product
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain, product, takewhile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import require_pencils
-from npss_mpi.errors import AGAIN, InputError
+from npss_mpi.errors import AGAIN, InputError, Interrupted
 from npss_mpi.io.folder import write_table
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.studies.common import Study, group_of, phases_to_consider
@@ -20,6 +23,8 @@ from npss_mpi.studies.family import Family, ModelSource
 
 #: The most ranks that share one cell, whose grid is small.
 LARGEST_GROUP = 4
+#: Seconds between two writes of all that is done so far.
+SAVE_EVERY = 5.0
 BOUNDARIES = {
     "spinodal": "the spinodal of {}",
     "equal_energy": "{} and {} have equal energies",
@@ -32,6 +37,9 @@ def _where(at: dict[str, float]) -> str:
 
 
 def _describe(point: Point) -> str:
+    """A line for the log, of a point or of a boundary."""
+    if "kind" in point:
+        return f"{_where(point['at'])}: {BOUNDARIES[point['kind']].format(*point['phases'])}"
     said = next(
         (f"{r['phase']}, energy {r['energy']:.12g}" for r in point["phases"] if r["ground"]),
         "no phase",
@@ -60,6 +68,79 @@ def _rows(point: Point) -> list[dict[str, Any]]:
     ]
 
 
+def _share_out(
+    study: Study, group: int, leads: bool, done: list[Any], count: int, work: Callable[[int], Any]
+) -> Iterator[Any]:
+    """Let each group `work` on one of the next numbers, until there are `count` or the job stops.
+
+    Each result joins `done` in its order, and is then yielded.
+    """
+
+    def mine() -> Any:
+        with suppress(Interrupted):
+            return work(number) if (number := len(done) + group) < count else None
+        return None
+
+    while len(done) < count and not study.must_stop(study.comm):
+        results = dict(study.comm.gather((group if leads else -1, study.comm.agree(mine))))
+        for result in takewhile(lambda r: r is not None, map(results.get, range(len(results)))):
+            done.append(result)
+            study.control.advanced = True
+            yield result
+
+
+def _conclude(study: Study, points: list[Point], boundaries: list[Point]) -> tuple[str, str]:
+    """Write the tables, and return the status and the message."""
+    rows = [row for point in points for row in _rows(point)]
+    edges = [{**b["at"], "kind": b["kind"], "phases": " ".join(b["phases"])} for b in boundaries]
+    study.comm.decide(lambda: write_table(study.folder / "phases.csv", rows))
+    study.comm.decide(lambda: write_table(study.folder / "boundaries.csv", edges))
+    unsettled = sum(row["state"] == "not_converged" for row in rows)
+    trouble = f", where {unsettled} relaxations did not converge" if unsettled else ""
+    message = f"{len(points)} points are in phases.csv{trouble}. "
+    message += f"{len(edges)} boundaries are in boundaries.csv."
+    return "incomplete" if unsettled else "converged", message
+
+
+def _fill(
+    study: Study, diagram: Diagram, axes: dict[str, list[float]], group: int
+) -> dict[str, Any]:
+    """The points, and then the boundaries between neighbours along the last range."""
+    sizes, leads, saved = [*map(len, axes.values())], diagram.comm.rank == 0, time.monotonic()
+    count, line = math.prod(sizes), sizes[-1] if sizes else 1
+    gaps = 0 if diagram.quick else count // line * (line - 1)
+    points, intervals = study.earlier.get("points", []), study.earlier.get("intervals", [])
+    for number, known in enumerate(points):
+        if study.must_stop(study.comm):
+            return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
+        if not diagram.confirms(known, study.folder):
+            points, intervals = points[:number], []
+            break
+
+    def point(number: int) -> Point:
+        places = zip(axes, np.unravel_index(number, sizes or 1), strict=False)
+        return diagram.point({key: axes[key][i] for key, i in places})
+
+    def interval(number: int) -> list[Point]:
+        first = number + number // (line - 1)
+        return list(diagram.boundaries(points[first], points[first + 1]))
+
+    def save(status: str, message: str) -> dict[str, Any]:
+        found = {"points": points, "boundaries": [*chain(*intervals)], "intervals": intervals}
+        return study.save(status, message, **found)
+
+    for done, total, work in ((points, count, point), (intervals, gaps, interval)):
+        for result in _share_out(study, group, leads, done, total, work):
+            for entry in [result] if done is points else result:
+                study.say(_describe(entry))
+            if study.comm.max(time.monotonic() > saved + SAVE_EVERY):
+                save("running", "It was under way when this was written.")
+                saved = time.monotonic()
+        if len(done) < total:
+            return save("interrupted", f"{len(points)} of {count} points are done. {AGAIN}")
+    return save(*_conclude(study, points, [*chain(*intervals)]))
+
+
 def run_diagram(
     case: Case,
     folder: Path,
@@ -77,84 +158,24 @@ def run_diagram(
     family = Family(case, source)
     if not all(k.lower().startswith("model.") or family.takes(k) for k in axes) or len(axes) > 2:
         raise InputError("--over takes one or two parameters under model, such as model.tau.")
-    grid = [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
-    own, *_ = (family.at(settings)[1] for settings in grid)
-    names = phases_to_consider(case, names, own)
-    groups = max(min(comm.size, len(grid)), -(-comm.size // LARGEST_GROUP))
+    corners = product(*((values[0], min(values), max(values)) for values in axes.values()))
+    own, *_ = (family.at(dict(zip(axes, corner, strict=True)))[1] for corner in corners)
+    names, count = phases_to_consider(case, names, own), math.prod(map(len, axes.values()))
+    groups = max(min(comm.size, count), -(-comm.size // LARGEST_GROUP))
     if groups < comm.size:
         require_pencils(comm)
-    asked = {
-        "axes": axes,
-        "keys": list(axes),
-        "phases": names,
-        "cell_points": cell_points,
-        "resize": resize,
-        "quick": quick,
-    }
-    study, group = (
-        Study(folder / "phases.json", case, comm, control, {"diagram": asked}, own),
-        group_of(comm, groups),
-    )
-    line = len(list(axes.values())[-1]) if axes else 1
-    neighbours = [(i, j) for i, j in pairwise(range(len(grid))) if j % line and not quick]
-    with study.claimed(fresh), comm.split(group) as group_comm, threadpool_limits(1, "blas"):
-        diagram = Diagram(case, names, group_comm, cell_points, resize, quick, source)
-        points = [point for point in study.earlier.get("points", []) if "coexistence" in point]
-        intervals = study.earlier.get("intervals", [])  # the boundaries in each
+    options = {"cell_points": cell_points, "resize": resize, "quick": quick}
+    asked = {"axes": axes, "keys": list(axes), "phases": names, **options}
+    study = Study(folder / "phases.json", case, comm, control, {"diagram": asked}, own)
+    with comm.split(group := group_of(comm, groups)) as ours, threadpool_limits(1, "blas"):
 
-        def save(status: str, message: str) -> dict[str, Any]:
-            boundaries = [boundary for interval in intervals for boundary in interval]
-            return study.save(
-                status, message, points=points, boundaries=boundaries, intervals=intervals
-            )
+        def watch() -> None:
+            if study.must_stop(ours):
+                raise Interrupted
 
-        def fill(
-            done: list[Any],
-            count: int,
-            work: Callable[[int], Any],
-            lines: Callable[[Any], list[str]],
-        ) -> bool:
-            """Share out what is left to do. False if the job must stop first."""
-            while len(done) < count and not study.must_stop(comm):
-                number = len(done) + group
-                mine = comm.agree(partial(work, number) if number < count else lambda: None)
-                for result in comm.gather(mine if group_comm.rank == 0 else None):
-                    if result is not None:
-                        done.append(result)
-                        for said in lines(result):
-                            study.say(said)
-                control.advanced = True
-                save("running", "It was under way when this was written.")
-            return len(done) == count
-
-        if not (
-            fill(
-                points,
-                len(grid),
-                lambda i: diagram.point(grid[i]),
-                lambda point: [_describe(point)],
-            )
-            and fill(
-                intervals,
-                len(neighbours),
-                lambda i: list(diagram.boundaries(*(points[j] for j in neighbours[i]))),
-                lambda found: [
-                    f"{_where(b['at'])}: {BOUNDARIES[b['kind']].format(*b['phases'])}"
-                    for b in found
-                ],
-            )
-        ):
-            return save("interrupted", f"{len(points)} of {len(grid)} points are done. {AGAIN}")
-        rows = [row for point in points for row in _rows(point)]
-        edges = [
-            {**b["at"], "kind": b["kind"], "phases": " ".join(b["phases"])}
-            for found in intervals
-            for b in found
-        ]
-        comm.decide(lambda: write_table(folder / "phases.csv", rows))
-        comm.decide(lambda: write_table(folder / "boundaries.csv", edges))
-        unsettled = sum(row["state"] == "not_converged" for row in rows)
-        trouble = f", where {unsettled} relaxations did not converge" if unsettled else ""
-        message = f"{len(grid)} points are in phases.csv{trouble}. "
-        message += f"{len(edges)} boundaries are in boundaries.csv."
-        return save("incomplete" if unsettled else "converged", message)
+        diagram = Diagram(case, names, ours, cell_points, resize, quick, source, watch)
+        warnings = comm.agree(lambda: diagram.check_cells(own))
+        with study.claimed(fresh):
+            for warning in warnings:
+                study.say(f"Warning: {warning}")
+            return _fill(study, diagram, axes, group)

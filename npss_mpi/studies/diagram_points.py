@@ -5,23 +5,35 @@ from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import cache, partial
 from itertools import permutations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
+from npss_mpi.bulk.cell import POINTS_PER_WAVE
 from npss_mpi.bulk.coexistence import BulkPhases
 from npss_mpi.case.physics import build_model, known_phases
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
-from npss_mpi.errors import closing_in_step
-from npss_mpi.models.phases import CATALOGUE, DISORDERED, UNIFORM
+from npss_mpi.driver.identity import require_same_digests
+from npss_mpi.errors import InputError, closing_in_step
+from npss_mpi.models.digest import digest
+from npss_mpi.models.model import Model
+from npss_mpi.models.phases import CATALOGUE, DISORDERED, UNIFORM, Phase
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.parallel.memory import shortage
 from npss_mpi.studies.family import Family, ModelSource
 
 #: A root is found to this share of the way between two points. Where a phase, or its stability,
 #: ends between them, that place is closed in on by this many halvings.
 ROOT, HALVINGS = 1e-7, 9
+
+#: With under the first number of points to a wave the grid makes the phase, and under the second
+#: it still shifts its energy.
+FEWEST_POINTS, DOUBTFUL_POINTS = 4.5, 7
+#: A relaxation's memory for each point of its cell.
+CELL_BYTES = 300
 
 Point = dict[str, Any]
 Measure = Callable[[BulkPhases, Case], float | None]
@@ -36,19 +48,54 @@ class Diagram:
     resize: bool
     quick: bool = False  # energies alone: no stability, driving forces or coexistence
     source: ModelSource = None
+    watch: Callable[[], object] = lambda: None  # called at every step, and may stop the work
+
+    def _named(self, case: Case, model: Model) -> dict[str, Phase | None]:
+        """Lamellae and cylinders need no third dimension, so the catalogue's first form serves."""
+        known = known_phases(case, model.wavenumber)[: len(case.phases)] + CATALOGUE
+        return {n: next((p for p in known if p.name == n), None) for n in (DISORDERED, *self.names)}
+
+    def check_cells(self, own: Model | None) -> list[str]:
+        """Refuse `cell_points` that cannot serve, and return warnings of those that hardly do."""
+        if (points := self.cell_points) is None:
+            return []
+        phases, warnings = self._named(self.case, build_model(self.case.model, own)), []
+        for phase in filter(None, phases.values()):
+            waves = 1 / np.linalg.norm(phase.basis, axis=1).min()  # along the cell's longest edge
+            said = (
+                f"--cell-points {points} gives {phase.name} {points / waves:.2g} points to a wave"
+            )
+            advice = f"Use about {POINTS_PER_WAVE * waves:.0f}, or leave it out."
+            if points < FEWEST_POINTS * waves:
+                raise InputError(f"{said}, which cannot hold it. {advice}")
+            if short := shortage(
+                self.comm, CELL_BYTES * points ** len(phase.basis) / self.comm.size
+            ):
+                raise InputError(f"--cell-points {points} {short} {advice}")
+            if points < DOUBTFUL_POINTS * waves:
+                warnings.append(f"{said}, so its energy may be off by a few percent. {advice}")
+        return warnings
+
+    def _digests(self, at: dict[str, float]) -> dict[str, list[float]]:
+        if self.source is None:
+            return {}
+        case, own = Family(self.case, self.source).at(at)
+        return {"model": digest(build_model(case.model, own))}
+
+    def confirms(self, point: Point, folder: Path) -> bool:
+        """Whether a stored point is whole, and known to be of this model. Another's is refused."""
+        found = self._digests(point["at"])
+        require_same_digests(point.get("digests", {}), found, folder, self.case)
+        return "coexistence" in point and found.keys() <= point.get("digests", {}).keys()
 
     @contextmanager
     def _phases(self, at: dict[str, float]) -> Iterator[tuple[BulkPhases, Case]]:
         case, own = Family(self.case, self.source).at(at)
         model, mu = build_model(case.model, own), case.model.mu
-        # Lamellae and cylinders need no third dimension, so the catalogue's first form serves.
-        known = known_phases(case, model.wavenumber)[: len(case.phases)] + CATALOGUE
-        phases = {
-            n: next((p for p in known if p.name == n), None) for n in (DISORDERED, *self.names)
-        }
+        phases = self._named(case, model)
         if mu is None and UNIFORM in phases and phases[UNIFORM] is None:
             mu = float(model.df(np.zeros(1))[0])
-        bulk = BulkPhases(model, phases, self.comm, self.cell_points, self.resize, mu)
+        bulk = BulkPhases(model, phases, self.comm, self.cell_points, self.resize, mu, self.watch)
         with closing_in_step(bulk):
             yield bulk, case
 
@@ -89,6 +136,7 @@ class Diagram:
             "phases": [row | {"ground": row is ground} for row in rows],
             "driving_forces": forces,
             "coexistence": mixture and asdict(mixture),
+            **({"digests": self._digests(at)} if self.source else {}),
         }
 
     def boundaries(self, first: Point, second: Point) -> Iterator[dict[str, Any]]:

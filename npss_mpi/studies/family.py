@@ -1,11 +1,12 @@
 """A case and its model, as the parameters of a study change them."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from npss_mpi.case.loading import load_case
+from npss_mpi.case.loading import key_path, load_case
 from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
@@ -14,6 +15,36 @@ from npss_mpi.models.model import Model
 
 #: A script's model, or a function that makes one from parameters given by name.
 ModelSource = Model | Callable[..., Model] | None
+
+
+#: The most values in one range, and the most points of a diagram.
+MOST_VALUES, MOST_POINTS = 10_000, 1_000_000
+
+Range = tuple[str, list[float]]
+
+
+def require_few(key: str, count: int) -> None:
+    if count > MOST_VALUES:
+        raise InputError(f"The range of {key} has {count:,} values. The limit is {MOST_VALUES:,}.")
+
+
+def axes_of(ranges: list[Range]) -> dict[str, list[float]]:
+    """The ranges by their keys, if they are distinct and not too long."""
+    for key, values in ranges:
+        require_few(key, len(values))
+    if (count := math.prod(len(values) for _, values in ranges)) > MOST_POINTS:
+        raise InputError(f"The ranges make {count:,} points. The limit is {MOST_POINTS:,}.")
+    keys = [key_path(key) if "." in key else key for key, _ in ranges]
+    for (key, _), path in zip(ranges, keys, strict=True):
+        if keys.count(path) > 1:
+            raise InputError(f"{key} has two ranges. Keep one.")
+    return dict(ranges)
+
+
+def sweep_range(ranges: list[Range]) -> Range:
+    if len(ranges) != 1:
+        raise InputError(f"A sweep is over one parameter, not {len(ranges)}.")
+    return axes_of(ranges).popitem()
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ get there much sooner. Each starts from the nucleus of the one before.
 """
 
 import math
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
 from npss_mpi.studies.boxes import Boxes
-from npss_mpi.studies.common import Runner, Study, stored, total_cost
+from npss_mpi.studies.common import Runner, Study, start_of, stored, total_cost
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
@@ -100,10 +101,11 @@ class Series:
         return float((saddle - parent) * space.box.volume - summary["saddle"]["barrier"])
 
     def limit(self, elastic: bool) -> dict[str, Any]:
-        used = [box for box in self.solved if box.used] or self.solved[-1:]
-        barriers = [box.barrier + box.grid_error for box in used]
-        barrier, error = extrapolate([box.volume for box in used], barriers, elastic)
-        if error is not None:
+        """With no barrier while every box has been too small for its nucleus."""
+        used = [box for box in self.solved if box.used]
+        volumes, barriers = [b.volume for b in used], [b.barrier + b.grid_error for b in used]
+        barrier, error = extrapolate(volumes, barriers, elastic) if used else (None, None)
+        if barrier is not None and error is not None:
             least = min(SITE_SCATTER, self.case.domain.accuracy / 2) * barrier
             error = max(error + abs(used[-1].grid_error), least)
         boxes = [asdict(box) for box in self.solved]
@@ -120,6 +122,14 @@ def _in_words(limit: dict[str, Any]) -> str:
     return f"Barrier {limit['barrier']:.6g}{error} in the infinite system"
 
 
+def _without_box(message: str) -> str:
+    """A box's message, less the sentences about keys that this case does not have."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
+    return " ".join(
+        [sentences[0], *(s for s in sentences[1:] if not re.search(r"domain\.[LN]", s))]
+    )
+
+
 def first_box(case: Case, ranks: int) -> Case:
     return Series(case, Communicator(), None).next_case(Path(), ranks)
 
@@ -133,7 +143,10 @@ def run_limit(
     case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Model | None
 ) -> dict[str, Any]:
     series = Series(case, comm, own)
-    check_launch(series.next_case(folder, comm.size), comm)
+    try:
+        check_launch(series.next_case(folder, comm.size), comm)
+    except InputError as refusal:
+        raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
     study, accuracy = (
         Study(folder / SUMMARY, series.case, comm, control, own=own),
         case.domain.accuracy,
@@ -142,35 +155,30 @@ def run_limit(
     summaries: list[dict[str, Any]] = []
 
     def end(status: str, message: str) -> dict[str, Any]:
-        so_far = (
-            f" So far: {_in_words(results['limit'])}."
-            if "limit" in results and status != "converged"
-            else ""
-        )
-        return study.save(status, message + so_far, **results, cost=total_cost(summaries))
+        if status != "converged" and results.get("limit", {}).get("barrier") is not None:
+            message += f" So far: {_in_words(results['limit'])}."
+        return study.save(status, _without_box(message), **results, cost=total_cost(summaries))
 
     with study.claimed(fresh):
         known = {box["folder"]: box for box in study.earlier.get("limit", {}).get("boxes", [])}
         for name in (f"box-{number}" for number in range(1, MOST_BOXES + 1)):
             box = series.next_case(folder, comm.size)
             if begun := stored(folder / name / SUMMARY, comm):  # maybe for another number of ranks
-                keys = (
-                    ("domain", "L"),
-                    ("domain", "N"),
-                    ("search", "start"),
-                    ("model", "wavenumber"),
-                )
-                box = load_case(
-                    box, {f"{table}.{key}": begun["case"][table][key] for table, key in keys}
-                )
+                keys = ("domain", "L"), ("domain", "N"), ("model", "wavenumber")
+                kept = {f"{table}.{key}": begun["case"][table][key] for table, key in keys}
+                start = start_of(folder / name, comm, box.search.start)
+                box = load_case(box, kept | {"search.start": start})
             try:
                 check_launch(box, comm)
             except InputError as refusal:
-                return end("not_converged", f"The next box does not fit. {refusal}")
+                advice = "Resume on more nodes, or allow a larger domain.accuracy."
+                return end("not_converged", f"The next box does not fit. {refusal} {advice}")
             summaries.append(summary := study.run(box, name, comm, own))
             status, sides = summary["status"], " x ".join(f"{side:.4g}" for side in box.domain.L)
             if status == "converged" or not series.solved:
                 results |= {key: summary[key] for key in SECTIONS if key in summary}
+                for warning in results.get("warnings", []):
+                    warning["message"] = _without_box(warning["message"])
             if status in ("box_too_small", "unresolved"):
                 series.grow_from(box, finer=status == "unresolved")
                 continue
@@ -187,7 +195,7 @@ def run_limit(
                 SolvedBox(box.domain.L, box.domain.N, saddle["barrier"], name, error, roomy)
             )
             limit = results["limit"] = series.limit(elastic=summary["parent"]["nullity"] > 0)
-            study.say(f"L = {sides}: {summary['message']}")
+            study.say(f"L = {sides}: {_without_box(summary['message'])}")
             if limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]:
                 return end(
                     "converged", f"{_in_words(limit)}. In its largest box: {summary['message']}"

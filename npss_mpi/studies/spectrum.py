@@ -16,11 +16,16 @@ from npss_mpi.models.landau import Landau
 from npss_mpi.models.model import Model
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.parallel.memory import shortage
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.nullspace import phase_nullspace
 
 #: A residual over its eigenvalue, and the preconditioner's least shift in curvature scales.
 ACCURACY, LEAST_SHIFT = 0.005, 0.01
+#: The most eigenvalues, whose cost grows as their number cubed.
+MOST_VALUES = 500
+#: The eigensolver's memory for each of them and each entry of a vector.
+BYTES_EACH = 64
 
 
 def _require_same_energy(energy: Landau, path: Path, tolerance: float) -> None:
@@ -42,10 +47,18 @@ def stored_spectrum(
         with open_states(path) as file:
             return text.parse(file.attrs.get("case", ""), str(path))
 
+    if not 1 <= count <= MOST_VALUES:
+        raise InputError(f"--count {count} must lie between 1 and {MOST_VALUES}.")
     launch = dict.fromkeys(("run.process_grid", "run.exchange"))
     case = load_case(comm.decide(stored_case), {**launch, "run.until": "certificate"})
     with open_problem(case, comm, own) as problem:
         energy, space, band = problem.energy, problem.energy.space, problem.thresholds.zero_band
+        if 4 * count > space.dimension:
+            raise InputError(
+                f"--count {count} is too many for a grid of {space.box.points} points."
+            )
+        if short := shortage(comm, BYTES_EACH * count * float(comm.max(space.size))):
+            raise InputError(f"--count {count} {short}")
         x = read_field(str(path), state if "/" in state else f"/{state}/u", space)
         lattice = read_field(str(path), "/parent/u", space) if state == "saddle" else x
         mu = case.model.mu

@@ -1,7 +1,5 @@
 """Following a saddle through a range of one parameter."""
 
-from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +9,12 @@ from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import check_launch
-from npss_mpi.errors import AGAIN, Damaged, InputError
-from npss_mpi.io.folder import SUMMARY, write_table
+from npss_mpi.errors import AGAIN, Changed, InputError
+from npss_mpi.io.folder import write_table
 from npss_mpi.io.states import STATES
 from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.studies.common import Study, group_of, stored
+from npss_mpi.studies.common import Study, group_of, start_of
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.limit import runner_for
 
@@ -67,7 +65,11 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
     }
 
 
-def _start(values: list[float], reached: dict[int, str], i: int) -> list[str]:
+def _folder_name(number: int) -> str:
+    return f"point-{number + 1:03d}"
+
+
+def _start(values: dict[int, float], reached: dict[int, str], i: int) -> list[str]:
     """The last certified point, and the one before if the three are evenly spaced."""
     last = list(reached)[-2:]
     steps = np.diff([values[j] for j in (*last, i)])
@@ -75,25 +77,48 @@ def _start(values: list[float], reached: dict[int, str], i: int) -> list[str]:
     return [reached[j] for j in last[-1 - even :]]
 
 
-def _run_point(
-    study: Study,
-    case: Case,
-    own: Model | None,
-    name: str,
-    start: list[str] | None,
-    group_comm: Communicator,
-) -> dict[str, Any]:
-    """A refusal, as of a folder that is in use, marks the point: other groups know nothing of
-    it."""
+def _launch_problem(
+    family: Family, key: str, values: list[float], comm: Communicator
+) -> str | None:
+    """That of the range's ends. Groups may differ in size, so only some may be refused."""
     try:
-        with suppress(Damaged):
-            if begun := stored(study.folder / name / SUMMARY, group_comm):
-                start = begun["case"]["search"]["start"]
-        return study.run(
-            load_case(case, {"search.start": start}), name, group_comm, own, runner_for(case)
-        )
+        for value in (min(values), max(values)):
+            if not (case := point_case(family, key, value)[0]).infinite:
+                check_launch(case, comm)
     except InputError as error:
-        return {"status": "refused", "message": str(error)}
+        return str(error)
+    return None
+
+
+def _follow(
+    study: Study, family: Family, key: str, values: dict[int, float], comm: Communicator
+) -> dict[int, dict[str, Any]] | Changed:
+    """The rows of a stretch of points, as far as the job gets.
+
+    Other groups know nothing of these. So a refusal, as of a folder that is in use, only marks its
+    point; and one of the whole sweep is returned, not raised.
+    """
+    rows, reached = {}, dict[int, str]()
+    for i, value in values.items():
+        name = _folder_name(i)
+        try:
+            case, own = point_case(family, key, value)
+            start = start_of(
+                study.folder / name, comm, _start(values, reached, i) or case.search.start
+            )
+            case = load_case(case, {"search.start": start})
+            summary = study.run(case, name, comm, own, runner_for(case))
+        except Changed as refusal:
+            return refusal
+        except InputError as error:
+            summary = {"status": "refused", "message": str(error)}
+        if summary["status"] == "interrupted":
+            break
+        rows[i] = _row(key, value, name, summary)
+        study.say(f"{key} = {value:.8g}: {summary['message']}")
+        if summary["status"] == "converged" and not family.case.infinite:
+            reached[i] = str(study.folder / name / STATES)
+    return rows
 
 
 def run_sweep(
@@ -112,44 +137,37 @@ def run_sweep(
         raise InputError(
             "transition.to is a chain, but a sweep follows one saddle. Name one target."
         )
-    cases, models = zip(*(point_case(Family(case, source), key, v) for v in values), strict=True)
-    group = group_of(comm, groups)
-    identity = {"sweep": {"key": key, "values": values}}
-    study, rows = Study(folder / "sweep.json", case, comm, control, identity, models[0]), {}
+    family, group = Family(case, source), group_of(comm, groups)
+    identity, own = {"sweep": {"key": key, "values": values}}, point_case(family, key, values[0])[1]
+    study = Study(folder / "sweep.json", case, comm, control, identity, own)
     with comm.split(group) as group_comm:
-        problems = comm.gather(_launch_problem(cases, group_comm))
-        if any(problems):
-            raise InputError(next(filter(None, problems)))
+        for problem in filter(None, comm.gather(_launch_problem(family, key, values, group_comm))):
+            raise InputError(problem)
         if group_comm.rank != comm.rank:
             control.callback = None
         with study.claimed(fresh):
-            reached: dict[int, str] = {}
-            for i in np.array_split(np.arange(len(values)), groups)[group].tolist():
-                name = f"point-{i + 1:03d}"
-                start = _start(values, reached, i) or case.search.start
-                summary = _run_point(study, cases[i], models[i], name, start, group_comm)
-                rows[i] = _row(key, values[i], name, summary)
-                if summary["status"] != "interrupted":
-                    study.say(f"{key} = {values[i]:.8g}: {summary['message']}")
-                if summary["status"] == "converged" and not case.infinite:
-                    reached[i] = str(folder / name / STATES)
-            merged = {i: row for part in comm.gather(rows) for i, row in part.items()}
-            points = [merged[i] for i in range(len(values))]
-            comm.decide(lambda: write_table(folder / "sweep.csv", points))
-            statuses = [point["status"] for point in points]
-            message = f"{statuses.count('converged')} of {len(points)} points are certified."
-            if "interrupted" in statuses:
-                return study.save("interrupted", f"{message} {AGAIN}", points=points)
-            status = "converged" if set(statuses) == {"converged"} else "incomplete"
-            return study.save(status, message, points=points)
+            stretch = np.array_split(np.arange(len(values)), groups)[group].tolist()
+            mine = _follow(study, family, key, {i: values[i] for i in stretch}, group_comm)
+            rows: dict[int, dict[str, Any]] = {}
+            for part in comm.gather(mine):
+                if isinstance(part, Changed):
+                    raise part
+                rows |= part
+            return _conclude(study, key, values, rows)
 
 
-def _launch_problem(cases: Sequence[Case], group_comm: Communicator) -> str | None:
-    """Groups may differ in size, so one can be refused where another is not."""
-    try:
-        for case in cases:
-            if not case.infinite:
-                check_launch(case, group_comm)
-    except InputError as error:
-        return str(error)
-    return None
+def _conclude(
+    study: Study, key: str, values: list[float], rows: dict[int, dict[str, Any]]
+) -> dict[str, Any]:
+    """A point that this job did not get to keeps the row that an earlier one gave it."""
+    waiting = {"status": "interrupted", "message": f"It has not been finished. {AGAIN}"}
+    known = dict(enumerate(study.earlier.get("points", []))) | rows
+    points = [known.get(i) or _row(key, v, _folder_name(i), waiting) for i, v in enumerate(values)]
+    study.comm.decide(lambda: write_table(study.folder / "sweep.csv", points))
+    certified = [point["status"] for point in points].count("converged")
+    message = f"{certified} of {len(points)} points are certified."
+    if len(rows) < len(points):
+        return study.save("interrupted", f"{message} {AGAIN}", points=points)
+    return study.save(
+        "converged" if certified == len(points) else "incomplete", message, points=points
+    )
