@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from npss_mpi.case.schema import Case
     from npss_mpi.driver.monitor import Event
     from npss_mpi.io.stored import Run
-    from npss_mpi.models.model import Model
+    from npss_mpi.physics.model import Model
 
 __all__ = [
     "Case",
@@ -39,7 +39,7 @@ __all__ = [
 _HOMES = {
     "Case": "case.schema",
     "Event": "driver.monitor",
-    "Model": "models.model",
+    "Model": "physics.model",
     "Run": "io.stored",
     "load_case": "case.loading",
     "load_run": "api",

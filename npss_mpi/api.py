@@ -16,9 +16,9 @@ from npss_mpi.driver.monitor import Callback, Control, deadline_of
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import REPORT
 from npss_mpi.io.stored import Run, runs_in
-from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import abort_on_error, world
+from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.nullspace import angles_between
 from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.chain import run_chain
@@ -41,7 +41,7 @@ def execute(
     comm: Communicator,
     control: Control,
     fresh: bool,
-    model: Model | None = None,
+    model: Theory | None = None,
 ) -> dict[str, Any]:
     """One transition or a chain, and its report. Returns the summary."""
     runner = run_chain if case.transition.to[1:] else runner_for(case)
@@ -79,7 +79,7 @@ def run(
     callback: Callback | None = None,
     walltime: float | str | None = None,
     fresh: bool = False,
-    model: Model | None = None,
+    model: Theory | None = None,
 ) -> Run:
     """Run `case` in the folder `out`, or resume it there. Every rank of `comm` must call this.
 

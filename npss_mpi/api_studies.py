@@ -13,8 +13,8 @@ from npss_mpi.case.expression import number
 from npss_mpi.case.loading import CaseSource, load_case
 from npss_mpi.driver.monitor import Callback
 from npss_mpi.errors import InputError
-from npss_mpi.models.model import Model
 from npss_mpi.parallel.launch import abort_on_error, world
+from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.diagram import run_diagram
 from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
 from npss_mpi.studies.landscape import run_landscape
@@ -69,7 +69,7 @@ def sweep(
 ) -> Result:
     """`npss sweep`, over the values of one key. Returns the content of sweep.json.
 
-    `model` may be a function that returns a `Model`. A key with no dot is then its argument.
+    `model` may be a function that returns a `Theory`. A key with no dot is then its argument.
     """
     return _study("sweep", run_sweep, case, out, job, *sweep_range(_ranges(over)), groups, model)
 
@@ -95,7 +95,7 @@ def landscape(
     case: CaseSource,
     out: Folder,
     *,
-    model: Model | None = None,
+    model: Theory | None = None,
     budget: int = 12,
     phases: Sequence[str] | None = None,
     **job: Unpack[Job],
@@ -108,7 +108,7 @@ def spectrum(
     folder: Folder,
     state: str = "parent",
     *,
-    model: Model | None = None,
+    model: Theory | None = None,
     count: int = 7,
     comm: Any = None,
 ) -> Result:

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 from scipy.linalg.blas import daxpy, dgemv, saxpy, sgemv
 
 Array = NDArray[Any]
+DType = np.dtype[Any]
+#: A number for each field; for one field, just the number.
+PerField = float | list[float]
 
 #: Elements per piece of a loop whose temporaries are to stay in the second-level cache.
 PIECE = 1 << 14
@@ -22,6 +25,10 @@ def pieces(count: int, size_each: int = 1) -> Iterator[slice]:
 def complex_view(vector: Array) -> Array:
     """Its entries in pairs, in its own precision."""
     return vector.view(np.result_type(vector.dtype, np.complex64))
+
+
+def per_field(values: Array) -> PerField:
+    return float(values[0]) if len(values) == 1 else [float(value) for value in values]
 
 
 def add_scaled(y: Array, a: float, x: Array) -> None:
@@ -54,4 +61,4 @@ def products(a: Array, b: Array) -> Array:
 
 def stack(rows: list[Array], size: int) -> Array:
     """Vectors and blocks as one block, which may have no rows."""
-    return np.vstack([np.empty((0, size)), *rows])
+    return np.vstack(rows) if rows else np.empty((0, size))

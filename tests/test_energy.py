@@ -4,11 +4,11 @@ from independent import Plain
 from numpy.testing import assert_allclose
 from support import make_space
 
-from npss_mpi.case.physics import build_model
+from npss_mpi.case.building import build_model
 from npss_mpi.case.schema import ModelTable
-from npss_mpi.models.example import Example
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import Model
+from npss_mpi.physics.example import Example
+from npss_mpi.physics.landau import Landau
+from npss_mpi.physics.model import Model
 from npss_mpi.solvers.lobpcg import Lobpcg
 
 MODELS = [{"name": "lb", "tau": -0.2, "gamma": 0.4}, {"name": "lp", "epsilon": 0.05, "alpha": 1}]

@@ -8,12 +8,12 @@ from scipy.spatial.transform import Rotation
 from support import lb, make_space, run_on, tiny
 
 from npss_mpi import run
-from npss_mpi.analysis import states
-from npss_mpi.analysis.morphology import morphology
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import landau_brazovskii
-from npss_mpi.models.phases import variants
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.landau import Landau
 from npss_mpi.stages import product as stage
+from npss_mpi.structure import states
+from npss_mpi.structure.morphology import morphology
+from npss_mpi.structure.phases import variants
 
 SHAPES = {
     ("lam", 2): "stripes",

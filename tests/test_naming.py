@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 from support import make_space
 
-from npss_mpi.models.naming import name_pattern
-from npss_mpi.models.phases import CATALOGUE, variants
-from npss_mpi.models.scales import Scales
+from npss_mpi.physics.scales import Scales
+from npss_mpi.structure.patterns import name_pattern
+from npss_mpi.structure.phases import CATALOGUE, variants
 
 SIDE = 12
 PHASES = [phase for phase in CATALOGUE if phase.dim == 3 and not phase.by_sites]

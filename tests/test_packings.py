@@ -11,11 +11,11 @@ from support import lb, make_space, npss, run_on, summary_of, tiny
 
 from npss_mpi import load_case, phase_diagram, run
 from npss_mpi.bulk.cell import UnitCell
-from npss_mpi.models.model import landau_brazovskii
-from npss_mpi.models.naming import name_pattern
-from npss_mpi.models.phases import CATALOGUE
-from npss_mpi.models.scales import Scales
-from npss_mpi.models.turning import best_turns
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.scales import Scales
+from npss_mpi.structure.patterns import name_pattern
+from npss_mpi.structure.phases import CATALOGUE
+from npss_mpi.structure.turning import best_turns
 
 PHASES = {phase.name: phase for phase in CATALOGUE}
 

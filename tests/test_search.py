@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 from independent import Plain, stored
+from npss_mpi.stages.reasons import WrongSaddle
 from numpy.testing import assert_allclose
 from support import npss, summary_of, tiny
 
 from npss_mpi import Model, load_case, run
 from npss_mpi.case.writing import to_toml
-from npss_mpi.models.phases import variants
 from npss_mpi.multilevel import small_box
 from npss_mpi.search import saddle_search
 from npss_mpi.search.droplets import _summit
 from npss_mpi.solvers.search import Loss, SearchLost
 from npss_mpi.stages import certificate, pathway, stability
-from npss_mpi.stages.reasons import WrongSaddle
+from npss_mpi.structure.phases import variants
 
 
 def assert_transition_state(result):

@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose
 from support import lb, make_space, tiny
 
 from npss_mpi import run
-from npss_mpi.bulk.bloch_bound import is_proved_stable
-from npss_mpi.models.energy import Energy
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import landau_brazovskii
-from npss_mpi.multilevel import correction, periodic
+from npss_mpi.multilevel import correction
+from npss_mpi.physics.bloch_bound import is_proved_stable
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.energy import Energy
+from npss_mpi.physics.landau import Landau
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.stages import certificate
+from npss_mpi.stages.placing import periodic
 
 
 @pytest.mark.parametrize("tau", [-0.3, -0.1, -0.07, -0.06, -0.03])

@@ -12,13 +12,12 @@ from support import make_space
 
 from npss_mpi import principal_angles
 from npss_mpi.bulk.cell import scaled_seed
-from npss_mpi.models.bloch_blocks import FLOOR, bloch_blocks, find_coupling
-from npss_mpi.models.energy import Energy
-from npss_mpi.models.example import Example
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import landau_brazovskii, lifshitz_petrich
-from npss_mpi.models.phases import variants
-from npss_mpi.models.phonons import Phonons, find_bands
+from npss_mpi.physics.bloch_blocks import FLOOR, bloch_blocks, find_coupling
+from npss_mpi.physics.catalogue import landau_brazovskii, lifshitz_petrich
+from npss_mpi.physics.energy import Energy
+from npss_mpi.physics.example import Example
+from npss_mpi.physics.landau import Landau
+from npss_mpi.physics.phonons import Phonons, find_bands
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.grid_slide import pinning_shift
@@ -32,6 +31,7 @@ from npss_mpi.solvers.probe import run_probe, start_probe
 from npss_mpi.solvers.search import Goal, Origin, SearchLost, SearchState
 from npss_mpi.solvers.steppers import QuasiNewton
 from npss_mpi.spectral.vectors import Vectors
+from npss_mpi.structure.phases import variants
 from npss_mpi.studies.example import run_example
 
 
@@ -175,7 +175,7 @@ def test_a_quasicrystal_and_an_unstable_phase_get_no_bloch_blocks():
 
 def test_the_phonon_preconditioner_is_positive_definite_and_saves_iterations():
     energy, x = relaxed(landau_brazovskii(-0.2, 0.28), "lam", (240, 200), 30)
-    space, hessian, null = energy.space, energy.hessian(x), energy.translations(x)
+    space, hessian, null = energy.space, energy.hessian(x), energy.generators(x)
     counts = []
     for phonons in (None, Phonons(space, find_bands(space, energy.model, null, 0.2), 0.2)):
         energy = energy.preconditioned(replace(energy.diagonal(0.2), phonons=phonons))

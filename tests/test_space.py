@@ -7,8 +7,8 @@ from support import TESTS, make_space, python, slow
 
 from npss_mpi import InputError
 from npss_mpi.arrays import PIECE, products
-from npss_mpi.models.placement import best_shift
 from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.positions import best_shift
 from npss_mpi.spectral.process_grid import choose_grid, half_shape
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from support import tiny
 
 from npss_mpi import Model, load_case, run
-from npss_mpi.models.model import landau_brazovskii
-from npss_mpi.models.scales import scales_of
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.scales import scales_of
 
 powers = st.floats(-3, 3).map(lambda power: 10**power)
 

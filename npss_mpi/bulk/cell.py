@@ -4,33 +4,37 @@ The cell's reciprocal basis is the phase's own. For a quasicrystal that has more
 plane has dimensions, which is the projection method: a periodic grid in four dimensions.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import final
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import minimize, minimize_scalar
 
-from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Point
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import Model
-from npss_mpi.models.naming import UNKNOWN, name_pattern
-from npss_mpi.models.phases import CATALOGUE, Phase
-from npss_mpi.models.scales import conserves_mean, scales_of
+from npss_mpi.arrays import Array, PerField
+from npss_mpi.bulk.relaxing import TRIAL, relax_phase
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
+from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.lbfgs import Lbfgs
-from npss_mpi.solvers.minimise import STRIDE, has_run_away, minimise
+from npss_mpi.solvers.minimise import STRIDE, has_run_away
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.space import Space
+from npss_mpi.structure.patterns import UNKNOWN, name_pattern
+from npss_mpi.structure.phases import CATALOGUE, Phase
 
 #: Along each edge. A cell that would have more points than the third number gets the second.
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
 #: What a phase is said to have become if its energy fell without bound.
 RUNS_AWAY = "runaway"
-#: On the gradient, in gradient scales; and the most iterations.
-TOLERANCE, BUDGET = 1e-10, 1000
+#: On the gradient, in gradient scales.
+TOLERANCE = 1e-10
+#: A relaxation has converged within this many times that.
+SLACK = 1000
 #: A phase that decays is started again, with these multiples of its first amplitude.
 RESTARTS = (1.0, 1.5, 2.2, -1.5)
 #: Steps in which the harmonics and the mean adapt, before the main waves are let go.
@@ -43,35 +47,17 @@ ROUNDS, LOOSE = 60, 1e-3
 
 
 @dataclass
-class Bulk:
-    """`energy` is E at zero mean, or else the grand potential E − μ mean(u)."""
-
-    x: Array
-    energy: float
-    residual: float
-    mean: float
-    mu: float
-    sizes: Array  # each of the cell's edges over its ideal one
-    name: str  # of what it has become
-    exists: bool  # whether that is the phase that it was started as
-
-    @property
-    def size(self) -> float:
-        return float(np.exp(np.log(self.sizes).mean()))
-
-
-@dataclass
 class Waves:
     """A bulk phase apart from any grid. Mode m has the wavevector m @ phase.basis."""
 
     modes: Array  # as rows
-    coefficients: Array
-    mean: float
+    coefficients: Array  # a row for each field
+    mean: Array
 
     def at(self, modes: Array) -> Array:
-        """The coefficients of these modes."""
+        """The first field's coefficients of these modes."""
         same, opposite = ((modes[:, None] == s * self.modes).all(axis=2) for s in (1, -1))
-        return np.asarray(same @ self.coefficients + opposite @ self.coefficients.conj())
+        return np.asarray(same @ self.coefficients[0] + opposite @ self.coefficients[0].conj())
 
     def placed(self, space: Space, lattice: Array, angles: Array | None = None) -> Array:
         """The phase in a box, on whose modes `lattice` its basis falls, shifted by `angles`."""
@@ -79,42 +65,42 @@ class Waves:
         return space.with_mean(space.from_modes((self.modes @ lattice).T, turned), self.mean)
 
 
+@final
 @dataclass
-class OwnCell:
-    """What all ranks can know of a phase in its own cell."""
+class Bulk:
+    """`energy` is E at zero mean, or else the grand potential E − μ mean(u)."""
 
-    waves: Waves
+    name: str  # of what it has become
+    exists: bool  # whether that is the phase that it was started as
     energy: float
-    name: str  # of what it relaxed to
-    sizes: Array
+    mu: PerField
+    waves: Waves
+    converged: bool = True
+    #: Of an ordered phase: its field in the cell, and each of the cell's edges over its ideal one.
+    x: Array = field(default_factory=lambda: np.empty(0))
+    sizes: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def size(self) -> float | None:
+        return float(np.exp(np.log(self.sizes).mean())) if len(self.sizes) else None
 
 
-def scaled_seed(energy: Landau, indices: Array, coefficients: Array) -> Array:
+def scaled_seed(system: System, indices: Array, coefficients: Array) -> Array:
     """The waves at the amplitude, of either sign, that the model prefers.
 
     That is the lowest minimum of the energy along them, zero aside. Where there is none,
     harmonics may yet hold the phase up, so it is the amplitude at which the energy rises least.
     """
-    space, model = energy.space, energy.model
-    x = space.from_modes(indices, coefficients)
-    x /= space.norm(x)
-    values = space.to_grid(x)
-    top = float(space.comm.max(np.abs(values).max(initial=0.0)))
-    counts, edges = np.histogram(values, 200, (-top, top))
-    weights = space.comm.sum(counts) / space.box.points
-    levels = (edges[1:] + edges[:-1]) / 2
-    levels -= weights @ levels
-    stiffness = space.dot(x, energy.symbol * x)
-    amplitudes = energy.scales.amplitude * np.outer([1, -1], np.geomspace(1e-3, 100, 400))
-    with np.errstate(all="ignore"):
-        local = model.f(amplitudes[..., None] * levels) @ weights - model.f(np.zeros(1))
-    heights = np.nan_to_num(stiffness * amplitudes**2 / 2 + local, nan=np.inf)
+    x = system.space.from_modes(indices, coefficients)
+    x /= system.space.norm(x)
+    amplitudes = system.scales.amplitude * np.outer([1, -1], np.geomspace(1e-3, 100, 400))
+    heights = np.nan_to_num(system.ray(x, amplitudes.ravel()), nan=np.inf).reshape(2, -1)
     inner = heights[:, 1:-1]
     dips = (inner < heights[:, :-2]) & (inner < heights[:, 2:])
     merit = np.where(dips, inner, np.inf) if dips.any() else inner / amplitudes[:, 1:-1] ** 2
     best = float(amplitudes[:, 1:-1].ravel()[np.argmin(merit)])
     x *= abs(best)
-    if best < 0 and (flipped := energy.value(-x)) < energy.value(x) - 1e-6 * abs(flipped):
+    if best < 0 and (flipped := system.value(-x)) < system.value(x) - 1e-6 * abs(flipped):
         x *= -1  # only if that is truly lower, and not the same phase shifted
     return x
 
@@ -124,14 +110,13 @@ class UnitCell:
 
     def __init__(
         self,
-        model: Model,
+        theory: Theory,
         phase: Phase,
         comm: Communicator | None = None,
         points: int | None = None,
-        watch: Callable[[], object] = lambda: None,
+        monitor: Monitor | None = None,
     ) -> None:
-        self._watch = watch
-        self.model, self.phase, comm = model, phase, comm or Communicator()
+        self.phase, self._monitor, comm = phase, monitor or Monitor(), comm or Communicator()
         lengths = np.linalg.norm(phase.basis, axis=1)
         shape = [points or 2 * round(POINTS_PER_WAVE / 2 / length + 0.4) for length in lengths]
         if not points and phase.by_sites and np.prod(shape) > LARGE:
@@ -140,22 +125,22 @@ class UnitCell:
         if len(shape) == 1:
             shape = [*shape, 4]
             basis = np.hstack([basis, 4 * null_space(basis.T)[:, :1]])
-        box = Box(tuple(shape), model.wavenumber * basis)
+        box = Box(tuple(shape), theory.wavenumber * basis)
         engine = "scipy" if comm.size == 1 else None  # planning would take longer than the work
-        self.space = Space(box, comm, free_mean=True, exchange="packed", engine=engine, spare=True)
-
-    def _energy(self, mu: float | None, sizes: Array) -> Landau:
-        energy = Landau(self.model, self.space, size=sizes)
-        fixed = mu is None or conserves_mean(self.model)
-        return energy.at_fixed_mean() if fixed else energy.at_mu(mu or 0.0)
-
-    def _minimise(self, energy: Landau, x: Array, tolerance: float = TOLERANCE) -> Point:
-        tolerance *= energy.scales.gradient
-        return minimise(
-            energy.suited_to(x), x, tolerance, budget=BUDGET, watch=lambda _: self._watch()
+        self.space = Space(
+            box, comm, fields=theory.fields, exchange="packed", engine=engine, spare=True
         )
+        self._system = theory.system(self.space)
 
-    def _name(self, energy: Landau, x: Array) -> str:
+    def system(self, mu: PerField | None, sizes: Array) -> System:
+        space = self.space.stretched(np.resize(sizes, self.space.box.dim))
+        return self._system.on(space).conserving(mu is None).at_mu(mu or 0.0)
+
+    def _minimise(self, system: System, x: Array, tolerance: float = TOLERANCE) -> Point:
+        tolerance *= system.scales.gradient
+        return relax_phase(system, Relaxation(x), tolerance, self._monitor, budget=TRIAL).point
+
+    def _name(self, energy: System, x: Array) -> str:
         rivals = [self.phase, *(p for p in CATALOGUE if p.dim == self.phase.dim)]
         if self.phase.by_sites:  # a user's packing may be one of the catalogue, by another name
             own = name_pattern(self.space, x, energy.scales, [self.phase]).phase
@@ -164,10 +149,10 @@ class UnitCell:
 
         return name_pattern(self.space, x, energy.scales, rivals).phase
 
-    def _exists(self, energy: Landau, x: Array) -> bool:
+    def _exists(self, energy: System, x: Array) -> bool:
         return self._name(energy, x) == self.phase.name
 
-    def _start(self, energy: Landau) -> Point:
+    def _start(self, energy: System) -> Point:
         """Relax from the main waves, which are held at first: without its harmonics and its mean,
         a phase near the end of its range would slide into the disordered state."""
         phase, space = self.phase, self.space
@@ -187,52 +172,50 @@ class UnitCell:
 
     def _best_sizes(self, x: Array, sizes: Array) -> Array:
         """Those at which this field, as it is, has no stress."""
-        indices, values = self.space.peaks(x, self.space.box.points)
-        basis, power = self.space.box.basis, np.abs(values) ** 2 / np.sum(np.abs(values) ** 2)
-        unit = scales_of(self.model).curvature
+        energy, unit = (
+            self._system.stretching(x),
+            self._system.scales.curvature * self.space.modulation(x) ** 2,
+        )
 
-        def stiffness(sizes: float | Array) -> float:
-            squares = np.square(basis / sizes @ indices).sum(axis=0)
-            return float(power @ self.model.symbol(squares)) / unit
+        def stiffness(sizes: Array) -> float:
+            return energy(sizes) / unit
 
-        def search() -> Array:
-            if not self.phase.free_edges:
-                found = minimize_scalar(stiffness, bounds=SIZES, options={"xatol": 1e-9})
-                return np.full(len(sizes), found.x)
-            found = minimize(stiffness, sizes, jac="3-point", options={"gtol": 1e-9})
-            return np.asarray(np.clip(found.x, *SIZES))
-
-        return self.space.comm.decide(search)
+        if self.phase.free_edges:
+            found = minimize(stiffness, sizes, jac="3-point", options={"gtol": 1e-9}).x
+        else:
+            found = minimize_scalar(stiffness, bounds=SIZES, options={"xatol": 1e-9}).x
+        return self.space.comm.decide(lambda: np.resize(np.clip(found, *SIZES), len(sizes)))
 
     def relax(
-        self, mu: float | None = None, resize: bool = False, near: Bulk | None = None
+        self, mu: PerField | None = None, resize: bool = False, near: Bulk | None = None
     ) -> Bulk:
         """The phase at zero mean, or at `mu` with its mean free.
 
         With `resize` the cell is scaled until it is free of stress. `near` is a start.
         """
-        sizes = np.resize(near.sizes if near and resize else 1.0, self.space.box.dim)
-        energy, point = self._energy(mu, sizes), None
-        if near is not None and near.exists:
-            start = self.space.with_mean(near.x, 0.0 if mu is None else near.mean)
-            point = self._minimise(energy, start)
+        space, edges = self.space, len(self.phase.basis)
+        sizes = np.resize(near.sizes if near and resize else 1.0, space.box.dim)
+        energy, point = self.system(mu, sizes), None
+        if near is not None:
+            point = self._minimise(energy, energy.constrain(near.x.copy()))
         if point is None or not self._exists(energy, point.x):
             point = self._start(energy)
-        if resize and self._exists(energy, point.x):
-            for _ in range(ROUNDS):
-                before, sizes = sizes, self._best_sizes(point.x, sizes)
-                energy, change = self._energy(mu, sizes), float(np.abs(sizes - before).max())
-                point = self._minimise(energy, point.x, max(LOOSE * change, TOLERANCE))
-                if change < SIZE_TOLERANCE or not self.space.modulation(point.x):
-                    break
-        own = energy.chemical_potential(point.x) if mu is None else mu
-        mean = self.space.mean(point.x)
+        for _ in range(ROUNDS if resize and self._exists(energy, point.x) else 0):
+            before, sizes = sizes, self._best_sizes(point.x, sizes)
+            energy, change = self.system(mu, sizes), float(np.abs(sizes - before).max())
+            point = self._minimise(energy, point.x, max(LOOSE * change, TOLERANCE))
+            if change < SIZE_TOLERANCE or not space.modulation(point.x):
+                break
         name = RUNS_AWAY if has_run_away(energy, point) else self._name(energy, point.x)
-        sizes = sizes[: len(self.phase.basis)]
+        indices = space.strongest(space.power(point.x), space.box.points)
+        coefficients = space.coefficients(space.parts(point.x), indices)
         return Bulk(
-            point.x, point.energy, point.residual, mean, own, sizes, name, name == self.phase.name
+            name,
+            name == self.phase.name,
+            point.energy,
+            energy.chemical_potential(point.x) if mu is None else mu,
+            Waves(indices[:edges].T, coefficients, space.mean(point.x)),
+            point.residual <= SLACK * TOLERANCE * energy.scales.gradient,
+            point.x,
+            sizes[:edges],
         )
-
-    def waves(self, bulk: Bulk) -> Waves:
-        indices, values = self.space.peaks(bulk.x, self.space.box.points)
-        return Waves(indices[: len(self.phase.basis)].T, values, bulk.mean)

@@ -5,11 +5,11 @@ The distance is a term s u²/2 that is added to f. In the Landau-Brazovskii mode
 
 from itertools import pairwise
 
-from npss_mpi.bulk.coexistence import BulkPhases
-from npss_mpi.models.model import Model, with_terms
-from npss_mpi.models.phases import Phase
-from npss_mpi.models.scales import scales_of
+from npss_mpi.arrays import PerField
+from npss_mpi.bulk.cells import Cells
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
+from npss_mpi.structure.phases import Phase
 
 #: The distances that are tried on either side, in curvature scales.
 TRIALS = (0.004, 0.016, 0.05, 0.12, 0.3, 0.8)
@@ -18,32 +18,35 @@ HALVINGS = {True: 7, False: 45}
 
 
 def is_metastable(
-    model: Model, name: str, phase: Phase | None, mu: float | None, dim: int, band: float
-) -> bool:
-    phases = BulkPhases(model, {name: phase}, Communicator(), None, False, mu)
-    lowest = phases.lowest_curvature(name, dim)
-    return lowest is not None and (lowest >= -band if phase else lowest > 0)
+    theory: Theory, phase: Phase | str, mu: PerField | None, dim: int, band: float
+) -> bool | None:
+    """None if it cannot be told."""
+    cells = Cells(theory, Communicator())
+    if not (bulk := cells.at(phase, mu)).exists:
+        return False
+    lowest = cells.lowest_curvature(phase, bulk, dim)
+    return None if lowest is None else lowest > (0 if isinstance(phase, str) else -band)
 
 
 def spinodal(
-    model: Model, name: str, phase: Phase | None, mu: float | None, dim: int, band: float
+    theory: Theory, phase: Phase | str, mu: PerField | None, dim: int, band: float
 ) -> tuple[float, float] | None:
     """The s of the nearest one, and an s on its metastable side: 0 if the phase is so as it is.
 
-    None if it is nowhere metastable nearby. This works on one process.
+    None if it is not seen to be metastable anywhere nearby. This works on one process.
     """
 
     def holds(s: float) -> bool:
-        return is_metastable(with_terms(model, 0.0, s), name, phase, mu, dim, band)
+        return bool(is_metastable(theory.with_terms(0.0, s), phase, mu, dim, band))
 
-    if phase and holds(0.0):
+    if (ordered := isinstance(phase, Phase)) and holds(0.0):
         return 0.0, 0.0
-    sizes = [0.0, *(scales_of(model).curvature * trial for trial in TRIALS)]
+    sizes = [0.0, *(theory.scales.curvature * trial for trial in TRIALS)]
     brackets = ((sign * a, sign * b) for a, b in pairwise(sizes) for sign in (1, -1))
     if not (found := next((pair for pair in brackets if holds(pair[1])), None)):
         return None
     outside, inside = found
-    for _ in range(HALVINGS[phase is not None]):
+    for _ in range(HALVINGS[ordered]):
         middle = (outside + inside) / 2
         outside, inside = (outside, middle) if holds(middle) else (middle, inside)
     return (outside + inside) / 2, found[1]

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.case.physics import build_box, known_phases
-from npss_mpi.case.schema import MEANING_OF_L, MODEL_KEYS, Case, split_file
+from npss_mpi.case.building import build_box, known_phases
+from npss_mpi.case.schema import MEANING_OF_L, Case, split_file
 from npss_mpi.errors import InputError
-from npss_mpi.models.model import DODECAGONAL
-from npss_mpi.models.phases import DISORDERED, REDEFINABLE, UNIFORM, phase_names
-from npss_mpi.models.placement import orientations, strain, wave_pairs
+from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
+from npss_mpi.structure.phases import DISORDERED, REDEFINABLE, UNIFORM, phase_names
+from npss_mpi.structure.placement import UNHOLDABLE, orientations, strain, wave_pairs
 
 
 def suggestion(word: str, choices: list[str]) -> str:
@@ -27,7 +27,7 @@ def _check_length(name: str, values: list[Any] | None, *allowed: int) -> None:
 
 def _check_model(case: Case) -> None:
     name, given = case.model.name, case.model.parameters()
-    needed, optional = MODEL_KEYS[name]
+    needed, optional = case.model.kind.needed, tuple(case.model.kind.defaults)
     takes = f'The model "{name}" takes {", ".join(needed + optional) or "no parameters"}.'
     for key in given:
         if key not in needed + optional:
@@ -167,13 +167,24 @@ def checked(case: Case) -> Case:
     sides: dict[str, list[Any]] = {"L": domain.L, "N": domain.N}
     lengths = {key: values * dim if len(values) == 1 else values for key, values in sides.items()}
     budget = search.max_iterations or (10_000 if search.stepper == "quasi-newton" else 300_000)
-    model = case.model
-    if model.name == "lp":
-        model = model.model_copy(update={"q1": model.q1 or 1.0, "q2": model.q2 or DODECAGONAL})
+    model = case.model.model_copy(update={**case.model.kind.defaults, **case.model.parameters()})
     search = search.model_copy(update={"max_iterations": budget})
     return case.model_copy(
         update={"model": model, "domain": domain.model_copy(update=lengths), "search": search}
     )
+
+
+def check_wavenumber(case: Case, theory: Theory) -> None:
+    """The catalogue's phases are laid out at the wavenumber, which a script may have forgotten."""
+    named = {name for _, name in named_states(case)} - {DISORDERED, UNIFORM, *case.phases}
+    if not (case.model.is_scripted and named & set(phase_names())):
+        return
+    ours, best = theory.wavenumber, theory.cheapest_wave()
+    if best and (np.abs(np.append(theory.shells[:-1], best) / ours - 1) > UNHOLDABLE).all():
+        raise InputError(
+            f"The model's wavenumber is {ours:.4g}, but its symbol is least at k = {best:.4g}, "
+            "where phases form. Give that as wavenumber."
+        )
 
 
 def check_resolution(case: Case, wavenumber: float) -> None:
@@ -187,7 +198,7 @@ def check_resolution(case: Case, wavenumber: float) -> None:
         else:
             phase = orientations([p for p in phases if p.name == name], box, wavenumber)[0]
             droplet_fits = key == "transition.to" and wavenumber * box.lengths.min() >= 2
-            if strain(phase, box, wavenumber) > 0.3 and not droplet_fits:
+            if strain(phase, box, wavenumber) > UNHOLDABLE and not droplet_fits:
                 raise InputError(
                     f"domain.L = {case.tables()['domain']['L']} is too small to hold the waves of "
                     f'{key} = "{name}". Use at least {4 / wavenumber:.3g}.'

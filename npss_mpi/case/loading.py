@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from npss_mpi.case import text
+from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.checks import check_resolution, checked, suggestion
-from npss_mpi.case.physics import build_box, build_model
 from npss_mpi.case.schema import TABLES, Case, keys_of, split_file
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.errors import InputError
@@ -150,7 +150,7 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         raise InputError(_explain(error)) from None
     if not case.infinite:
         build_box(case.domain)
-    if case.model.name == "python":
+    if case.model.is_scripted:
         return case
     model = build_model(case.model)
     if not case.infinite:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from npss_mpi.case.expression import duration, number, whole
+from npss_mpi.physics.catalogue import KINDS, Kind
 
 STAGES = ("parent", "saddle", "certificate", "path")
 #: The keys whose defaults follow the model's scales.
@@ -80,22 +81,17 @@ class ModelTable(Table):
     mu: Number | None = key(None, "open: the chemical potential; default the parent's own")
 
     @property
+    def kind(self) -> Kind:
+        return KINDS[self.name]
+
+    @property
     def is_scripted(self) -> bool:
         """Whether the free energy is passed to `run`, rather than spelt out by these keys."""
-        return self.name == "python"
+        return self.kind.build is None
 
     def parameters(self) -> dict[str, Any]:
         """The keys that make up the free energy."""
         return self.model_dump(exclude={"name", "wavenumber", "ensemble", "mu"}, exclude_none=True)
-
-
-#: The keys that each model needs, and those that it may have.
-MODEL_KEYS = {
-    "lb": (("tau", "gamma"), ()),
-    "lp": (("epsilon", "alpha"), ("q1", "q2")),
-    "polynomial": (("symbol", "local"), ()),
-    "python": ((), ()),
-}
 
 
 class Domain(Table):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from npss_mpi.case.schema import SCALED, Case
 from npss_mpi.errors import InputError
-from npss_mpi.models.model import Model
-from npss_mpi.models.scales import scales_of
+from npss_mpi.physics.theory import Theory
 
 #: The defaults, in scales. They are also what format version 1 took in any units.
 DEFAULTS = {"tolerance": 1e-7, "renew_below": 1e-5, "zero_band": 1e-5}
@@ -26,12 +25,10 @@ class Thresholds:
         return cls(*(getattr(getattr(case, table), name) for table, name in SCALED))
 
 
-def with_thresholds(case: Case, model: Model) -> Case:
+def with_thresholds(case: Case, model: Theory) -> Case:
     """The case with every threshold filled in. It remembers which of them the user gave."""
-    scales = scales_of(model)
-    gradient = scales.gradient
-    if case.model.name == "lp":  # whose unit of field makes the quartic u⁴/4, rather than u⁴/24
-        gradient = float(f"{gradient * math.sqrt(6):.3g}")
+    scales, factor = model.scales, case.model.kind.gradient_unit
+    gradient = scales.gradient if factor == 1 else float(f"{scales.gradient * factor:.3g}")
     for table, name in SCALED:
         unit, keys = gradient if name == "tolerance" else scales.curvature, getattr(case, table)
         low, high = RANGES[name]

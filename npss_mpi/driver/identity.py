@@ -15,8 +15,7 @@ from npss_mpi.case.schema import SCALED, TABLES, Case, split_file
 from npss_mpi.case.thresholds import DEFAULTS
 from npss_mpi.errors import Changed
 from npss_mpi.io.given_fields import read_field, read_values
-from npss_mpi.models.digest import digest, first_digest
-from npss_mpi.models.model import Model
+from npss_mpi.physics.theory import Theory
 from npss_mpi.stages.problem import Problem
 
 #: Keys that say how far or how to compute, not what. So does all of [run].
@@ -44,10 +43,10 @@ def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
             yield prefix + name, value
 
 
-def identity_of(case: Case, model: Model) -> dict[str, Any]:
+def identity_of(case: Case, model: Theory) -> dict[str, Any]:
     tables = case.record()
     if case.model.is_scripted:
-        tables["model"]["fingerprint"] = first_digest(model)
+        tables["model"]["fingerprint"] = model.first_digest()
     return tables
 
 
@@ -57,23 +56,31 @@ def digests_of(problem: Problem) -> Digests:
     A checksum would not do: the same field, written anew on other ranks, differs by round-off.
     """
     case, space = problem.case, problem.energy.space
-    found = {"model": digest(problem.energy.model, space)} if case.model.is_scripted else {}
+    found = {"model": problem.energy.theory.digest(space)} if case.model.is_scripted else {}
     for key, file in named_files(case).items():
         if space.comm.decide(partial(os.path.exists, file[0])):
-            x = read_field(*file, space)
-            found[key] = [space.norm(x), *(space.dot(x, space.random(n)) for n in range(3))]
-            if key.startswith("potential."):  # whose mean counts in a closed box too
+            is_potential = key.startswith("potential.")
+            own = space.scalar if is_potential else space
+            x = read_field(*file, own)
+            x = own.with_mean(x, 0.0) if problem.energy.is_closed else x
+            found[key] = [own.norm(x), *(own.dot(x, own.random(n)) for n in range(3))]
+            if is_potential:  # whose mean counts in a closed box too
                 total = space.comm.sum(read_values(*file, space).sum())
                 found[key].append(float(total) / space.box.points)
     return found
 
 
+def other_model(folder: Path) -> Changed:
+    return Changed(f"{folder} holds a different case: the model has changed. {ADVICE}")
+
+
 def require_same_digests(stored: Digests, found: Digests, folder: Path, case: Case) -> None:
     for key in sorted(stored.keys() & found.keys()):
-        if np.abs(np.subtract(stored[key], found[key])).max() <= SAME * np.abs(stored[key]).max():
+        old, new = np.array(stored[key]), np.array(found[key])
+        if old.shape == new.shape and np.abs(old - new).max() <= SAME * np.abs(old).max():
             continue
         if key == "model":
-            raise Changed(f"{folder} holds a different case: the model has changed. {ADVICE}")
+            raise other_model(folder)
         raise Changed(
             f"{key}: {named_files(case)[key][0]} has changed since the run in {folder} read it. "
             "Restore it, choose another --out, or start over with --fresh."

@@ -6,44 +6,44 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from npss_mpi.case.checks import check_resolution
-from npss_mpi.case.physics import build_box, build_model, known_phases
+from npss_mpi.bulk.cells import Cells
+from npss_mpi.case.building import build_box, build_model, known_phases
+from npss_mpi.case.checks import check_resolution, check_wavenumber
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds, with_thresholds
 from npss_mpi.driver import preflight
 from npss_mpi.driver.monitor import Control
-from npss_mpi.driver.potentials import energy_of
+from npss_mpi.driver.potentials import aliasing, with_potential
 from npss_mpi.errors import InputError, closing_in_step
 from npss_mpi.io.folder import set_aside
 from npss_mpi.io.lock import Lock
-from npss_mpi.models.model import Model
-from npss_mpi.models.scales import conserves_mean
-from npss_mpi.multilevel.spaces import Spaces
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.spaces import Spaces
 from npss_mpi.stages.problem import Problem
 
 
 @contextmanager
-def open_problem(case: Case, comm: Communicator, own: Model | None = None) -> Iterator[Problem]:
+def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> Iterator[Problem]:
     """The case's energy on its grid, once the launch has passed its checks."""
     if case.infinite:
         raise InputError("This command needs a box. Give domain.L and domain.N.")
-    model = build_model(case.model, own)
-    case = with_thresholds(case, model)
-    check_resolution(case, model.wavenumber)
-    preflight.check_launch(case, comm)
-    space = Space(
-        build_box(case.domain),
-        comm,
-        grid=case.run.process_grid,
-        free_mean=case.model.ensemble == "open" and not conserves_mean(model),
-        exchange=case.run.exchange,
-    )
-    spaces, phases = Spaces(space, case.run.exchange), known_phases(case, model.wavenumber)
+    theory = build_model(case.model, own)
+    case = with_thresholds(case, theory)
+    check_wavenumber(case, theory)
+    check_resolution(case, theory.wavenumber)
+    preflight.check_launch(case, comm, len(theory.fields))
+    box, grid, exchange = build_box(case.domain), case.run.process_grid, case.run.exchange
+    space = Space(box, comm, fields=theory.fields, grid=grid, exchange=exchange)
+    spaces, phases = Spaces(space, exchange), known_phases(case, theory.wavenumber)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
-        preflight.check_transform(space)
-        yield Problem(case, energy_of(case, model, space), Thresholds.of(case), phases, spaces)
+        preflight.check_transform(space.scalar)
+        system = with_potential(
+            case, theory.system(space).conserving(case.model.ensemble != "open")
+        )
+        cells, error = Cells(system.theory, comm, alone=True), aliasing(case.potential, system)
+        yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error)
 
 
 @contextmanager

@@ -1,20 +1,21 @@
-"""A checkpoint of format version 1, as today's state.
+"""Checkpoints of earlier format versions, as today's state.
 
 Version 1 held `results` (the summary's sections), `notes` (where each stage stood) and solvers'
 `states` by name. The driving force, which it lacks, and the path stage are computed anew.
+
+Version 2 had today's layout, and differs in a few classes. Its steps are measured anew, and its
+product is named anew, since both could be wrong.
 """
 
 from dataclasses import replace
 from typing import Any
 
-from npss_mpi.analysis.cautions import Caution
-from npss_mpi.analysis.nucleus import Shape
 from npss_mpi.arrays import Array, stack
+from npss_mpi.driver import storage
 from npss_mpi.driver.state import Accounts, RunState
 from npss_mpi.io.checkpoint import Checkpoint
 from npss_mpi.multilevel.basin import CoarsePhases, Material
 from npss_mpi.multilevel.levels import Level, Levels
-from npss_mpi.multilevel.spaces import Grid
 from npss_mpi.search.droplets import Window
 from npss_mpi.search.progress import (
     Attempt,
@@ -24,21 +25,27 @@ from npss_mpi.search.progress import (
     Leg,
     Progress,
     SmallBoxSaddle,
+    Start,
+    Task,
 )
-from npss_mpi.search.recovery import Start, Task
 from npss_mpi.solvers.certificate import Eigenvalues, Spectrum
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.probe import ProbeState
 from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.solvers.search import SearchState, Segment
-from npss_mpi.stages import placing, target
-from npss_mpi.stages.certificate import Certificate, CertificateWork
+from npss_mpi.spectral.spaces import Grid
+from npss_mpi.stages import target
+from npss_mpi.stages.certificate import Certificate, CertificateWork, Proving
 from npss_mpi.stages.parent import Parent, ParentWork
+from npss_mpi.stages.pathway import Joining
 from npss_mpi.stages.problem import Problem
+from npss_mpi.stages.product import Descent, Growing, ProductWork
 from npss_mpi.stages.saddle import Approach, Saddle
 from npss_mpi.stages.setting import Setting
 from npss_mpi.stages.stability import Stable
 from npss_mpi.stages.target import Target, TargetWork
+from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.nucleus import Shape
 
 #: Version 1's classes that are today's too. The others are read as dictionaries.
 KINDS = {
@@ -68,6 +75,7 @@ class Version1:
         """Each was stored as values on the user's grid."""
         space, reader = self._levels.fine.space, self._checkpoint.reader
         x = space.from_grid(space.comm.agree(lambda: reader.block(name, space.block)))
+        x = self._levels.fine.constrain(x)
         return self._levels.down(x) if level == "coarse" else x
 
     def _state(self, name: str) -> Any:
@@ -104,7 +112,7 @@ class Version1:
         if problem.target:
             judged = Target(**self._results["target"])
             judged.driving_force = parent.energy - (judged.energy or 0.0)
-            if placing.is_ordered(problem, problem.target):
+            if problem.variants(problem.target):
                 anew, _ = target.judge(problem, parent, problem.target, TargetWork(), Monitor())
                 judged = replace(judged, driving_force=anew.driving_force, mean=anew.mean)
         material = Material(marks["target"][0]) if judged else None
@@ -151,7 +159,10 @@ class Version1:
         )
         if "certificate" not in self._notes["done"]:
             if spectrum := self._state("spectrum"):
-                state.work.append(CertificateWork(self._states["spectrum"]["level"], spectrum))
+                fine = self._states["spectrum"]["level"] == "fine"
+                state.work.append(
+                    CertificateWork(Proving.FINE if fine else Proving.SLIDES, spectrum)
+                )
             return
         values = entry["eigenvalues"], entry["eigenvalue_residuals"]
         state.certificate = Certificate(found.mode, Eigenvalues(1, *values, band, entry["risk"]))
@@ -181,3 +192,32 @@ class Version1:
         if state.search and "saddle" in notes["done"]:
             self._later_stages(state, state.search.found[0])
         return state
+
+
+def _product_task(parts: dict[str, Any]) -> Growing:
+    descent, is_first = parts["descent"], parts["first"] is None
+    if descent is None:
+        return Growing.UNAIDED if is_first else Growing.TRIALS
+    if descent.level == "fine":
+        return Growing.POLISH
+    return Growing.UNAIDED if is_first else Growing.DESCEND
+
+
+def from_version_2(holds_origin: bool, kind: str, parts: dict[str, Any]) -> Any:
+    """As `storage.make`."""
+    if kind in ("NearMiss", "Step"):
+        return None
+    if kind == "Material":  # a closed box's vectors held no mean
+        parts["x"] = parts["x"].copy()
+        parts["x"][: int(holds_origin)] += parts.pop("extra_mean")
+    elif kind == "CertificateWork":
+        coarse = Proving.COARSE if parts["slides"] else Proving.SLIDES
+        parts["task"] = Proving.FINE if parts.pop("level") == "fine" else coarse
+    elif kind == "PathwayWork":
+        parts["task"] = Joining.CHECK if parts.pop("descended") else Joining.HOME
+    elif kind == "ProductWork":
+        parts["task"] = _product_task(parts)
+    elif kind == "RunState" and (product := parts.pop("product")):
+        descent = Descent("fine", Relaxation(product.x))
+        parts["work"].append(ProductWork(Growing.POLISH, descent, pinning=product.pinning))
+    return storage.make(kind, {k: v for k, v in parts.items() if k not in ("near_miss", "steps")})

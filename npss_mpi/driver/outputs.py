@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import difference, envelope
 from npss_mpi.arrays import Array
 from npss_mpi.case.writing import to_toml
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import Field
-from npss_mpi.io.states import write_states
-from npss_mpi.models.potential import Potential
+from npss_mpi.io.states import datasets_of, write_states
 from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.physics.features import Features
+from npss_mpi.search.staircase import Step
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.trace import Curve, Traces
+from npss_mpi.structure.nucleus import difference, envelope
 
 PEAKS = 1500
 
@@ -33,7 +34,18 @@ class States:
         self._links: dict[str, str] = {}
 
     def _add(self, name: str, vector: Callable[[], Array]) -> None:
-        self._fields[name] = Field.on(self._space, lambda: self._space.to_grid(vector()))
+        space = self._space
+
+        def values(number: int) -> Array:
+            return space.scalar.to_grid(space.parts(vector())[number])
+
+        for number, dataset in enumerate(datasets_of(name, space.fields)):
+            self._fields[dataset] = Field.on(space, partial(values, number))
+
+    def _link(self, name: str, to: str) -> None:
+        self._links.update(
+            zip(*(datasets_of(n, self._space.fields) for n in (name, to)), strict=True)
+        )
 
     def add_state(self, name: str, x: Array) -> None:
         """With a row for each of its strongest waves: the wavevector and the amplitude."""
@@ -43,29 +55,30 @@ class States:
             [self._space.box.basis @ indices, np.abs(values)]
         ).T
 
-    def add_potential(self, potential: Potential) -> None:
-        """Less what is the same all over the box."""
-        self._fields["/potential/linear"] = Field.on(self._space, lambda: potential.linear)
-        self._fields["/potential/quadratic"] = Field.on(self._space, lambda: potential.quadratic)
+    def add_features(self, features: Features) -> None:
+        for name, values in features.datasets.items():
+            self._fields[name] = Field.on(self._space, values.view)
 
     def add_saddle(self, saddle: Saddle, mode: Array, parent: Array) -> None:
         space, energy = self._space, self._problem.energy
         self.add_state("saddle", saddle.x)
         self._add("/saddle/mode", lambda: mode)
         self._fields["/saddle/envelope"] = Field.on(
-            space, lambda: envelope(space, difference(energy, saddle.x, parent), energy.model)
+            space, lambda: envelope(energy, difference(energy, saddle.x, parent))
         )
         self._tables["/saddle/centre"] = saddle.nucleus.centre
 
-    def add_pathway(self, lift: Lift, pathway: Pathway, has_product: bool) -> None:
+    def add_pathway(
+        self, lift: Lift, pathway: Pathway, steps: list[Step], has_product: bool
+    ) -> None:
         self._tables["/pathway/place"] = pathway.profile.places
         self._tables["/pathway/height"] = np.array(pathway.profile.heights) * self._space.box.volume
-        self._tables["/pathway/step_place"] = [step.place for step in pathway.steps]
-        for number, step in enumerate(pathway.steps if pathway.steps[1:] else []):
+        self._tables["/pathway/step_place"] = [step.place for step in steps]
+        for number, step in enumerate(steps if steps[1:] else []):
             if step.x is None:
-                self._links[f"/pathway/steps/{number:04d}"] = "/saddle/u"
+                self._link(f"/pathway/steps/{number:04d}", "/saddle/u")
             else:
-                self._add(f"/pathway/steps/{number:04d}", partial(lift, step.x))
+                self._add(f"/pathway/steps/{number:04d}", step.x.view)
         if not self._problem.case.path.keep_images:
             return
         known = {0: "/parent/u", pathway.top: "/saddle/u"}
@@ -74,7 +87,7 @@ class States:
         for number in {*range(len(pathway.images)), *known}:
             name = f"/pathway/images/{number:04d}"
             if number in known:
-                self._links[name] = known[number]
+                self._link(name, known[number])
             else:
                 self._add(name, partial(lift, pathway.images[number]))
 
@@ -86,7 +99,7 @@ class States:
             if trace := {"backward": traces.backward, "forward": traces.forward}.get(frame.source):
                 self._add(name, partial(lift, trace.frames[frame.number]))
             else:
-                self._links[name] = f"/{frame.source}/u"
+                self._link(name, f"/{frame.source}/u")
 
     def write(self, folder: Path) -> None:
         case = self._problem.case
@@ -108,13 +121,13 @@ def store_states(
         return
     states, (saddle, certificate) = States(problem), state.reported()
     states.add_state("parent", state.parent.x)
-    if problem.energy.potential:
-        states.add_potential(problem.energy.potential)
+    if problem.energy.features:
+        states.add_features(problem.energy.features)
     if saddle:
         states.add_saddle(saddle, (certificate or saddle).mode, state.parent.x)
-    if saddle and state.pathway:
+    if saddle and state.pathway and state.steps:
         lift = Lift(basin(), saddle.x)
-        states.add_pathway(lift, state.pathway, state.product is not None)
+        states.add_pathway(lift, state.pathway, state.steps.steps, state.product is not None)
         if state.curve and state.traces:
             states.add_curve(lift, state.curve, state.traces)
     if state.product:

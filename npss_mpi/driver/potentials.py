@@ -2,27 +2,33 @@
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import coordinates, offsets
 from npss_mpi.arrays import Array
 from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import Case, PotentialTable
 from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import field_shape, read_values
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import Model, with_terms
-from npss_mpi.models.potential import Potential
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.positions import coordinates, offsets
 from npss_mpi.spectral.space import Space
 
 #: The defaults, over the wavenumber: a spot's size, a wall's thickness, and a face's width.
 SPOT, WALL, EDGE = 1.0, 2 * np.pi, 0.5
-#: What varies, or is there throughout, by under this share of a field's size is negligible.
-NEGLIGIBLE = 1e-12
+#: A potential may be this many of the model's scales strong, which round-off still allows.
+STRONGEST = 1e6
+#: A size or an edge must be this share of the grid's spacing.
+NARROWEST = 0.01
 
 
-def _shape(table: PotentialTable, space: Space, wavenumber: float) -> Array:
+def _shape(table: PotentialTable, space: Space, wavenumber: float, shift: Array | int = 0) -> Array:
     """From 0 in the bulk to 1 in the spot or the wall."""
-    centre = np.array(table.centre or [0.5] * space.box.dim)
+    centre = np.array(table.centre or [0.5] * space.box.dim) + shift
+    spacing = float((2 * np.pi * space.box.lengths / space.box.shape).min())
+    for key, length in (("size", table.size), ("edge", table.edge)):
+        if length and length < NARROWEST * spacing:
+            raise InputError(
+                f"potential.{key} = {length:g} is far below the grid's spacing of {spacing:.3g}."
+            )
     if table.shape == "spot":
         squares = sum(x * x for x in coordinates(space, centre))
         return np.asarray(np.exp(-squares / (2 * (table.size or SPOT / wavenumber) ** 2)))
@@ -55,33 +61,38 @@ def _from_file(key: str, file: tuple[str, str], space: Space) -> Array:
         raise InputError(f"{key}: {error}") from None
 
 
-def _take_background(values: Array, space: Space) -> float:
-    """Remove, in place, the constant part that the whole box feels, and return it."""
-    low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
-    background, size = float(np.clip(0.0, -low, high)), max(abs(low), abs(high))
-    if high + low <= NEGLIGIBLE * size:
-        values[...] = background
-    elif abs(background) < NEGLIGIBLE * size:
-        return 0.0
-    values -= background
-    return background
-
-
-def energy_of(case: Case, model: Model, space: Space) -> Landau:
-    """A potential's constant part joins the model, so one that is only that needs no more care."""
-    table, files, parts = case.potential, named_files(case), []
+def with_potential(case: Case, system: System) -> System:
+    table, files, space, scales = case.potential, named_files(case), system.space, system.scales
     if not table.is_given:
-        return Landau(model, space)
-    for key, strength in (("potential.linear", table.h), ("potential.quadratic", table.m)):
-        values = np.zeros(extent(space.block))
+        return system
+
+    def part(key: str, letter: str, unit: float) -> Array:
+        values, strength = np.zeros(extent(space.block)), getattr(table, letter)
         if key in files:
             values += _from_file(key, files[key], space)
         if strength:
-            values += strength * _shape(table, space, model.wavenumber)
-        parts.append(values)
-    if any(background := [_take_background(values, space) for values in parts]):
-        model = with_terms(model, *background)
-    if space.comm.all(not any(values.any() for values in parts)):
-        return Landau(model, space)
-    potential = Potential(space, parts[0], parts[1], 2 * np.pi / model.wavenumber)
-    return Landau(model, space, potential=potential)
+            values += strength * _shape(table, space, scales.wavenumber)
+        if (size := space.comm.max(np.abs(values).max(initial=0.0))) > STRONGEST * unit:
+            culprit = f"potential.{letter}" if abs(strength or 0) > size / 2 else key
+            raise InputError(
+                f"{culprit} reaches {size:.3g}. This model takes up to {STRONGEST * unit:.3g}."
+            )
+        return values
+
+    linear = part("potential.linear", "h", scales.gradient)
+    return system.with_potential(linear, part("potential.quadratic", "m", scales.curvature))
+
+
+def aliasing(table: PotentialTable, system: System) -> float:
+    """The share by which the shape's long waves, which the phases feel, change with the sampling."""
+    if not (table.shape and system.features):
+        return 0.0
+    space, wavenumber = system.space.scalar, system.scales.wavenumber
+    half, block = 0.5 / np.array(space.box.shape), extent(space.block)
+    here, there = (
+        space.from_grid(np.broadcast_to(_shape(table, space, wavenumber, shift), block))
+        for shift in (0 * half, half)
+    )
+    felt = space.multiplier(lambda k2: (k2 > 0) & (k2 < (2 * wavenumber) ** 2))
+    size = max(space.norm(felt * here), space.norm(felt * there))
+    return space.norm(felt * (space.shifted(here, half) - there)) / size if size else 0.0

@@ -37,10 +37,10 @@ class Needs:
     disk: float
 
 
-def estimate(case: Case, ranks: int) -> Needs:
+def estimate(case: Case, ranks: int, field_count: int = 1) -> Needs:
     """From the most fields that each stage holds in memory and on disk."""
     frames = 2 * (case.path.frames + 1) * case.path.trace
-    field = 8 * math.prod(case.domain.N)
+    field = 8 * field_count * math.prod(case.domain.N)
     images = PLAIN_IMAGES * case.path.keep_images
     large = math.prod(case.domain.N) > LARGE
     memory = [16, 22, 31 if large else 45, 26 + frames * COARSE_SHARE + 70 * case.path.spectrum]
@@ -71,9 +71,9 @@ def require_pencils(comm: Communicator) -> None:
         )
 
 
-def check_launch(case: Case, comm: Communicator) -> None:
+def check_launch(case: Case, comm: Communicator, field_count: int = 1) -> None:
     require_pencils(comm)
-    if short := shortage(comm, estimate(case, comm.size).memory_per_rank):
+    if short := shortage(comm, estimate(case, comm.size, field_count).memory_per_rank):
         raise InputError(
             f"This run {short} Use more nodes, a smaller domain.N, or an earlier run.until."
         )

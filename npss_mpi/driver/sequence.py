@@ -1,6 +1,7 @@
 """The order of the stages, and the only place that goes back."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 from npss_mpi.driver.state import LowerStep, RunState, W
@@ -8,6 +9,7 @@ from npss_mpi.driver.summary import cautions
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.search.progress import Progress
+from npss_mpi.search.recovery import Setback, recover
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import Loss, Origin
 from npss_mpi.stages import (
@@ -19,11 +21,11 @@ from npss_mpi.stages import (
     saddle,
     setting,
     stability,
+    steps,
     target,
     trace,
 )
 from npss_mpi.stages.problem import Problem
-from npss_mpi.stages.reasons import HigherIndex, Retry, TooCoarse, WrongSaddle
 
 R = TypeVar("R")
 
@@ -56,7 +58,7 @@ class Sequence:
 
     def advance(self, stage: str, monitor: Monitor) -> None:
         """Finish the stage of this name, or go back from it to the search."""
-        stages: dict[str, Callable[[Monitor], Retry | None]] = {
+        stages: dict[str, Callable[[Monitor], Setback | None]] = {
             "parent": self._parent,
             "saddle": self._saddle,
             "certificate": self._certificate,
@@ -72,44 +74,48 @@ class Sequence:
                 self._warned.append(caution)
                 monitor.say(f"Warning: {caution.message}")
 
-    def _with(self, kind: type[W], stage: Callable[[W], R]) -> R:
+    def _with(self, kind: type[W], stage: Callable[[W, Monitor], R], monitor: Monitor) -> R:
         """Run a stage on its work, which the state holds for as long as that takes."""
         state = self._state
         work = state.work_of(kind)
         if work is None:
             state.work.append(work := kind())
-        result = stage(work)
+        result = stage(work, monitor)
         state.work = [other for other in state.work if other is not work]
         return result
 
-    def _go_back(self, reason: Retry, monitor: Monitor) -> None:
-        state = self._state
-        assert state.search and state.saddle
-        if isinstance(reason, TooCoarse) and state.parent and state.setting:
+    def _go_back(self, why: Setback, monitor: Monitor) -> None:
+        problem, state = self._problem, self._state
+        assert state.parent and state.setting and state.search and state.saddle
+        if why.loss is Loss.TOO_COARSE:
             state.setting = setting.without_coarse(
-                self._problem, state.parent, state.setting, self.levels(), monitor
+                problem, state.parent, state.setting, self.levels(), monitor
             )
             state.certificate = state.lower_step = self._levels = self._basin = None
-        saddle.reopen(self._problem, self.basin(), state.search, reason)
-        if not isinstance(reason, HigherIndex):
-            monitor.say(f"The search {state.search.recoveries[-1]}; going back")
-        if state.certificate and reason != WrongSaddle(Loss.DISCONNECTED):
+        recover(self.basin(), saddle.make_plan(problem, self.basin()), state.search, why)
+        monitor.say(f"The search {why.loss.value}; going back")
+        if state.certificate and why.loss is not Loss.DISCONNECTED:
             state.lower_step = LowerStep(state.saddle, state.certificate)
         state.withdraw_saddle()
 
     def _parent(self, monitor: Monitor) -> None:
         problem, state = self._problem, self._state
         first = state.parent = state.parent or self._with(
-            parent.ParentWork, lambda work: parent.run(problem, work, monitor)
+            parent.ParentWork, partial(parent.run, problem), monitor
         )
-        phases = state.setting = state.setting or self._with(
-            target.TargetWork, lambda work: setting.run(problem, first, work, monitor)
+        state.setting = state.setting or self._with(
+            target.TargetWork, partial(setting.run, problem, first), monitor
         )
         self._warn(monitor)
-        state.stable = self._with(
-            stability.StabilityWork,
-            lambda work: stability.run(problem, first, phases, self.basin, work, monitor),
-        )
+        check = partial(stability.run, problem, first, self.basin)
+        if isinstance(
+            found := self._with(stability.StabilityWork, check, monitor), stability.Stable
+        ):
+            state.stable = found
+            monitor.say(f"The parent is a minimum with {len(state.setting.phases.null)} zero modes")
+        else:
+            state.parent = state.setting = self._levels = self._basin = None
+            state.work.append(found)
 
     def _saddle(self, monitor: Monitor) -> None:
         state = self._state
@@ -118,59 +124,43 @@ class Sequence:
         state.saddle = saddle.run(self._problem, state.setting, self.basin(), state.search, monitor)
         state.lower_step = None
 
-    def _certificate(self, monitor: Monitor) -> Retry | None:
-        problem, state, found = self._problem, self._state, self._state.saddle
-        assert found
-        result = self._with(
-            certificate.CertificateWork,
-            lambda work: certificate.run(problem, self.basin(), found, work, monitor),
-        )
-        if isinstance(result, Retry):
+    def _certificate(self, monitor: Monitor) -> Setback | None:
+        state, found = self._state, self._state.saddle
+        assert found and state.search
+        prove = partial(certificate.run, self._problem, self.basin(), found)
+        if isinstance(result := self._with(certificate.CertificateWork, prove, monitor), Setback):
             return result
         state.certificate = result
-        assert state.search
         found.mode = state.search.found[0].mode = result.mode  # the rough one is of no more use
         return None
 
-    def _path(self, monitor: Monitor) -> Retry | None:
-        problem, state, basin, wanted = (
-            self._problem,
-            self._state,
-            self.basin(),
-            self._problem.case.path,
-        )
-        first, phases, top, proof = state.parent, state.setting, state.saddle, state.certificate
-        assert first and phases and top and proof
-        state.path_begun = True
-        way = state.pathway or self._with(
-            pathway.PathwayWork,
-            lambda work: pathway.run(problem, phases, basin, top, proof, work, monitor),
-        )
-        if isinstance(way, Retry):
+    def _path(self, monitor: Monitor) -> Setback | None:
+        problem, state, basin = self._problem, self._state, self.basin()
+        phases, top, wanted, state.path_begun = state.setting, state.saddle, problem.case.path, True
+        assert state.parent and phases and top
+        known = setting.known(problem, state.parent, phases, basin)
+        join = partial(pathway.run, problem, phases, known, basin, top)
+        if isinstance(
+            way := state.pathway or self._with(pathway.PathwayWork, join, monitor), Setback
+        ):
             return way
         state.pathway = way
-        if wanted.trace and state.traces is None:
-            state.traces = self._with(
-                trace.TraceWork,
-                lambda work: trace.run(problem, phases, basin, top, proof, way, work, monitor),
-            )
-        traces = state.traces
-        end = state.product or self._with(
-            product.ProductWork,
-            lambda work: product.run(
-                problem, first, phases, basin, top, way, traces and traces.forward.x, work, monitor
-            ),
+        state.steps = state.steps or self._with(
+            steps.Steps, partial(steps.run, problem, known, basin, top, way), monitor
         )
-        if isinstance(end, Retry):
+        if wanted.trace and state.traces is None:
+            descend = partial(trace.run, problem, phases, basin, top, way)
+            state.traces = self._with(trace.TraceWork, descend, monitor)
+        start = state.traces.forward.x if state.traces else way.images[-1]
+        grow = partial(product.run, problem, known, basin, top, way, start)
+        if isinstance(
+            end := state.product or self._with(product.ProductWork, grow, monitor), Setback
+        ):
             return end
         state.product = end
-        if traces is not None:
+        if traces := state.traces:
             curve = state.curve = state.curve or trace.curve(basin, top, traces, end.x, end.energy)
-            if wanted.spectrum:
-                state.inflection = self._with(
-                    inflection.InflectionWork,
-                    lambda work: inflection.run(
-                        problem, basin, top, proof, traces, curve, work, monitor
-                    ),
-                )
+            if wanted.spectrum and state.inflection is None:
+                follow = partial(inflection.run, problem, basin, top, traces, curve)
+                state.inflection = self._with(inflection.InflectionWork, follow, monitor)
         return None

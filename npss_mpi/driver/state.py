@@ -15,6 +15,7 @@ from npss_mpi.stages.product import Product, ProductWork
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.setting import Setting
 from npss_mpi.stages.stability import StabilityWork, Stable
+from npss_mpi.stages.steps import Steps
 from npss_mpi.stages.target import TargetWork
 from npss_mpi.stages.trace import Curve, Traces, TraceWork
 
@@ -24,6 +25,7 @@ Work = (
     | StabilityWork
     | CertificateWork
     | PathwayWork
+    | Steps
     | TraceWork
     | ProductWork
     | InflectionWork
@@ -53,6 +55,7 @@ class RunState:
     saddle: Saddle | None = None
     certificate: Certificate | None = None
     pathway: Pathway | None = None
+    steps: Steps | None = None
     traces: Traces | None = None
     product: Product | None = None
     curve: Curve | None = None
@@ -69,7 +72,7 @@ class RunState:
 
     def withdraw_saddle(self) -> None:
         """Forget it, and all that later stages made of it."""
-        self.saddle = self.certificate = self.pathway = self.traces = None
+        self.saddle = self.certificate = self.pathway = self.steps = self.traces = None
         self.product = self.curve = self.inflection = None
         self.work.clear()
 

@@ -6,6 +6,7 @@ lies on that box's grid. It is stored in the precision of the nearest `stored_as
 in double.
 """
 
+from collections.abc import Callable
 from dataclasses import asdict, fields, is_dataclass
 from enum import Enum
 from functools import cache
@@ -19,11 +20,12 @@ from npss_mpi.io.checkpoint import Checkpoint
 from npss_mpi.io.fields import Field
 from npss_mpi.io.spectra import Packer, Unpacker
 from npss_mpi.multilevel.levels import Level, Levels
-from npss_mpi.multilevel.spaces import Grid, Spaces
 from npss_mpi.search.progress import SmallBox
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.spaces import Grid, Spaces
 
 Place = Level | Grid
+Maker = Callable[[str, dict[str, Any]], Any]
 
 
 @cache
@@ -42,6 +44,11 @@ def _kinds() -> dict[str, Any]:
 
     visit(RunState)
     return kinds
+
+
+def make(kind: str, parts: dict[str, Any]) -> Any:
+    """The object of a stored class. An older format has its own way."""
+    return _kinds()[kind](**parts)
 
 
 class Storage:
@@ -95,7 +102,7 @@ class Storage:
 
         return {"state": encode(state, "/fields", "fine"), "lists": packer.lists}, packer.fields
 
-    def unpack(self, checkpoint: Checkpoint) -> RunState:
+    def unpack(self, checkpoint: Checkpoint, make: Maker = make) -> RunState:
         vectors: dict[str, Array] = {}
         read = Unpacker(checkpoint.reader, checkpoint.document["lists"]).vector
 
@@ -108,7 +115,7 @@ class Storage:
                 return _kinds()[entry["kind"]][entry["member"]]
             if "parts" in entry:
                 parts = {key: decode(part) for key, part in entry["parts"].items()}
-                return _kinds()[entry["kind"]](**parts)
+                return make(entry["kind"], parts)
             space = self._space(
                 Grid(**entry["on"]) if isinstance(entry["on"], dict) else entry["on"]
             )

@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from npss_mpi.analysis.cautions import Caution
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import collective
@@ -16,6 +15,7 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.stages.certificate import CertificateWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.stability import StabilityWork
+from npss_mpi.structure.cautions import Caution
 from npss_mpi.version import __version__
 
 Section = dict[str, Any]
@@ -84,19 +84,24 @@ def _saddle(state: RunState) -> Section | None:
 
 
 def _pathway(state: RunState, volume: float) -> Section | None:
-    if (pathway := state.pathway) is None:
-        bound = state.search and state.search.bound
+    if (pathway := state.pathway) is None or state.steps is None:
+        bound = pathway.profile.top * volume if pathway else state.search and state.search.bound
         return None if bound is None else {"steps": [], "bound": bound}
     steps = [
         _present(
-            kind=step.kind, height=step.height * volume, certified=step.x is None, name=step.name
+            kind=step.kind,
+            height=step.height * volume,
+            certified=step.x is None,
+            converged=step.converged,
+            residual=step.residual,
+            name=step.name,
         )
-        for step in pathway.steps
+        for step in state.steps.steps
     ]
     pinning = state.product and state.product.pinning
     return _present(
         steps=steps,
-        bound=max(pathway.profile.top * volume, *(step.height * volume for step in pathway.steps)),
+        bound=max(pathway.profile.top * volume, *(step["height"] for step in steps)),
         method="string" if pathway.by_string else "descent",
         pinned=pinning and asdict(pinning),
     )
@@ -112,7 +117,7 @@ def _product(state: RunState) -> Section | None:
 def _path(state: RunState) -> Section | None:
     product, curve, inflection = state.product, state.curve, state.inflection
     return state.pathway and _present(
-        backward_is_parent=True,
+        backward_is_parent=True,  # a way that does not start there is never reported
         forward_is_parent=product and product.is_parent,
         length=curve and curve.arcs[-1] - curve.arcs[0],
         points=curve and len(curve.arcs),
@@ -147,7 +152,7 @@ def _search(progress: Progress | None) -> Section | None:
 
 def cautions(state: RunState) -> list[Caution]:
     """Those of each stage's result; of each kind, the first."""
-    results = (state.parent, state.setting, state.reported()[0], state.product)
+    results = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
     found: dict[str, Caution] = {}
     for caution in (caution for result in results if result for caution in result.cautions):
         found.setdefault(caution.kind, caution)
@@ -191,13 +196,9 @@ def conclusion(state: RunState) -> str:
     index = " at index 1" if state.certificate else "; the index is not certified"
     said = f"Barrier {state.saddle.barrier:.7g}{index}"
     said += f", {state.saddle.site}" if state.saddle.site else ""
-    if state.product is None or state.pathway is None:
+    if state.product is None or state.steps is None:
         return f"{said}. The way on has not been followed, and a higher saddle may follow."
-    count = len(state.pathway.steps) // 2 + 1
-    steps = f", over {count} saddles" if count > 1 else ""
-    pinned = (
-        f" Growth is pinned, in steps of about {p.step:.3g}."
-        if (p := state.product.pinning)
-        else ""
-    )
+    steps = f", over {state.steps.in_words()}" if state.steps.steps[1:] else ""
+    pinning = state.product.pinning
+    pinned = f" Growth is pinned, in steps of about {pinning.step:.3g}." if pinning else ""
     return f"{said}, from {state.parent.phase} to {state.product.identity.name}{steps}.{pinned}"

@@ -12,9 +12,16 @@ import numpy as np
 from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import STAGES, Case
 from npss_mpi.driver import preflight, summary
-from npss_mpi.driver.identity import digests_of, identity_of, require_same, require_same_digests
+from npss_mpi.driver.audit import audit, has_energy
+from npss_mpi.driver.identity import (
+    digests_of,
+    identity_of,
+    other_model,
+    require_same,
+    require_same_digests,
+)
 from npss_mpi.driver.launch import claim, open_problem
-from npss_mpi.driver.migration import Version1
+from npss_mpi.driver.migration import Version1, from_version_2
 from npss_mpi.driver.monitor import Control, RunMonitor
 from npss_mpi.driver.outputs import store_states
 from npss_mpi.driver.sequence import Sequence
@@ -30,24 +37,20 @@ from npss_mpi.io.checkpoint import (
 )
 from npss_mpi.io.given_fields import describe_reading
 from npss_mpi.io.states import STATES
-from npss_mpi.models.model import Model
 from npss_mpi.multilevel.levels import Levels
-from npss_mpi.multilevel.spaces import Grid
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.spaces import Grid
 from npss_mpi.stages.problem import Problem
 
 
 class Transition:
     def __init__(self, problem: Problem, folder: Path, control: Control) -> None:
-        self._problem, self._case, self._folder, self._control = (
-            problem,
-            problem.case,
-            folder,
-            control,
-        )
+        self._problem, self._case = problem, problem.case
+        self._folder, self._control = folder, control
         self._space, self._comm = problem.energy.space, problem.energy.space.comm
-        self._identity = identity_of(problem.case, problem.energy.model)
+        self._identity = identity_of(problem.case, problem.energy.theory)
         self._digests = digests_of(problem)
         self._read = set(self._digests)
         found = self._find_checkpoint()
@@ -91,11 +94,33 @@ class Transition:
         problem, document = self._problem, checkpoint.document
         grid = Grid(**coarse) if (coarse := document["coarse"]) and coarse["cutoff"] else None
         levels = Levels.on(problem.energy.at_mu(document.get("mu", 0.0)), grid, problem.spaces)
+        state, storage = RunState(), Storage(levels, problem.spaces)
         with closing(checkpoint.reader):
-            if checkpoint.version == 1:
-                return Version1(problem, checkpoint, levels, grid).migrated(), None
-            state = Storage(levels, problem.spaces).unpack(checkpoint)
-        return state, levels if state.setting else None
+            if checkpoint.version < 3 and problem.energy.theory.left_out:
+                said = (
+                    "Warning: the stored energies hold f's large constant, so the run starts anew"
+                )
+                self._control.say(self._comm, said)
+            elif checkpoint.version == 1:
+                state = Version1(problem, checkpoint, levels, grid).migrated()
+            elif checkpoint.version == 2:
+                state = storage.unpack(
+                    checkpoint, partial(from_version_2, self._space.holds_origin)
+                )
+            else:
+                state = storage.unpack(checkpoint)
+        if self._case.model.is_scripted and "model" not in document.get("files", {}):
+            self._require_same_energies(state)
+        return state, levels if state.setting and checkpoint.version > 1 else None
+
+    def _require_same_energies(self, state: RunState) -> None:
+        """Earlier releases kept too little of a script's model to tell it from another."""
+        if (parent := state.parent) is None:
+            return
+        system, saddles = self._problem.energy.at_mu(parent.mu), state.search and state.search.found
+        for x, energy in [(parent.x, parent.energy), *((s.x, s.energy) for s in saddles or [])]:
+            if not has_energy(system, x, energy):
+                raise other_model(self._folder)
 
     def _save(self) -> None:
         state, grid = self._state, self._state.setting and self._state.setting.grid
@@ -152,7 +177,7 @@ class Transition:
             status, message = failure.status, str(failure)
             monitor.checkpoint()
         except FloatingPointError:
-            if case.model.name in ("lb", "lp"):  # these are bounded, so the fault is not theirs
+            if self._problem.energy.theory.is_bounded:  # so the fault is not the model's
                 raise
             return self._summarise(*UNBOUNDED)
         except Interrupted as stop:
@@ -165,6 +190,15 @@ class Transition:
         self._store(monitor)
         if "path" in self._done():
             comm.decide(partial(drop_previous_if_large, self._folder))
+        try:
+            if status == "converged":
+                claims = summary.summarise(
+                    self._problem, self._state, self._folder, status, message
+                )
+                audit(self._problem.energy, claims, self._folder)
+                monitor.charge("output")
+        except Failure as failure:
+            status, message = failure.status, str(failure)
         return self._summarise(status, message)
 
 
@@ -187,7 +221,7 @@ def run_single(
     comm: Communicator,
     control: Control,
     fresh: bool = False,
-    own: Model | None = None,
+    own: Theory | None = None,
 ) -> dict[str, Any]:
     with open_problem(case, comm, own) as problem:
         if fresh or not comm.decide(lambda: os.path.exists(folder / STATES)):

@@ -10,7 +10,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError, closing_in_step
 from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
 from npss_mpi.io.reader import transfers
-from npss_mpi.io.states import open_dataset
+from npss_mpi.io.states import DEFAULT_DATASET, datasets_of, open_dataset
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.resample import Resampler
@@ -126,14 +126,15 @@ def read_values(path: str, dataset: str, space: Space) -> Array:
 
 
 def read_field(path: str, dataset: str, space: Space) -> Array:
-    """The field as a vector of `space`, resampled if its grid differs."""
-    comm = space.comm
-    shape, own = comm.decide(lambda: field_shape(path, dataset, space)), space
+    """The state as a vector of `space`, resampled if its grid differs."""
+    if space.fields[1:]:
+        names = datasets_of(dataset or DEFAULT_DATASET, space.fields)
+        return np.concatenate([read_field(path, name, space.scalar) for name in names])
+    shape, own = space.comm.decide(lambda: field_shape(path, dataset, space)), space
     with ExitStack() as opened:
         if shape != space.box.shape:
-            box = space.box.regridded(shape)
-            own = Space(
-                box, comm, free_mean=space.free_mean, exchange="packed", engine="scipy", spare=True
+            own = space.like(
+                space.box.regridded(shape), exchange="packed", engine="scipy", spare=True
             )
             opened.enter_context(closing_in_step(own))
         vector = own.from_grid(read_values(path, dataset, own))

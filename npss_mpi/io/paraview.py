@@ -63,7 +63,7 @@ def export(folder: Path, out: Path) -> list[Path]:
         states = {
             name.removesuffix("/u").strip("/").replace("/", "_"): [file[name]]
             for name in names
-            if not name.startswith(("/path/", "/pathway/images/"))
+            if not name.startswith(("/path/", "/pathway/images/", "/fields/"))
         }
         written = [out / "states.vtkhdf", out / "path.vtkhdf"][: 1 + bool(frames)]
         _write(written[0], edges, states, None)

@@ -3,7 +3,7 @@
 A vector that fills its spectrum is stored as that spectrum, with axes 0 and 1 exchanged. One of a
 space with a cutoff, or of a periodic phase, is a list: a dataset of coefficients, and one of their
 modes' places in the grid's flattened spectrum. Coefficients are pairs of reals, scaled as in
-`spectral.modes`.
+`spectral.modes`. Each of several fields is stored on its own, under its number.
 """
 
 import numpy as np
@@ -44,6 +44,10 @@ class Packer:
 
     def add(self, name: str, space: Space, x: Array, stored_as: str = "f8") -> None:
         """`stored_as` may be single precision; a sparse vector is kept exact all the same."""
+        if space.fields[1:]:
+            for number, part in enumerate(space.parts(x)):
+                self.add(f"{name}.{number}", space.scalar, part, stored_as)
+            return
         values, comm = x.view(complex), space.comm
         used, count = comm.sum([int(np.count_nonzero(x)), x.size])
         if not used:
@@ -99,6 +103,9 @@ class Unpacker:
         return self._routes[modes]
 
     def vector(self, name: str, space: Space) -> Array:
+        if space.fields[1:]:
+            numbers = range(len(space.fields))
+            return np.concatenate([self.vector(f"{name}.{n}", space.scalar) for n in numbers])
         comm, reader = space.comm, self._reader
         with comm.meter.timing("io"):
             if name not in self._lists:

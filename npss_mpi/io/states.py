@@ -1,6 +1,6 @@
 """states.h5, and users' own fields in files."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,13 @@ from npss_mpi.spectral.space import Space
 
 STATES = "states.h5"
 DEFAULT_DATASET = "/product/u"
+
+
+def datasets_of(name: str, fields: Sequence[str]) -> list[str]:
+    """Where each field of a state is, if the first is at `name`."""
+    state, _, leaf = name.rpartition("/")
+    group = {"u": "fields", "mode": "modes"}.get(leaf)
+    return [name, *(f"{state}/{group}/{f}" if group else f"/fields/{f}{name}" for f in fields[1:])]
 
 
 def write_states(

@@ -5,7 +5,7 @@ from pathlib import Path
 from npss_mpi.errors import InputError
 
 FORMAT_VERSION = 1
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 
 def require_known(version: int, path: Path, newest: int = FORMAT_VERSION) -> None:

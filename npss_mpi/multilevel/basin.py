@@ -15,8 +15,7 @@ from npss_mpi.solvers.search import Origin
 class Material:
     """What droplets are made of: a phase at the parent's chemical potential."""
 
-    x: Array
-    extra_mean: float = 0.0  # its mean, on a space that cannot hold one
+    x: Array  # with its own mean, even if the box conserves another
     centre: list[float] | None = None  # of a crystal that does not fit the box, and ends at its rim
 
 
@@ -45,7 +44,7 @@ class Basin:
 
     @classmethod
     def of(cls, levels: Levels, fine_parent: Origin, phases: CoarsePhases) -> "Basin":
-        levels = levels.preconditioned(phases.shift, phases.lattice_modes, phases.parent)
+        levels = levels.preconditioned(phases.parent, phases.lattice_modes, phases.shift)
         return cls(levels, fine_parent, phases)
 
     @property
@@ -53,15 +52,8 @@ class Basin:
         """On the coarse level."""
         return Origin(self.phases.parent, self.phases.energy)
 
-    def lift(self, x: Array) -> Array:
-        """A coarse state on the fine level, with the parent's harmonics beyond the cutoff, which
-        are right everywhere but in the nucleus."""
-        lifted = self.levels.up(x - self.phases.parent)
-        lifted += self.fine_parent.x
-        return lifted
-
     def lower(self, x: Array) -> Array:
-        """The reverse. Around a nucleus it has the coarse parent, which is at rest on its level."""
+        """A fine state on the coarse level: around a nucleus, the parent that is at rest there."""
         lowered = self.levels.down(x)
         if not self.levels.single:
             lowered += self.phases.parent - self.levels.down(self.fine_parent.x)
@@ -81,15 +73,16 @@ class Basin:
 
 
 class Lift:
-    """Takes a path over the fine `saddle` to the fine level, so that it runs exactly through that.
+    """Takes states to the fine level. The coarse one lacks their finest harmonics.
 
-    Each state gets the finest harmonics of the parent or of the saddle, whichever is nearer.
+    Each gets those of the parent, which are right everywhere but in the nucleus; or those of the
+    fine `saddle`, if that is nearer. So a path over the saddle runs exactly through it.
     """
 
-    def __init__(self, basin: Basin, saddle: Array) -> None:
-        self._basin, self._saddle = basin, saddle
+    def __init__(self, basin: Basin, saddle: Array | None = None) -> None:
+        self._basin, self._saddle = basin, basin.fine_parent.x if saddle is None else saddle
         #: The saddle on the coarse level.
-        self.top = basin.lower(saddle)
+        self.top = basin.parent.x if saddle is None else basin.lower(saddle)
 
     def __call__(self, x: Array) -> Array:
         levels, fine_parent = self._basin.levels, self._basin.fine_parent.x
@@ -97,7 +90,7 @@ class Lift:
         if levels.single:
             return x if space.norm(change) else fine_parent
         nucleus = self.top - self._basin.parent.x
-        share = min(space.norm(change) / space.norm(nucleus), 1.0)
+        share = min(space.norm(change) / (space.norm(nucleus) or np.inf), 1.0)
         add_scaled(change, -share, nucleus)
         lifted = levels.up(change)
         for weight, state in ((1 - share, fine_parent), (share, self._saddle)):

@@ -6,9 +6,9 @@ correction of multigrid's full approximation scheme.
 """
 
 from npss_mpi.arrays import Array, add_scaled
-from npss_mpi.models.energy import Energy, Operator
-from npss_mpi.models.landau import Landau
-from npss_mpi.multilevel.basin import Basin
+from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.physics.energy import Energy, Operator
+from npss_mpi.physics.system import System
 
 #: It pays from this many grid points on, if the coarse level has under this share of them.
 LEAST_POINTS, SHARE = 200_000, 0.6
@@ -17,7 +17,7 @@ LEAST_POINTS, SHARE = 200_000, 0.6
 class Tilted(Energy):
     """An energy plus the work of a constant `force` from `origin` on."""
 
-    def __init__(self, energy: Landau, force: Array, origin: Array) -> None:
+    def __init__(self, energy: System, force: Array, origin: Array) -> None:
         self._energy, self._force, self._offset = energy, force, float(force @ origin)
         self.space, self.scales = energy.space, energy.scales
         self.preconditioner = energy.preconditioner
@@ -30,8 +30,11 @@ class Tilted(Energy):
     def hessian(self, x: Array) -> Operator:
         return self._energy.hessian(x)
 
-    def translations(self, x: Array) -> Array:
-        return self._energy.translations(x)
+    def constrain(self, vectors: Array) -> Array:
+        return self._energy.constrain(vectors)
+
+    def generators(self, x: Array) -> Array:
+        return self._energy.generators(x)
 
 
 def pays(basin: Basin) -> bool:
@@ -44,7 +47,7 @@ def with_harmonics(basin: Basin, x: Array) -> Array:
 
     They are so stiff that one preconditioned step finds them.
     """
-    levels, lifted = basin.levels, basin.lift(x)
+    levels, lifted = basin.levels, Lift(basin)(x)
     step = levels.fine.at(lifted).gradient
     step *= levels.fine.preconditioner.inverse
     add_scaled(lifted, -1.0, step)

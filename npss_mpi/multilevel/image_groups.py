@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from npss_mpi.arrays import Array
-from npss_mpi.models.landau import Landau
+from npss_mpi.arrays import Array, complex_view
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.modes import leading_sign
 from npss_mpi.spectral.process_grid import can_split
 from npss_mpi.spectral.space import Space
@@ -32,9 +32,9 @@ def group_count(space: Space, images: int) -> int:
 class ImageGroups:
     """`inner` is the same space as the energy's, on this rank's group of consecutive ranks."""
 
-    def __init__(self, energy: Landau, inner: Space) -> None:
+    def __init__(self, energy: System, inner: Space) -> None:
         space = self._space = energy.space
-        self._energy, self._comm = Landau(energy.model, inner, energy.mu), space.comm
+        self._energy, self._comm = energy.on(inner), space.comm
         self._count, indices = space.comm.size // inner.comm.size, space.modes.indices
         # Nyquist modes stay at home, and the mean goes to the first rank of each group.
         held = space.box.holds(indices) & (leading_sign(indices, space.box.shape) > 0)
@@ -56,13 +56,16 @@ class ImageGroups:
         for first in range(0, len(images), self._count):
             batch = images[first : first + self._count]
             padded = batch + batch[:1] * (self._count - len(batch))
-            x, gradient = np.zeros((2, inner.size))
-            x.view(complex)[self._theirs] = self._to_groups([y.view(complex) for y in padded])
+            x, gradient = inner.zeros(2)
+            for field, part in enumerate(complex_view(inner.parts(x))):
+                rows = [complex_view(self._space.parts(y))[field] for y in padded]
+                part[self._theirs] = self._to_groups(rows)
             share = self._energy.evaluate(x, gradient)
-            back = self._comm.route(
-                gradient.view(complex)[self._theirs], self._received, self._sent
-            )
-            for number, part in enumerate(np.split(back, self._count)[: len(batch)]):
-                whole = np.zeros(self._space.size)
-                whole.view(complex)[self._mine] = part
+            back = [
+                self._comm.route(part[self._theirs], self._received, self._sent)
+                for part in complex_view(inner.parts(gradient))
+            ]
+            for number, part in enumerate(np.split(np.array(back), self._count, 1)[: len(batch)]):
+                whole = self._space.zeros()
+                complex_view(self._space.parts(whole))[:, self._mine] = part
                 yield share * (number == group), whole

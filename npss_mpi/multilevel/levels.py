@@ -4,22 +4,19 @@ Nearly all of a field lies in a small ball of wavevectors. The coarse level keep
 the smallest grid that carries it. Whatever is reported is finished on the fine level.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.models.bloch_blocks import FLOOR, bloch_blocks, find_coupling
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.phonons import Phonons, find_bands
-from npss_mpi.models.preconditioner import FourierPreconditioner, SoftModes
-from npss_mpi.multilevel.periodic import repeat_of
-from npss_mpi.multilevel.spaces import Grid, Spaces
+from npss_mpi.bulk.repeats import repeat_of
+from npss_mpi.physics.preconditioner import SoftModes
+from npss_mpi.physics.system import Recipe, System
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.spaces import Grid, Spaces
 
 Level = Literal["fine", "coarse"]
 
@@ -44,13 +41,13 @@ STRONG = 0.35
 class Levels:
     """One energy on both levels, which may be the same."""
 
-    fine: Landau
-    coarse: Landau
+    fine: System
+    coarse: System
     resampler: Resampler | None = None
     spaces: Spaces | None = None  # where further copies of the coarse one come from
 
     @classmethod
-    def on(cls, fine: Landau, grid: Grid | None, spaces: Spaces) -> "Levels":
+    def on(cls, fine: System, grid: Grid | None, spaces: Spaces) -> "Levels":
         if grid is None:
             return cls(fine, fine)
         return cls(fine, fine.on(spaces.get(grid)), spaces.resampler(grid), spaces)
@@ -59,7 +56,7 @@ class Levels:
     def single(self) -> bool:
         return self.resampler is None
 
-    def energy(self, level: Level) -> Landau:
+    def energy(self, level: Level) -> System:
         return self.coarse if level == "coarse" else self.fine
 
     def up(self, vectors: Array) -> Array:
@@ -71,38 +68,24 @@ class Levels:
     def up_with_translations(self, modes: Array, x: Array, most: int | None = None) -> Array:
         """At `most` so many coarse modes on the fine level, with the exact translations of the fine
         state `x` in place of their own, which lack the finest harmonics."""
-        exact, space = self.fine.translations(x), self.coarse.space
+        exact, space = self.fine.generators(x), self.coarse.space
         rows = stack([space.orthonormal(self.down(exact)), modes], space.size)
         others = space.orthonormal(rows, 0.5)[len(exact) : most]
         return stack([exact, *map(self.up, others)], x.size)
 
-    def _with(self, make: Callable[[Landau], FourierPreconditioner]) -> "Levels":
+    def _with(self, make: Recipe) -> "Levels":
         fine = self.fine.preconditioned(make(self.fine))
         coarse = fine if self.single else self.coarse.preconditioned(make(self.coarse))
         return replace(self, fine=fine, coarse=coarse)
 
-    def preconditioned(
-        self, shift: float, null: Array | None = None, phase: Array | None = None
-    ) -> "Levels":
-        """With this shift; the sound waves of a phase that has this coarse nullspace; and the
-        Bloch blocks of that coarse `phase`."""
-        if null is None or not len(null):
-            return self._with(lambda energy: energy.diagonal(shift))
-        space, model = self.coarse.space, self.coarse.model
-        bands = find_bands(space, model, null, shift)
-        coupling = None if phase is None else find_coupling(space, model, phase, shift)
-
-        def make(energy: Landau) -> FourierPreconditioner:
-            blocks = bloch_blocks(energy.space, coupling) if coupling else None
-            phonons = Phonons(energy.space, bands, FLOOR * shift if blocks else shift)
-            return replace(energy.diagonal(shift), blocks=blocks, phonons=phonons)
-
-        return self._with(make)
+    def preconditioned(self, phase: Array, null: Array, shift: float) -> "Levels":
+        """For states around this coarse `phase`, which has these zero modes."""
+        return self._with(self.coarse.recipe_for(phase, null, shift))
 
     def stiffened(self, amount: float) -> "Levels":
         return self._with(lambda energy: replace(energy.preconditioner, stiffening=amount))
 
-    def fine_with_soft(self, modes: Array, curvatures: Array) -> Landau:
+    def fine_with_soft(self, modes: Array, curvatures: Array) -> System:
         """The fine energy, with a preconditioner that also lifts these coarse modes."""
         if not len(modes):
             return self.fine
@@ -123,23 +106,24 @@ def strong_modes(space: Space, x: Array) -> Array:
     return np.asarray(indices[:, amplitudes > STRONG * amplitudes.max(initial=0.0)])
 
 
-def choose_coarse(fine: Landau, phases: list[Array], drive: float, spaces: Spaces) -> Grid | None:
+def choose_coarse(fine: System, phases: list[Array], drive: float, spaces: Spaces) -> Grid | None:
     """The cheapest level that keeps these ordered phases' energies to a small share of `drive`."""
-    box, wavenumber = fine.space.box, fine.model.wavenumber
+    box, wavenumber = fine.space.box, fine.scales.wavenumber
     allowed, step, energies = NEGLIGIBLE * drive, SHELL * wavenumber, []
     reach, cutoff, longest = np.zeros(box.dim), 0.0, 0.0
     for repeat, x in (repeat_of(fine, phase, spaces) for phase in phases):
-        space, symbol = repeat.energy.space, repeat.energy.symbol
+        space = repeat.energy.space
         shells = (np.sqrt(space.per_mode(space.box.k_squared)) / step).astype(np.int16)
-        count, power = int(space.comm.max(shells.max(initial=0))) + 1, np.abs(x.view(complex)) ** 2
-        spectrum = space.comm.sum(np.bincount(shells, power * symbol[::2] / 2, count))
-        tail = np.cumsum(np.abs(spectrum[::-1]))[::-1]
+        count = int(space.comm.max(shells.max(initial=0))) + 1
+        costs = space.power(np.sqrt(repeat.energy.stiffness() / 2) * space.with_mean(x, 0.0))
+        spectrum = space.comm.sum(np.bincount(shells, costs, count))
+        tail = np.cumsum(spectrum[::-1])[::-1]
         energies.append(repeat.energy.value(x))
         strong = strong_modes(space, x) * repeat.copies[:, None]
         reach = np.maximum(reach, np.abs(strong).max(axis=1))
         longest = max(longest, float(np.sqrt(box.k_squared(strong).max())))
         cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2))
-    outermost = float(fine.model.shells().max())
+    outermost = float(fine.theory.shells.max())
     if outermost > 1.1 * longest:  # a nucleus may use a shell that neither phase does
         longest, reach = outermost, outermost * box.lengths
     cutoff = max(cutoff, longest + MARGIN * wavenumber)

@@ -7,20 +7,21 @@ two dimensions that field reaches so far that nothing is gained.
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import measure
 from npss_mpi.arrays import Array
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.placement import best_shift
+from npss_mpi.bulk.relaxing import TRIAL, relax_phase
 from npss_mpi.multilevel.basin import Basin, CoarsePhases, Material
 from npss_mpi.multilevel.levels import Levels
-from npss_mpi.multilevel.spaces import Grid, Spaces
 from npss_mpi.multilevel.transplant import planes_of, transplant
-from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.nullspace import phase_nullspace
+from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.solvers.search import Origin
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.engines import fast_size
+from npss_mpi.spectral.positions import best_shift
 from npss_mpi.spectral.space import Space
+from npss_mpi.spectral.spaces import Grid, Spaces
+from npss_mpi.structure.nucleus import measure
 
 #: Its side is this many times the radius of the first droplet and its wall, and at least this many
 #: wavelengths.
@@ -48,9 +49,10 @@ def side_for(basin: Basin, droplet_reach: float) -> float:
 
 
 def _modes(space: Space, x: Array) -> Modes:
-    indices, values = space.peaks(x, WAVES)
-    strong = np.abs(values) > FAINT * np.abs(values).max(initial=0.0)
-    return indices[:, strong], values[strong]
+    indices = space.strongest(space.power(x), WAVES)
+    sizes = np.linalg.norm(values := space.coefficients(space.parts(x), indices), axis=0)
+    strong = sizes > FAINT * sizes.max(initial=0.0)
+    return indices[:, strong], values[:, strong]
 
 
 def shrink(
@@ -74,17 +76,18 @@ def shrink(
         )
         for x, (indices, values) in zip(fields, phases, strict=True)
     )
-    energy = Landau(large.model, space, large.mu)
-    energy = energy.preconditioned(energy.diagonal(basin.phases.shift))
-    parent = minimise(energy, start, TOLERANCE * energy.scales.gradient)
-    null, values = phase_nullspace(energy, parent.x, band)
-    material = Material(droplet, target.extra_mean)
-    shift = basin.phases.shift
-    return grid, CoarsePhases(parent.x, parent.energy, null, values.tolist(), material, shift)
+    shift, tolerance = basin.phases.shift, TOLERANCE * large.scales.gradient
+    found = relax_phase(
+        large.on(space), Relaxation(start), tolerance, Monitor(), shift=shift, budget=TRIAL
+    )
+    null, values = phase_nullspace(found.system, found.x, band)
+    return grid, CoarsePhases(
+        found.x, found.point.energy, null, values.tolist(), Material(droplet), shift
+    )
 
 
 def small_basin(large: Basin, space: Space, phases: CoarsePhases) -> Basin:
-    energy = Landau(large.levels.fine.model, space, large.levels.fine.mu)
+    energy = large.levels.fine.on(space)
     return Basin.of(Levels(energy, energy), Origin(phases.parent, phases.energy), phases)
 
 
@@ -94,12 +97,18 @@ def enlarged(small: Basin, saddle: Array, mode: Array, large: Space) -> Nucleus 
     space = energy.space
     drift = best_shift(space, parent, saddle)
     change, mode = space.shifted(saddle, drift) - parent, space.shifted(mode, drift)
-    shape = measure(space, change, energy.model)
+    shape = measure(energy, change)
     if shape.boundary > CRAMPED:
         return None
     stretch, centre = large.box.lengths / space.box.lengths, np.array(shape.centre)
     change, mode = (
-        large.from_grid(transplant(planes_of(space, x), space.box.shape, stretch, centre, large))
+        transplant(
+            [planes_of(space.scalar, u) for u in space.parts(x)],
+            space.box.shape,
+            stretch,
+            centre,
+            large,
+        )
         for x in (change, mode)
     )
     return change, mode

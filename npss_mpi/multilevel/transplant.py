@@ -1,12 +1,14 @@
 """Carrying a nucleus into another box."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from operator import call
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import offsets
 from npss_mpi.arrays import Array
 from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.positions import offsets
 from npss_mpi.spectral.space import Space
 
 STENCIL = np.arange(-2, 4)
@@ -50,25 +52,33 @@ def _interpolation(positions: Array, inside: Array, n: int) -> tuple[Array, Arra
 
 
 def transplant(
-    source: Planes,
+    fields: Sequence[Planes],
     shape: tuple[int, ...],
     stretch: Array,
     centre: Array,
     space: Space,
+    guard: Callable[[Callable[[], Array]], Array] = call,
 ) -> Array:
-    """A field that is localised at `centre`, at the same place and size in a box `stretch` times as
-    long: this rank's block. Of its grid of this `shape`, a rank keeps only the part that it
-    needs."""
+    """Fields that are localised at `centre`, at the same place and size in a box `stretch` times as
+    long. Of their grid of this `shape`, a rank keeps only the part that it needs.
+
+    Reading from a file can fail on one rank alone, and then needs a `guard` such as `comm.agree`.
+    """
     centre = (centre + 0.5) % 1 - 0.5
-    steps = [
+    (rows, across), *steps = [
         _interpolation(c + t.ravel() * s, np.abs(t.ravel() * s) <= 0.5, n)
         for t, c, s, n in zip(offsets(space, centre / stretch), centre, stretch, shape, strict=True)
     ]
-    planes = []
-    for plane in source(steps[0][0]):
-        for needed, matrix in steps[1:]:
-            plane = np.tensordot(plane[needed], matrix, (0, 1))
-        planes.append(plane)
-    return (
-        np.tensordot(steps[0][1], np.array(planes), 1) if planes else np.empty(extent(space.block))
-    )
+
+    def values(source: Planes) -> Array:
+        planes = []
+        for plane in source(rows):
+            for needed, matrix in steps:
+                plane = np.tensordot(plane[needed], matrix, (0, 1))
+            planes.append(plane)
+        return (
+            np.tensordot(across, np.array(planes), 1) if planes else np.empty(extent(space.block))
+        )
+
+    blocks = (guard(partial(values, source)) for source in fields)
+    return np.concatenate([space.scalar.from_grid(block) for block in blocks])

@@ -9,7 +9,7 @@ from matplotlib.transforms import Affine2D
 from scipy.linalg import block_diag
 
 from npss_mpi.arrays import Array
-from npss_mpi.case.physics import build_box
+from npss_mpi.case.building import build_box
 from npss_mpi.case.schema import Domain
 from npss_mpi.io.stored import Run
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
-from npss_mpi.models.landau import Landau
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.correction import Tilted
+from npss_mpi.physics.system import System
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Climb, Cost, Leg, Progress
 from npss_mpi.solvers.grid_slide import pinned, pinning_shift
@@ -17,10 +17,9 @@ from npss_mpi.solvers.search import Goal, Loss, Search, SearchLost
 from npss_mpi.solvers.steppers import QuasiNewton, SemiImplicit, Stepper
 
 #: How far the barrier settles where a saddle is wanted only to see which site it is on.
-ROUGH = 1e-4
-#: L-BFGS remembers this many steps. In polishing on over this many points it remembers fewer:
-#: full-size vectors are dear, and little is left to learn.
-MEMORY, LARGE, SHORT_MEMORY = 12, 2_000_000, 4
+ROUGHLY_SETTLED = 1e-4
+#: In polishing L-BFGS remembers only this many steps: vectors are dear, and little is left to learn.
+POLISH_MEMORY = 4
 
 
 def make_search(
@@ -36,13 +35,12 @@ def make_search(
     A coarse climb may feel a further `force`.
     """
     settings, single, x = plan.settings, basin.levels.single, climb.state.x
-    origin, goal, memory = basin.parent, Goal(plan.thresholds.tolerance, plan.band), MEMORY
+    origin, goal, memory = basin.parent, Goal(plan.thresholds.tolerance, plan.band), None
     if climb.level == "fine":
         origin, x = basin.fine_parent, basin.levels.down(x)
-        if basin.levels.fine.space.box.points > LARGE and not (single or far):
-            memory = SHORT_MEMORY
+        memory = None if single or far else POLISH_MEMORY
     elif not single:
-        goal = Goal(np.inf, plan.band, ROUGH if rough else goal.settled)
+        goal = Goal(np.inf, plan.band, ROUGHLY_SETTLED if rough else goal.settled)
     plain = basin.near(x).energy(climb.level)
     energy = plain if force is None else Tilted(plain, force, origin.x)
     stepper: Stepper
@@ -55,7 +53,7 @@ def make_search(
     return Npss(stepper, origin, goal, climb.state, plan.thresholds.renew_below)
 
 
-def _slide_over_grid(search: Search, energy: Landau) -> None:
+def _slide_over_grid(search: Search, energy: System) -> None:
     shift = pinning_shift(energy, search.point, search.goal.tolerance, search.goal.band)
     if shift is not None:
         state = search.state
@@ -108,7 +106,8 @@ def converge(
         search.check()
         if most_rounds and state.iteration > most_rounds and not search.converged:
             raise SearchLost(Loss.STALLED)
-        due = climb.level == "fine" and state.iteration % (2 * search.stepper.pace) == 0
+        on_users_grid = climb.level == "fine" or basin.levels.single
+        due = on_users_grid and state.iteration % (2 * search.stepper.pace) == 0
         if due and not search.converged and pinned(basin.levels.fine, search.point):
             _slide_over_grid(search, basin.levels.fine)
     now, climb.began = cost(), None

@@ -18,25 +18,27 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import optimize
 
-from npss_mpi.analysis.nucleus import coordinates
 from npss_mpi.arrays import Array, add_scaled
-from npss_mpi.models.landau import Landau
-from npss_mpi.multilevel.basin import Material
-from npss_mpi.search.places import Place
+from npss_mpi.physics.system import System
+from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.positions import coordinates
+from npss_mpi.structure.places import Place
 
-#: The first factors by which the radius and the width are varied.
-RADIUS_RATIO, WIDTH_RATIO = 1.3, 1.7
+#: The scan first varies the radius by this factor, and the width by its square.
+SCAN_RATIO = 1.3
 #: SciPy's limit on a step of that scan, from the last place but one. At 1 it could not advance.
-GROW = 2.0
-#: In periods: the first radius, the least, and the least width.
-FIRST_RADIUS, LEAST_RADIUS, LEAST_WIDTH = 2.0, 1e-4, 0.25
+SCAN_REACH = 2.0
+#: The scan starts at a radius of this many periods, which is a usual nucleus.
+FIRST_RADIUS = 2.0
+#: It ends at this many, since next to a spinodal the radius only sets the amplitude.
+LEAST_RADIUS = 1e-4
+#: No wall is thinner than this many periods, which a grid that holds the phases can carry.
+THINNEST_WALL = 0.25
 #: A raw wall costs several times too much, so each droplet first descends by this share of its
 #: preconditioned gradient.
 DAMPING = 0.7
 #: A wobbled droplet's radius varies with direction by about this share.
 WOBBLE = 0.12
-#: A droplet on a face fades behind that, over this many periods.
-BEHIND = 0.15
 
 
 @dataclass
@@ -56,7 +58,7 @@ def _summit(height: Callable[[float], float], start: float, step: float) -> tupl
         return -known[place]
 
     with suppress(RuntimeError):  # it has run into a plateau, at the end of the range
-        places = optimize.bracket(depth, start, start + step, grow_limit=GROW, maxiter=20)[:3]
+        places = optimize.bracket(depth, start, start + step, grow_limit=SCAN_REACH, maxiter=20)[:3]
         parabola = np.polynomial.Polynomial.fit(places, [known[p] for p in places], 2)
         (top,) = parabola.deriv().roots()
         return float(top), float(parabola(top))
@@ -67,26 +69,25 @@ class Droplets:
     """The droplets on `site`. With `axes`, only those count in the distance: one makes slabs.
 
     With a `wobble`, which is a seed, they are not quite round, so that no symmetry holds them.
-    On a `face` of a potential, they keep to its outer side.
+    On the `face` of a wall, they keep to its outer side.
     """
 
     def __init__(
         self,
-        energy: Landau,
+        energy: System,
         parent: Array,
-        target: Material,
+        target: Array,
         site: list[float],
         wobble: int | None = None,
         axes: list[int] | None = None,
         face: Place | None = None,
     ) -> None:
         self._energy, self._space, self._parent, self.site = energy, energy.space, parent, site
-        self._change = self._space.to_grid(target.x - parent)
-        self._change += target.extra_mean
+        self._change = self._space.to_grid(target - parent)
         if face is not None and face.normal is not None:
             around = coordinates(self._space, np.array(face.site))
             height = sum(n * x for n, x in zip(face.normal, around, strict=True))
-            self._change *= (1 + np.tanh(height / (BEHIND * energy.scales.period) + 2)) / 2
+            self._change *= (1 + np.tanh(height / (THINNEST_WALL * energy.scales.period) + 2)) / 2
         position = [x.astype(np.float32) for x in coordinates(self._space, np.array(site), axes)]
         self._distance = np.sqrt(sum(x * x for x in position), dtype=np.float32)
         if wobble is not None:
@@ -96,18 +97,18 @@ class Droplets:
             self._distance *= np.exp(
                 sum(w * t for w, t in zip(weights.tolist(), terms, strict=True))
             )
-        self._distance = np.broadcast_to(self._distance, self._change.shape)
+        self._distance = np.broadcast_to(self._distance, extent(self._space.block))
         #: The largest distance in the box.
         self.reach = float(self._space.comm.max(self._distance.max(initial=0.0)))
 
     def change(self, radius: float, width: float) -> Array:
         """w (target − parent)."""
 
-        def values(rows: slice) -> Array:
+        def window(rows: slice) -> Array:
             r, edge = self._distance[rows] / np.float32(width), np.float32(radius / width)
-            return np.asarray(self._change[rows] * (0.5 * (np.tanh(edge + r) + np.tanh(edge - r))))
+            return np.asarray(0.5 * (np.tanh(edge + r) + np.tanh(edge - r)))
 
-        return self._space.from_rows(values)
+        return self._energy.constrain(self._space.from_grid(self._change, window))
 
     def relaxed_energy(self, radius: float, width: float) -> float:
         energy, x = self._energy, self.change(radius, width)
@@ -131,21 +132,21 @@ class Droplets:
             radius = passes[-1].radius if passes else min(FIRST_RADIUS * period, self.reach / 2)
             least, most = LEAST_RADIUS * period, self.reach + 3 * width
             while height(radius, width) < 0 and radius > least:  # beyond the pass
-                radius /= RADIUS_RATIO
+                radius /= SCAN_RATIO
 
             def scaled(log: float) -> float:
                 return float(np.clip(radius * np.exp(log), least, most))
 
-            log, top = _summit(lambda t: height(scaled(t), width), 0.0, -np.log(RADIUS_RATIO))
+            log, top = _summit(lambda t: height(scaled(t), width), 0.0, -np.log(SCAN_RATIO))
             passes.append(Window(self.site, scaled(log), width, top))
             return top
 
         def of_log_width(log: float) -> float:
             widest = max(self.reach / 2, period)
-            return -pass_of(float(np.clip(period * np.exp(log), LEAST_WIDTH * period, widest)))
+            return -pass_of(float(np.clip(period * np.exp(log), THINNEST_WALL * period, widest)))
 
         if width is None:
-            _summit(of_log_width, 0.0, -np.log(WIDTH_RATIO))
+            _summit(of_log_width, 0.0, -2 * np.log(SCAN_RATIO))
         else:
             pass_of(width)
         return min(passes, key=lambda window: window.height or 0.0)

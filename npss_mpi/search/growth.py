@@ -4,63 +4,62 @@ from dataclasses import replace
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import difference, measure
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Point
-from npss_mpi.multilevel.basin import Basin, Material
+from npss_mpi.multilevel.basin import Basin
+from npss_mpi.physics.energy import Point
 from npss_mpi.search import strings
 from npss_mpi.search.droplets import Droplets
+from npss_mpi.search.staircase import BRIEF
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.string import String
+from npss_mpi.structure.nucleus import difference, measure
 
-#: Each trial has this many times the last one's share of the box, but at most this much more.
-GROWTH, MOST_GROWTH = 1.5, 0.1
-#: The least share that is tried, and the trials in a row that may be no lower.
-LEAST_SHARE, MISSES = 0.01, 3
-#: From the first share of the box on, a slab has less wall than a drop. At the second a drop
-#: meets its images.
-SLAB, LARGEST_DROP = 0.3, 0.5
-#: Each is only relaxed for this many steps, to see which is lowest.
-TRIAL_STEPS = 60
-#: The string over one step: its images, its usual iterations, and the periods that it reaches on.
-STEP_IMAGES, STEP_ITERATIONS, STEP_REACH = 10, 60, 2.5
-
-
-def larger_shares(share: float) -> list[float]:
-    """The shares of the box that the new phase is tried at."""
-    share = max(min(GROWTH * share, share + MOST_GROWTH), LEAST_SHARE)
-    return [share, *larger_shares(share)] if share < 1 - MOST_GROWTH else [1.0]
+#: Each trial has this many times the last one's share of the box.
+GROWTH = 1.5
+#: But it has at most this much more, or it could pass over the best mixture.
+MOST_GROWTH = 0.1
+#: A string over one step reaches this many periods further, which is past the next ring of cells.
+STEP_REACH = 2.5
 
 
 class Front:
     """A coarse minimum `x` in which a new phase meets the parent."""
 
-    def __init__(self, basin: Basin, x: Array, material: Material) -> None:
+    def __init__(self, basin: Basin, x: Array, phase: Array) -> None:
         self._basin, self._x, self._energy = basin, x, basin.levels.without_lattice().coarse
-        space = self._energy.space
-        self._shape = measure(
-            space, difference(self._energy, x, basin.parent.x), self._energy.model
-        )
-        self.is_drop = self._shape.boundary < 0.5
-        self._material = replace(material, x=self._energy.aligned(material.x, x))
+        self._shape = measure(self._energy, difference(self._energy, x, basin.parent.x))
+        self._phase, self._box = self._energy.aligned(phase, x), self._energy.space.box
         self._wall = strings.WALL * self._energy.scales.period
+        self.is_drop = self._shape.boundary < 0.5
 
-    def trial(self, fraction: float, as_drop: bool, monitor: Monitor) -> Point:
-        """The new phase in this share of the box, roughly relaxed; a drop still, if asked."""
-        energy, parent, box = self._energy, self._basin.parent.x, self._energy.space.box
-        x = self._material.x.copy()
-        if fraction < 1:
-            longest, ball = int(np.argmax(box.lengths)), np.pi if box.dim == 2 else 4 * np.pi / 3
-            axes = [longest] if fraction >= SLAB and not as_drop else None
-            radius = (
-                np.pi * box.lengths[longest] * fraction
-                if axes
-                else (fraction * box.volume / ball) ** (1 / box.dim)
-            )
-            droplets = Droplets(energy, parent, self._material, self._shape.centre, axes=axes)
+    def larger_shares(self, share: float) -> list[float]:
+        """The shares of the box that the new phase is tried at, from one cell's on."""
+        if not self._energy.is_closed:
+            return [1.0]
+        cell = self._energy.scales.period**self._box.dim / self._box.volume
+        share = min(max(GROWTH * share, cell), share + MOST_GROWTH)
+        return [share, *self.larger_shares(share)] if share < 1 - MOST_GROWTH else [1.0]
+
+    def meets_images(self, share: float) -> bool:
+        """Whether a drop that fills this share of the box is as wide as that."""
+        return bool(self._box.ball_radius(share) > np.pi * self._box.lengths.min())
+
+    def trial(self, share: float, as_drop: bool, monitor: Monitor) -> Point:
+        """The new phase in this share of the box, roughly relaxed.
+
+        It is a slab if that has less wall than a drop, unless it is to stay a drop.
+        """
+        energy, parent, box = self._energy, self._basin.parent.x, self._box
+        x = energy.constrain(self._phase.copy())
+        if share < 1:
+            radius, half = box.ball_radius(share), np.pi * box.lengths.max()
+            axes = None
+            if box.dim * share / radius > 1 / half and not as_drop:
+                radius, axes = share * half, [int(np.argmax(box.lengths))]
+            droplets = Droplets(energy, parent, self._phase, self._shape.centre, axes=axes)
             x = parent + droplets.change(radius, self._wall)
-        return minimise(energy, x, 0.0, budget=TRIAL_STEPS, watch=lambda _: monitor.pulse())
+        return minimise(energy, x, 0.0, budget=BRIEF, watch=lambda _: monitor.pulse())
 
     def basin(self) -> Basin:
         """That of the pinned state itself."""
@@ -70,8 +69,10 @@ class Front:
     def next_step(self) -> String:
         """A string from the pinned state over its next step, yet to be relaxed."""
         x, shape, period = self._x, self._shape, self._energy.scales.period
-        droplets = Droplets(self._energy, x, self._material, shape.centre, wobble=0)
+        droplets = Droplets(self._energy, x, self._phase, shape.centre, wobble=0)
         radii = max(shape.radius - period, 0.0), shape.radius + STEP_REACH * period
         return String(
-            [x, *strings.growing(self.basin(), droplets, x, radii, self._wall)], True, STEP_IMAGES
+            [x, *strings.growing(self.basin(), droplets, x, radii, self._wall)],
+            True,
+            strings.IMAGES,
         )

@@ -1,43 +1,42 @@
 """Where a climb starts, on the coarse level."""
 
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import coordinates
 from npss_mpi.arrays import Array, stack
 from npss_mpi.io.given_fields import open_field, read_field
-from npss_mpi.io.states import open_states
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import forms_patterns
-from npss_mpi.models.placement import peak_position
+from npss_mpi.io.states import datasets_of, open_states
 from npss_mpi.multilevel.basin import Basin, Material
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.multilevel.small_box import Nucleus
 from npss_mpi.multilevel.transplant import transplant
+from npss_mpi.physics.system import System
 from npss_mpi.search.droplets import Droplets, Window
 from npss_mpi.search.plan import Plan
-from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.solvers import lobpcg
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import SearchState
+from npss_mpi.spectral.positions import coordinates, peak_position
 
-#: A climb starts from this share of the critical droplet's radius, so that it meets the first
-#: barrier from below. It has run away at this many times that droplet's height.
-FIRST_RADIUS, CEILING = 0.6, 5
+#: A climb starts from this share of the critical droplet's radius, to meet the barrier from below.
+BELOW_CRITICAL = 0.6
+#: It has run away at this many times that droplet's height.
+CEILING = 5
 #: HiSD follows no guide, and a droplet with a sharp wall shrinks away under it. One whose wall is
 #: this share of its radius lies largely between the phases, where the growth mode is unstable.
 #: A user's radius gets this wall too, if no width is given.
 WIDE_WALL = 0.5
-#: A faint droplet has these shares of the critical one's radius and amplitude.
-FAINT_RADIUS, FAINT_AMPLITUDE = 0.5, 0.15
-#: The sites that follow from the two phases. Candidates try these before the target is turned.
-SITES = 4
-#: A blind kick, as a share of the parent's amplitude.
+#: A faint droplet has this share of the target's amplitude, and so lies well before the saddle.
+FAINT_AMPLITUDE = 0.15
+#: The weights of parent and target in the fields whose peaks are tried as sites, in turn.
+SITES = ((1, 1), (1, -1), (-1, -1), (-1, 1))
+#: A blind kick is this share of the parent's amplitude, which keeps it within the basin.
 KICK = 0.02
-#: A blind start's mode: its residual over its curvature, and the eigensolver's iterations for a
-#: mode of the whole box and for a wave packet, which would spread out if it had more.
-MODE_ACCURACY, MODE_BUDGET, PACKET_BUDGET = 0.05, 300, 3
+#: A wave packet gets only this many iterations of the eigensolver, or it would spread out.
+PACKET_BUDGET = 3
 #: Two stored nuclei that differ by more than this share are not on one smooth branch.
 JUMP = 0.2
 
@@ -52,14 +51,16 @@ def choose_site(
     energy, space = basin.levels.coarse, basin.levels.coarse.space
     if plan.settings.site is not None:
         return plan.settings.site
-    if near is not None and not forms_patterns(energy.model):
+    if near is not None and not energy.theory.forms_patterns:
         return near
-    if number >= SITES and near is None:
+    if number >= len(SITES) and near is None:
         return list(
             np.random.default_rng([plan.settings.seed, number]).random(space.box.dim).tolist()
         )
-    a, b = ((1, 1), (1, -1), (-1, -1), (-1, 1))[number % SITES]
-    values = space.to_grid(space.with_mean(a * basin.phases.parent + b * target.x, 0.0))
+    a, b = SITES[number % len(SITES)]
+    values = space.scalar.to_grid(
+        space.first(space.with_mean(a * basin.parent.x + b * target.x, 0.0))
+    )
     deepest, highest = space.comm.max([-values.min(initial=0.0), values.max(initial=0.0)])
     if number == 0 and deepest > 1.01 * highest:
         values = -values  # phases of negative amplitude
@@ -93,12 +94,12 @@ def _pushed(basin: Basin, plan: Plan, change: Array, direction: Array) -> Search
 def from_droplet(
     basin: Basin, plan: Plan, droplets: Droplets, window: Window, faint: bool
 ) -> SearchState:
-    radius = FAINT_RADIUS * window.radius if faint else window.radius
+    radius = BELOW_CRITICAL * window.radius if faint else window.radius
     width = window.width
     if plan.settings.method == "hisd" and plan.settings.width is None:
         width = max(width, WIDE_WALL * radius)
     guide = droplets.change(radius, width)
-    change = FAINT_AMPLITUDE * guide if faint else droplets.change(FIRST_RADIUS * radius, width)
+    change = FAINT_AMPLITUDE * guide if faint else droplets.change(BELOW_CRITICAL * radius, width)
     state = _pushed(basin, plan, change, guide)
     if window.height is not None and plan.settings.kick is None:
         state.ceiling = basin.parent.energy + CEILING * abs(window.height)
@@ -112,21 +113,20 @@ def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> Search
     noise = energy.soft_noise(seed, energy.typical_curvature)
     if packet := number % 2:
         site = np.random.default_rng(seed).random(space.box.dim).tolist()
-        droplets = Droplets(energy, 0 * noise, Material(noise), site)
+        droplets = Droplets(energy, 0 * noise, noise, site)
         noise = droplets.change(scales.period, scales.period)
-    solver = Lobpcg(energy, energy.hessian(phases.parent), [noise], phases.null)
-    budget = PACKET_BUDGET if packet else MODE_BUDGET
-    solver.converge(lambda values: MODE_ACCURACY * np.abs(values), budget, monitor.pulse)
+    budget = PACKET_BUDGET if packet else lobpcg.BUDGET
+    _, mode = lobpcg.lowest_mode(energy, phases.parent, [noise], phases.null, monitor.pulse, budget)
     # A uniform parent has no amplitude: take that at which f″ has changed by a typical curvature.
     softness = energy.typical_curvature / scales.curvature
     kick = KICK * (space.modulation(phases.parent) or scales.amplitude * np.sqrt(softness))
-    state = _pushed(basin, plan, kick * solver.vectors[0], solver.vectors[0])
-    depth = abs(phases.energy - energy.value(np.zeros(space.size)))
+    state = _pushed(basin, plan, kick * mode, mode)
+    depth = abs(phases.energy - energy.value(space.zeros()))
     state.ceiling = phases.energy + max(depth, scales.energy * softness**2)
     return state
 
 
-def widen(state: SearchState, energy: Landau, index: int | None, seed: int) -> None:
+def widen(state: SearchState, energy: System, index: int | None, seed: int) -> None:
     """Make it HiSD's start: the nullspace is climbed too, rather than avoided."""
     space, count = energy.space, index or len(state.null) + 1
     noise = [energy.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
@@ -136,30 +136,32 @@ def widen(state: SearchState, energy: Landau, index: int | None, seed: int) -> N
 
 def from_nucleus(basin: Basin, plan: Plan, nucleus: Nucleus) -> SearchState:
     """The parent with a nucleus that was found elsewhere."""
-    modes = basin.levels.coarse.space.orthonormal(nucleus[1][None])
-    return SearchState.near_saddle(basin.phases.parent + nucleus[0], modes, plan.settings.step)
+    energy = basin.levels.coarse
+    change, mode = map(energy.constrain, nucleus)
+    modes = energy.space.orthonormal(mode[None])
+    return SearchState.near_saddle(basin.parent.x + change, modes, plan.settings.step)
 
 
 def _read_nucleus(levels: Levels, path: str) -> Nucleus:
     space, coarse = levels.fine.space, levels.coarse.space
 
-    def placing() -> tuple[Array, Array]:
+    def placing() -> tuple[Array, Array, tuple[int, ...]]:
         with open_states(Path(path)) as file:
-            return np.linalg.norm(file.attrs["edges"], axis=1), file["/saddle/centre"][()]
+            return file.attrs["edges"], file["/saddle/centre"][()], file["/saddle/u"].shape
 
-    edges, centre = space.comm.decide(placing)
-    stretch = 2 * np.pi * space.box.lengths / edges
+    edges, centre, shape = space.comm.decide(placing)
+    stretch = 2 * np.pi * space.box.lengths / np.linalg.norm(edges, axis=1)
 
-    def values(name: str) -> Array:
-        with open_field(path, name) as source:
+    def planes(dataset: str, wanted: Array) -> Iterator[Array]:
+        with open_field(path, dataset) as source:
             whole = [slice(0, n) for n in source.shape[1:]]
-            planes = partial(map, lambda i: source.block((slice(i, i + 1), *whole), path)[0])
-            return transplant(planes, source.shape, stretch, centre, coarse)
+            yield from (source.block((slice(i, i + 1), *whole), path)[0] for i in wanted)
 
     def carried(name: str) -> Array:
         if np.allclose(stretch, 1):
             return levels.down(read_field(path, name, space))
-        return coarse.from_grid(space.comm.agree(partial(values, name)))
+        fields = [partial(planes, dataset) for dataset in datasets_of(name, space.fields)]
+        return transplant(fields, shape, stretch, centre, coarse, space.comm.agree)
 
     saddle, parent, mode = map(carried, ("/saddle/u", "/parent/u", "/saddle/mode"))
     return saddle - parent, mode

@@ -6,19 +6,18 @@ in the fourth digit. A step along the second mode, and a climb from there, lead 
 
 import numpy as np
 
-from npss_mpi.analysis.spectra import slides_of
 from npss_mpi.arrays import Array, add_scaled, stack
-from npss_mpi.models.landau import Landau
+from npss_mpi.physics.system import System
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import SearchState
 from npss_mpi.spectral.space import Space
+from npss_mpi.structure.spectra import slides_of
 
-#: The step along a further unstable mode, over the distance from the parent; and the most of them.
-SLIDE, MOST_SLIDES = 0.15, 12
-#: Eigensolver iterations spent on the sliding modes, unless they decide sooner. A curvature that
-#: at its present rate would be negative within the second number gets up to the third.
-LOOK, HORIZON, LONGEST_LOOK = 16, 8, 48
+#: The search gives up after this many steps off saddles of higher index.
+MOST_SLIDES = 12
+#: Eigensolver iterations spent on the sliding modes. The certificate finds any that they miss.
+SLIDE_LOOK = 20
 #: A curvature of this many zero bands below zero is negative beyond doubt.
 CLEARLY = 3
 #: The weight of each stable sliding mode in the step. It breaks the symmetries that the unstable
@@ -27,33 +26,30 @@ ADMIXTURE = 0.1
 
 
 def step_down(
-    space: Space, x: Array, parent: Array, along: Array, modes: Array, trust: float
+    space: Space, x: Array, parent: Array, along: Array, modes: Array, step: float
 ) -> SearchState:
-    """A start beside the saddle `x`, from which the `modes` are still to be climbed."""
+    """A start one `step` beside the saddle `x`, from which the `modes` are still to be climbed."""
     x = x.copy()
-    add_scaled(x, SLIDE * space.norm(x - parent) / space.norm(along), along)
-    return SearchState.near_saddle(x, modes.copy(), trust)
+    add_scaled(x, step * space.norm(x - parent) / space.norm(along), along)
+    return SearchState.near_saddle(x, modes.copy(), step)
 
 
 def find_slide(
-    energy: Landau, state: SearchState, parent: Array, band: float, monitor: Monitor
+    energy: System, state: SearchState, parent: Array, band: float, monitor: Monitor
 ) -> Array | None:
     """A direction in which the nucleus slides downhill along the parent's lattice, if one shows."""
     space = energy.space
-    if not (space.modulation(parent) or energy.potential):
+    if not (space.modulation(parent) or energy.features):
         return None
-    known = space.orthonormal(stack([state.modes, energy.translations(state.x)], space.size))
+    known = space.orthonormal(stack([state.modes, energy.generators(state.x)], space.size))
     slides = slides_of(energy, state.x, state.modes[0], parent)
     solver = Lobpcg(energy, energy.hessian(state.x), slides, known)
-    lowest = [solver.values[0]]
 
     def decided() -> bool:
         monitor.pulse()
-        lowest.append(solver.values[0])
-        falling = lowest[-1] - HORIZON * (lowest[-2] - lowest[-1]) < -band
-        return bool(lowest[-1] < -CLEARLY * band or (len(lowest) > LOOK and not falling))
+        return bool(solver.values[0] < -CLEARLY * band)
 
-    solver.converge(np.abs, LONGEST_LOOK, decided)
+    solver.converge(np.abs, SLIDE_LOOK, decided)
     if solver.values[0] >= -band:
         return None
     weights = np.where(solver.values < -band, 1.0, ADMIXTURE)

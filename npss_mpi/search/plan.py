@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from npss_mpi.case.schema import SearchTable
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.multilevel.basin import Material
-from npss_mpi.multilevel.spaces import Spaces
-from npss_mpi.search.places import Place
+from npss_mpi.spectral.spaces import Spaces
+from npss_mpi.structure.places import Place
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Plan:
     #: search has none.
     target: Callable[[int], Material] | None
     has_room: bool  # whether the box is known to hold a state below the parent
-    #: With a potential, where nuclei are tried. Candidates take them in turn.
+    #: Among features, where nuclei are tried. Candidates take them in turn.
     places: list[Place] = field(default_factory=list)
     #: If the target's crystal ends at a rim: the same phase, forced to fit the box.
     strained: Callable[[], Material] | None = None

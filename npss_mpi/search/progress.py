@@ -1,18 +1,43 @@
 """Where a search stands: all that a checkpoint needs of it."""
 
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import ClassVar, final
 
 from npss_mpi.arrays import Array
 from npss_mpi.multilevel.basin import CoarsePhases
 from npss_mpi.multilevel.levels import Level
-from npss_mpi.multilevel.spaces import Grid
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.droplets import Window
-from npss_mpi.search.recovery import Start, Task
 from npss_mpi.solvers.certificate import Spectrum
 from npss_mpi.solvers.search import SearchState, Segment
 from npss_mpi.solvers.string import String
+from npss_mpi.spectral.spaces import Grid
+
+
+class Start(Enum):
+    """How an attempt begins."""
+
+    STORED = "the nucleus of a stored run"
+    SMALL_BOX = "the nucleus of a small box"
+    DROPLET = "a droplet of the target"
+    FAINT_DROPLET = "a faint droplet, from which the whole way is climbed"
+    KICK = "a kick along a soft mode"
+    STRING = "a string of growing droplets"
+    STRING_THROUGH = "a string through the saddle that was reached"
+    FINER_STRING = "the same string, made finer around its top"
+
+
+class Task(Enum):
+    """The steps of an attempt, in their order."""
+
+    START = "make the first guess"
+    STRINGS = "relax several strings, and keep the lowest"
+    TOP = "take the string's highest point"
+    CLIMB = "NPSS or HiSD on the coarse level"
+    LOWER = "look for a second unstable mode, and step off along it"
+    CONNECT = "join the saddle to the parent by a path that is no higher"
+    POLISH = "converge on the user's grid"
 
 
 @dataclass
@@ -43,15 +68,6 @@ class Leg:
     index: int | None = None  # where HiSD counted it
 
 
-@dataclass
-class NearMiss:
-    """A saddle whose path rose a little above it. It will do if no higher one can be converged."""
-
-    climb: Climb
-    crossing: Crossing
-    top: float  # of that path, above the parent
-
-
 @final
 @dataclass
 class Attempt:
@@ -68,7 +84,6 @@ class Attempt:
     slides: int = 0  # steps off saddles of higher index
     rounds: int = 0  # climbs from its string since that last made headway
     to_beat: float | None = None  # the top under which it does so again
-    near_miss: NearMiss | None = None
 
 
 @dataclass
@@ -130,3 +145,5 @@ class Progress:
     segments: list[Segment] = field(default_factory=list)
     left: list[LeftSaddle] = field(default_factory=list)
     from_small_box: SmallBoxSaddle | None = None
+    given_up: list[int] = field(default_factory=list)  # the candidates that found no saddle
+    dropped: list[float] = field(default_factory=list)  # the tops of whole ways that led to none

@@ -1,52 +1,57 @@
-"""What is tried after which failure. `RECOVERIES` is the only place that decides it."""
+"""What is tried after which setback, whichever stage meets it. `RECOVERIES` alone decides that."""
 
-from dataclasses import dataclass
-from enum import Enum
+from dataclasses import dataclass, replace
 
-from npss_mpi.solvers.search import Loss
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.errors import Failure
+from npss_mpi.multilevel.basin import Basin
+from npss_mpi.search import index_reduction, strings
+from npss_mpi.search.plan import Plan
+from npss_mpi.search.progress import Attempt, Candidate, Climb, LeftSaddle, Progress, Start, Task
+from npss_mpi.solvers.grid_slide import pinning_shift
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.search import Loss, SearchState
+from npss_mpi.solvers.string import String
+
+#: An instability weaker than this many zero bands may be one that the coarse level lacks.
+FAINT_INSTABILITY = 100
 
 
-class Start(Enum):
-    """How an attempt begins."""
+@dataclass(frozen=True)
+class Setback:
+    """Why a saddle will not do, or none was reached; and what shows it."""
 
-    STORED = "the nucleus of a stored run"
-    SMALL_BOX = "the nucleus of a small box"
-    DROPLET = "a droplet of the target"
-    FAINT_DROPLET = "a faint droplet, from which the whole way is climbed"
-    KICK = "a kick along a soft mode"
-    STRING = "a string of growing droplets"
-    STRING_THROUGH = "a string through the saddle that was reached"
-    FINER_STRING = "the same string, made finer around its top"
-
-
-class Task(Enum):
-    """The steps of an attempt, in their order."""
-
-    START = "make the first guess"
-    STRINGS = "relax several strings, and keep the lowest"
-    TOP = "take the string's highest point"
-    CLIMB = "NPSS or HiSD on the coarse level"
-    LOWER = "look for a second unstable mode, and step off along it"
-    CONNECT = "join the saddle to the parent by a path that is no higher"
-    POLISH = "converge on the user's grid"
+    loss: Loss
+    modes: Array | None = None  # at a higher index: the fine unstable modes, the lowest first
+    second: float = 0.0  # and the second one's curvature
+    string: String | None = None  # of a longer way
 
 
 @dataclass(frozen=True)
 class Recovery:
     after: tuple[Start, ...]
     losses: tuple[Loss, ...]
-    then: Start
+    then: Start | None  # None if the same attempt goes on
     counts: bool  # as one of search.attempts
 
 
-ANY = tuple(Loss)
+ANY, EVERY = tuple(Loss), tuple(Start)
 BORROWED = (Start.STORED, Start.SMALL_BOX)
 STRINGS = (Start.STRING, Start.STRING_THROUGH, Start.FINER_STRING)
 
 #: The first row that fits is taken. A blind search has no droplets, and always kicks anew.
 RECOVERIES = (
+    # A step along its further unstable modes leads to a lower saddle.
+    Recovery(EVERY, (Loss.HIGHER_INDEX,), None, counts=False),
+    # The saddle is sound, and the start of a search on the user's grid alone.
+    Recovery(EVERY, (Loss.TOO_COARSE,), Start.STORED, counts=False),
+    # A way that grows longer again and again must come to an end.
+    Recovery(STRINGS, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=True),
+    Recovery(EVERY, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=False),
     # The saddle is sound, but the way goes on over further ones: that is no failure.
-    Recovery(tuple(Start), (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
+    Recovery(EVERY, (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
     # The top of a staircase in another box, or at other parameters, is likely the top here.
     Recovery((Start.STORED,), (Loss.DISCONNECTED,), Start.STRING_THROUGH, counts=False),
     # A borrowed nucleus was only a short cut.
@@ -63,5 +68,70 @@ RECOVERIES = (
 )
 
 
-def recovery(start: Start, loss: Loss) -> Recovery:
-    return next(row for row in RECOVERIES if start in row.after and loss in row.losses)
+def _beside(
+    basin: Basin, plan: Plan, progress: Progress, found: Candidate, why: Setback
+) -> Attempt:
+    """It leaves the saddle along all its further unstable modes at once."""
+    assert why.modes is not None
+    if len(progress.left) >= index_reduction.MOST_SLIDES:
+        said = f"Every saddle reached had an index above 1; the last has {len(why.modes)}."
+        raise Failure("higher_index", said)
+    has_come_back = any(np.isclose(left.barrier, found.barrier) for left in progress.left)
+    progress.left.append(LeftSaddle(len(why.modes), found.barrier))
+    levels, step, mode = basin.levels, plan.settings.step, why.modes[:1]
+    fine, along = levels.fine, np.arange(1, len(why.modes)) ** -0.5 @ why.modes[1:]
+    if (shift := pinning_shift(fine, fine.at(found.x), np.inf, 2 * plan.band)) is not None:
+        # It is the grid that holds the saddle on a crest.
+        x, mode = (fine.space.shifted(vector, shift) for vector in (found.x, mode[0]))
+        climb = Climb("fine", SearchState.near_saddle(x, mode[None], step))
+    elif has_come_back or why.second > -FAINT_INSTABILITY * plan.band:
+        parent = basin.fine_parent.x
+        climb = Climb(
+            "fine", index_reduction.step_down(fine.space, found.x, parent, along, mode, step)
+        )
+    else:
+        space, x = levels.coarse.space, basin.lower(found.x)
+        along, mode = levels.down(along), space.orthonormal(levels.down(mode))
+        climb = Climb(
+            "coarse", index_reduction.step_down(space, x, basin.parent.x, along, mode, step)
+        )
+    task = Task.CLIMB if climb.level == "coarse" else Task.POLISH
+    return replace(found.attempt, task=task, climb=climb, crossing=None, on_site=True)
+
+
+def recover(basin: Basin, plan: Plan, progress: Progress, why: Setback) -> None:
+    """Log the setback, and begin the attempt that follows.
+
+    With no attempt under way, it is a later stage's: the lowest candidate is then withdrawn.
+    """
+    found = None if progress.attempt else progress.found.pop(0)
+    if found is not None:
+        progress.candidate, progress.failures = found.number, found.failures
+        progress.window, progress.attempt = found.window, found.attempt
+    last = progress.attempt
+    assert last is not None
+    row = next(row for row in RECOVERIES if last.start in row.after and why.loss in row.losses)
+    progress.failures += row.counts
+    if row.then is None and found:
+        progress.attempt = _beside(basin, plan, progress, found, why)
+        return
+    progress.recoveries.append(why.loss.value)
+    progress.strings_lost += why.loss is Loss.NO_TOP
+    if row.then is Start.STORED and found:  # the coarse level is gone, and with it all else
+        state = SearchState.near_saddle(found.x.copy(), found.mode[None].copy(), plan.settings.step)
+        progress.attempt = Attempt(Start.STORED, Task.CLIMB, Climb("coarse", state), on_site=True)
+        progress.found.clear()
+    elif plan.target is None or row.then is None:
+        progress.attempt = Attempt(Start.KICK)
+    elif why.string:
+        progress.attempt = Attempt(row.then, Task.STRINGS, rival=why.string)
+    elif row.then in (Start.FINER_STRING, Start.STRING_THROUGH):
+        progress.attempt = Attempt(
+            row.then, climb=last.climb, string=last.string, rounds=last.rounds, to_beat=last.to_beat
+        )
+    else:
+        if last.string and (top := strings.top_of_whole(basin, last.string, Monitor())) < np.inf:
+            progress.dropped.append(top * basin.levels.fine.space.box.volume)
+        if last.start is Start.SMALL_BOX and row.then is Start.DROPLET:
+            progress.from_small_box = progress.window = None
+        progress.attempt = Attempt(row.then)

@@ -10,15 +10,16 @@ from ever falling below zero.
 
 import numpy as np
 
-from npss_mpi.analysis.cautions import short
 from npss_mpi.errors import Failure
-from npss_mpi.models.placement import peak_position
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.search.droplets import Droplets
+from npss_mpi.search.strings import WALL
 from npss_mpi.solvers.string import DEPTH
+from npss_mpi.spectral.positions import peak_position
+from npss_mpi.structure.cautions import short
 
-#: The droplet whose cost gives S: its radius over the box's shortest side, and walls in periods.
-RADIUS, WALLS = 0.3, (0.4, 0.8)
+#: The droplet whose cost gives S has this share of the box's shortest side as its radius.
+TRIAL_RADIUS = 0.3
 #: The box that is advised is a whole multiple of the user's, so that it fits the phases as well.
 LARGEST_MULTIPLE = 1000
 
@@ -27,17 +28,19 @@ class NoRoom(Exception):
     """No state on a relaxed string lies below the parent."""
 
 
-def too_small(basin: Basin, driving_force: float | None) -> Failure:
+def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Failure:
+    """`from_file` says that an end is given as a field, which another box would stretch."""
     energy, target, drive = basin.levels.coarse, basin.phases.target, driving_force or 0.0
     assert target is not None
     space, parent, box = energy.space, basin.parent, basin.levels.fine.space.box
-    stiffness = energy.average(energy.model.d2f, parent.x)
-    stiffness += target.extra_mean and float(energy.model.symbol(np.zeros(1))[0])
-    drain, radius = stiffness * target.extra_mean**2 / 2, RADIUS * 2 * np.pi * box.lengths.min()
-    volume = (np.pi if box.dim == 2 else 4 * np.pi / 3) * radius**box.dim
-    site = peak_position(space, space.to_grid(parent.x + target.x)).tolist()
-    droplets, period = Droplets(energy, parent.x, target, site), energy.scales.period
-    cost = min(droplets.relaxed_energy(radius, wall * period) for wall in WALLS) - parent.energy
+    excess, image = space.uniform(space.mean(target.x - parent.x)), space.zeros()
+    energy.conserving(False).hessian(parent.x)(excess, image)
+    drain = energy.is_closed * space.dot(excess, image) / 2
+    radius = TRIAL_RADIUS * 2 * np.pi * box.lengths.min()
+    volume = box.volume * (radius / box.ball_radius(1.0)) ** box.dim
+    site = peak_position(space, space.scalar.to_grid(space.first(parent.x + target.x))).tolist()
+    droplets, wall = Droplets(energy, parent.x, target.x, site), WALL * energy.scales.period
+    cost = min(droplets.relaxed_energy(radius, n * wall) for n in (1, 2)) - parent.energy
     surface = cost * box.volume + drive * volume - drain * volume**2 / box.volume
     tension = surface / volume ** (1 - 1 / box.dim)
 
@@ -49,10 +52,16 @@ def too_small(basin: Basin, driving_force: float | None) -> Failure:
 
     multiple = next(filter(has_room, range(2, LARGEST_MULTIPLE)), LARGEST_MULTIPLE)
     lengths = short([float(f"{multiple * length:.7g}") for length in box.lengths])
+    larger = f"domain.L = {lengths} with domain.N = {short([multiple * n for n in box.shape])}"
     return Failure(
         "box_too_small",
         f"The target can grow, with a driving force of {drive:.3e}, but this "
-        f"{'' if space.free_mean else 'closed '}box is too small to hold a nucleus: no state on "
-        f"the way lies below the parent. Try domain.L = {lengths} with domain.N = "
-        f"{short([multiple * n for n in box.shape])}, or leave both out for the infinite system.",
+        f"{'closed ' * energy.is_closed}box is too small to hold a nucleus: no state on the way "
+        "lies below the parent. "
+        + (
+            f"Repeat the file's field {multiple} times along each axis, as numpy.tile does, and "
+            f"take {larger}."
+            if from_file
+            else f"Try {larger}, or leave both out for the infinite system."
+        ),
     )

@@ -1,55 +1,31 @@
-"""From a basin to its lowest saddle: attempts, each through the tasks of `recovery.Task`.
+"""From a basin to its lowest saddle: attempts, each through the tasks of `progress.Task`.
 
 The search in a small box is this same search, on another basin.
 """
 
-from copy import deepcopy
 from dataclasses import replace
 
-from npss_mpi.analysis import spectra
 from npss_mpi.arrays import Array
 from npss_mpi.multilevel import correction
-from npss_mpi.multilevel.basin import Basin
-from npss_mpi.search import crossing, index_reduction, strings
+from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.search import crossing, index_reduction
 from npss_mpi.search.climbing import converge
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.plan import Plan
-from npss_mpi.search.progress import Attempt, Candidate, Climb, NearMiss, Progress
-from npss_mpi.search.recovery import Start, Task, recovery
+from npss_mpi.search.progress import Attempt, Candidate, Climb, Progress, Task
+from npss_mpi.search.recovery import Setback, recover
 from npss_mpi.search.room import NoRoom
-from npss_mpi.search.starts import Starts
+from npss_mpi.search.starts import MOST_CLIMBS, Starts
 from npss_mpi.solvers.certificate import SpectrumGoal
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Budget
 from npss_mpi.solvers.search import Loss, SearchLost, SearchState
+from npss_mpi.structure import spectra
 
-#: The most rounds of a climb on the coarse level, and of one that is corrected for the fine level.
-LONGEST_CLIMB, CORRECTIONS = 80, 12
-#: A droplet's pass lies above the saddle that it leads to, but seldom by this factor.
-HOPELESS = 2.0
-#: A near miss is taken after this many climbs from a string that makes no headway.
-PATIENCE = 4
-
-
-def record_loss(progress: Progress, plan: Plan, attempt: Attempt, loss: Loss) -> None:
-    """Log it, and begin the attempt that follows."""
-    row = recovery(attempt.start, loss)
-    progress.recoveries.append(loss.value)
-    progress.failures += row.counts
-    progress.strings_lost += loss is Loss.NO_TOP
-    if attempt.start is Start.SMALL_BOX and row.then is Start.DROPLET:
-        progress.from_small_box = progress.window = None
-    if row.then in (Start.FINER_STRING, Start.STRING_THROUGH) and plan.target:
-        progress.attempt = Attempt(
-            row.then,
-            climb=attempt.climb,
-            string=attempt.string,
-            rounds=attempt.rounds,
-            to_beat=attempt.to_beat,
-            near_miss=attempt.near_miss,
-        )
-    else:
-        progress.attempt = Attempt(row.then if plan.target else Start.KICK)
+#: With a string to turn to, a climb on the coarse level is given up after this many rounds.
+LONGEST_CLIMB = 80
+#: A climb under the fine level's missing force needs few rounds, and gets at most this many.
+CORRECTIONS = 12
 
 
 class SaddleSearch:
@@ -65,16 +41,21 @@ class SaddleSearch:
         """The lowest candidate; None if every attempt of every candidate has failed."""
         progress = self._progress
         while True:
-            if progress.attempt is not None and progress.failures < self._attempts():
+            if progress.attempt and progress.failures >= self._settings.attempts:
+                if not progress.found and progress.begun == self._plan.candidates:
+                    return None  # with the attempt kept, so that a larger budget takes it up
+                progress.attempt = None
+                progress.given_up.append(progress.candidate)
+            elif progress.attempt:
                 try:
                     self._advance(progress.attempt)
                 except SearchLost as lost:
                     self._monitor.say(f"The search {lost}; going back")
-                    record_loss(progress, self._plan, progress.attempt, lost.loss)
+                    recover(self._basin, self._plan, progress, Setback(lost.loss))
                 except NoRoom:
                     if not progress.found:
                         raise
-                    progress.attempt = None
+                    progress.failures = self._settings.attempts
             elif progress.begun < self._plan.candidates:
                 progress.candidate, progress.failures = progress.begun, 0
                 progress.window = None if progress.begun else progress.window
@@ -83,31 +64,24 @@ class SaddleSearch:
             else:
                 return progress.found[0] if progress.found else None
 
-    def _attempts(self) -> int:
-        """One, at a place in a potential where droplets cost far more than a known saddle."""
-        found, window = self._progress.found, self._progress.window
-        height = ((window and window.height) or 0.0) * self._energy.space.box.volume
-        hopeless = self._plan.places and found and height > HOPELESS * found[0].barrier
-        return 1 if hopeless else self._settings.attempts
-
     def _advance(self, attempt: Attempt) -> None:
-        if attempt.task is Task.START:
-            self._starts.start(attempt)
-        elif attempt.task is Task.STRINGS:
-            self._starts.relax_strings(attempt)
-        elif attempt.task is Task.TOP and attempt.near_miss and attempt.rounds >= PATIENCE:
-            self._take_near_miss(attempt, attempt.near_miss)
-        elif attempt.task is Task.TOP:
-            self._starts.take_top(attempt)
-        else:
-            assert attempt.climb is not None
-            task = {
-                Task.CLIMB: self._climb,
-                Task.LOWER: self._lower,
-                Task.CONNECT: self._connect,
-                Task.POLISH: self._polish,
-            }
-            task[attempt.task](attempt, attempt.climb)
+        starts = self._starts
+        first = {
+            Task.START: starts.start,
+            Task.STRINGS: starts.relax_strings,
+            Task.TOP: starts.take_top,
+        }
+        if attempt.task in first:
+            first[attempt.task](attempt)
+            return
+        assert attempt.climb is not None
+        later = {
+            Task.CLIMB: self._climb,
+            Task.LOWER: self._lower,
+            Task.CONNECT: self._connect,
+            Task.POLISH: self._polish,
+        }
+        later[attempt.task](attempt, attempt.climb)
 
     def _climb(self, attempt: Attempt, climb: Climb) -> None:
         # With a target there is the string to turn to, so a long climb is not worth waiting for.
@@ -153,7 +127,7 @@ class SaddleSearch:
         if attempt.slides > index_reduction.MOST_SLIDES:
             raise SearchLost(Loss.HIGH_INDEX)
         climb.state = index_reduction.step_down(
-            self._energy.space, state.x, basin.parent.x, along, modes, state.trust
+            self._energy.space, state.x, basin.parent.x, along, modes, self._settings.step
         )
 
     def _connect(self, attempt: Attempt, climb: Climb) -> None:
@@ -166,41 +140,22 @@ class SaddleSearch:
         else:
             attempt.crossing = attempt.crossing or crossing.through(basin, attempt.string, x, mode)
             crossing.shorten(basin, attempt.crossing, x, monitor)
-            is_top = crossing.lower(basin, attempt.crossing, x, monitor, self._starts.spend)
+            excess = crossing.lower(basin, attempt.crossing, x, monitor, self._starts.spend)
             attempt.string = replace(attempt.string, images=attempt.crossing.images(x), heights=[])
-            if not is_top:
+            # Where climbs find no saddle on a step that is hardly higher, twice as much will do.
+            hopeless = self._progress.strings_lost or attempt.rounds > MOST_CLIMBS // 2
+            if excess > crossing.EXCESS * (2 if hopeless else 1):
                 monitor.say("The way has a higher step")
-                self._keep_if_near(attempt, climb, attempt.crossing)
                 attempt.task = Task.TOP
                 return
         self._begin_polish(attempt, state)
 
-    def _keep_if_near(self, attempt: Attempt, climb: Climb, way: Crossing) -> None:
-        x, known = climb.state.x, attempt.near_miss
-        top = strings.profile_of(self._basin, way.images(x), self._monitor).top
-        limit = (1 + crossing.LAST_EXCESS) * (self._energy.value(x) - self._basin.parent.energy)
-        if top <= limit and (known is None or top < known.top):
-            attempt.near_miss = NearMiss(climb, deepcopy(way), top)
-
-    def _take_near_miss(self, attempt: Attempt, near: NearMiss) -> None:
-        """Unless the string has since found a way that is lower than its saddle."""
-        assert attempt.string is not None
-        top = strings.profile_of(self._basin, attempt.string.images, self._monitor).top
-        if (1 + crossing.LAST_EXCESS) * top < near.top:
-            attempt.near_miss = None
-            return
-        self._monitor.say("No saddle was found on that step, which is hardly higher than the last")
-        self._begin_polish(attempt, near.climb.state)
-        attempt.string = replace(attempt.string, images=near.crossing.images(near.climb.state.x))
-        attempt.string.heights, attempt.crossing = [], near.crossing
-
     def _begin_polish(self, attempt: Attempt, state: SearchState) -> None:
         basin = self._basin
-        start = self._corrected(state) if self._corrects else basin.lift(state.x)
+        start = self._corrected(state) if self._corrects else Lift(basin)(state.x)
         fine = SearchState.near_saddle(start, basin.levels.up(state.modes), state.trust)
         fine.curvatures = state.curvatures
         attempt.climb, attempt.task = Climb("fine", fine), Task.POLISH
-        attempt.near_miss = None
 
     def _corrected(self, state: SearchState) -> Array:
         """The fine saddle, as nearly as the coarse level can find it from this rough one."""

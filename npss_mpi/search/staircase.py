@@ -1,14 +1,15 @@
 """The saddles and minima along a path."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
 
-from npss_mpi.analysis.states import NEAR, pattern_distance
 from npss_mpi.arrays import Array
-from npss_mpi.multilevel.basin import Basin
+from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.physics.energy import Point
 from npss_mpi.search import strings
 from npss_mpi.search.climbing import make_search
 from npss_mpi.search.plan import Plan
@@ -16,24 +17,31 @@ from npss_mpi.search.progress import Climb
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import Profile, point_at
-from npss_mpi.solvers.search import SearchLost
+from npss_mpi.solvers.search import Goal, SearchLost, SearchState
+from npss_mpi.structure.sameness import same_state
 
 #: A step that is shallower than this share of the barrier is merged with its neighbour.
 SHALLOW = 0.005
-#: A lesser saddle gets this many rounds of Stage II, and a minimum this many steps.
-ROUNDS, STEPS = 12, 60
-#: Either must stay within this many spacings of the images.
+#: A lesser saddle gets this many rounds of Stage II, since a staircase may have dozens.
+STEP_ROUNDS = 20
+#: It is converged within this many times the search's tolerance, which settles its height.
+LAXER = 100
+#: A state that is only to be compared with others is relaxed for this many steps.
+BRIEF = 60
+#: Either must stay within this many spacings of the images, or it is no longer on the way.
 TETHER = 2.0
 
 
 @dataclass
 class Step:
-    level: ClassVar[Level] = "coarse"
+    level: ClassVar[Level] = "fine"
     kind: Literal["saddle", "minimum"]
     place: float  # along the path, counting images
     height: float  # above the parent, per volume
     x: Array | None  # None for the top, which is the run's saddle
     name: str | None = None  # of a minimum
+    residual: float = 0.0
+    converged: bool = False  # else a saddle is only a peak of the path
 
 
 def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
@@ -61,52 +69,66 @@ def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
 
 def without_bumps(basin: Basin, steps: list[Step], barrier: float) -> list[Step]:
     """Less each peak that has the same minimum on both sides, and so is no saddle of the way."""
-    space, kept = basin.levels.coarse.space, list[Step]()
-    last = Step("minimum", 0.0, 0.0, basin.parent.x)
+    space, kept = basin.levels.fine.space, list[Step]()
+    last = Step("minimum", 0.0, 0.0, basin.fine_parent.x)
     for peak, dip in zip(steps[::2], steps[1::2], strict=False):
         assert dip.x is not None and last.x is not None
-        if peak.x is not None and abs(dip.height - last.height) < SHALLOW * barrier:
-            reach = pattern_distance(space, peak.x, last.x)
-            if pattern_distance(space, dip.x, last.x) < NEAR * reach:
-                continue
+        level = abs(dip.height - last.height) < SHALLOW * barrier
+        if peak.x is not None and level and same_state(space, dip.x, last.x, peak.x):
+            continue
         kept += [peak, last := dip]
     return [*kept, steps[-1]]
 
 
-def refine_saddle(
-    basin: Basin, plan: Plan, images: list[Array], place: float, monitor: Monitor
-) -> Array:
-    """The saddle at a peak of the path; or the peak itself, if Stage II does not soon find one."""
-    peak, energy = point_at(images, place), basin.levels.coarse
-    search = make_search(
-        basin, plan, Climb("coarse", strings.start_at(basin, images, place)), rough=True
-    )
-    try:
-        for _ in range(ROUNDS * search.stepper.pace):
+def tolerance_of(plan: Plan) -> float:
+    return LAXER * plan.thresholds.tolerance
+
+
+def _is_near(basin: Basin, x: Array, images: list[Array], place: float) -> bool:
+    distance = basin.levels.coarse.space.norm(x - point_at(images, place))
+    return distance < TETHER * strings.spacing_at(basin, images, place)
+
+
+def _climbed(basin: Basin, plan: Plan, climb: Climb, monitor: Monitor) -> Point | None:
+    """The saddle, if Stage II soon finds one."""
+    search = make_search(basin, plan, climb, rough=True)
+    if climb.level == "fine":
+        search.goal = Goal(tolerance_of(plan), plan.band, np.inf)
+    with suppress(SearchLost):
+        for _ in range(STEP_ROUNDS * search.stepper.pace):
             search.step()
             search.check()
             monitor.pulse()
             if search.converged:
-                break
-    except SearchLost:
-        return peak
-    near = energy.space.norm(search.point.x - peak) < TETHER * strings.spacing_at(
-        basin, images, place
-    )
-    start = energy.at(peak)
-    better = search.point.residual < start.residual and search.point.energy < start.energy
-    return search.point.x if near and better and search.state.curvatures[0] < 0 else peak
+                return search.point
+    return None
 
 
-def refine_minimum(basin: Basin, images: list[Array], place: float, monitor: Monitor) -> Array:
-    dip, energy = point_at(images, place), basin.levels.coarse
-    spacing = strings.spacing_at(basin, images, place)
+def refine_saddle(
+    basin: Basin, plan: Plan, lift: Lift, images: list[Array], place: float, monitor: Monitor
+) -> Point | None:
+    """On the user's grid, the saddle at a peak of the path; None if none is found there."""
+    state, levels = strings.start_at(basin, images, place), basin.levels
+    if not levels.single:
+        rough = _climbed(basin, plan, Climb("coarse", state), monitor)
+        if rough is None or not _is_near(basin, rough.x, images, place):
+            return None
+        state = SearchState.near_saddle(lift(rough.x), levels.up(state.modes), state.trust)
+    found = _climbed(basin, plan, Climb("fine", state), monitor)
+    return found if found and _is_near(basin, basin.lower(found.x), images, place) else None
+
+
+def refine_minimum(
+    basin: Basin, plan: Plan, lift: Lift, images: list[Array], place: float, monitor: Monitor
+) -> Point | None:
+    """The same for a dip."""
+    longest = strings.TOP_TRUST * strings.spacing_at(basin, images, place)
     found = minimise(
-        energy,
-        dip.copy(),
-        0.0,
-        stride=lambda: strings.TRUST * spacing,
-        budget=STEPS,
+        basin.levels.fine,
+        lift(point_at(images, place)).copy(),
+        tolerance_of(plan),
+        stride=lambda: longest,
+        budget=2 * BRIEF,
         watch=lambda _: monitor.pulse(),
     )
-    return found.x if energy.space.norm(found.x - dip) < TETHER * spacing else np.asarray(dip)
+    return found if _is_near(basin, basin.lower(found.x), images, place) else None

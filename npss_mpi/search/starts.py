@@ -13,18 +13,27 @@ from npss_mpi.multilevel.basin import Basin, Material
 from npss_mpi.search import guesses, strings, thin_walls
 from npss_mpi.search.climbing import spend_iteration
 from npss_mpi.search.droplets import Droplets, Window
-from npss_mpi.search.places import Place
 from npss_mpi.search.plan import Plan
-from npss_mpi.search.progress import Attempt, Candidate, Climb, Progress, SmallBox, SmallBoxSaddle
-from npss_mpi.search.recovery import BORROWED, STRINGS, Start, Task
+from npss_mpi.search.progress import (
+    Attempt,
+    Candidate,
+    Climb,
+    Progress,
+    SmallBox,
+    SmallBoxSaddle,
+    Start,
+    Task,
+)
+from npss_mpi.search.recovery import BORROWED, STRINGS
 from npss_mpi.search.room import NoRoom
 from npss_mpi.solvers.monitor import Monitor, Subtask
 from npss_mpi.solvers.search import Loss, SearchLost
+from npss_mpi.structure.places import Place
 
 #: A small box has none of its own, and is soon given up for the plain search.
 IN_SMALL_BOX = {"coarse": False, "candidates": 1, "attempts": 1, "max_iterations": 100}
-#: A string is given up after this many climbs from its top have not lowered that by this share.
-MOST_ROUNDS, HEADWAY = 8, 0.01
+#: A string is given up after this many climbs from its top have not lowered that.
+MOST_CLIMBS = 8
 #: A climb from a string is lost this share above the string's top, which bounds the saddle.
 ABOVE_STRING = 0.05
 
@@ -54,7 +63,7 @@ class Starts:
             return Start.STRING
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)
-        repeats = settings.coarse and not self._energy.potential
+        repeats = settings.coarse and not self._energy.features
         return Start.SMALL_BOX if first and large and repeats and not by_hand else Start.DROPLET
 
     def spend(self) -> None:
@@ -70,16 +79,16 @@ class Starts:
 
     def _target(self) -> Material:
         assert self._plan.target is not None
-        return self._plan.target(self._turn()[0] // guesses.SITES)
+        return self._plan.target(self._turn()[0] // len(guesses.SITES))
 
     def _droplets(self, string: int | None = None, target: Material | None = None) -> Droplets:
         """On the candidate's site. Each further `string` takes the next, and its own wobble."""
         basin, target, (turn, place) = self._basin, target or self._target(), self._turn()
-        number = turn % guesses.SITES + (string or 0)
+        number = turn % len(guesses.SITES) + (string or 0)
         near = place.site if place else target.centre
         site = guesses.choose_site(basin, self._plan, target, number, near)
         wobble = None if string is None else 1000 * self._settings.seed + string
-        return Droplets(self._energy, basin.parent.x, target, site, wobble, face=place)
+        return Droplets(self._energy, basin.parent.x, target.x, site, wobble, face=place)
 
     def _window(self, droplets: Droplets | None = None) -> Window:
         progress = self._progress
@@ -161,7 +170,7 @@ class Starts:
         self._monitor.say("Finding the whole way by a string")
         if attempt.start is Start.STRING_THROUGH and climb is not None:
             x = basin.lower(climb.state.x) if climb.level == "fine" else climb.state.x
-            attempt.rival = strings.through_state(basin, x, self._target(), count)
+            attempt.rival = strings.through_state(basin, x, self._target().x, count)
         attempt.climb, attempt.task = None, Task.STRINGS
 
     def relax_strings(self, attempt: Attempt) -> None:
@@ -192,8 +201,8 @@ class Starts:
         assert string is not None
         profile = strings.profile_of(basin, string.images, self._monitor)
         if attempt.to_beat is None or profile.top < attempt.to_beat:
-            attempt.rounds, attempt.to_beat = 0, (1 - HEADWAY) * profile.top
-        if attempt.rounds >= MOST_ROUNDS:
+            attempt.rounds, attempt.to_beat = 0, (1 - strings.AGREEMENT) * profile.top
+        if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say(
             f"Climbing from the string's top, at {profile.top * self._energy.space.box.volume:.6g}"

@@ -4,54 +4,56 @@ from collections.abc import Callable
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import measure
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
-from npss_mpi.models.model import least_stiffness
-from npss_mpi.multilevel.basin import Basin, Material
+from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.image_groups import ImageGroups, group_count
 from npss_mpi.parallel.memory import shortage
 from npss_mpi.search.droplets import LEAST_RADIUS, Droplets, Window
+from npss_mpi.solvers.lbfgs import ENERGY_NOISE
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import Profile, point_at, profile
 from npss_mpi.solvers.search import SearchState
 from npss_mpi.solvers.string import RAW_ITERATIONS, String, StringSolver, end_of
 from npss_mpi.spectral.vectors import gram_schmidt
+from npss_mpi.structure.nucleus import measure
 
-#: The images of a first string, and how many more each later one has, up to a limit.
-IMAGES, MORE_IMAGES, MOST_IMAGES = 14, 6, 36
+#: A first string has this many images.
+IMAGES = 14
+#: One that cuts corners, or follows one that was lost, has this many times as many.
+REFINEMENT = 1.4
+#: None has more than this many, which bounds the memory.
+MOST_IMAGES = 36
 #: The most vectors that strings hold: two sets of images, one's momenta, and one in being spaced.
 VECTORS = 4 * MOST_IMAGES
-#: A string cuts corners if its segments rise by over this share above its images. That is looked at
-#: once in this many iterations, and it then gets this many times the images.
-CORNERS, LOOK_EVERY, REFINEMENT = 0.03, 20, 1.4
+#: A string cuts corners if its segments rise by over this share above its images.
+CORNERS = 0.03
 #: The metric's shift is at least this share of the greatest local curvature, for stability.
 STIFFEST = 0.35
-#: A string starts from up to this many droplets, closest where they are small. If under the second
-#: number span the barrier, as next to a spinodal, they are made smaller.
-DROPLETS, FEWEST_DROPLETS = 28, 4
-#: The wall of a string's first droplets, in periods.
+#: If fewer droplets than this span the barrier, as next to a spinodal, they are made smaller.
+FEWEST_DROPLETS = 4
+#: The wall of a string's first droplets is this many periods wide, which is about a crystal's.
 WALL = 0.4
-#: A string has settled once its top, averaged over this many iterations, falls by under this share
-#: from one such stretch to the next.
-WINDOW, SETTLED = 10, 3e-3
+#: A string's top swings with its momentum, and so is averaged over stretches of this many steps.
+STRETCH = 10
+#: It has settled once that average falls by under this share from one stretch to the next.
+SETTLED = 3e-3
 #: It has not while its top still swings by this share, as it does after the raw droplets' fall.
 SWING = 0.08
-#: It usually takes about this many iterations, and gets at most this many at a time.
-USUAL_ITERATIONS, MOST_ITERATIONS = 40, 250
-#: A rough landscape has many channels, and a string stays in the one that it starts in. So this
-#: many are relaxed at least and at most, until the lowest two agree to this share.
-FEWEST_STRINGS, MOST_STRINGS, AGREEMENT = 3, 6, 0.01
-#: Heights under this share of the parent's energy are those of the parent.
-NOISE = 1e-10
-#: Stage II's trust radius at the top, in spacings of the images.
-TRUST = 0.3
-#: The finer string spans this many images on each side of the top, with this many of its own.
-ZOOM_REACH, ZOOM_IMAGES = 2, 11
+#: It gets at most this many steps at a time, since only its top's place is wanted.
+LONGEST_STRING = 250
+#: A string stays in the channel that it starts in, so this many are relaxed, or up to twice as many.
+FEWEST_STRINGS = 3
+#: Two tops that agree to this share are those of one way.
+AGREEMENT = 0.01
+#: Stage II's trust radius at the top is this many spacings of the images, so that it stays near.
+TOP_TRUST = 0.3
+#: A finer string spans this many images on each side of the top.
+ZOOM_REACH = 2
 
 
 def image_count(strings_lost: int) -> int:
-    return min(IMAGES + MORE_IMAGES * strings_lost, MOST_IMAGES)
+    return min(round(IMAGES * REFINEMENT**strings_lost), MOST_IMAGES)
 
 
 def require_memory(basin: Basin) -> None:
@@ -68,7 +70,7 @@ def growing(
 ) -> list[Array]:
     """`start` with ever larger droplets, until one is well below the parent or the box is full."""
     energy, images, heights = basin.levels.coarse, [], [0.0]
-    for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, DROPLETS + 1)[1:] ** 1.5:
+    for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
         heights.append(energy.value(images[-1]) - basin.parent.energy)
         if end_of(heights, 0.0, 0.0):
@@ -90,11 +92,11 @@ def from_droplets(basin: Basin, droplets: Droplets, window: Window | None, count
     )
 
 
-def through_state(basin: Basin, x: Array, target: Material, count: int) -> String:
+def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
     """Ever more of the nucleus in `x`, and then ever more of the target around that."""
     energy, parent = basin.levels.coarse, basin.parent.x
-    shape, wall = measure(energy.space, x - parent, energy.model), WALL * energy.scales.period
-    inner = Droplets(energy, parent, Material(x), shape.centre, wobble=0)
+    shape, wall = measure(energy, x - parent), WALL * energy.scales.period
+    inner = Droplets(energy, parent, x, shape.centre, wobble=0)
     images = [
         parent + inner.change(radius, wall)
         for radius in np.linspace(0, shape.radius, count // 2)[1:]
@@ -105,12 +107,13 @@ def through_state(basin: Basin, x: Array, target: Material, count: int) -> Strin
 
 
 def solver(basin: Basin, string: String) -> StringSolver:
-    """Its metric is D + σ, with σ from the local curvatures at both ends."""
-    energy, null = basin.levels.coarse, basin.phases.null
-    space, least, shifts = energy.space, least_stiffness(energy.model), []
-    for x in (string.images[0], string.images[-1]):
-        shifts += [energy.mean_curvature(x), STIFFEST * (energy.curvature_range(x)[1] + least)]
-    metric = np.abs(energy.symbol - least) + max(shifts)
+    """Its metric is D + σ, with σ from the curvatures at both ends, and in what it grows into."""
+    energy, null, target = basin.levels.coarse, basin.phases.null, basin.phases.target
+    space, ends = energy.space, [string.images[0], string.images[-1]]
+    shifts = [energy.mean_curvature(x) for x in ends]
+    ends += [target.x] if target else []
+    shifts += [STIFFEST * energy.curvature_range(x)[1] for x in ends]
+    metric = energy.stiffness() + max(shifts)
     if len(null):
         gram = space.gram(null, null * metric)
         null = space.comm.decide(lambda: gram_schmidt(gram, 1e-6)) @ null
@@ -121,12 +124,12 @@ def solver(basin: Basin, string: String) -> StringSolver:
 
 def settled(string: String) -> bool:
     count = len(string.tops)
-    if count < 2 * WINDOW or count >= MOST_ITERATIONS:
-        return count >= MOST_ITERATIONS
+    if count < 2 * STRETCH or count >= LONGEST_STRING:
+        return count >= LONGEST_STRING
     if string.free_end and string.heights[-1] >= 0 and count < 3 * RAW_ITERATIONS:
         return False
-    before, recent = np.reshape(string.tops[-2 * WINDOW :], (2, WINDOW)).mean(axis=1)
-    steady = np.ptp(string.tops[-2 * WINDOW :]) < SWING * abs(recent)
+    before, recent = np.reshape(string.tops[-2 * STRETCH :], (2, STRETCH)).mean(axis=1)
+    steady = np.ptp(string.tops[-2 * STRETCH :]) < SWING * abs(recent)
     return bool(steady and before - recent < SETTLED * abs(recent))
 
 
@@ -135,7 +138,7 @@ def enough_strings(tops: list[float]) -> bool:
     lowest = sorted(tops)
     if len(tops) < FEWEST_STRINGS:
         return False
-    return len(tops) >= MOST_STRINGS or lowest[1] <= (1 + AGREEMENT) * lowest[0]
+    return len(tops) >= 2 * FEWEST_STRINGS or lowest[1] <= (1 + AGREEMENT) * lowest[0]
 
 
 def relax_string(
@@ -151,11 +154,11 @@ def relax_string(
         spend()
         stepper = stepper or solver(basin, string)
         stepper.step()
-        if len(string.tops) % LOOK_EVERY == 0 and len(string.tops) > RAW_ITERATIONS:
+        if len(string.tops) % (2 * STRETCH) == 0 and len(string.tops) > RAW_ITERATIONS:
             found = profile_of(basin, string.images, Monitor())
             if found.top > (1 + CORNERS) * max(found.of_images()):
                 string.count = max(string.count, min(round(REFINEMENT * string.count), MOST_IMAGES))
-        monitor.expect(1 - np.exp(-len(string.tops) / USUAL_ITERATIONS))
+        monitor.expect(1 - np.exp(-len(string.tops) / (4 * STRETCH)))
         monitor.record("string", basin.parent.energy + string.tops[-1])
 
 
@@ -166,7 +169,7 @@ def profile_of(basin: Basin, images: list[Array], monitor: Monitor) -> Profile:
 def top_of_whole(basin: Basin, string: String, monitor: Monitor) -> float:
     """Its highest point; infinite unless it ends below the parent, and not merely in it."""
     found = profile_of(basin, string.images, monitor)
-    noise = NOISE * (abs(basin.parent.energy) + found.top)
+    noise = ENERGY_NOISE * (abs(basin.parent.energy) + found.top)
     return found.top if found.heights[-1] < -noise else np.inf
 
 
@@ -180,7 +183,7 @@ def start_at(basin: Basin, images: list[Array], place: float) -> SearchState:
     space, x = basin.levels.coarse.space, point_at(images, place)
     ahead, behind = min(place + 0.5, len(images) - 1), max(place - 0.5, 0)
     modes = space.orthonormal((point_at(images, ahead) - point_at(images, behind))[None])
-    trust = TRUST * spacing_at(basin, images, place) / space.norm(x - basin.phases.parent)
+    trust = TOP_TRUST * spacing_at(basin, images, place) / space.norm(x - basin.phases.parent)
     return SearchState.near_saddle(x, modes, trust)
 
 
@@ -188,7 +191,7 @@ def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], 
     """The string, with a finer one relaxed between two images on either side of its top."""
     top = round(profile_of(basin, string.images, monitor).top_place)
     first, last = max(top - ZOOM_REACH, 0), min(top + ZOOM_REACH, len(string.images) - 1)
-    part = String(string.images[first : last + 1], False, ZOOM_IMAGES)
+    part = String(string.images[first : last + 1], False, IMAGES)
     relax_string(basin, part, monitor, spend)
     images = [*string.images[:first], *part.images, *string.images[last + 1 :]]
     return String(images, True, min(len(images), MOST_IMAGES), deepest=string.deepest)

@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.models.energy import Energy
+from npss_mpi.physics.energy import Energy
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.probe import ProbeState, run_probe, start_probe
 

@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
-from npss_mpi.models.energy import Energy, Point
+from npss_mpi.physics.energy import Energy, Point
 
 #: The relative change of the velocity that a step aims at.
 CHANGE = 0.3

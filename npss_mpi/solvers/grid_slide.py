@@ -8,11 +8,11 @@ follows the valley exactly.
 import numpy as np
 
 from npss_mpi.arrays import Array, products
-from npss_mpi.models.energy import Point
-from npss_mpi.models.landau import Landau
+from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
 
 
-def pinning_shift(energy: Landau, point: Point, tolerance: float, band: float) -> Array | None:
+def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -> Array | None:
     """The shift, in fractions of the edges, toward the potential's minimum; None if it is there."""
     space, dim = energy.space, energy.space.box.dim
     slopes = space.derivatives(point.x)
@@ -39,7 +39,7 @@ def pinning_shift(energy: Landau, point: Point, tolerance: float, band: float) -
     return space.comm.decide(newton)
 
 
-def pinned(energy: Landau, point: Point) -> bool:
+def pinned(energy: System, point: Point) -> bool:
     """Whether most of the gradient lies along the translations."""
-    along = energy.space.gram(energy.translations(point.x), point.gradient)
+    along = energy.space.gram(energy.generators(point.x), point.gradient)
     return bool(np.linalg.norm(along) > 0.5 * point.residual)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from npss_mpi.arrays import Array, add_combination, pieces
-from npss_mpi.models.energy import Objective, Point
+from npss_mpi.physics.energy import Objective, Point
 
 #: Relative energy differences below this are too near round-off to judge a step; its slope does.
 ENERGY_NOISE = 1e-11

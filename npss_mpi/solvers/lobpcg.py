@@ -16,11 +16,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled, pieces, products
-from npss_mpi.models.energy import Energy, Operator
+from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.spectral.vectors import gram_schmidt
 
 #: A direction that adds under this share of its length to the others is dropped.
 DEPENDENT = 1e-5
+#: A mode that is wanted as a direction has a residual of this share of its curvature.
+ROUGH = 0.05
+#: The most iterations for such a mode.
+BUDGET = 300
 
 
 def _rayleigh_ritz(
@@ -75,7 +79,7 @@ class Lobpcg:
         known = len(self._matrix)
         total = known + added
         fresh, images = self._basis[known:total], self._images[known:total]
-        self._space.project_out(fresh, self._constraints)
+        self._space.project_out(self._energy.constrain(fresh), self._constraints)
         for vector, image in zip(fresh, images, strict=True):
             self._hessian(vector, image)
         self._space.project_out(images, self._constraints)
@@ -125,3 +129,17 @@ class Lobpcg:
             if watch() is True:
                 break
         return bool((self.residuals <= tolerances(self.values)).all())
+
+
+def lowest_mode(
+    energy: Energy,
+    x: Array,
+    starts: Sequence[Array],
+    across: Array,
+    watch: Callable[[], object],
+    budget: int = BUDGET,
+) -> tuple[float, Array]:
+    """The lowest curvature at `x` across these orthonormal rows, and roughly its direction."""
+    solver = Lobpcg(energy, energy.hessian(x), starts, across, count=1)
+    solver.converge(lambda values: ROUGH * np.abs(values), budget, watch)
+    return float(solver.values[0]), solver.vectors[0].copy()

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Objective, Point
+from npss_mpi.physics.energy import Objective, Point
 from npss_mpi.solvers.lbfgs import Lbfgs
 
 #: The longest step by default, as a share of the state's norm.

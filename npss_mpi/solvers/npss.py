@@ -111,7 +111,7 @@ class Npss(Search):
         """
         state, space = self.state, self.energy.space
         hessian = self.energy.hessian(state.x)
-        old = state.null if len(state.null) else self.energy.translations(state.x)
+        old = state.null if len(state.null) else self.energy.generators(state.x)
         state.null, _ = find_nullspace(self.energy, hessian, old, self._renew_below, state.modes)
         angle = angles_between(space, old, state.null).max() if len(state.null) else 0.0
         state.segments.append(Segment(state.iteration, len(state.null), float(angle)))

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.models.energy import Energy, Operator
-from npss_mpi.models.landau import Landau
+from npss_mpi.physics.energy import Energy, Operator
+from npss_mpi.physics.system import System
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import Vectors
@@ -40,12 +40,12 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     return np.reshape(rows, (len(rows), space.size))
 
 
-def phase_nullspace(energy: Landau, x: Array, band: float) -> tuple[Array, Array]:
+def phase_nullspace(energy: System, x: Array, band: float) -> tuple[Array, Array]:
     """The zero modes of a relaxed phase, its translations and phasons, and their eigenvalues."""
     space = energy.space
     if not space.modulation(x):
         return space.no_vectors(), np.empty(0)
-    guesses = stack([energy.translations(x), _phase_shifts(space, x)], space.size)
+    guesses = stack([energy.generators(x), _phase_shifts(space, x)], space.size)
     return find_nullspace(energy, energy.hessian(x), space.orthonormal(guesses, 0.3), band)
 
 

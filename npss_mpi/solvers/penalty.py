@@ -11,7 +11,7 @@ per step.
 import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
-from npss_mpi.models.energy import Energy, Objective
+from npss_mpi.physics.energy import Energy, Objective
 
 
 class PenalisedEnergy(Objective):

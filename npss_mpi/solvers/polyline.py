@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Energy
+from npss_mpi.physics.energy import Energy
 
 #: The degree of the interpolant for an energy that is no polynomial.
 SAMPLED_DEGREE = 6

@@ -18,7 +18,7 @@ from typing import ClassVar
 import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled, pieces
-from npss_mpi.models.energy import Energy, Operator
+from npss_mpi.physics.energy import Energy, Operator
 
 #: The odds that a negative mode goes unseen.
 RISK = 1e-3
@@ -47,7 +47,7 @@ class ProbeState:
 
 
 def start_probe(energy: Energy, unstable: Array, seed: int) -> ProbeState:
-    noise = energy.space.random(seed)
+    noise = energy.noise(seed)
     energy.space.project_out(noise, unstable)
     return ProbeState(noise, np.zeros_like(noise))
 

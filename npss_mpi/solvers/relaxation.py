@@ -8,8 +8,8 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import UNBOUNDED, Failure
-from npss_mpi.models.energy import Point
-from npss_mpi.models.landau import Landau
+from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
 from npss_mpi.solvers.grid_slide import pinned, pinning_shift
 from npss_mpi.solvers.minimise import has_run_away, minimise
 from npss_mpi.solvers.monitor import Monitor
@@ -32,6 +32,7 @@ class Budget:
 
     iterations: int = 20_000
     key: str | None = None
+    binding: bool = True  # whether to run out, or away, is a failure; else the point tells
 
     def advice(self) -> str:
         return f" Raise {self.key} to go on." if self.key else ""
@@ -52,7 +53,7 @@ def stagnation(change: float) -> Callable[[Point], bool]:
 
 
 def relax(
-    energy: Landau,
+    energy: System,
     state: Relaxation,
     monitor: Monitor,
     task: str | None,
@@ -85,14 +86,15 @@ def relax(
         left, stuck = budget.iterations - state.iteration, False
         point = minimise(energy, state.x, tolerance, stride=stride, budget=left, watch=watch)
         state.x = point.x
-        if has_run_away(energy, point):
+        if budget.binding and has_run_away(energy, point):
             raise Failure(*UNBOUNDED)
         if not stuck:
             break
         shift = pinning_shift(energy, point, tolerance, band=np.inf)
         if shift is not None:
             state.x = energy.space.shifted(point.x, shift)
-    if state.iteration >= budget.iterations and point.residual > tolerance and not ended:
+    spent = state.iteration >= budget.iterations and point.residual > tolerance
+    if spent and budget.binding and not ended:
         raise Failure(
             "not_converged",
             f"A descent was still at a gradient of {point.residual:.1e} after "

@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.models.energy import Energy, Point
+from npss_mpi.physics.energy import Energy, Point
 from npss_mpi.solvers.steppers import Frame, Stepper
 
 #: Round-off in an energy, relative to it.
@@ -39,6 +39,9 @@ class Loss(Enum):
     DISCONNECTED = "reached a saddle that does not descend to the parent"
     STOPPED_SHORT = "reached a saddle beyond which the nucleus does not grow"
     NO_TOP = "found no saddle at the top of its string"
+    HIGHER_INDEX = "reached a saddle of higher index"
+    LONGER_WAY = "found that the way goes on over a further step"
+    TOO_COARSE = "found the coarse level too poor for its path"
 
 
 class SearchLost(Exception):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npss_mpi.arrays import Array, add_combination, add_scaled, stack
-from npss_mpi.models.energy import Energy, Objective, Operator, Point
+from npss_mpi.physics.energy import Energy, Objective, Operator, Point
 from npss_mpi.solvers.lbfgs import Lbfgs
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.penalty import PenalisedEnergy
@@ -74,6 +74,8 @@ class QuasiNewton(Stepper):
     """A trust-limited Newton step along each direction, then L-BFGS across them all."""
 
     turns = 8
+    #: The steps that L-BFGS remembers by default.
+    MEMORY = 12
     #: The most L-BFGS steps in a move. They end sooner, once the rest of the gradient is under
     #: this share of the slope along the directions.
     RELAXATIONS, RELAXED = 20, 0.2
@@ -89,9 +91,9 @@ class QuasiNewton(Stepper):
     #: After this many slow rounds it minimises the penalised energy: dearer, but it cannot leak.
     PATIENCE = 5
 
-    def __init__(self, energy: Energy, band: float, memory: int = 12) -> None:
+    def __init__(self, energy: Energy, band: float, memory: int | None = None) -> None:
         super().__init__(energy, window=8)
-        self._band, self._lbfgs = band, Lbfgs(energy, memory)
+        self._band, self._lbfgs = band, Lbfgs(energy, memory or self.MEMORY)
         self._caution = 1.0
         self._slope = 0.0
         self._setbacks = 0
@@ -137,7 +139,7 @@ class QuasiNewton(Stepper):
         solver, left, count = self._lbfgs, reach, len(fixed)
         if self._setbacks:  # a grid's faint pull on the whole field is not for straight steps
             space = self.energy.space
-            fixed = space.orthonormal(stack([fixed, self.energy.translations(point.x)], space.size))
+            fixed = space.orthonormal(stack([fixed, self.energy.generators(point.x)], space.size))
         solver.begin(point, fixed, objective)
         for _ in range(self.RELAXATIONS):
             length = solver.step(min(left, self.LONGEST * reach))

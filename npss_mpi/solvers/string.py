@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from npss_mpi.arrays import Array, add_combination, add_scaled
-from npss_mpi.models.energy import Energy
+from npss_mpi.physics.energy import Energy
 from npss_mpi.solvers.polyline import point_at
 
 #: The share of the preconditioned gradient in a step, and the share of the last step that is kept.

@@ -47,6 +47,10 @@ class Box:
     def volume(self) -> float:
         return float((2 * np.pi) ** self.dim / abs(np.linalg.det(self.basis)))
 
+    def ball_radius(self, share: float) -> float:
+        """That of the disc or ball that fills this share of the box."""
+        return float((share * self.volume / (np.pi * (self.dim + 1) / 3)) ** (1 / self.dim))
+
     def regridded(self, shape: Sequence[int]) -> "Box":
         return Box(tuple(int(n) for n in shape), self.basis)
 

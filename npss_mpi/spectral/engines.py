@@ -7,6 +7,7 @@ from itertools import count
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from npss_mpi.arrays import Array
 
@@ -24,8 +25,8 @@ def fftw() -> Any:
     return module if "D" in module.fftlib else None
 
 
-def default_engine() -> str:
-    return "scipy" if fftw() is None else "fftw"
+def default_engine(precision: type = np.float64) -> str:
+    return "fftw" if fftw() and np.dtype(precision).char.upper() in fftw().fftlib else "scipy"
 
 
 def fast_size(least: float) -> int:
@@ -33,7 +34,7 @@ def fast_size(least: float) -> int:
     return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
 
 
-def buffer(shape: tuple[int, ...], dtype: type) -> Array:
+def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Zeros aligned to a cache line, so that FFTW may use its vector kernels."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, DType
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.communicator import Communicator
 
@@ -19,8 +19,8 @@ class Exchange:
     """Within one rank both sides are the same array, and nothing moves."""
 
     name = "none"
-    #: What this rank sends to others when each side is filled, if they share no memory.
-    bytes_to = (0, 0)
+    #: How many entries this rank sends to others when each side is filled, if they share no memory.
+    entries_to = (0, 0)
 
     def __init__(self, first: Array, second: Array) -> None:
         self.sides = (first, second)
@@ -45,9 +45,9 @@ def _part(axis: int, start: int, count: int) -> tuple[slice, ...]:
     return (*[slice(None)] * axis, slice(start, start + count))
 
 
-def _bytes_to(first: Any, second: Any) -> tuple[int, int]:
+def _entries_to(first: Any, second: Any) -> tuple[int, int]:
     own = math.prod(map(min, first.subshape, second.subshape))
-    return 16 * (math.prod(second.subshape) - own), 16 * (math.prod(first.subshape) - own)
+    return math.prod(second.subshape) - own, math.prod(first.subshape) - own
 
 
 class Stock(Exchange):
@@ -55,9 +55,9 @@ class Stock(Exchange):
 
     name = "stock"
 
-    def __init__(self, first: Any, second: Any) -> None:
-        super().__init__(np.zeros(first.subshape, complex), np.zeros(second.subshape, complex))
-        self._transfer, self.bytes_to = first.transfer(second, complex), _bytes_to(first, second)
+    def __init__(self, first: Any, second: Any, dtype: DType) -> None:
+        super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
+        self._transfer, self.entries_to = first.transfer(second, dtype), _entries_to(first, second)
 
     def move(self, side: int) -> Array:
         send = self._transfer.forward if side else self._transfer.backward
@@ -73,9 +73,9 @@ class Packed(Exchange):
 
     name = "packed"
 
-    def __init__(self, first: Any, second: Any) -> None:
-        super().__init__(np.zeros(first.subshape, complex), np.zeros(second.subshape, complex))
-        self._comm, self.bytes_to = first.subcomm[second.axis], _bytes_to(first, second)
+    def __init__(self, first: Any, second: Any, dtype: DType) -> None:
+        super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
+        self._comm, self.entries_to = first.subcomm[second.axis], _entries_to(first, second)
         self._own: list[Array] = []
         self._messages: list[list[Any]] = []
         self._copies: list[list[tuple[Array, Array]]] = []
@@ -90,7 +90,7 @@ class Packed(Exchange):
                 self._messages.append([array, (counts, offsets)])
                 self._copies.append([])
                 continue
-            packed = np.zeros(sum(counts), complex)
+            packed = np.zeros(sum(counts), dtype)
             pieces = zip(blocks, np.split(packed, np.cumsum(counts)[:-1]), strict=True)
             self._messages.append([packed, counts])
             self._copies.append([(b, flat.reshape(b.shape)) for b, flat in pieces if flat.size])
@@ -129,14 +129,14 @@ class Pruned(Exchange):
         self._mine = np.flatnonzero(columns)
         counts = [rows[rank] * len(lines) for lines in self._theirs]
         out, self._in = (
-            np.zeros(sum(counts), complex),
-            np.zeros((sum(rows), len(self._mine)), complex),
+            np.zeros(sum(counts), sides[0].dtype),
+            np.zeros((sum(rows), len(self._mine)), sides[0].dtype),
         )
         self._out = [part.reshape(rows[rank], -1) for part in np.split(out, np.cumsum(counts)[:-1])]
         arriving = [n * len(self._mine) * (i != rank) for i, n in enumerate(rows)]
         offsets = (len(self._mine) * np.cumsum([0, *rows[:-1]])).tolist()
         self._messages = [out, counts], [self._in, (arriving, offsets)]
-        self.bytes_to = 16 * sum(arriving), 16 * sum(counts)
+        self.entries_to = sum(arriving), sum(counts)
 
     def move(self, side: int) -> Array:
         own = slice(self._row, self._row + len(self._first))
@@ -170,20 +170,20 @@ class Shared(Exchange):
 
     name = "shared"
 
-    def __init__(self, first: Any, second: Any) -> None:
+    def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         from mpi4py import MPI
 
         self._comm = first.subcomm[second.axis]
         shape = _joint_shape(first, second)
-        size = 16 * math.prod(shape)
+        size = dtype.itemsize * math.prod(shape)
         self._window = MPI.Win.Allocate_shared(size * (self._comm.rank == 0), comm=self._comm)
         self._window.Lock_all(MPI.MODE_NOCHECK)
-        whole: Array = np.ndarray(shape, complex, self._window.Shared_query(0)[0])  # type: ignore[arg-type]
+        whole: Array = np.ndarray(shape, dtype, self._window.Shared_query(0)[0])  # type: ignore[arg-type]
         super().__init__(
             whole[_part(second.axis, first.substart[second.axis], first.subshape[second.axis])],
             whole[_part(first.axis, second.substart[first.axis], second.subshape[first.axis])],
         )
-        self._side, self.bytes_to = 0, _bytes_to(first, second)
+        self._side, self.entries_to = 0, _entries_to(first, second)
         self.sides[0][...] = 0
 
     @staticmethod
@@ -229,10 +229,10 @@ class Shared(Exchange):
         self._window.Free()
 
 
-def make_exchange(first: Any, second: Any, comm: Communicator, name: str = "auto") -> Exchange:
+def make_exchange(first: Any, second: Any, comm: Communicator, name: str, dtype: DType) -> Exchange:
     """The exchange called `name`; for "auto", shared memory if possible, else packed."""
     if first.subcomm[second.axis].size == 1:
-        array = np.zeros(first.subshape, complex)
+        array = np.zeros(first.subshape, dtype)
         return Exchange(array, array)
     kinds: dict[str, Any] = {"stock": Stock, "packed": Packed}
     if name in ("auto", "shared") and Shared.possible(first, second, comm):
@@ -244,4 +244,4 @@ def make_exchange(first: Any, second: Any, comm: Communicator, name: str = "auto
             'run.exchange = "shared" needs the ranks on one node, room in /dev/shm and an MPI '
             'with shared windows. Use "auto".'
         )
-    return kinds[name](first, second)  # type: ignore[no-any-return]
+    return kinds[name](first, second, dtype)  # type: ignore[no-any-return]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, DType
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral.exchange import Exchange, make_exchange
 from npss_mpi.spectral.process_grid import half_shape
@@ -41,7 +41,9 @@ class Layout:
         grid: Sequence[int],
         exchange: str,
         dealt: bool,
+        dtype: DType,
     ) -> None:
+        self.dtype = dtype  # of the spectrum
         half = half_shape(shape)
         self.grid = tuple(grid)
         self._subcomm: Any = None
@@ -59,7 +61,7 @@ class Layout:
             self.spectral = tuple(
                 slice(0, n * (i != 1 or not self.idle)) for i, n in enumerate(half)
             )
-            array = np.zeros(extent(self.spectral), complex)
+            array = np.zeros(extent(self.spectral), dtype)
             self.exchanges = [Exchange(array, array)]
         else:
             self._split(Communicator(self._ranks, comm.meter), exchange)
@@ -73,7 +75,9 @@ class Layout:
         pencils = [Pencil(self._subcomm, half, split)]
         for axis in reversed(range(split)):
             pencils.append(pencils[-1].pencil(axis))
-        self.exchanges = [make_exchange(a, b, comm, exchange) for a, b in pairwise(pencils)]
+        self.exchanges = [
+            make_exchange(a, b, comm, exchange, self.dtype) for a, b in pairwise(pencils)
+        ]
         self.physical, self.spectral = (
             tuple(slice(s, s + n) for s, n in zip(pencil.substart, pencil.subshape, strict=True))
             for pencil in (Pencil(self._subcomm, shape, split), pencils[-1])

@@ -3,8 +3,7 @@
 A vector holds √2 û(k) for one mode of each pair ±k, real and imaginary parts side by side, so the
 mean of u v over the grid is the plain dot product. A real FFT repeats the pairs in its planes
 k_last = 0 and Nyquist. Their second copies are held at exactly zero, so no round-off can grow in
-directions that are not real fields. So is the mean, unless it is free: then it is the first entry
-of the rank that holds k = 0.
+directions that are not real fields. The mean is the first entry of the rank that holds k = 0.
 """
 
 import math
@@ -41,10 +40,8 @@ class Piece:
 class Modes:
     """The modes of a spectral `block`, all of them or those with |k| <= `cutoff`."""
 
-    def __init__(
-        self, box: Box, block: tuple[slice, ...], cutoff: float | None, free_mean: bool
-    ) -> None:
-        self.box, self.block, self._free_mean = box, block, free_mean
+    def __init__(self, box: Box, block: tuple[slice, ...], cutoff: float | None) -> None:
+        self.box, self.block = box, block
         dtype = np.int16 if max(box.shape) < 1 << 15 else np.int32
         axes = [
             np.where(m > n // 2, m - n, m).astype(dtype)
@@ -76,7 +73,7 @@ class Modes:
         on_plane = np.flatnonzero((index[-1] == 0) | (index[-1] == self.box.shape[-1] / 2))
         sign = leading_sign(index[:, on_plane], self.box.shape)
         down = np.repeat((sign > 0)[:, None], 2, axis=1).astype(float)
-        down[(sign == 0) & (index[:, on_plane].any(axis=0) | self._free_mean), 0] = np.sqrt(0.5)
+        down[sign == 0, 0] = np.sqrt(0.5)
         special = (2 * on_plane[:, None] + np.arange(2)).ravel()
         # The inverse real FFT takes the real part there, which supplies the missing partner.
         return special, 2 * down.ravel(), down.ravel()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, complex_view
 from npss_mpi.spectral.modes import leading_sign
 from npss_mpi.spectral.space import Space
 
@@ -28,10 +28,10 @@ class Route:
 
     def put(self, values: Array, vector: Array) -> None:
         """Write the list's complex `values` into the space's `vector`."""
-        vector.view(complex)[self.entries] = self.send(values)
+        complex_view(vector)[self.entries] = self.send(values)
 
     def get(self, vector: Array) -> Array:
-        arrived = self._comm.route(vector.view(complex)[self.entries], self._received, self._sent)
+        arrived = self._comm.route(complex_view(vector)[self.entries], self._received, self._sent)
         if isinstance(self._order, slice):
             return arrived
         values = np.empty_like(arrived)
@@ -51,7 +51,7 @@ class Resampler:
         if repeats is None:
             shared = small.box.holds(indices) & large.box.holds(indices)
             shared &= leading_sign(indices, small.box.shape) > 0
-            shared[:1] |= small.holds_origin and small.free_mean and large.free_mean
+            shared[:1] |= small.holds_origin
             self._mine = np.flatnonzero(shared)
             self._route = Route(large, indices[:, self._mine])
         else:
@@ -60,19 +60,25 @@ class Resampler:
 
     def up(self, vectors: Array) -> Array:
         """A vector or block of the small space, in the large one."""
-        result = np.zeros((*vectors.shape[:-1], self.large.size))
-        for old, new in zip(np.atleast_2d(vectors), np.atleast_2d(result), strict=True):
-            self._route.put(old.view(complex)[self._mine], new)
+        result = self.large.zeros(*vectors.shape[:-1])
+        for old, new in zip(_fields(self.small, vectors), _fields(self.large, result), strict=True):
+            self._route.put(complex_view(old)[self._mine], new)
         return result
 
     def up_sparse(self, vectors: Array) -> tuple[Array, Array]:
         """The complex entries that `up` would fill, and a block's values there."""
-        rows = [self._route.send(row.view(complex)[self._mine]) for row in vectors]
-        return self._route.entries, np.array(rows).view(float)
+        rows = [self._route.send(complex_view(x)[self._mine]) for x in _fields(self.small, vectors)]
+        starts = self.large.modes.size // 2 * np.arange(len(self.large.fields))
+        entries = (starts[:, None] + self._route.entries).ravel()
+        return entries, np.reshape(rows, (len(vectors), len(entries))).view(vectors.dtype)
 
     def down(self, vectors: Array) -> Array:
         """A vector or block of the large space, in the small one."""
-        result = np.zeros((*vectors.shape[:-1], self.small.size))
-        for old, new in zip(np.atleast_2d(vectors), np.atleast_2d(result), strict=True):
-            new.view(complex)[self._mine] = self._route.get(old)
+        result = self.small.zeros(*vectors.shape[:-1])
+        for old, new in zip(_fields(self.large, vectors), _fields(self.small, result), strict=True):
+            complex_view(new)[self._mine] = self._route.get(old)
         return result
+
+
+def _fields(space: Space, vectors: Array) -> list[Array]:
+    return [field for vector in np.atleast_2d(vectors) for field in space.parts(vector)]

@@ -1,18 +1,23 @@
 """Real fields on a periodic grid that is split over ranks."""
 
+import copy
+import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import cached_property, partial, reduce
+from itertools import product
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
-from npss_mpi.arrays import Array, pieces
+from npss_mpi.arrays import Array, complex_view, pieces
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral import engines
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import Layout, extent
 from npss_mpi.spectral.modes import Modes
 from npss_mpi.spectral.process_grid import choose_grid, usable_grid
-from npss_mpi.spectral.transform import Transform
+from npss_mpi.spectral.transform import Transform, Visitor
 from npss_mpi.spectral.vectors import Vectors, scramble
 
 #: Modes with less than this share of the strongest one's power are never among the strongest.
@@ -26,8 +31,9 @@ OUTERMOST = 0.85
 class Space(Vectors):
     """Fields as vectors of Fourier coefficients; `dot` is the mean of the product over the grid.
 
+    A vector holds the named `fields` one after another, each with its mean, in this `precision`.
+    Grid values have a leading axis for the fields only if there are several.
     With a `cutoff` only the modes with |k| <= cutoff are kept, which makes vectors much shorter.
-    The fields have zero mean unless `free_mean` is set; vectors are laid out alike either way.
     With `spare` it takes only the ranks that it can use, and the others hold empty vectors.
     """
 
@@ -36,73 +42,148 @@ class Space(Vectors):
         box: Box,
         comm: Communicator | None = None,
         *,
+        fields: Sequence[str] = ("u",),
+        precision: type = np.float64,
         grid: Sequence[int] | None = None,
         cutoff: float | None = None,
-        free_mean: bool = False,
         exchange: str = "auto",
         engine: str | None = None,
         spare: bool = False,
     ) -> None:
-        comm = comm or Communicator()
-        self.box, self.cutoff, self.free_mean = box, cutoff, free_mean
-        self.engine = engine or engines.default_engine()
+        comm, dtype = comm or Communicator(), np.result_type(precision, np.complex64)
+        self.box, self.cutoff, self.fields = box, cutoff, tuple(fields)
+        self.engine = engine or engines.default_engine(precision)
         grid = (
             usable_grid(box.shape, comm.size) if spare else choose_grid(box.shape, comm.size, grid)
         )
-        self.layout = Layout(box.shape, comm, grid, exchange, dealt=cutoff is not None)
-        self.modes = Modes(box, self.layout.spectral, cutoff, free_mean)
+        self.layout = Layout(box.shape, comm, grid, exchange, cutoff is not None, dtype)
+        self.modes = Modes(box, self.layout.spectral, cutoff)
         self.holds_origin = comm.rank == 0
         if cutoff is not None:
             self.layout.exchanges[-1] = self.layout.exchanges[-1].pruned(self.modes.columns())
         self.transform = Transform(self.layout, self.modes, self.engine, comm.meter)
         self.block = self.layout.physical
-        super().__init__(self.modes.size, comm)
+        super().__init__(len(fields) * self.modes.size, comm, precision)
         unused = sum(np.count_nonzero(piece.down == 0) for piece in self.modes.pieces)
-        self.dimension = int(comm.sum(self.size - unused))
+        self.dimension = len(fields) * int(comm.sum(self.modes.size - unused))
 
     def close(self) -> None:
         self.layout.close()
 
-    def mean(self, vector: Array) -> float:
-        return (
-            float(self.comm.sum(vector[0] if self.holds_origin else 0)) if self.free_mean else 0.0
+    def like(self, box: Box, comm: Communicator | None = None, **options: Any) -> "Space":
+        """A new space for the same fields, in the same precision."""
+        return Space(
+            box, comm or self.comm, fields=self.fields, precision=self.precision, **options
         )
 
-    def with_mean(self, vector: Array, mean: float) -> Array:
-        """A copy of the field with another mean, if the mean is free."""
+    def _view(self, **changes: object) -> "Space":
+        """One that shares this one's plans and buffers."""
+        other = copy.copy(self)
+        vars(other).pop("scalar", None)
+        vars(other).update(changes)
+        return other
+
+    def stretched(self, sizes: float | Array) -> "Space":
+        """The same grid, with the box this many times as long along all its edges or along each."""
+        return self._view(box=Box(self.box.shape, self.box.basis / sizes))
+
+    @cached_property
+    def scalar(self) -> "Space":
+        """That of a single field."""
+        if (count := len(self.fields)) == 1:
+            return self
+        return self._view(
+            fields=self.fields[:1], size=self.modes.size, dimension=self.dimension // count
+        )
+
+    def parts(self, vectors: Array) -> Array:
+        """A view of a vector or block, with a row of the `scalar` space for each field."""
+        return vectors.reshape(*vectors.shape[:-1], len(self.fields), self.modes.size)
+
+    def first(self, vectors: Array) -> Array:
+        """The first field, which carries a phase's pattern."""
+        return vectors[..., : self.modes.size]
+
+    def mean(self, vector: Array) -> Array:
+        """That of each field."""
+        return self.comm.sum(self.parts(vector)[:, : self.holds_origin].sum(axis=1))
+
+    def with_mean(self, vector: Array, mean: ArrayLike) -> Array:
+        """A copy with other means."""
         vector = vector.copy()
         if self.holds_origin:
-            vector[0] = mean if self.free_mean else 0.0
+            self.parts(vector)[:, 0] = mean
         return vector
 
+    def uniform(self, mean: ArrayLike) -> Array:
+        return self.with_mean(self.zeros(), mean)
+
     def modulation(self, vector: Array) -> float:
-        """The field's standard deviation: zero if it is uniform."""
-        first = int(self.holds_origin)
-        square, mean = self.comm.sum([vector[first:] @ vector[first:], vector[:first].sum()])
-        return float(np.sqrt(square)) if square > (ROUND_OFF * mean) ** 2 else 0.0
+        """The fields' standard deviation: zero if they are uniform."""
+        waves, means = np.split(self.parts(vector), [int(self.holds_origin)], axis=1)[::-1]
+        square, mean = self.comm.sum([np.vecdot(part, part).sum() for part in (waves, means)])
+        return float(np.sqrt(square)) if square > ROUND_OFF**2 * mean else 0.0
 
     def to_grid(self, vector: Array) -> Array:
         """This rank's `block` of the grid values."""
-        values = np.empty(extent(self.block))
-        self.transform.read(vector, lambda piece, rows: np.copyto(values[rows], piece))
-        return values
+        values: Array = np.empty((len(self.fields), *extent(self.block)), self.precision)
+        for part, field in zip(self.parts(vector), values, strict=True):
+            self.transform.read(part, lambda piece, rows: np.copyto(field[rows], piece))  # noqa: B023
+        return values if self.fields[1:] else values[0]
 
-    def from_grid(self, values: Array) -> Array:
-        """The vector of these grid values, less their mean unless that is free."""
-        return self.from_rows(values.__getitem__)
+    def from_grid(self, values: Array, window: Callable[[slice], Array] | None = None) -> Array:
+        """The vector of these grid values; with a `window`, times what it gives for their rows."""
+        vector: Array = np.empty(self.size, self.precision)
 
-    def from_rows(self, values: Callable[[slice], Array]) -> Array:
-        """The same, from a function that gives the values of some rows of the block."""
-        vector = np.empty(self.size)
-        self.transform.write(lambda piece, rows: np.copyto(piece, values(rows)), vector)
+        def fill(piece: Array, rows: slice) -> None:
+            np.copyto(piece, field[rows] if window is None else field[rows] * window(rows))
+
+        for part, field in zip(self.parts(vector), self.by_field(values), strict=True):  # noqa: B007
+            self.transform.write(fill, part)
         return vector
 
-    def per_mode(self, function: Callable[[Array], Array], dtype: type = float) -> Array:
-        """`function` of the mode indices (columns): a value for each complex entry of a vector."""
+    def by_field(self, values: Array) -> Array:
+        """Grid values with a leading axis for the fields, even if there is one."""
+        return values if self.fields[1:] else values[None]
+
+    def read(self, vector: Array, visit: Visitor) -> None:
+        """Show `visit` the grid values: one field's in pieces, and those of several at once."""
+        if self.fields[1:]:
+            visit(self.to_grid(vector), slice(None))
+        else:
+            self.transform.read(vector, visit)
+
+    def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array) -> float:
+        """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
+        if not self.fields[1:]:
+            return self.transform.apply(vector, local, out, symbol)
+        local(values := self.to_grid(vector), slice(None))
+        np.add(self.from_grid(values), stiff := self.times(symbol, vector), out=out)
+        return float(stiff @ vector)
+
+    def times(self, symbol: Array, vector: Array) -> Array:
+        """A `multiplier` times a vector; with several fields, a matrix of them."""
+        if not self.fields[1:]:
+            return np.asarray(symbol * vector)
+        return np.asarray(np.einsum("abk,bk->ak", symbol, self.parts(vector)).ravel())
+
+    def average(self, total: Callable[[Array, slice], float], vector: Array) -> float:
+        """The mean over the box of something whose `total` over some grid values is known."""
+        sums = []
+        self.read(vector, lambda u, rows: sums.append(total(u, rows)))
+        return float(self.comm.sum(math.fsum(sums))) / self.box.points
+
+    def share_of(self, region: Array) -> float:
+        """The share of the grid's points in it."""
+        return float(self.comm.sum(np.count_nonzero(region))) / self.box.points
+
+    def per_mode(self, function: Callable[[Array], Array], dtype: DTypeLike = float) -> Array:
+        """`function` of the mode indices (columns): a value for each complex entry of a field."""
         indices = self.modes.indices
-        result: Array = np.empty(indices.shape[1], dtype)
-        for part in pieces(result.size):
-            result[part] = function(indices[:, part])
+        leading = np.shape(function(np.ones((self.box.dim, 1), indices.dtype)))[:-1]
+        result: Array = np.empty((*leading, indices.shape[1]), dtype)
+        for part in pieces(indices.shape[1]):
+            result[..., part] = function(indices[:, part])
         return result
 
     def outermost(self) -> Array:
@@ -110,18 +191,23 @@ class Space(Vectors):
         edge = (OUTERMOST * np.array(self.box.shape)[:, None] / 2).astype(self.modes.indices.dtype)
         return self.per_mode(lambda m: (np.abs(m) > edge).any(axis=0), bool)
 
-    def multiplier(self, function: Callable[[Array], Array], box: Box | None = None) -> Array:
-        """The factors that apply a real function of |k|² to a vector; |k| may be another box's."""
-        k_squared = (box or self.box).k_squared
-        pairs = self.per_mode(lambda m: function(k_squared(m)) * (1 + 1j), complex)
-        return pairs.view(float)
+    def multiplier(self, function: Callable[[Array], Array]) -> Array:
+        """The factors that apply a real function of |k|² to one field, or a matrix of them."""
+        pairs = self.per_mode(
+            lambda m: function(self.box.k_squared(m)) * (1 + 1j), self.layout.dtype
+        )
+        return pairs.view(self.precision)
 
     def from_modes(self, indices: Array, coefficients: Array) -> Array:
-        """The sum of c exp(i k·x) and its conjugate over modes (columns) that all ranks know."""
-        vector = np.zeros(self.size)
-        for sign, values in ((1, coefficients), (-1, np.conj(coefficients))):
-            place = self.modes.locate(sign * indices)
-            np.add.at(vector.view(complex), place[place >= 0], np.sqrt(2) * values[place >= 0])
+        """The sum of c exp(i k·x) and its conjugate over modes (columns) that all ranks know.
+
+        `coefficients` are the first field's, or have a row for each.
+        """
+        vector = self.zeros()
+        for part, row in zip(self.parts(vector), np.atleast_2d(coefficients), strict=False):
+            for sign, values in ((1, row), (-1, np.conj(row))):
+                place = self.modes.locate(sign * indices)
+                np.add.at(complex_view(part), place[place >= 0], np.sqrt(2) * values[place >= 0])
         return vector
 
     def strongest(self, power: Array, count: int) -> Array:
@@ -146,21 +232,21 @@ class Space(Vectors):
         return self.comm.merge(own, best)[1].astype(np.int64)
 
     def power(self, vector: Array) -> Array:
-        """The square of each complex entry."""
-        result = np.empty(self.size // 2)
-        for part in pieces(result.size):
-            squares = np.square(vector[2 * part.start : 2 * part.stop])
-            np.add(squares[::2], squares[1::2], out=result[part])
+        """The square of each mode's entry, summed over the fields."""
+        result = np.zeros(self.modes.size // 2)
+        for field, part in product(self.parts(vector), pieces(result.size)):
+            squares = np.square(field[2 * part.start : 2 * part.stop])
+            result[part] += squares[::2] + squares[1::2]
         return result
 
     def peaks(self, vector: Array, count: int) -> tuple[Array, Array]:
-        """The indices and coefficients of a field's `count` strongest modes."""
-        indices = self.strongest(self.power(vector), count)
+        """The indices and coefficients of the first field's `count` strongest modes."""
+        indices = self.strongest(self.scalar.power(self.first(vector)), count)
         return indices, self.coefficients(vector, indices)
 
     def coefficients(self, vectors: Array, indices: Array) -> Array:
-        """û of a vector or block at the modes (columns), on all ranks."""
-        spectrum = vectors.view(complex)
+        """The first field's û in a vector or block, at the modes (columns), on all ranks."""
+        spectrum = complex_view(vectors)
         values = np.zeros((*vectors.shape[:-1], indices.shape[1]), complex)
         for sign in (1, -1):
             place = self.modes.locate(sign * indices)
@@ -170,11 +256,13 @@ class Space(Vectors):
 
     def derivatives(self, vector: Array) -> Array:
         """A row for the derivative along each of the box's edges, per radian of its period."""
-        block = np.empty((self.box.dim, self.size))
-        indices, values = self.modes.indices, vector.view(complex)
-        for part in pieces(values.size):
-            for axis, row in enumerate(block.view(complex)):
-                row[part] = 1j * self.box.without_nyquist(indices[:, part], axis) * values[part]
+        block: Array = np.empty((self.box.dim, self.size), self.precision)
+        indices, values = self.modes.indices, complex_view(self.parts(vector))
+        for part in pieces(indices.shape[1]):
+            for axis, row in enumerate(complex_view(self.parts(block))):
+                row[:, part] = (
+                    1j * self.box.without_nyquist(indices[:, part], axis) * values[:, part]
+                )
         return block
 
     def shifted(self, vector: Array, shift: Array) -> Array:
@@ -187,20 +275,22 @@ class Space(Vectors):
         def phase(indices: Array) -> Array:
             return reduce(np.multiply, map(np.take, tables, indices))
 
-        factor = self.per_mode(phase, complex)
-        factor *= vector.view(complex)
-        return np.asarray(factor.view(float))
+        moved = vector.copy()
+        complex_view(self.parts(moved))[...] *= self.per_mode(phase, complex)
+        return moved
 
     def random(self, seed: int) -> Array:
         """White noise. A mode's value depends on its index alone, and so not on the ranks."""
 
-        def normal(indices: Array) -> Array:
-            key = scramble(np.full(indices.shape[1], seed, np.uint64))
+        def normal(stream: int, indices: Array) -> Array:
+            key = scramble(np.full(indices.shape[1], stream, np.uint64))
             for index in indices:
                 key = scramble(key + index.astype(np.int64).view(np.uint64))
             first, second = (((k >> np.uint64(11)) + 0.5) / 2.0**53 for k in (key, scramble(key)))
             return np.asarray(np.sqrt(-2 * np.log(first)) * np.exp(2j * np.pi * second))
 
-        vector = self.per_mode(normal, complex).view(float)
-        self.modes.clear_unused(vector)
+        vector: Array = np.empty(self.size, self.precision)
+        for number, part in enumerate(self.parts(vector)):
+            complex_view(part)[:] = self.per_mode(partial(normal, seed + (number << 56)), complex)
+            self.modes.clear_unused(part)
         return vector

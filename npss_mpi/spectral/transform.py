@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_scaled, pieces
+from npss_mpi.arrays import Array, DType, add_scaled, complex_view, pieces
 from npss_mpi.parallel.meter import Meter
 from npss_mpi.spectral import engines
 from npss_mpi.spectral.layout import Layout, extent
@@ -25,10 +25,12 @@ Visitor = Callable[[Array, slice], object]
 class Kernel:
     """Two buffers, and the plans that transform `axes` between them."""
 
-    def __init__(self, engine: str, shape: tuple[int, ...], axes: tuple[int, ...], real: bool):
+    def __init__(
+        self, engine: str, shape: tuple[int, ...], axes: tuple[int, ...], real: bool, dtype: DType
+    ) -> None:
         half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
-        self.values = engines.buffer(shape, float if real else complex)
-        self.spectrum = engines.buffer(half, complex)
+        self.values = engines.buffer(shape, np.finfo(dtype).dtype if real else dtype)
+        self.spectrum = engines.buffer(half, dtype)
         kinds: tuple[engines.Kind, engines.Kind]
         kinds = ("rfftn", "irfftn") if real else ("fftn", "ifftn")
         self.forward = engines.plan(engine, kinds[0], self.values, self.spectrum, axes)
@@ -38,14 +40,14 @@ class Kernel:
 class Transform:
     def __init__(self, layout: Layout, modes: Modes, engine: str, meter: Meter) -> None:
         self._layout, self._modes, self._meter = layout, modes, meter
-        self._points = modes.box.points
+        self._points, self._real = modes.box.points, np.finfo(layout.dtype).dtype
         kernels: dict[object, Kernel] = {}
 
         def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
             shape = (rows.stop - rows.start, *rest)
             axes = tuple(range(first, len(shape))) if real else (first,)
             if (shape, real) not in kernels:
-                kernels[shape, real] = Kernel(engine, shape, axes, real)
+                kernels[shape, real] = Kernel(engine, shape, axes, real, layout.dtype)
             return kernels[shape, real]
 
         n0, *rest = extent(layout.physical)
@@ -60,7 +62,8 @@ class Transform:
             self._middle = [(rows, kernel(rows, tuple(rest), 1, False)) for rows in runs]
         n0, _, *rest = extent(layout.spectral)
         self._outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
-        self._scratch = np.empty(max((k.spectrum.size for _, k in self._outer), default=0) * 2)
+        largest = max((kernel.spectrum.size for _, kernel in self._outer), default=0)
+        self._scratch = np.empty(2 * largest, self._real)
 
     def _fft(self, plan: engines.Plan) -> None:
         start = perf_counter()
@@ -94,7 +97,9 @@ class Transform:
     def _side(self, number: int, side: int, filled: bool) -> Array:
         exchange = self._layout.exchanges[number]
         self._meter.counts["exchange_calls"] += filled
-        self._meter.counts["bytes_sent"] += filled * exchange.bytes_to[side]
+        self._meter.counts["bytes_sent"] += (
+            filled * exchange.entries_to[side] * 2 * self._real.itemsize
+        )
         with self._meter.timing("exchange"):
             return exchange.move(side) if filled else exchange.claim(side)
 
@@ -111,12 +116,12 @@ class Transform:
                 work[piece.planes] = 0
                 continue
             flat = kernel.spectrum.reshape(-1)
-            scaled = flat.view(float) if piece.kept is None else self._scratch[: source.size]
+            scaled = flat.view(self._real) if piece.kept is None else self._scratch[: source.size]
             np.multiply(source, math.sqrt(0.5), out=scaled)
             scaled[piece.special] *= piece.up
             if piece.kept is not None:
-                flat.view(float).fill(0.0)
-                flat[piece.kept] = scaled.view(complex)
+                flat.view(self._real).fill(0.0)
+                flat[piece.kept] = complex_view(scaled)
             self._fft(kernel.backward)
             self._copy(work[piece.planes], kernel.values)
         work = self._side(-1, 0, filled=True)
@@ -146,9 +151,9 @@ class Transform:
             self._fft(kernel.forward)
             flat = kernel.spectrum.reshape(-1)
             if piece.kept is not None:
-                picked = self._scratch[: target.size].view(complex)
+                picked = complex_view(self._scratch[: target.size])
                 flat = np.take(flat, piece.kept, out=picked, mode="clip")
-            np.multiply(flat.view(float), math.sqrt(2) / self._points, out=target)
+            np.multiply(flat.view(self._real), math.sqrt(2) / self._points, out=target)
             target[piece.special] *= piece.down
             yield piece
 

@@ -19,8 +19,10 @@ def scramble(keys: Array) -> Array:
 class Vectors:
     """Real vectors with `size` entries on this rank. A block is an array with a vector per row."""
 
-    def __init__(self, size: int, comm: Communicator | None = None) -> None:
-        self.size = size
+    def __init__(
+        self, size: int, comm: Communicator | None = None, precision: type = np.float64
+    ) -> None:
+        self.size, self.precision = size, precision
         self.comm = comm or Communicator()
         self.dimension = size  # of the whole space
 
@@ -53,8 +55,12 @@ class Vectors:
         """Independent standard normal entries."""
         return np.random.default_rng(seed).standard_normal(self.size)
 
+    def zeros(self, *rows: int) -> Array:
+        """A vector, or a block of this many."""
+        return np.zeros((*rows, self.size), self.precision)
+
     def no_vectors(self) -> Array:
-        return np.empty((0, self.size))
+        return self.zeros(0)
 
 
 def principal_axes(gram: Array, within: Array | None = None) -> Array:

@@ -5,29 +5,30 @@ from typing import TypeVar
 
 import numpy as np
 
-from npss_mpi.analysis.cautions import Caution, short
 from npss_mpi.bulk.cell import RUNS_AWAY
 from npss_mpi.bulk.spinodal import is_metastable, spinodal
-from npss_mpi.case.schema import MEANING_OF_L, split_file
+from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import UNBOUNDED, Failure
-from npss_mpi.models.naming import UNKNOWN
-from npss_mpi.models.phases import DISORDERED, Phase
 from npss_mpi.spectral.engines import fast_size
+from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
+from npss_mpi.structure.cautions import Caution, short
+from npss_mpi.structure.patterns import UNKNOWN
+from npss_mpi.structure.phases import UNIFORM, Phase
 
-#: With under the first number of points to a wave, a grid may make or break a phase. The second is
-#: what is advised.
-DOUBTFUL, AMPLE = 6, 9
+#: With under this many points to a wave, aliasing may make or break a phase.
+DOUBTFUL = 6
+#: This many are advised instead, at which it shifts energies by under a thousandth.
+AMPLE = 9
 IN_OWN_CELL = "In its own cell it seems metastable."
 
 T = TypeVar("T")
 
 
 def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
-    """The refusal of a phase that misbehaves in the box, if the grid is so poor as to explain
-    it."""
+    """The refusal of a phase that misbehaves in the box, if the grid is poor enough to explain it."""
     box = problem.energy.space.box
-    longest = problem.energy.model.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
+    longest = problem.energy.scales.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
     points = float((box.shape / (longest * box.lengths)).min())
     if points >= DOUBTFUL:
         return None
@@ -50,37 +51,32 @@ def missing(role: str, name: str, became: str) -> Caution:
 
 def _where(problem: Problem, shift: float, stable: float) -> str:
     table, digits = problem.case.model, 3 - int(np.floor(np.log10(problem.energy.scales.curvature)))
-    key, value, rate = {
-        "lb": ("model.tau", table.tau, 1.0),
-        "lp": ("model.epsilon", table.epsilon, -1.0),
-        "polynomial": ("model.local.2", table.local and table.local[2], 0.5),
-        "python": ("the s of a term s u^2/2 that is added to f", 0.0, 1.0),
-    }[table.name]
-    assert isinstance(value, float)
-    at, side = round(value + rate * shift, digits) + 0.0, "above" if rate * stable > 0 else "below"
-    return f"The spinodal is at {key} = {at:g}, and the parent is metastable just {side} that."
+    key, rate = table.kind.temperature or (None, 1.0)
+    name, _, entry = (key or "").partition(".")
+    value = table.parameters().get(name, 0.0)
+    at = round((value[int(entry)] if entry else value) + rate * shift, digits) + 0.0
+    where = f"at model.{key} = {at:g}" if key else f"where f gains a term s u^2/2 with s = {at:g}"
+    side = "above" if rate * stable > 0 else "below"
+    return f"The spinodal is {where}, and the parent is metastable just {side} that."
 
 
-def _in_own_cell(problem: Problem, question: Callable[..., T]) -> T:
+def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
     """What a function of `bulk.spinodal` says of the parent."""
-    case, name, model = problem.case, problem.case.transition.parent, problem.energy.model
-    phase = next((phase for phase in problem.phases if phase.name == name), None)
-    mu, band = case.model.mu, problem.thresholds.zero_band
-    if mu is None and phase is None and name != DISORDERED:
-        mu = float(model.df(np.zeros(1))[0])
+    case, theory, band = problem.case, problem.energy.theory, problem.thresholds.zero_band
+    mu = theory.mu_at_zero if case.model.mu is None and phase == UNIFORM else case.model.mu
     return problem.energy.space.comm.decide(
-        lambda: question(model, name, phase, mu, case.domain.dim, band)
+        lambda: question(theory, phase, mu, case.domain.dim, band)
     )
 
 
 def past_spinodal(problem: Problem) -> str:
     """What follows the finding that the parent is not a minimum."""
-    if split_file(problem.case.transition.parent):
+    if (phase := parent_end(problem).bulk) is None:
         return (
             "The file holds a saddle, or a phase past its spinodal. A parent is a minimum, such as "
             "the /parent/u or /product/u of a run at these parameters."
         )
-    found = _in_own_cell(problem, spinodal)
+    found = _in_own_cell(problem, phase, spinodal)
     if found == (0.0, 0.0):
         return (
             f"{IN_OWN_CELL} So the box strains it, or it is next to its "
@@ -107,12 +103,12 @@ def no_barrier(sign: str) -> Caution:
 
 def unstable_parent(problem: Problem, sign: str) -> Failure:
     """The grid is looked at before the physics is judged."""
-    phase = next((p for p in problem.phases if p.name == problem.case.transition.parent), None)
-    named = not split_file(problem.case.transition.parent)
-    if problem.energy.potential and named and _in_own_cell(problem, is_metastable):
+    phase = parent_end(problem).bulk
+    if problem.energy.features and phase and _in_own_cell(problem, phase, is_metastable):
         found = no_barrier(sign.replace("its", "the parent's", 1))
         return Failure(found.kind, found.message)
     why = past_spinodal(problem)
-    if phase and why.startswith(IN_OWN_CELL) and (grid := coarse_grid(problem, phase)):
+    grid = coarse_grid(problem, phase) if isinstance(phase, Phase) else None
+    if grid and why.startswith(IN_OWN_CELL):
         return Failure(grid.kind, grid.message)
     return Failure("parent_unstable", f"The parent is not a minimum here: {sign}. {why}")

@@ -1,20 +1,23 @@
 """Establish the saddle's index, on the user's grid."""
 
 from dataclasses import dataclass, replace
+from enum import Enum
 from typing import ClassVar
 
 import numpy as np
 
-from npss_mpi.analysis import spectra
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.physics.system import System
+from npss_mpi.search.recovery import Setback
 from npss_mpi.solvers.certificate import Eigenvalues, Spectrum, SpectrumGoal
 from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.search import Loss
 from npss_mpi.stages.problem import Problem
-from npss_mpi.stages.reasons import HigherIndex
 from npss_mpi.stages.saddle import Saddle
+from npss_mpi.structure import spectra
 
 #: Full-size vectors that are improved at once. Each takes four more fields of memory.
 WIDTH = 2
@@ -43,59 +46,40 @@ class Certificate:
     eigenvalues: Eigenvalues
 
 
+class Proving(Enum):
+    SLIDES = "find the nucleus' own soft modes"
+    COARSE = "find the lowest modes on the coarse level"
+    FINE = "converge them on the user's grid, and probe for more"
+
+
 @dataclass
 class CertificateWork:
-    level: Level = "coarse"
+    task: Proving = Proving.SLIDES
     spectrum: Spectrum | None = None
     verdict: Eigenvalues | None = None
     slides: Slides | None = None
 
+    @property
+    def level(self) -> Level:
+        return "fine" if self.task is Proving.FINE else "coarse"
 
-def run(
-    problem: Problem, basin: Basin, saddle: Saddle, work: CertificateWork, monitor: Monitor
-) -> Certificate | HigherIndex:
-    case, phases, x = problem.case, basin.phases, basin.lower(saddle.x)
-    band, seed, levels = problem.thresholds.zero_band, case.search.seed, basin.near(x)
-    goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed)
-    symmetries = max(case.domain.dim, len(phases.null))
-    if levels.fine.space.box.points > LARGE:
-        goal = replace(goal, width=1, most_soft=symmetries + 1)
-    if work.spectrum is None:
-        mode = levels.down(saddle.mode[None])
-        work.spectrum = spectra.start_spectrum(
-            levels.coarse, x, mode, phases.parent, phases.null, seed
-        )
-    if work.level == "coarse":
-        rough = spectra.rough_goal(goal, symmetries)
-        if work.slides is None:
-            early = replace(rough, budget=min(EARLY, rough.budget))
-            local = levels.coarse.preconditioned(
-                replace(levels.coarse.preconditioner, phonons=None)
-            )
-            spectra.certifier(
-                local, x, work.spectrum, early, monitor, "coarse eigenvalues"
-            ).converge()
-            values = np.array(work.spectrum.values)
-            soft = (values > band) & (values < SOFT * levels.coarse.typical_curvature)
-            work.slides = Slides(work.spectrum.modes[soft], values[soft].tolist())
-            work.spectrum.converged = False
-        spectra.certifier(
-            levels.coarse, x, work.spectrum, rough, monitor, "coarse eigenvalues"
-        ).converge()
-        most = work.spectrum.negative(band) + goal.most_soft
-        modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most)
-        work.level, work.spectrum = "fine", Spectrum(modes, iteration=work.spectrum.iteration)
-        del modes
-    spectrum = work.spectrum
-    energy = levels.fine
-    if work.slides is not None:
-        energy = levels.fine_with_soft(work.slides.modes, np.array(work.slides.curvatures))
-    index = spectra.certifier(energy, saddle.x, spectrum, goal, monitor, "eigenvalues").certify()
-    work.verdict = spectrum.verdict(band)
-    if index is None:
+
+def _find_slides(
+    coarse: System, x: Array, spectrum: Spectrum, goal: SpectrumGoal, monitor: Monitor
+) -> Slides:
+    local = coarse.preconditioned(replace(coarse.preconditioner, phonons=None))
+    early = replace(goal, budget=min(EARLY, goal.budget))
+    spectra.certifier(local, x, spectrum, early, monitor, "coarse eigenvalues").converge()
+    values, spectrum.converged = np.array(spectrum.values), False
+    soft = (values > goal.band) & (values < SOFT * coarse.typical_curvature)
+    return Slides(spectrum.modes[soft], values[soft].tolist())
+
+
+def _conclude(spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor) -> Certificate | Setback:
+    if (index := verdict.index) is None:
         raise Failure(
             "not_certified",
-            f"The spectrum had not converged after {goal.budget} iterations, so the index is "
+            f"The spectrum had not converged after {spectrum.iteration} iterations, so the index is "
             "unknown. Raise certificate.max_iterations to go on.",
         )
     listed = ", ".join(f"{value:.3e}" for value in spectrum.values)
@@ -103,5 +87,35 @@ def run(
     if index == 0:
         raise Failure("not_a_saddle", "The state reached has no eigenvalue below the zero band.")
     if index > 1:
-        return HigherIndex(spectrum.modes[:index], spectrum.values[:index])
-    return Certificate(spectrum.modes[0].copy(), work.verdict)
+        return Setback(Loss.HIGHER_INDEX, spectrum.modes[:index], spectrum.values[1])
+    return Certificate(spectrum.modes[0].copy(), verdict)
+
+
+def run(
+    problem: Problem, basin: Basin, saddle: Saddle, work: CertificateWork, monitor: Monitor
+) -> Certificate | Setback:
+    case, phases, x = problem.case, basin.phases, basin.lower(saddle.x)
+    band, seed, levels = problem.thresholds.zero_band, case.search.seed, basin.near(x)
+    goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed)
+    symmetries = max(case.domain.dim, len(phases.null))
+    if levels.fine.space.box.points > LARGE:
+        goal = replace(goal, width=1, most_soft=symmetries + 1)
+    rough, coarse = spectra.rough_goal(goal, symmetries), levels.coarse
+    work.spectrum = work.spectrum or spectra.start_spectrum(
+        coarse, x, levels.down(saddle.mode[None]), phases.parent, phases.null, seed
+    )
+    if work.task is Proving.SLIDES:
+        work.slides = _find_slides(coarse, x, work.spectrum, rough, monitor)
+        work.task = Proving.COARSE
+    if work.task is Proving.COARSE:
+        spectra.certifier(coarse, x, work.spectrum, rough, monitor, "coarse eigenvalues").converge()
+        most = work.spectrum.negative(band) + goal.most_soft
+        modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most)
+        work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
+        del modes
+    energy = levels.fine
+    if work.slides is not None:
+        energy = levels.fine_with_soft(work.slides.modes, np.array(work.slides.curvatures))
+    spectra.certifier(energy, saddle.x, work.spectrum, goal, monitor, "eigenvalues").certify()
+    work.verdict = work.spectrum.verdict(band)
+    return _conclude(work.spectrum, work.verdict, monitor)

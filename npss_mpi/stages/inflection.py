@@ -6,23 +6,23 @@ import numpy as np
 
 from npss_mpi.arrays import Array, stack
 from npss_mpi.errors import Failure
-from npss_mpi.models.energy import Point
 from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.physics.energy import Point
+from npss_mpi.search.staircase import BRIEF
 from npss_mpi.solvers.descent import Trace, descend
-from npss_mpi.solvers.lobpcg import Lobpcg
+from npss_mpi.solvers.lobpcg import Lobpcg, lowest_mode
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.nullspace import angles_between, find_nullspace
-from npss_mpi.stages.certificate import Certificate
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.trace import Curve, Traces
 
-#: The eigenvalues that are reported, as in the paper, and further vectors that keep them in order.
-COUNT, GUARDS = 6, 2
+#: This many eigenvalues are reported, as in the paper.
+COUNT = 6
+#: This many further vectors keep them in order where they cross.
+GUARDS = 2
 #: States that are added between two frames, to narrow the inflection point down.
 BISECTIONS = 5
-#: Eigensolver iterations for the growth mode at each state.
-GROWTH_STEPS = 60
 #: The change of the velocity in a step toward such a state: short ones do not pass it by far.
 FINE_STEPS = 0.03
 
@@ -69,10 +69,9 @@ class SpectrumFollower:
         hessian = energy.hessian(x)
         # The sound waves of the state before are all but converged here, and would satisfy the
         # eigensolver. The growth mode, which crosses them, has to be followed on its own.
-        growth = Lobpcg(energy, hessian, [self._growth, energy.at(x).gradient], self._null, count=1)
-        growth.converge(lambda values: 0.1 * np.abs(values), GROWTH_STEPS, self._monitor.pulse)
-        start = stack([self._modes, growth.vectors, energy.translations(x)], space.size)
-        del growth
+        starts = [self._growth, energy.at(x).gradient]
+        _, growth = lowest_mode(energy, x, starts, self._null, self._monitor.pulse, BRIEF)
+        start = stack([self._modes, growth, energy.generators(x)], space.size)
         solver = Lobpcg(energy, hessian, start, count=COUNT + GUARDS)
 
         def tolerances(values: Array) -> Array:
@@ -105,7 +104,6 @@ def run(
     problem: Problem,
     basin: Basin,
     saddle: Saddle,
-    certificate: Certificate,
     traces: Traces,
     curve: Curve,
     work: InflectionWork,
@@ -114,7 +112,7 @@ def run(
     trace, energy, rows = traces.backward, basin.levels.fine, work.states
     states = [saddle.x, *map(Lift(basin, saddle.x), trace.frames), basin.fine_parent.x]
     arcs = [0.0, *(-trace.arcs[step] for step in trace.frame_steps), curve.arcs[0]]
-    follower = SpectrumFollower(problem, basin, certificate.mode, monitor)
+    follower = SpectrumFollower(problem, basin, saddle.mode, monitor)
 
     def add(x: Array, arc: float) -> None:
         rows.append(row := follower.at(x, arc))

@@ -4,37 +4,30 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from npss_mpi.analysis import cautions
-from npss_mpi.analysis.cautions import Caution
-from npss_mpi.analysis.states import pattern_of
-from npss_mpi.arrays import Array, stack
-from npss_mpi.bulk.uniform import uniform_states
-from npss_mpi.case.schema import MEANING_OF_L, split_file
+from npss_mpi.arrays import Array, PerField
+from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import Failure
-from npss_mpi.models.energy import Point
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.naming import FAINT, UNKNOWN, Pattern
-from npss_mpi.models.phases import DISORDERED, UNIFORM
-from npss_mpi.multilevel.periodic import Repeat, repeat_of
-from npss_mpi.solvers.grid_slide import pinning_shift
-from npss_mpi.solvers.lbfgs import ENERGY_NOISE
-from npss_mpi.solvers.lobpcg import Lobpcg
-from npss_mpi.solvers.monitor import Monitor, Unsaved
-from npss_mpi.solvers.relaxation import Relaxation, relax
-from npss_mpi.stages import causes, deformation, placing
+from npss_mpi.physics.system import System
+from npss_mpi.search.crossing import STEP_OFF
+from npss_mpi.search.index_reduction import CLEARLY
+from npss_mpi.solvers.lobpcg import lowest_mode
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.relaxation import Relaxation
+from npss_mpi.stages import causes, settling
+from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
+from npss_mpi.structure import cautions
+from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.patterns import UNKNOWN, Pattern
+from npss_mpi.structure.regions import pattern_of
+from npss_mpi.structure.sameness import same_state
 
-#: Iterations between two checks that a phase is still the one named.
-NAME_CHECK = 100
-#: The barrier is measured from the parent, so that is converged this many times further than the
-#: saddle, but not beyond round-off, in gradient scales.
-FURTHER, ROUND_OFF = 100, 1e-13
-#: A relaxing phase is falling away once its gradient has risen by this factor, to at least this
-#: many gradient scales: more than a slide over the grid brings.
-RISE, LEAST_FALL = 300, 1e-3
-#: A field from a file is at rest under this many gradient scales. It then gets this many iterations
-#: of the eigensolver, and is a saddle if they find a curvature this many zero bands below zero.
-AT_REST, LOOK, CLEARLY = 1e-4, 60, 10
+#: The barrier is measured from the parent, so that is converged this many times further.
+FURTHER = 100
+#: But not beyond round-off, which is this many gradient scales.
+FINEST_GRADIENT = 1e-13
+#: Under this many gradient scales a file's field is meant as it is, and is no mere guess.
+AT_REST = 1e-4
 
 
 @dataclass
@@ -43,178 +36,128 @@ class Parent:
     energy: float
     residual: float
     phase: str
-    mu: float
+    mu: PerField
     cautions: list[Caution] = field(default_factory=list)
-    bare: "Parent | None" = None  # the phase before a potential deformed it
+    bare: "Parent | None" = None  # the phase before features deformed it
 
 
 @dataclass
 class ParentWork:
     relaxation: Relaxation | None = None
     bare: Parent | None = None
+    stepped_off: bool = False  # a saddle, onto which a file's field had relaxed
 
 
 def parent_tolerance(problem: Problem) -> float:
-    return max(problem.thresholds.tolerance / FURTHER, ROUND_OFF * problem.energy.scales.gradient)
+    least = FINEST_GRADIENT * problem.energy.scales.gradient
+    return max(problem.thresholds.tolerance / FURTHER, least)
 
 
-def is_named(pattern: Pattern, name: str) -> bool:
-    names = (name, DISORDERED) if name == UNIFORM else (name,)
-    return bool(split_file(name)) or (pattern.perfect and pattern.phase in names)
+def _system(problem: Problem) -> System:
+    """With no μ given the parent keeps its mean, and μ is whatever holds it there."""
+    mu, energy = problem.case.model.mu, problem.energy
+    return energy.conserving(True) if mu is None or energy.is_closed else energy.at_mu(mu)
 
 
-def relax_phase(
-    problem: Problem,
-    energy: Landau,
-    state: Relaxation,
-    name: str,
-    tolerance: float,
-    monitor: Monitor,
-    task: str,
-) -> tuple[Point, Pattern, bool]:
-    """The relaxed state, what it has become, and whether it was seen to be unstable.
-
-    A named phase starts all but relaxed. If it then falls away, into what may well look like it,
-    the energy and the residual are those from before its fall.
-    """
-    space, energy = energy.space, energy.suited_to(state.x)
-    residual, height, fell = np.inf, 0.0, False
-
-    def pattern(x: Array) -> Pattern:
-        return pattern_of(energy, x, problem.phases)
-
-    def lost(point: Point) -> bool:
-        """A phase that falls apart anneals for a long time, and to no purpose."""
-        nonlocal residual, height, fell
-        if point.residual < residual:
-            residual, height = point.residual, point.energy
-        # No stable mode outside the zero band could have given up that much.
-        allowed = residual**2 / problem.thresholds.zero_band + ENERGY_NOISE * abs(height)
-        rising = point.residual > max(RISE * residual, LEAST_FALL * energy.scales.gradient)
-        fell = rising and height - point.energy > allowed and not split_file(name)
-        return fell or (state.iteration % NAME_CHECK == 0 and not is_named(pattern(point.x), name))
-
-    point = relax(energy, state, monitor, task, tolerance, enough=lost)
-    if fell:
-        point.energy, point.residual = height, residual
-    if space.modulation(point.x) < FAINT * energy.scales.amplitude:
-        state.x = space.with_mean(np.zeros(space.size), space.mean(point.x))
-        point = energy.at(state.x)
-    return point, pattern(point.x), fell
+def first_guess(problem: Problem) -> Array:
+    if isinstance(start := parent_end(problem).start(_system(problem).reservoir), str):
+        raise causes.missing_parent(problem, start)
+    return start
 
 
-def in_repeat(
-    problem: Problem, energy: Landau, state: Relaxation, monitor: Monitor
-) -> tuple[Repeat, Relaxation, Monitor]:
-    """Where a phase is relaxed. Work in one repeat is too brief to be kept in a checkpoint."""
-    repeat, x = repeat_of(energy, state.x, problem.spaces)
-    if repeat.tiling is None:
-        return repeat, state, monitor
-    return repeat, Relaxation(x), Unsaved(monitor)
+def _is_at_rest(system: System, x: Array) -> bool:
+    return system.at(x).residual < AT_REST * system.scales.gradient
 
 
-def first_guess(problem: Problem, name: str, mu: float | None) -> Array:
-    energy, space = problem.energy, problem.energy.space
-    if file := split_file(name):
-        return placing.from_file(problem, file)
-    if placing.is_ordered(problem, name):
-        phase = placing.placements(problem, name, space)[0]
-        cell = placing.strained_cell(problem, phase, mu)
-        if cell.name != name and (own := placing.own_cell(problem, phase, mu)).name != name:
-            raise causes.missing_parent(problem, own.name)
-        return placing.place(problem, phase, cell.waves, space)
-    x = np.zeros(space.size)
-    if mu is None and name == DISORDERED:
-        return x
-    states = uniform_states(energy.model, energy.chemical_potential(x) if mu is None else mu)
-    if name not in states:
-        raise causes.missing_parent(problem, DISORDERED if states else UNKNOWN)
-    return space.with_mean(x, states[name].mean)
-
-
-def _refuse_saddle(problem: Problem, energy: Landau, x: Array, monitor: Monitor) -> None:
+def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor) -> None:
     """A file's field that is at rest but unstable would quietly relax into something else."""
-    space, band, at_rest = (
-        energy.space,
-        problem.thresholds.zero_band,
-        AT_REST * energy.scales.gradient,
-    )
-    if not space.modulation(x) or not parent_tolerance(problem) < energy.at(x).residual < at_rest:
-        return  # the check of its stability will see it as it is, or it is only a guess
-    energy = energy.suited_to(x)
-    held = energy.translations(x)
-    if space.free_mean and problem.case.model.mu is None:
-        held = stack([held, space.with_mean(0 * x, 1.0)], space.size)
-    starts = [
-        x - space.with_mean(0 * x, space.mean(x)),
-        energy.soft_noise(problem.case.search.seed),
-    ]
-    solver = Lobpcg(energy, energy.hessian(x), starts, held, count=1)
-    solver.converge(lambda values: 0.1 * np.abs(values), LOOK, monitor.pulse)
-    if solver.values[0] < -CLEARLY * band:
-        raise causes.unstable_parent(problem, f"it has a curvature of {solver.values[0]:.1e}")
+    moves = system.at(x).residual > parent_tolerance(problem)  # else its stability is seen later
+    if system.space.modulation(x) and moves and _is_at_rest(system, x):
+        system, seed = system.suited_to(x), problem.case.search.seed
+        starts = [system.space.with_mean(x, 0.0), system.soft_noise(seed)]
+        lowest, _ = lowest_mode(system, x, starts, system.generators(x), monitor.pulse)
+        if lowest < -CLEARLY * problem.thresholds.zero_band:
+            raise causes.unstable_parent(problem, f"it has a curvature of {lowest:.1e}")
 
 
-def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
-    """A named phase is relaxed on its own, and then deformed by the potential if there is one.
+def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
+    """A start beside the saddle on which a guess's symmetry has held it; None if it was no guess."""
+    system, space = _system(problem), problem.energy.space
+    if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
+        return None
+    step = system.constrain(mode) * STEP_OFF**2 * (space.norm(parent.x) or system.scales.amplitude)
+    return ParentWork(Relaxation(parent.x + step), stepped_off=True)
 
-    In an open box the bulk around the potential stays the reservoir, at its own μ.
-    """
-    if problem.energy.potential is None or split_file(problem.case.transition.parent):
-        return _relaxed(problem, work, monitor)
-    if work.bare is None:
-        work.bare, work.relaxation = _relaxed(problem.without_potential(), work, monitor), None
-    bare, energy = work.bare, problem.energy.at_mu(work.bare.mu)
-    if work.relaxation is None:
-        work.relaxation = Relaxation(deformation.start(problem, energy, bare.x))
-    point = deformation.deform(energy, bare.x, work.relaxation, parent_tolerance(problem), monitor)
-    mu = bare.mu if energy.space.free_mean else energy.chemical_potential(point.x)
-    notes = bare.cautions + cautions.of_grid(energy.space, point.x, "parent")
-    notes += deformation.cautions(problem, point.x, bare.phase)
-    monitor.say(f"The parent in the potential: energy {point.energy:.12g}")
-    return Parent(point.x, point.energy, point.residual, bare.phase, mu, notes, bare)
+
+def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: bool) -> list[Caution]:
+    """What relaxing did to a file's field, beyond its amplitude and its mean."""
+    space, given = problem.energy.space, first_guess(problem)
+    before, found = pattern_of(problem.energy, given, problem.phases), []
+    if stepped_off:
+        said = "the file's field relaxes onto a saddle, on which its symmetry holds it."
+        found.append(Caution("stepped_off", f"{said} The parent is the minimum beside that."))
+    a, b = (space.with_mean(y, 0.0) / (space.modulation(y) or 1.0) for y in (given, x))
+    if before != seen or not same_state(space, a, b, space.zeros()):
+        healed = ": its defects are gone" * (seen.perfect and not before.perfect)
+        became = f"to {seen}{healed}" if before != seen else "to another arrangement of that"
+        said = f"the file's field looks like {before}, but it relaxes {became}."
+        found.append(Caution("parent_changed", f"{said} The barrier is that of the relaxed state."))
+    return found
+
+
+def _decayed(problem: Problem, pattern: Pattern) -> Failure:
+    if coarse := cautions.of_grid(problem.energy.space, first_guess(problem), "parent"):
+        name = problem.case.transition.parent
+        said = f'The parent, "{name}", exists, but in this box it decays to {pattern}'
+        return Failure("unresolved", f"{said}: {coarse[0].message} {MEANING_OF_L}")
+    return causes.unstable_parent(problem, f"it decays to {pattern}")
 
 
 def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
-    """With no μ given it is relaxed at a fixed mean, and μ is whatever holds it there."""
-    space, name = problem.energy.space, problem.case.transition.parent
-    mu = problem.case.model.mu if space.free_mean else None
-    energy = problem.energy.at_fixed_mean() if mu is None else problem.energy.at_mu(mu)
+    end, system = parent_end(problem), _system(problem)
     if work.relaxation is None:
-        start = first_guess(problem, name, mu)
-        if split_file(name):
-            _refuse_saddle(problem, energy, start, monitor)
+        start = first_guess(problem)
+        if end.bulk is None:
+            _refuse_saddle(problem, system, start, monitor)
         work.relaxation = Relaxation(start)
         del start
-    state = work.relaxation
-    repeat, state, monitor = in_repeat(problem, energy, state, monitor)
-    energy, space = repeat.energy, repeat.energy.space
-    task = (name, parent_tolerance(problem), monitor, "parent")
-    point, pattern, fell = relax_phase(problem, energy, state, *task)
-    for _ in range(
-        space.box.dim if is_named(pattern, name) and not fell and space.modulation(point.x) else 0
-    ):
-        # Symmetry can hold the parent on a crest of the grid's pinning potential.
-        shift = pinning_shift(energy, point, np.inf, problem.thresholds.zero_band)
-        if shift is None:
-            break
-        state.x = space.shifted(state.x, shift)
-        point, pattern, fell = relax_phase(problem, energy, state, *task)
-    if not is_named(pattern, name):
-        if coarse := cautions.of_grid(
-            problem.energy.space, first_guess(problem, name, mu), "parent"
-        ):
-            said = f'The parent, "{name}", exists, but in this box it decays to {pattern}'
-            raise Failure("unresolved", f"{said}: {coarse[0].message} {MEANING_OF_L}")
-        raise causes.unstable_parent(problem, f"it decays to {pattern}")
+    found, pattern, fell = settling.settle(
+        problem, system, end, work.relaxation, parent_tolerance(problem), monitor, "parent"
+    )
+    if (phase := end.phase_of(pattern)) is None:
+        raise _decayed(problem, pattern)
     if fell:
         raise causes.unstable_parent(problem, "it falls apart as it is relaxed")
+    point, space, mu = found.point, found.system.space, system.reservoir
     if mu is None:
-        mu = energy.chemical_potential(point.x)
-        point.energy -= mu * space.mean(point.x)
-    notes = cautions.of_grid(space, point.x, "parent", repeat.copies)
-    if problem.case.model.ensemble == "open" and not space.free_mean:
-        notes.append(cautions.FIXED_MEAN)
-    phase = UNIFORM if name == UNIFORM else pattern.phase
-    monitor.say(f"Parent {name if name == UNIFORM else pattern}: energy {point.energy:.12g}")
-    return Parent(repeat.tile(point.x), point.energy, point.residual, phase, mu, notes)
+        mu = found.system.chemical_potential(point.x)
+        point.energy -= float(np.sum(mu * space.mean(point.x)))
+    x, notes = found.x, cautions.of_grid(space, point.x, "parent", found.repeat.copies)
+    notes += cautions.of_potential(problem.energy.space.box, problem.aliasing)
+    notes += cautions.of_model(system.theory, problem.case.model.ensemble == "open")
+    if end.bulk is None:
+        notes += _changes_of_file(problem, x, pattern, work.stepped_off)
+    monitor.say(f"Parent {phase if end.bulk else pattern}: energy {point.energy:.12g}")
+    return Parent(x, point.energy, point.residual, phase, mu, notes)
+
+
+def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
+    """A named phase is relaxed on its own, and then deformed by the features if there are any.
+
+    In an open box the bulk around them stays the reservoir, at its own μ.
+    """
+    if not (problem.energy.features and (end := parent_end(problem)).bulk):
+        return _relaxed(problem, work, monitor)
+    if work.bare is None:
+        work.bare, work.relaxation = _relaxed(problem.bulk(), work, monitor), None
+    bare, system, seed = work.bare, problem.energy.at_mu(work.bare.mu), problem.case.search.seed
+    work.relaxation = work.relaxation or settling.start_deforming(system, bare.x, seed)
+    point = settling.deform(system, bare.x, work.relaxation, parent_tolerance(problem), monitor)
+    mu = system.chemical_potential(point.x) if system.is_closed else bare.mu
+    notes = bare.cautions + cautions.of_grid(system.space, point.x, "parent")
+    seen = pattern_of(system, point.x, problem.phases)
+    if seen.phase != UNKNOWN and end.phase_of(Pattern(seen.phase, True)) is None:
+        said = f"the potential reaches far into the parent, which now looks like {seen}"
+        notes.append(Caution("deformed", f"{said}, not {bare.phase}."))
+    monitor.say(f"The parent in the potential: energy {point.energy:.12g}")
+    return Parent(point.x, point.energy, point.residual, bare.phase, mu, notes, bare)

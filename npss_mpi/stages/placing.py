@@ -1,97 +1,146 @@
-"""Named phases, relaxed in their own cells and set into the box."""
+"""An ordered phase in the box: how it lies, and what its droplets are made of.
+
+If it fits the box, that is the phase itself, all over the box. If not, it is one crystal with its
+own cell that ends at the rim, since a droplet needs no periodicity.
+"""
 
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.bulk.cell import OwnCell, UnitCell, Waves
+from npss_mpi.bulk.cell import Bulk, Waves
 from npss_mpi.case.schema import split_file
 from npss_mpi.errors import InputError
-from npss_mpi.io.given_fields import read_field
-from npss_mpi.models.phases import Phase
-from npss_mpi.models.placement import matching_angles, orientations, rotation
+from npss_mpi.multilevel.basin import Material
 from npss_mpi.multilevel.levels import strong_modes
+from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.problem import Problem
+from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.placement import matching_angles, orientations, rotation, strain
+from npss_mpi.structure.turning import best_turns, nearness
+
+#: A target fits the box up to this strain, which costs a droplet less than a rim would.
+FITS = 0.05
+#: A packing has so many waves to close that it fits only up to this strain.
+PACKING_FITS = 0.02
+#: In a box of fewer periods than this a rim takes too much room, and is a last resort.
+ROOMY = 6
+#: Waves of the two phases count as shared within about this many wavenumbers.
+SHARED = 0.12
+#: A crystal is summed wave by wave, so those under this share of the strongest are left out.
+FAINTEST_WAVE = 1e-3
+#: The crystal fades over this many periods at the rim, which the grid can still carry.
+RIM = 0.25
 
 
-def is_ordered(problem: Problem, name: str) -> bool:
-    return any(phase.name == name for phase in problem.phases)
-
-
-def orients(problem: Problem) -> bool:
+def _orients(problem: Problem) -> bool:
     """Whether the parent's waves can tell the target how to lie. Those around a spot cannot."""
-    name, potential = problem.case.transition.parent, problem.case.potential
-    return (
-        is_ordered(problem, name) or bool(split_file(name)) or potential.shape in ("wall", "slit")
-    )
+    name, shape = problem.case.transition.parent, problem.case.potential.shape
+    return bool(problem.variants(name) or split_file(name)) or shape in ("wall", "slit")
 
 
-def _stress_free(problem: Problem, phase: Phase) -> Phase:
-    """Where no symmetry fixes a cell's proportions, those that it relaxes to."""
-    if not (phase.free_edges or phase.by_sites):
-        return phase
-    cell = own_cell(problem, phase, problem.case.model.mu, resize=True)
-    return phase.stretched(cell.sizes) if cell.name == phase.name else phase
+def stress_free(problem: Problem, phase: Phase) -> Phase:
+    cell = problem.cells.at(phase, problem.case.model.mu, resize=True)
+    return phase.stretched(cell.sizes) if cell.exists else phase
 
 
-def placements(
-    problem: Problem, name: str, space: Space, parent: Array | None = None
-) -> list[Phase]:
+def placements(problem: Problem, name: str, space: Space, parent: Array | None) -> list[Phase]:
     """The ways to set a phase into the box, best first: as the target if there is a `parent`."""
-    case, wavenumber, box = problem.case, problem.energy.model.wavenumber, problem.energy.space.box
-    variants = [_stress_free(problem, phase) for phase in problem.phases if phase.name == name]
-    if parent is not None and case.transition.rotation is not None:
-        phase = orientations(variants, box, wavenumber)[0]
-        return [phase.rotated(rotation(case.transition.rotation, box.dim))]
-    neighbour = strong_modes(space, parent) if parent is not None and orients(problem) else None
+    turn, box = problem.case.transition.rotation, problem.energy.space.box
+    wavenumber = problem.energy.scales.wavenumber
+    variants = [  # where no symmetry fixes a cell's proportions, they are those that it relaxes to
+        stress_free(problem, phase) if phase.free_edges or phase.by_sites else phase
+        for phase in problem.variants(name)
+    ]
+    if parent is not None and turn is not None:
+        return [orientations(variants, box, wavenumber)[0].rotated(rotation(turn, box.dim))]
+    neighbour = strong_modes(space, parent) if parent is not None and _orients(problem) else None
     found = orientations(variants, box, wavenumber, neighbour)
     if held := [phase for phase in found if box.holds(phase.indices(box, wavenumber)).all()]:
         return held
     raise InputError(f'domain.N is too coarse to hold the waves of "{name}".')
 
 
-def own_cell(problem: Problem, phase: Phase, mu: float | None, resize: bool = False) -> OwnCell:
-    """At zero mean, or at `mu` with its mean free."""
-
-    def relax() -> OwnCell:
-        cell = UnitCell(problem.energy.model, phase)
-        bulk = cell.relax(mu, resize)
-        return OwnCell(cell.waves(bulk), bulk.energy, bulk.name, bulk.sizes)
-
-    key = (phase.name, *np.round(phase.basis @ phase.basis.T, 12).flat, mu, resize)
-    if key not in problem.cells:
-        problem.cells[key] = problem.energy.space.comm.decide(relax)
-    return problem.cells[key]
-
-
-def strained_cell(problem: Problem, phase: Phase, mu: float | None) -> OwnCell:
-    """The same, in the cell that the box forces on it: all but the relaxed state of the box."""
-    energy = problem.energy
-    return own_cell(problem, phase.fitted(energy.space.box, energy.model.wavenumber), mu)
-
-
-def place(
-    problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array | None = None
+def periodic(
+    problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array | None
 ) -> Array:
-    """The phase in the box; if there is a `parent`, shifted to match it or as the case says."""
-    lattice, offset = (
-        phase.lattice(space.box, problem.energy.model.wavenumber),
-        problem.case.transition.offset,
-    )
+    """The phase all over the box; if there is a `parent`, shifted to match it or as the case says."""
+    lattice = phase.lattice(space.box, problem.energy.scales.wavenumber)
     if parent is None:
         return waves.placed(space, lattice)
-    if offset is not None:
+    if (offset := problem.case.transition.offset) is not None:
         return space.shifted(waves.placed(space, lattice), np.array(offset))
     theirs = space.coefficients(parent, (phase.modes @ lattice).T)
     angles = space.comm.decide(lambda: matching_angles(phase.modes, waves.at(phase.modes), theirs))
     return waves.placed(space, lattice, angles)
 
 
-def from_file(problem: Problem, file: tuple[str, str], parent: Array | None = None) -> Array:
-    space, offset = problem.energy.space, problem.case.transition.offset
-    x = read_field(*file, space)
-    if parent is not None and offset is not None:
-        return space.shifted(x, np.array(offset))
-    if parent is not None and space.modulation(parent) and space.modulation(x):
-        return problem.energy.aligned(x, parent)
-    return x
+def fits(problem: Problem, phase: Phase) -> bool:
+    """Between packings the best orientation is seldom one of the box, so it is not asked for."""
+    box, wavenumber = problem.energy.space.box, problem.energy.scales.wavenumber
+    if wavenumber * box.lengths.min() < ROOMY:
+        return strain(phase, box, wavenumber) <= FITS
+    parents = problem.variants(problem.case.transition.parent)
+    packed = parents and (parents[0].by_sites or phase.by_sites)
+    if packed and not problem.case.transition.rotation:
+        return False
+    return strain(phase, box, wavenumber) <= (PACKING_FITS if phase.by_sites else FITS)
+
+
+def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre: Array) -> Array:
+    """With their conjugates, on this rank's block, about `centre`."""
+    turns = 2 * np.pi * wavevectors @ space.box.edges.T
+    first, *middle, last = (
+        np.exp(1j * np.outer(t.ravel(), along))
+        for t, along in zip(offsets(space, centre), turns.T, strict=True)
+    )
+    values = np.empty(extent(space.block))
+    for plane, factors in zip(values, first * coefficients, strict=True):
+        plane[...] = 2 * ((middle[0] * factors if middle else factors) @ last.T).real
+    for t, length in zip(offsets(space, centre), space.box.lengths, strict=True):
+        periods = length * np.linalg.norm(wavevectors[0])
+        values *= np.tanh(((0.5 - np.abs(t)) * periods / RIM) ** 2)
+    return values
+
+
+def _turn_and_shift(
+    problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array, turn: int
+) -> tuple[Array, Array, Array]:
+    """The rotation that shares the `turn`-th most waves with the parent, and the phase angles that
+    put those in step at the place that is returned last."""
+    wavenumber, dim = problem.energy.scales.wavenumber, space.box.dim
+    if not (_orients(problem) and space.modulation(parent)):
+        return np.eye(dim), np.zeros(len(phase.basis)), np.full(dim, 0.5)
+    indices = strong_modes(space, parent)
+    centre = peak_position(space, space.scalar.to_grid(space.first(parent)))
+    theirs, ours = (space.box.basis @ indices).T / wavenumber, waves.at(phase.modes)
+    values = space.coefficients(parent, indices) * np.exp(2j * np.pi * centre @ indices)
+
+    def choose() -> tuple[Array, Array, Array]:
+        turns = best_turns(phase.wavevectors, np.abs(ours), theirs, np.abs(values), SHARED)
+        matrix = np.eye(dim) if problem.case.transition.rotation else turns[turn % len(turns)][1]
+        weights = nearness(phase.wavevectors @ matrix.T, np.vstack([theirs, -theirs]), SHARED)
+        beside = weights @ np.append(values, values.conj())
+        return matrix, matching_angles(phase.modes, ours, beside), centre
+
+    return space.comm.decide(choose)
+
+
+def crystal(
+    problem: Problem, phase: Phase, cell: Bulk, space: Space, parent: Array, turn: int
+) -> Material:
+    """One that has its own `cell`, and ends at the rim."""
+    waves, phase = cell.waves, phase.stretched(cell.sizes)
+    matrix, angles, centre = _turn_and_shift(problem, phase, waves, space, parent, turn)
+    wavevectors = problem.energy.scales.wavenumber * waves.modes @ phase.rotated(matrix).basis
+    indices, factors = (wavevectors @ space.box.edges.T).T, np.exp(1j * waves.modes @ angles)
+    if (offset := problem.case.transition.offset) is not None:
+        factors = np.exp(2j * np.pi * (centre - offset) @ indices)
+    sizes = np.linalg.norm(waves.coefficients, axis=0)
+    kept = space.box.holds(indices) & (sizes > FAINTEST_WAVE * sizes[0])
+    parts = [
+        space.scalar.from_grid(_sum_of_waves(space, wavevectors[kept], row[kept], centre))
+        for row in waves.coefficients * factors
+    ]
+    return Material(space.with_mean(np.concatenate(parts), waves.mean), centre.tolist())

@@ -1,29 +1,33 @@
 """What every stage is given."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
-from npss_mpi.bulk.cell import OwnCell
+from npss_mpi.bulk.cells import Cells
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.phases import Phase
-from npss_mpi.multilevel.spaces import Spaces
+from npss_mpi.physics.system import System
 from npss_mpi.solvers.relaxation import Budget
+from npss_mpi.spectral.spaces import Spaces
+from npss_mpi.structure.phases import Phase
 
 
 @dataclass(frozen=True)
 class Problem:
     case: Case
-    energy: Landau  # on the user's grid; the chemical potential is the parent stage's to find
+    energy: System  # on the user's grid; the chemical potential is the parent stage's to find
     thresholds: Thresholds
     phases: list[Phase]  # all that can be named
     spaces: Spaces
-    #: Phases in their own cells, kept from one stage to the next since they are dear to relax.
-    cells: dict[Hashable, OwnCell] = field(default_factory=dict)
+    cells: Cells
+    aliasing: float = 0.0  # the share by which the potential depends on where the grid samples it
 
-    def without_potential(self) -> "Problem":
-        return replace(self, energy=self.energy.without_potential())
+    def bulk(self) -> "Problem":
+        """The same, away from the system's features."""
+        return replace(self, energy=self.energy.bulk())
+
+    def variants(self, name: str) -> list[Phase]:
+        """Those of an ordered phase; none for any other name."""
+        return [phase for phase in self.phases if phase.name == name]
 
     @property
     def target(self) -> str | None:

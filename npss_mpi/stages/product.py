@@ -1,49 +1,46 @@
 """Find what the nucleus grows into, past any state in which the lattice pins it, and name that."""
 
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import ClassVar, final
 
 import numpy as np
 
-from npss_mpi.analysis import states
-from npss_mpi.analysis.cautions import Caution
-from npss_mpi.analysis.states import Identity
 from npss_mpi.arrays import Array
-from npss_mpi.case.schema import split_file
+from npss_mpi.bulk.relaxing import relax_phase
+from npss_mpi.bulk.repeats import repeat_of_modes
 from npss_mpi.errors import Failure
-from npss_mpi.models.energy import Point
-from npss_mpi.models.naming import UNKNOWN
 from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.multilevel.levels import Level, strong_modes
-from npss_mpi.multilevel.periodic import repeat_of, repeat_of_modes
+from npss_mpi.physics.energy import Point
 from npss_mpi.search import growth, strings
+from npss_mpi.search.crossing import STAGNANT
+from npss_mpi.search.recovery import Setback
+from npss_mpi.search.staircase import BRIEF
 from npss_mpi.solvers.minimise import STRIDE
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import profile
 from npss_mpi.solvers.relaxation import Relaxation, relax, stagnation
+from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
-from npss_mpi.stages.mixture import DEFECT, find_mixture, name_product
-from npss_mpi.stages.parent import Parent
 from npss_mpi.stages.pathway import MARGIN, Pathway
 from npss_mpi.stages.problem import Problem
-from npss_mpi.stages.reasons import LongerWay
 from npss_mpi.stages.saddle import Saddle
-from npss_mpi.stages.setting import Setting
+from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.identity import DEFECT, Identity, Known, find_mixture, identify
+from npss_mpi.structure.patterns import UNKNOWN
+from npss_mpi.structure.sameness import is_parent
 
 #: Beyond a faint saddle the gradient starts under any tolerance, so it must fall to this share.
 FALL = 1e-3
-#: The first minimum beyond the saddle is reached once the descent stagnates to this share of the
-#: barrier.
-STAGNANT = 1e-4
 #: Growth is only slow, and not pinned, if its step is under this share of the barrier.
 FAINT_STEP = 1e-3
 #: A way that is to reach the product must get this share as low.
 NEARLY = 0.9
-#: A state is the parent again within this share of the barrier.
-HOME = 1e-4
-#: A state is all but a perfect phase if that has all but this share of its amplitude. That is
-#: looked at once in this many steps.
-PERFECT, LOOK_EVERY = 1e-4, 10
+#: A state is all but a perfect phase if that has all but this share of its amplitude.
+PERFECT = 1e-4
+#: Larger slabs are tried until this many in a row are no lower, since the lattice makes them uneven.
+MISSES = 3
 
 
 @dataclass
@@ -72,9 +69,18 @@ class Descent:
     state: Relaxation
 
 
+class Growing(Enum):
+    UNAIDED = "descend to the first minimum beyond the saddle"
+    TRIALS = "if the lattice pins the front there, try ever more of the new phase"
+    STEP = "find how high the step out of the pinned state is"
+    DESCEND = "descend from the lowest state, on the coarse level"
+    POLISH = "converge on the user's grid"
+
+
 @dataclass
 class ProductWork:
     level: ClassVar[Level] = "coarse"
+    task: Growing = Growing.UNAIDED
     descent: Descent | None = None
     first: Array | None = None  # the minimum that the nucleus reaches unaided
     lowest: Array | None = None  # the lowest trial beyond it
@@ -101,9 +107,8 @@ def _on_users_grid(problem: Problem, basin: Basin, point: Point, monitor: Monito
     """Where the last descent starts. A phase that repeats is first relaxed in one repeat."""
     if (x := _perfected(problem, basin, point)) is None:
         return basin.levels.up(point.x)
-    repeat, x = repeat_of(basin.levels.fine, basin.levels.up(x), problem.spaces)
-    energy, tolerance = repeat.energy.suited_to(x), problem.thresholds.tolerance / 2
-    return repeat.tile(relax(energy, Relaxation(x), monitor, None, tolerance).x)
+    state, tolerance = Relaxation(basin.levels.up(x)), problem.thresholds.tolerance / 2
+    return relax_phase(basin.levels.fine, state, tolerance, monitor, spaces=problem.spaces).x
 
 
 def _descend(
@@ -121,13 +126,11 @@ def _descend(
             lengths[period] = STRIDE * energy.space.norm(state.x)
         return lengths[period]
 
-    budget, stagnant = (
-        problem.descent_budget,
-        stagnation(STAGNANT * barrier if barrier else -np.inf),
-    )
+    budget = problem.descent_budget
+    stagnant = stagnation(STAGNANT * barrier if barrier else -np.inf)
 
     def enough(point: Point) -> bool:
-        due = descent.level == "coarse" and state.iteration % LOOK_EVERY == 1
+        due = descent.level == "coarse" and state.iteration % strings.STRETCH == 1
         return stagnant(point) or (due and _perfected(problem, basin, point) is not None)
 
     return relax(
@@ -145,13 +148,11 @@ def _carry_on(
     assert work.first is not None
     energy, misses = basin.levels.coarse, 0
     best = energy.value(work.first if work.lowest is None else work.lowest)
-    is_open = energy.space.free_mean
-    shares = [1.0] if is_open else growth.larger_shares(fraction)
-    for share in (share for share in shares if share > work.tried):
-        as_drop = front.is_drop and work.lowest is None and not is_open
-        if as_drop and share > growth.LARGEST_DROP:
+    for share in (share for share in front.larger_shares(fraction) if share > work.tried):
+        as_drop = front.is_drop and work.lowest is None and energy.is_closed
+        if as_drop and front.meets_images(share):
             break
-        if as_drop or misses < growth.MISSES or share == 1:
+        if as_drop or misses < MISSES or share == 1:
             point = front.trial(share, as_drop, monitor)
             misses = misses + 1 if point.energy >= best else 0
             if not misses:
@@ -159,9 +160,15 @@ def _carry_on(
         work.tried = share
 
 
+def _longer_way(images: list[Array], deepest: float) -> Setback:
+    return Setback(
+        Loss.LONGER_WAY, string=String(images, True, strings.MOST_IMAGES, deepest=deepest)
+    )
+
+
 def _pinned_step(
     basin: Basin, front: growth.Front, pathway: Pathway, work: ProductWork, monitor: Monitor
-) -> Pinning | LongerWay:
+) -> Pinning | Setback:
     """The step out of the pinned state. The way goes on if that is higher, or it is not deep."""
     inner, volume = front.basin(), basin.levels.fine.space.box.volume
     step = work.step = work.step or front.next_step()
@@ -170,7 +177,7 @@ def _pinned_step(
 
     def enough() -> bool:
         """A step that would be the highest is relaxed in full, lest it only seem so."""
-        due = len(step.tops) >= growth.STEP_ITERATIONS and not len(step.tops) % LOOK_EVERY
+        due = len(step.tops) >= BRIEF and not len(step.tops) % strings.STRETCH
         return due and strings.profile_of(inner, step.images, monitor).top <= limit
 
     strings.relax_string(inner, step, monitor, lambda: None, enough)
@@ -179,90 +186,106 @@ def _pinned_step(
     if found.heights[-1] < 0 and (higher or not pathway.is_deep):
         images = [*pathway.images, *step.images]
         deepest = height + found.heights[-1] / 2
-        return LongerWay(String(images, True, strings.MOST_IMAGES, deepest=deepest))
+        return _longer_way(images, deepest)
     return Pinning(height * volume, found.top * volume)
 
 
-def _cautions(
-    identity: Identity, parent_phase: str, target: str | None, pinning: Pinning | None
-) -> list[Caution]:
-    found = []
-    if pinning is not None:
+def _past_pinning(
+    known: Known, basin: Basin, pathway: Pathway, work: ProductWork, monitor: Monitor
+) -> Pinning | Setback | None:
+    """None unless the first minimum is a front, and more of the new phase would be lower."""
+    coarse, first = basin.levels.coarse, work.first
+    assert first is not None
+    energy = known.parent.energy + coarse.value(first) - basin.parent.energy
+    if identify(coarse, first, energy, known).kind == "phase":
+        return None
+    mixture = find_mixture(coarse, first, known)
+    if mixture is None or mixture.balanced or mixture.fraction >= 1 - DEFECT:
+        return None
+    phase = known.field_of(mixture.phase)
+    assert phase is not None
+    front = growth.Front(basin, first, phase)
+    if work.task is Growing.TRIALS:
+        _carry_on(basin, front, mixture.fraction, work, monitor)
+        work.task = Growing.STEP
+    return None if work.lowest is None else _pinned_step(basin, front, pathway, work, monitor)
+
+
+def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
+    found, identity, height = [], product.identity, (product.energy - known.parent.energy) * volume
+    if pinning := product.pinning:
         message = (
             f"growth is pinned: beyond the barrier the nucleus comes to rest {-pinning.height:.4g} "
             f"below the parent, and goes on by steps, of which the next is {pinning.step:.4g} high."
         )
         found.append(Caution("pinned", message))
-    if target and not split_file(target) and identity.phase != target:
-        is_same = identity.phase == parent_phase != UNKNOWN
+    if product.is_parent or height >= 0:
+        end = (
+            "the parent again"
+            if product.is_parent
+            else f"{identity.name}, {height:.4g} above the parent"
+        )
+        said = f"nothing grows: beyond the saddle the way ends in {end}. So this barrier is not"
+        found.append(Caution("no_growth", f"{said} that of a transition."))
+    if known.target not in (None, UNKNOWN, identity.phase):
+        is_same = identity.phase == known.parent_phase != UNKNOWN and identity.kind == "phase"
         same = ", another state of the parent's own phase" if is_same else ""
         message = (
-            f"the nucleus grows into {identity.name}{same}, not into {target}. The barrier is that "
-            "of leaving the parent, and the way on to the target may have further ones."
+            f"the nucleus grows into {identity.name}{same}, not into {known.target}. The barrier is "
+            "that of leaving the parent, and the way on to the target may have further ones."
         )
         found.append(Caution("other_product", message))
     return found
 
 
+def _named(
+    known: Known, basin: Basin, saddle: Saddle, end: Point, pinning: Pinning | None
+) -> Product:
+    levels, space = basin.levels, basin.levels.fine.space
+    identity = identify(levels.coarse, levels.down(end.x), end.energy, known)
+    home = is_parent(space, basin.fine_parent, saddle.x, saddle.energy, STAGNANT)(end)
+    product = Product(end.x, end.energy, end.residual, identity, home, pinning)
+    product.cautions = _cautions(known, product, space.box.volume)
+    return product
+
+
 def run(
     problem: Problem,
-    parent: Parent,
-    setting: Setting,
+    known: Known,
     basin: Basin,
     saddle: Saddle,
     pathway: Pathway,
-    traced_to: Array | None,
+    start: Array,
     work: ProductWork,
     monitor: Monitor,
-) -> Product | LongerWay:
-    """It sets out from the end of the trace, if there is one, and else from that of the pathway."""
-    levels, barrier = basin.levels, saddle.energy - parent.energy
-    if work.descent is None and work.first is None:
-        start = pathway.images[-1] if traced_to is None else traced_to
-        work.descent = Descent("coarse", Relaxation(start.copy()))
-    if work.descent is not None and work.descent.level == "coarse" and work.first is None:
-        work.first, work.descent = _descend(problem, basin, work.descent, monitor, barrier).x, None
-    if work.descent is None and work.first is not None:
-        mixture = find_mixture(problem, setting, basin, parent, work.first)
-        whole = (
-            states.identify(levels.coarse, work.first, basin.parent.x, problem.phases).kind
-            == "phase"
+) -> Product | Setback:
+    """It sets out from the coarse `start`: the end of the trace, or of the pathway."""
+    levels, floor = basin.levels, basin.fine_parent.energy
+    if work.task is Growing.UNAIDED:
+        work.descent = work.descent or Descent("coarse", Relaxation(start.copy()))
+        work.first = _descend(problem, basin, work.descent, monitor, saddle.energy - floor).x
+        work.task, work.descent = Growing.TRIALS, None
+    if work.task in (Growing.TRIALS, Growing.STEP):
+        if isinstance(step := _past_pinning(known, basin, pathway, work, monitor), Setback):
+            return step
+        assert work.first is not None
+        work.pinning = step if step and step.step > FAINT_STEP * saddle.barrier else None
+        work.descent = Descent(
+            "coarse", Relaxation(work.first if work.lowest is None else work.lowest)
         )
-        if mixture and not (whole or mixture.balanced) and mixture.fraction < 1 - DEFECT:
-            front = growth.Front(basin, work.first, mixture.material)
-            _carry_on(basin, front, mixture.fraction, work, monitor)
-            if work.lowest is not None:
-                step = _pinned_step(basin, front, pathway, work, monitor)
-                if isinstance(step, LongerWay):
-                    return step
-                work.pinning, work.step = (
-                    step if step.step > FAINT_STEP * saddle.barrier else None,
-                    None,
-                )
-        start = work.first.copy() if work.lowest is None else work.lowest
-        work.descent, work.lowest = Descent("coarse", Relaxation(start)), None
+        work.task, work.first, work.lowest, work.step = Growing.DESCEND, None, None, None
     assert work.descent is not None
-    if work.descent.level == "coarse":
+    if work.task is Growing.DESCEND:
         x = _on_users_grid(problem, basin, _descend(problem, basin, work.descent, monitor), monitor)
-        work.descent = Descent("fine", Relaxation(x))
+        work.task, work.descent = Growing.POLISH, Descent("fine", Relaxation(x))
     end = _descend(problem, basin, work.descent, monitor)
     if end.residual > problem.thresholds.tolerance:
-        raise Failure(
-            "not_converged", "Round-off stopped the product's descent above search.tolerance."
-        )
-    if setting.target and not pathway.is_deep:  # so the pathway has to end in the product itself
+        said = "Round-off stopped the product's descent above search.tolerance."
+        raise Failure("not_converged", said)
+    if known.target and not pathway.is_deep:  # so the pathway has to end in the product itself
         last = Lift(basin, saddle.x)(pathway.images[-1])
-        if (
-            profile(levels.fine, [last, end.x], parent.energy, monitor.pulse).top
-            > pathway.profile.top
-        ):
-            images, deepest = (
-                [*pathway.images, levels.down(end.x)],
-                NEARLY * (end.energy - parent.energy),
-            )
-            return LongerWay(String(images, True, strings.MOST_IMAGES, deepest=deepest))
-    identity = name_product(problem, setting, basin, parent, end)
-    home = states.is_parent(levels.fine.space, basin.fine_parent, saddle.x, saddle.energy, HOME)
-    monitor.say(f"The nucleus grows into {identity.name}: energy {end.energy:.12g}")
-    notes = _cautions(identity, parent.phase, problem.target, work.pinning)
-    return Product(end.x, end.energy, end.residual, identity, home(end), work.pinning, notes)
+        if profile(levels.fine, [last, end.x], floor, monitor.pulse).top > pathway.profile.top:
+            return _longer_way([*pathway.images, levels.down(end.x)], NEARLY * (end.energy - floor))
+    product = _named(known, basin, saddle, end, work.pinning)
+    monitor.say(f"The nucleus grows into {product.identity.name}: energy {end.energy:.12g}")
+    return product

@@ -8,35 +8,36 @@ mean. A target may nucleate that lies higher at zero mean, or does not exist the
 from dataclasses import dataclass, replace
 from typing import final
 
-import numpy as np
-
-from npss_mpi.analysis.cautions import Caution
-from npss_mpi.analysis.states import pattern_distance, pattern_of
-from npss_mpi.arrays import Array
-from npss_mpi.bulk.uniform import uniform_states
-from npss_mpi.case.schema import split_file
-from npss_mpi.errors import closing_in_step
-from npss_mpi.models.energy import Point
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.phases import DISORDERED, Phase
-from npss_mpi.models.placement import strain
-from npss_mpi.models.scales import conserves_mean
+from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.bulk.relaxing import TRIAL, relax_phase
 from npss_mpi.multilevel.basin import Material
+from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
+from npss_mpi.solvers.minimise import STRIDE
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.solvers.relaxation import Relaxation, relax
-from npss_mpi.spectral.space import Space
-from npss_mpi.stages import causes, placing, wetting
-from npss_mpi.stages.material import material_of
-from npss_mpi.stages.parent import Parent, in_repeat, is_named, relax_phase
+from npss_mpi.solvers.relaxation import Relaxation
+from npss_mpi.solvers.search import Origin
+from npss_mpi.stages import causes, settling
+from npss_mpi.stages.ends import Droplet, End, end_of
+from npss_mpi.stages.parent import Parent
 from npss_mpi.stages.problem import Problem
+from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.identity import BALANCE, drive_left
+from npss_mpi.structure.regions import grown_region, pattern_of
+from npss_mpi.structure.sameness import same_state
 
-#: Two states are the same within this relative distance, and their energies equal within this
-#: share.
-SAME, EQUAL = 1e-4, 1e-9
+#: Two grand potentials are equal within this share, which is as far as relaxing settles them.
+EQUAL = 1e-9
 #: A grid spoils the target if it moves its energy by this share of its depth below the parent.
 SPOILT = 0.3
-#: A box that strains the target by this much does not hold it, although it may hold a droplet.
-UNHOLDABLE = 0.3
+#: A closed box may feed only a drop of the target, but one in this share of the bulk is no film.
+DROP = 0.02
+
+THE_SAME = Caution(
+    "target_above_parent",
+    "Once relaxed, the parent and the target are the same state, or shifted copies of one. "
+    "So there is no transition between them: name another target.",
+)
 
 
 @final
@@ -48,7 +49,7 @@ class Target:
     residual: float | None = None
     #: At the parent's chemical potential. None if it does not exist there.
     driving_force: float | None = None
-    mean: float | None = None
+    mean: PerField | None = None
     refusal: Caution | None = None  # the status and the reason, if no nucleus of it can grow
 
 
@@ -57,170 +58,133 @@ class TargetWork:
     relaxation: Relaxation | None = None
 
 
-def _if_the_parent(space: Space, x: Array, parent: Parent) -> Caution | None:
-    if pattern_distance(space, x, parent.x) > SAME * space.norm(parent.x):
-        return None
-    return Caution(
-        "target_above_parent",
-        "Once relaxed, the parent and the target are the same state, or shifted copies of one. "
-        "So there is no transition between them: name another target.",
+def _adapted(problem: Problem, system: System, x: Array, monitor: Monitor) -> Point:
+    """A relaxed phase, once it has adapted to a free mean or to features."""
+    longest = STRIDE * max(system.space.norm(x), STRIDE * system.scales.amplitude)
+    state, tolerance = Relaxation(system.constrain(x.copy())), problem.thresholds.tolerance
+    return relax_phase(
+        system, state, tolerance, monitor, budget=TRIAL, stride=lambda: longest
+    ).point
+
+
+def _alike(problem: Problem, first: Array, second: Array) -> bool:
+    return len({pattern_of(problem.energy, x, problem.phases).phase for x in (first, second)}) == 1
+
+
+def _in_box(
+    problem: Problem, system: System, parent: Parent, end: End, work: TargetWork, monitor: Monitor
+) -> tuple[Target, Array | None]:
+    """The target as it fills the box, and its field, if the box holds it."""
+    if work.relaxation is None:
+        if isinstance(start := end.start(system.reservoir, parent.x), str):
+            return Target(end.name), None
+        work.relaxation = Relaxation(start)
+    found, pattern, _ = settling.settle(
+        problem, system, end, work.relaxation, problem.thresholds.tolerance, monitor, "target"
     )
-
-
-def _uniform(
-    problem: Problem, energy: Landau, parent: Parent, name: str
-) -> tuple[Target, Material | None]:
-    space, state = energy.space, uniform_states(energy.model, energy.mu).get(name)
-    if state is None:
-        return Target(DISORDERED), None
-    x = space.with_mean(np.zeros(space.size), state.mean)
-    target = Target(name, energy.value(x), 0.0, -state.energy, state.mean)
-    if space.free_mean or not state.mean:
-        target.refusal = _if_the_parent(space, x, parent)
-    return target, Material(x, state.mean - space.mean(x))
-
-
-def _with_free_mean(
-    problem: Problem, energy: Landau, x: Array, monitor: Monitor
-) -> tuple[Point, float] | None:
-    """A closed box's field at the parent's μ, less its mean; and that mean. None if it decays."""
-    fine = energy.space
-    space = Space(fine.box, fine.comm, grid=fine.layout.grid, free_mean=True, exchange="packed")
-    with closing_in_step(space):
-        free = energy.on(space).suited_to(x)
-        point = relax(free, Relaxation(x.copy()), monitor, None, problem.thresholds.tolerance)
-        mean, point.x = space.mean(point.x), fine.with_mean(point.x, 0.0)
-    names = (pattern_of(energy, y, problem.phases).phase for y in (x, point.x))
-    return (point, mean) if len(set(names)) == 1 else None
-
-
-def _from_file(
-    problem: Problem, energy: Landau, parent: Parent, work: TargetWork, monitor: Monitor
-) -> tuple[Target, Material | None]:
-    """The box is its own cell."""
-    name, tolerance = problem.case.transition.to[0], problem.thresholds.tolerance
-    if work.relaxation is None and (file := split_file(name)):
-        work.relaxation = Relaxation(placing.from_file(problem, file, parent.x))
-    assert work.relaxation is not None
-    point, pattern, _ = relax_phase(
-        problem, energy, work.relaxation, name, tolerance, monitor, "target"
-    )
-    target = Target(
-        pattern.phase, point.energy, point.residual, -point.energy, energy.space.mean(point.x)
-    )
-    target.refusal = _if_the_parent(energy.space, point.x, parent)
-    closed = not (energy.space.free_mean or conserves_mean(energy.model))
-    if closed and (freed := _with_free_mean(problem, energy, point.x, monitor)):
-        target.driving_force, target.mean = -freed[0].energy, freed[1]
-        return target, Material(freed[0].x, freed[1])
-    return target, Material(point.x)
-
-
-def _ordered(
-    problem: Problem,
-    energy: Landau,
-    parent: Parent,
-    phase: Phase,
-    work: TargetWork,
-    monitor: Monitor,
-) -> tuple[Target, Material | None]:
-    space, name = energy.space, phase.name
-    held = strain(phase, space.box, energy.model.wavenumber) < UNHOLDABLE
-    if work.relaxation is None and held:
-        strained = placing.strained_cell(problem, phase, parent.mu if space.free_mean else None)
-        if strained.name == name:
-            work.relaxation = Relaxation(
-                placing.place(problem, phase, strained.waves, space, parent.x)
-            )
-    target, material, grid = Target(name), None, causes.coarse_grid(problem, phase)
-    if work.relaxation is not None:
-        tolerance = problem.thresholds.tolerance
-        repeat, state, watch = in_repeat(problem, energy, work.relaxation, monitor)
-        point, pattern, _ = relax_phase(
-            problem, repeat.energy, state, name, tolerance, watch, "target"
-        )
-        if is_named(pattern, name):
-            mean = repeat.energy.space.mean(point.x)
-            target = Target(name, point.energy, point.residual, -point.energy, mean)
-            material = Material(repeat.tile(point.x))
-            target.refusal = _if_the_parent(space, material.x, parent)
-        if grid and not target.refusal:
-            exact = placing.strained_cell(problem, phase, parent.mu if space.free_mean else None)
-            error, depth = abs(point.energy - exact.energy), abs(parent.energy - exact.energy)
-            target.refusal = grid if not material or error > SPOILT * depth else None
-    cell = placing.own_cell(problem, phase, parent.mu, phase.free_edges or phase.by_sites)
-    if cell.name == name and cell.energy >= parent.energy:  # a droplet is free to change its cell
-        cell = placing.own_cell(problem, phase, parent.mu, resize=True)
-    if cell.name == name:
-        target.driving_force, target.mean = -cell.energy, cell.waves.mean
-        material = material_of(problem, phase, cell, space, parent.x)
-    elif material is None:
-        target.phase = cell.name
-    return target, material
+    target, x, point = Target(end.name), None, found.point
+    if phase := end.phase_of(pattern):
+        target, x = Target(phase, point.energy, point.residual), found.x
+        if same_state(system.space, x, parent.x):
+            return replace(target, refusal=THE_SAME), x
+    if (placed := end.placed(parent.x)) and (grid := causes.coarse_grid(problem, placed)):
+        exact = end.exact(system.reservoir, parent.x)
+        assert exact is not None
+        if x is None or abs(point.energy - exact.energy) > SPOILT * abs(
+            parent.energy - exact.energy
+        ):
+            target.refusal = grid
+    return target, x
 
 
 def _on_its_own(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
-    energy = problem.energy.at_mu(parent.mu)
-    if split_file(name):
-        target, material = _from_file(problem, energy, parent, work, monitor)
-    elif placing.is_ordered(problem, name):
-        phase = placing.placements(problem, name, energy.space, parent.x)[0]
-        target, material = _ordered(problem, energy, parent, phase, work, monitor)
-    else:
-        target, material = _uniform(problem, energy, parent, name)
-    if target.driving_force is not None:
-        target.driving_force += parent.energy  # so far it was less the target's ω alone
-    return target, material
+    system, end = problem.energy.at_mu(parent.mu), end_of(problem, name)
+    target, x = _in_box(problem, system, parent, end, work, monitor)
+    droplet = end.droplet(system.space, Origin(parent.x, parent.energy), parent.mu)
+    if (droplet is None or droplet.driving_force is None) and x is not None:  # the box is its cell
+        assert target.energy is not None
+        height = target.energy
+        if droplet is None and system.is_closed:
+            freed = _adapted(problem, system.conserving(False), x, monitor)
+            x, height = (freed.x, freed.energy) if _alike(problem, x, freed.x) else (x, height)
+        droplet = Droplet(target.phase, parent.energy - height, Material(x))
+    assert droplet is not None
+    target.phase, target.driving_force = droplet.phase, droplet.driving_force
+    if droplet.driving_force is not None and droplet.material:
+        target.mean = per_field(system.space.mean(droplet.material.x))
+    return target, droplet.material
 
 
-def _in_potential(
+def _has_transformed(system: System, parent: Parent, bulk: Array, drive: float) -> bool:
+    """Whether the target fills most of the deformed parent, or all that a closed box can feed."""
+    if parent.bare is None or system.features is None:
+        return False
+    share = system.features.share_of_bulk(grown_region(system, parent.x, parent.bare.x, bulk))
+    excess = system.space.mean(bulk - parent.bare.x) * system.is_closed
+    left = drive_left(system.at_mu(parent.bare.mu), parent.x, excess, drive)
+    return share > 1 / 2 or (share > DROP and left < BALANCE * drive)
+
+
+def _among_features(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """The driving force is the bulk's. Where that is not positive, or not known, it is the whole
     box's: a slit can favour a phase that the bulk does not."""
-    reservoir = replace(parent.bare or parent, x=parent.x)
-    target, bulk = _on_its_own(problem.without_potential(), reservoir, name, work, monitor)
-    if target.driving_force is None or bulk is None:
+    system, space, bare = problem.energy.at_mu(parent.mu), problem.energy.space, parent.bare
+    reservoir = replace(bare or parent, x=parent.x)
+    target, bulk = _on_its_own(problem.bulk(), reservoir, name, work, monitor)
+    if (drive := target.driving_force) is None or bulk is None:
         return target, None
-    found = wetting.wet(problem, parent, bulk, target.driving_force, monitor)
-    point = found.in_box if target.energy is not None else None
-    target.energy, target.residual = (point.energy, point.residual) if point else (None, None)
-    if parent.bare is None or target.driving_force <= 0 < found.gain:
-        target.driving_force = found.gain
-    target.refusal = found.refusal or target.refusal
-    return target, found.material
+    x, held_in_place = bulk.x, bulk.centre or problem.case.transition.offset
+    if bare and not (space.modulation(bare.x) or held_in_place):
+        x = settling.best_placed(system, x)
+    point = freed = _adapted(problem, system, x, monitor)
+    if system.is_closed and space.mean(x).any():  # a droplet's mean is free, even in a closed box
+        freed = _adapted(problem, system.conserving(False), x, monitor)
+    holds = target.energy is not None and point.residual <= problem.thresholds.tolerance
+    holds = holds and _alike(problem, point.x, freed.x)
+    target.energy, target.residual = (point.energy, point.residual) if holds else (None, None)
+    if bare is None or drive <= 0 < parent.energy - freed.energy:
+        target.driving_force = parent.energy - freed.energy
+    if _has_transformed(system, parent, x, drive):
+        target.refusal = causes.no_barrier("as the parent relaxes, the target grows out of it")
+    elif same_state(space, freed.x, parent.x, x):
+        said = "In this potential the target decays into the parent. Weaken it, or widen the box."
+        target.refusal = Caution("phase_missing", said)
+    return target, replace(bulk, x=freed.x)
+
+
+def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | None:
+    scale = problem.thresholds.zero_band * problem.energy.scales.amplitude**2
+    if abs(drive) <= EQUAL * max(abs(parent.energy), scale):
+        return Caution(
+            "target_above_parent",
+            "The parent and the target have equal grand potentials: they coexist, or one is the "
+            "other turned or mirrored. Nothing drives a nucleus of either, and the barrier is "
+            "infinite. Change the parameters, or name another target.",
+        )
+    above = Caution(
+        "target_above_parent",
+        f"At the parent's chemical potential the target's grand potential is {abs(drive):.3e} "
+        "above the parent's, so no nucleus of it can grow. Swap transition.from and transition.to "
+        "if the target is metastable, or change the parameters: `npss phases` shows what can "
+        "nucleate where.",
+    )
+    return above if drive < 0 else None
 
 
 def judge(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """The target, and on the fine level what its droplets are made of, if any can grow."""
-    if problem.energy.potential is None or split_file(name):
-        target, material = _on_its_own(problem, parent, name, work, monitor)
-    else:
-        target, material = _in_potential(problem, parent, name, work, monitor)
+    deformed = problem.energy.features and end_of(problem, name).bulk
+    target, material = (_among_features if deformed else _on_its_own)(
+        problem, parent, name, work, monitor
+    )
     if target.driving_force is None:
         target.refusal = causes.missing("target", name, target.phase)
-        return target, None
-    if target.refusal:
-        return target, None
-    if abs(target.driving_force) <= EQUAL * max(
-        abs(parent.energy), problem.thresholds.zero_band * problem.energy.scales.amplitude**2
-    ):
-        target.refusal = Caution(
-            "target_above_parent",
-            "The parent and the target have equal grand potentials: they coexist, or one is the "
-            "other turned or mirrored. Nothing drives a nucleus of either, and the barrier is "
-            "infinite. Change the parameters, or name another target.",
-        )
-    elif target.driving_force < 0:
-        target.refusal = Caution(
-            "target_above_parent",
-            f"At the parent's chemical potential the target's grand potential is "
-            f"{abs(target.driving_force):.3e} above the parent's, so no nucleus of it can grow. "
-            "Swap transition.from and transition.to if the target is metastable, or change the "
-            "parameters: `npss phases` shows what can nucleate where.",
-        )
+    else:
+        target.refusal = target.refusal or _without_drive(problem, parent, target.driving_force)
     return target, None if target.refusal else material

@@ -10,27 +10,27 @@ from typing import ClassVar, Literal, final
 
 import numpy as np
 
-from npss_mpi.analysis.nucleus import difference
-from npss_mpi.analysis.states import NEAR, pattern_distance
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
-from npss_mpi.models.energy import Point
 from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.physics.energy import Point
 from npss_mpi.search.crossing import step_off
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.stages.certificate import Certificate
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.setting import Setting
+from npss_mpi.structure.nucleus import difference
+from npss_mpi.structure.sameness import same_state
 
-#: The first step off the saddle, over its distance from the parent.
+#: The first step off the saddle is this share of its distance from the parent, where it is flat.
 FIRST_STEP = 0.02
-#: A trace has arrived within this share of its whole fall to the parent or the target. For the
-#: target, whose energy it may only be passing, the gradient must be under this share of its peak.
-ARRIVED, SLOW = 2e-3, 0.03
+#: A trace has arrived within this share of its whole fall, which no plot would show.
+ARRIVED = 2e-3
+#: It may only be passing the target's energy, unless its gradient is under this share of its peak.
+SLOW = 0.03
 
 Side = Literal["backward", "forward"]
 
@@ -108,9 +108,7 @@ def _extend(
         fallen = max((top - point.energy + basin.parent.energy) / (top - bottom), 0.0)
         slow = side == "backward" or point.residual < SLOW * trace.steepest
         trace.finished |= slow and abs(1 - fallen) < ARRIVED
-        if (
-            side == "forward" and fallen
-        ):  # the front moves steadily, so the volume is a power of time
+        if side == "forward" and fallen:  # a steady front makes the volume a power of time
             monitor.expect(fallen ** (1 / problem.case.domain.dim))
         monitor.record(f"trace {side}", point.energy, point.residual)
         return trace.finished
@@ -142,7 +140,6 @@ def run(
     setting: Setting,
     basin: Basin,
     saddle: Saddle,
-    certificate: Certificate,
     pathway: Pathway,
     work: TraceWork,
     monitor: Monitor,
@@ -154,7 +151,7 @@ def run(
         return Traces(along_images("backward"), along_images("forward"))
     energy, parent, lift = basin.levels.coarse, basin.parent.x, Lift(basin, saddle.x)
     space, top = energy.space, (energy.value(lift.top), saddle.energy)
-    step = step_off(energy, lift.top, basin.levels.down(certificate.mode), parent, FIRST_STEP)
+    step = step_off(energy, lift.top, basin.levels.down(saddle.mode), parent, FIRST_STEP)
 
     def start(sign: int) -> Trace:
         return Trace(lift.top + sign * step, arc=space.norm(step), spacing=space.norm(step))
@@ -168,8 +165,7 @@ def run(
     _extend(problem, basin, forward, "forward", (height, depth), monitor)
     backward, forward = (_matched(basin, lift, trace, top) for trace in (backward, forward))
     # Steepest descent can stop in a dip too shallow for the pathway to have noticed.
-    reach = pattern_distance(space, lift.top, parent)
-    if pattern_distance(space, backward.x, parent) > NEAR * reach:
+    if not same_state(space, backward.x, parent, lift.top):
         backward = along_images("backward")
     if pathway.is_deep and forward.energies[-1] > floor + pathway.profile.heights[-1]:
         forward = along_images("forward")

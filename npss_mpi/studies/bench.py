@@ -83,9 +83,7 @@ def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> 
         mode = energy.soft_noise(0)
         mode /= space.norm(mode)
         amplitude = energy.scales.amplitude
-        point = energy.at(
-            first_guess(problem, case.transition.parent, None) + 0.2 * amplitude * mode
-        )
+        point = energy.at(first_guess(problem) + 0.2 * amplitude * mode)
         hessian, out = energy.hessian(point.x), np.empty(space.size)
         kernels = {
             "hessian_seconds": _best(comm, lambda: hessian(mode, out)),
@@ -105,7 +103,7 @@ def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> 
         mark = meter.reading()
         work(iterations)
         solver = meter.since(mark)
-        fields = {"u": Field.on(space, lambda: space.to_grid(point.x))}
+        fields = {"u": Field.on(space, lambda: space.scalar.to_grid(space.first(point.x)))}
         write_fields(scratch / "field.h5", comm, fields, lambda *_: None, case.run.hdf5)
         total = meter.since(mark)
         parts = ("seconds", "fft", "exchange", "reductions", "arithmetic", "io")

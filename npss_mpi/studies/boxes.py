@@ -5,14 +5,14 @@ from itertools import product
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cell import UnitCell
-from npss_mpi.case.physics import known_phases
+from npss_mpi.case.building import known_phases
 from npss_mpi.case.schema import Case
-from npss_mpi.models.model import Model
-from npss_mpi.models.phases import Phase
-from npss_mpi.models.placement import signed_permutations
+from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
+from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.placement import signed_permutations
 
 #: An edge may be this many times as long as asked, if the phases then fit it better.
 LEEWAY = 1.3
@@ -58,17 +58,17 @@ class Boxes:
     pairs: list[tuple[Phase | None, Phase | None]]  # the orientations that share most waves
 
     @classmethod
-    def of(cls, case: Case, model: Model) -> "Boxes":
+    def of(cls, case: Case, model: Theory) -> "Boxes":
         phases, dim = known_phases(case, model.wavenumber), case.domain.dim
         names = [case.transition.parent, next(iter(case.transition.to), None)]
         parents, targets = ([p for p in phases if p.name == name] for name in names)
-        mu = case.model.mu
+        mu: PerField | None = case.model.mu
         if not parents and mu is None:
-            mu = float(model.df(np.zeros(1))[0])
+            mu = model.mu_at_zero
         size = 1.0
         if parents or targets:
             bulk = UnitCell(model, (parents or targets)[0]).relax(mu, resize=True)
-            size = bulk.size if bulk.exists else size
+            size = bulk.size if bulk.exists and bulk.size else size
             if bulk.exists and (free := parents or targets)[0].free_edges:
                 free[0] = free[0].stretched(bulk.sizes / size)
         turned = [t.rotated(turn) for t in targets for turn in signed_permutations(dim)]

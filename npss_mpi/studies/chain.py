@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+from npss_mpi.case.building import build_model
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.launch import open_problem
@@ -13,8 +13,8 @@ from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY
 from npss_mpi.io.states import STATES
-from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.common import Study, total_cost
 from npss_mpi.studies.limit import runner_for
 
@@ -34,7 +34,7 @@ def _overall(steps: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def run_chain(
-    case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Model | None
+    case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Theory | None
 ) -> dict[str, Any]:
     """Every step but the last goes as far as its product; `run.until` applies to the last."""
     if case.transition.rotation or case.transition.offset or case.search.start:

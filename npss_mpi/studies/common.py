@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from npss_mpi.case.building import build_model
 from npss_mpi.case.checks import check_phase_name, named_files
-from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.identity import digests_of, relocated, require_same, require_same_digests
@@ -18,12 +18,11 @@ from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import AGAIN, Damaged, InputError
 from npss_mpi.io.folder import OURS, SUMMARY, read_json_if_there, write_json
 from npss_mpi.io.states import STATES, is_sound
-from npss_mpi.models.digest import first_digest
-from npss_mpi.models.model import Model, forms_patterns
-from npss_mpi.models.phases import DISORDERED, UNIFORM
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
+from npss_mpi.structure.phases import DISORDERED, UNIFORM, phase_names
 
-Runner = Callable[[Case, Path, Communicator, Control, bool, Model | None], dict[str, Any]]
+Runner = Callable[[Case, Path, Communicator, Control, bool, Theory | None], dict[str, Any]]
 
 
 def stored(path: Path, comm: Communicator) -> dict[str, Any]:
@@ -32,7 +31,7 @@ def stored(path: Path, comm: Communicator) -> dict[str, Any]:
 
 
 def _answers(
-    summary: dict[str, Any], case: Case, folder: Path, comm: Communicator, own: Model | None
+    summary: dict[str, Any], case: Case, folder: Path, comm: Communicator, own: Theory | None
 ) -> bool:
     """Whether a stored run is finished, whole, and of this very case."""
     if summary.get("status") != "converged":
@@ -79,11 +78,11 @@ class Study:
         comm: Communicator,
         control: Control,
         identity: dict[str, Any] | None = None,
-        own: Model | None = None,
+        own: Theory | None = None,
     ) -> None:
         """`own` is a script's model, or one that stands for all of a study's."""
         if own is not None:
-            identity = {**(identity or {}), "script": {"model": first_digest(own)}}
+            identity = {**(identity or {}), "script": {"model": own.first_digest()}}
         self.folder, self.comm, self.control = file.parent, comm, control
         self._file, self._case, self._identity = (
             file,
@@ -120,7 +119,7 @@ class Study:
         case: Case,
         name: str,
         comm: Communicator,
-        own: Model | None = None,
+        own: Theory | None = None,
         runner: Runner = run_single,
     ) -> dict[str, Any]:
         """The summary of the run in a subfolder, which is started or resumed unless it is done.
@@ -148,14 +147,13 @@ def total_cost(summaries: list[dict[str, Any]]) -> dict[str, Counter[str]]:
     return cost
 
 
-def phases_to_consider(case: Case, names: list[str] | None, own: Model | None) -> list[str]:
+def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) -> list[str]:
     """The user's, or else the paper's for this model and dimension, and the case's own."""
     if names is None:
         names = ["lam", "hex", *(["bcc"] if case.domain.dim == 3 else []), *case.phases]
-        if case.model.name == "lp" and case.domain.dim == 2:
-            names += ["lq", "ddqc"]
+        names += [name for name in case.model.kind.phases if name in phase_names(case.domain.dim)]
         if UNIFORM in (case.transition.parent, *case.transition.to):
-            names = [*(names if forms_patterns(build_model(case.model, own)) else []), UNIFORM]
+            names = [*(names if build_model(case.model, own).forms_patterns else []), UNIFORM]
     for name in names:
         check_phase_name(case, "--phases", name)
     return [name for name in dict.fromkeys(names) if name != DISORDERED]

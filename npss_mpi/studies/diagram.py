@@ -17,6 +17,7 @@ from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, InputError, Interrupted
 from npss_mpi.io.folder import write_table
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.studies.common import Study, group_of, phases_to_consider
 from npss_mpi.studies.diagram_points import Diagram, Point
 from npss_mpi.studies.family import Family, ModelSource
@@ -30,6 +31,17 @@ BOUNDARIES = {
     "equal_energy": "{} and {} have equal energies",
     "nucleation": "the end of nucleation in {} of {}",
 }
+
+
+class _Watch(Monitor):
+    """Stops a group of ranks in the middle of a point."""
+
+    def __init__(self, study: Study, comm: Communicator) -> None:
+        self._study, self._comm = study, comm
+
+    def pulse(self) -> None:
+        if self._study.must_stop(self._comm):
+            raise Interrupted
 
 
 def _where(at: dict[str, float]) -> str:
@@ -168,12 +180,9 @@ def run_diagram(
     asked = {"axes": axes, "keys": list(axes), "phases": names, **options}
     study = Study(folder / "phases.json", case, comm, control, {"diagram": asked}, own)
     with comm.split(group := group_of(comm, groups)) as ours, threadpool_limits(1, "blas"):
-
-        def watch() -> None:
-            if study.must_stop(ours):
-                raise Interrupted
-
-        diagram = Diagram(case, names, ours, cell_points, resize, quick, source, watch)
+        diagram = Diagram(
+            case, names, ours, cell_points, resize, quick, source, _Watch(study, ours)
+        )
         warnings = comm.agree(lambda: diagram.check_cells(own))
         with study.claimed(fresh):
             for warning in warnings:

@@ -12,17 +12,18 @@ import numpy as np
 from scipy import optimize
 
 from npss_mpi.bulk.cell import POINTS_PER_WAVE
+from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.coexistence import BulkPhases
-from npss_mpi.case.physics import build_model, known_phases
+from npss_mpi.case.building import build_model, known_phases
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.driver.identity import require_same_digests
 from npss_mpi.errors import InputError, closing_in_step
-from npss_mpi.models.digest import digest
-from npss_mpi.models.model import Model
-from npss_mpi.models.phases import CATALOGUE, DISORDERED, UNIFORM, Phase
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
+from npss_mpi.physics.theory import Theory
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.structure.phases import CATALOGUE, DISORDERED, UNIFORM, Phase
 from npss_mpi.studies.family import Family, ModelSource
 
 #: A root is found to this share of the way between two points. Where a phase, or its stability,
@@ -48,19 +49,19 @@ class Diagram:
     resize: bool
     quick: bool = False  # energies alone: no stability, driving forces or coexistence
     source: ModelSource = None
-    watch: Callable[[], object] = lambda: None  # called at every step, and may stop the work
+    monitor: Monitor | None = None  # it hears of every step, and may stop the work
 
-    def _named(self, case: Case, model: Model) -> dict[str, Phase | None]:
+    def _named(self, case: Case, model: Theory) -> dict[str, Phase | str]:
         """Lamellae and cylinders need no third dimension, so the catalogue's first form serves."""
         known = known_phases(case, model.wavenumber)[: len(case.phases)] + CATALOGUE
-        return {n: next((p for p in known if p.name == n), None) for n in (DISORDERED, *self.names)}
+        return {n: next((p for p in known if p.name == n), n) for n in (DISORDERED, *self.names)}
 
-    def check_cells(self, own: Model | None) -> list[str]:
+    def check_cells(self, own: Theory | None) -> list[str]:
         """Refuse `cell_points` that cannot serve, and return warnings of those that hardly do."""
         if (points := self.cell_points) is None:
             return []
         phases, warnings = self._named(self.case, build_model(self.case.model, own)), []
-        for phase in filter(None, phases.values()):
+        for phase in (phase for phase in phases.values() if isinstance(phase, Phase)):
             waves = 1 / np.linalg.norm(phase.basis, axis=1).min()  # along the cell's longest edge
             said = (
                 f"--cell-points {points} gives {phase.name} {points / waves:.2g} points to a wave"
@@ -80,7 +81,7 @@ class Diagram:
         if self.source is None:
             return {}
         case, own = Family(self.case, self.source).at(at)
-        return {"model": digest(build_model(case.model, own))}
+        return {"model": build_model(case.model, own).digest()}
 
     def confirms(self, point: Point, folder: Path) -> bool:
         """Whether a stored point is whole, and known to be of this model. Another's is refused."""
@@ -91,13 +92,12 @@ class Diagram:
     @contextmanager
     def _phases(self, at: dict[str, float]) -> Iterator[tuple[BulkPhases, Case]]:
         case, own = Family(self.case, self.source).at(at)
-        model, mu = build_model(case.model, own), case.model.mu
-        phases = self._named(case, model)
-        if mu is None and UNIFORM in phases and phases[UNIFORM] is None:
-            mu = float(model.df(np.zeros(1))[0])
-        bulk = BulkPhases(model, phases, self.comm, self.cell_points, self.resize, mu, self.watch)
-        with closing_in_step(bulk):
-            yield bulk, case
+        theory = build_model(case.model, own)
+        phases = self._named(case, theory)
+        needs_mu = case.model.mu is None and phases.get(UNIFORM) == UNIFORM
+        mu = theory.mu_at_zero if needs_mu else case.model.mu
+        with closing_in_step(cells := Cells(theory, self.comm, self.cell_points, self.monitor)):
+            yield BulkPhases(cells, phases, self.resize, mu), case
 
     def _row(self, phases: BulkPhases, name: str, case: Case) -> dict[str, Any]:
         state = phases.own(name)
@@ -106,10 +106,14 @@ class Diagram:
         )
         if state is None or not state.converged:
             return row | ({} if state is None else {"state": "not_converged"})
-        row.update(energy=state.energy, size=state.size, mu=state.mu, edges=state.edges)
+        row.update(energy=state.energy, size=state.size, mu=state.mu)
+        if isinstance(phase := phases.phases[name], Phase) and len(phase.basis) == phase.dim:
+            ideal = np.linalg.norm(np.linalg.inv(phase.basis), axis=0) * state.sizes
+            row["edges"] = (ideal * phases.cells.theory.scales.period).tolist()
         if self.quick:
             return row | {"state": "exists"}
-        lowest = phases.lowest_curvature(name, case.domain.dim) or 0.0
+        if (lowest := phases.lowest_curvature(name, case.domain.dim)) is None:
+            return row | {"state": "exists"}
         stable = lowest > 0 if state.size is None else lowest >= -Thresholds.of(case).zero_band
         return row | {"state": "metastable" if stable else "unstable", "lowest_eigenvalue": lowest}
 

@@ -1,48 +1,16 @@
 """The distinct minima and saddles that runs have found, and routes between them."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import networkx
-import numpy as np
 
-from npss_mpi.arrays import Array
 from npss_mpi.io.given_fields import read_field
 from npss_mpi.io.states import STATES
-from npss_mpi.models.placement import signed_permutations
-from npss_mpi.models.scales import Scales
+from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.space import Space
-
-WAVES = 200
-ALIKE = 0.02  # the relative distance between amplitudes
-
-
-@dataclass
-class Signature:
-    """A state's energy and strongest Fourier amplitudes, which translations leave alone."""
-
-    energy: float
-    indices: Array
-    amplitudes: Array
-
-    @classmethod
-    def of(cls, space: Space, x: Array, energy: float) -> "Signature":
-        indices, values = space.peaks(x, WAVES)
-        return cls(energy, indices, np.abs(values))
-
-    def matches(self, space: Space, x: Array, energy: float, resolution: float) -> bool:
-        """Whether `x` is this state, up to a translation and a symmetry of the box."""
-        if abs(energy - self.energy) > resolution:
-            return False
-        metric = space.box.basis.T @ space.box.basis
-        turns = [
-            t for t in signed_permutations(space.box.dim) if np.allclose(t.T @ metric @ t, metric)
-        ]
-        found = np.abs(space.coefficients(x, np.hstack([turn @ self.indices for turn in turns])))
-        distance = np.linalg.norm(found.reshape(len(turns), -1) - self.amplitudes, axis=1).min()
-        return bool(distance <= ALIKE * np.linalg.norm(self.amplitudes))
+from npss_mpi.structure.sameness import Signature
 
 
 class Landscape:
@@ -58,10 +26,11 @@ class Landscape:
         x = read_field(str(self._folder / name / STATES), f"/{role}/u", space)
         resolution = 1e-6 * abs(energy) + self._round_off
         for known in self.states[kind]:
-            if self._signatures[known["id"]].matches(space, x, energy, resolution):
+            level = abs(energy - known["energy"]) <= resolution
+            if level and self._signatures[known["id"]].matches(space, x):
                 return str(known["id"])
         label = f"{kind[0].upper()}{len(self.states[kind])}"
-        self._signatures[label] = Signature.of(space, x, energy)
+        self._signatures[label] = Signature(space, x)
         self.states[kind].append({"id": label, **entry, "field": f"{name}/{STATES}:/{role}/u"})
         return label
 

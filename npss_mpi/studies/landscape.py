@@ -10,9 +10,9 @@ from npss_mpi.driver.launch import open_problem
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import AGAIN, InputError
-from npss_mpi.models.model import Model
-from npss_mpi.models.phases import DISORDERED
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
+from npss_mpi.structure.phases import DISORDERED
 from npss_mpi.studies.common import Study, phases_to_consider
 from npss_mpi.studies.graph import Landscape
 
@@ -40,7 +40,7 @@ def _plan(minimum: dict[str, Any], names: list[str], turn: int) -> dict[str, Any
 
 
 def _explore(
-    study: Study, case: Case, found: Landscape, names: list[str], budget: int, own: Model | None
+    study: Study, case: Case, found: Landscape, names: list[str], budget: int, own: Theory | None
 ) -> list[dict[str, Any]]:
     """Up to `budget` searches, each from the minimum that has had the fewest; the lowest first."""
     searches: list[dict[str, Any]] = []
@@ -85,7 +85,7 @@ def run_landscape(
     fresh: bool,
     budget: int,
     names: list[str] | None,
-    own: Model | None = None,
+    own: Theory | None = None,
 ) -> dict[str, Any]:
     if case.transition.to[1:]:
         raise InputError("transition.to names the route's far end in a landscape. Give one phase.")

@@ -10,9 +10,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from npss_mpi.analysis.extrapolation import continuum_energy, extrapolate
+from npss_mpi.case.building import build_model
+from npss_mpi.case.checks import check_wavenumber
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.physics import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.launch import open_problem
@@ -23,12 +23,13 @@ from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY
 from npss_mpi.io.given_fields import read_field
 from npss_mpi.io.states import STATES
-from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Runner, Study, start_of, stored, total_cost
+from npss_mpi.studies.extrapolation import continuum_energy, extrapolate
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
@@ -61,12 +62,13 @@ class SolvedBox:
 
 
 class Series:
-    def __init__(self, case: Case, comm: Communicator, own: Model | None) -> None:
+    def __init__(self, case: Case, comm: Communicator, own: Theory | None) -> None:
         self._model = build_model(case.model, own)
         self.case, self._comm, self._own = with_thresholds(case, self._model), comm, own
+        check_wavenumber(case, self._model)
         self._boxes = comm.decide(lambda: Boxes.of(case, self._model))
         self._side = FIRST_SIDE[case.domain.dim]
-        self._points = POINTS * (self._model.shells().max() / self._model.wavenumber) ** 0.3
+        self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
         self.solved: list[SolvedBox] = []
 
     def next_case(self, folder: Path, ranks: int) -> Case:
@@ -140,7 +142,7 @@ def runner_for(case: Case) -> Runner:
 
 
 def run_limit(
-    case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Model | None
+    case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Theory | None
 ) -> dict[str, Any]:
     series = Series(case, comm, own)
     try:

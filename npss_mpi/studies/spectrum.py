@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from npss_mpi.analysis.spectra import slides_of
-from npss_mpi.arrays import stack
+from npss_mpi.arrays import PerField, stack
 from npss_mpi.case import text
 from npss_mpi.case.loading import load_case
 from npss_mpi.driver.launch import open_problem
@@ -12,13 +11,14 @@ from npss_mpi.driver.summary import describe_spectrum
 from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import read_field
 from npss_mpi.io.states import STATES, open_states
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import Model
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
+from npss_mpi.physics.system import System
+from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.nullspace import phase_nullspace
+from npss_mpi.structure.spectra import slides_of
 
 #: A residual over its eigenvalue, and the preconditioner's least shift in curvature scales.
 ACCURACY, LEAST_SHIFT = 0.005, 0.01
@@ -28,7 +28,7 @@ MOST_VALUES = 500
 BYTES_EACH = 64
 
 
-def _require_same_energy(energy: Landau, path: Path, tolerance: float) -> None:
+def _require_same_energy(energy: System, path: Path, tolerance: float) -> None:
     """A script's model and a potential's files are not stored, and may have changed."""
     if energy.at(read_field(str(path), "/parent/u", energy.space)).residual > tolerance:
         raise InputError(
@@ -38,7 +38,7 @@ def _require_same_energy(energy: Landau, path: Path, tolerance: float) -> None:
 
 
 def stored_spectrum(
-    folder: Path, state: str, count: int, comm: Communicator, own: Model | None = None
+    folder: Path, state: str, count: int, comm: Communicator, own: Theory | None = None
 ) -> dict[str, Any]:
     """`state` is "parent", "saddle", "product" or a dataset such as "/path/frames/0002"."""
     path = folder if folder.suffix == ".h5" else folder / STATES
@@ -61,24 +61,21 @@ def stored_spectrum(
             raise InputError(f"--count {count} {short}")
         x = read_field(str(path), state if "/" in state else f"/{state}/u", space)
         lattice = read_field(str(path), "/parent/u", space) if state == "saddle" else x
-        mu = case.model.mu
-        if mu is None and space.free_mean:
+        mu: PerField | None = case.model.mu
+        if mu is None and not energy.is_closed:
             mu = energy.chemical_potential(read_field(str(path), "/parent/u", space))
         energy = energy.at_mu(mu or 0.0)
         if own is not None or case.potential.is_given:
             _require_same_energy(energy, path, case.search.tolerance or 0.0)
-        levels, shift = (
-            Levels(energy, energy),
-            max(energy.mean_curvature(x), LEAST_SHIFT * energy.scales.curvature),
-        )
-        null, _ = phase_nullspace(levels.preconditioned(shift).fine, lattice, band)
-        energy = levels.preconditioned(shift, null).fine
-        start = [energy.translations(x), null]
+        shift = max(energy.mean_curvature(x), LEAST_SHIFT * energy.scales.curvature)
+        null, _ = phase_nullspace(energy.suited_to(x, shift), lattice, band)
+        energy = Levels(energy, energy).preconditioned(lattice, null, shift).fine
+        start = [energy.generators(x), null]
         if state == "saddle":
             mode = read_field(str(path), "/saddle/mode", space)
             start += [mode, slides_of(energy, x, mode, lattice)]
         start += [energy.soft_noise(seed) for seed in range(max(count - len(null), 0) + 2)]
-        spectrum = Spectrum(space.orthonormal(stack(start, space.size), 0.1))
+        spectrum = Spectrum(space.orthonormal(energy.constrain(stack(start, space.size)), 0.1))
         del start
         goal = SpectrumGoal(
             band,

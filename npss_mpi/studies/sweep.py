@@ -12,8 +12,8 @@ from npss_mpi.driver.preflight import check_launch
 from npss_mpi.errors import AGAIN, Changed, InputError
 from npss_mpi.io.folder import write_table
 from npss_mpi.io.states import STATES
-from npss_mpi.models.model import Model
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.common import Study, group_of, start_of
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.limit import runner_for
@@ -22,7 +22,7 @@ from npss_mpi.studies.limit import runner_for
 BRIEF = {"path.trace": False, "path.spectrum": False, "run.report": False}
 
 
-def point_case(family: Family, key: str, value: float) -> tuple[Case, Model | None]:
+def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
     """The case at one value. A change of the box keeps its proportions and its grid spacing."""
     case, settings = family.case, dict[str, Any](BRIEF)
     if case.run.until != "path":
@@ -43,6 +43,7 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Model | No
 
 def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str, Any]:
     certified = summary["saddle"] if summary["status"] == "converged" else {}
+    steps = summary.get("pathway", {}).get("steps", [])
     return {
         key: value,
         "status": summary["status"],
@@ -55,9 +56,7 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
         "search_transforms": summary.get("cost", {}).get("saddle", {}).get("transforms"),
         "warnings": " ".join(w["kind"] for w in summary.get("warnings", [])),
         "driving_force": summary.get("target", {}).get("driving_force"),
-        "saddles": len(steps) // 2 + 1
-        if (steps := summary.get("pathway", {}).get("steps"))
-        else None,
+        "saddles": sum(step.get("converged", True) for step in steps[::2]) or None,
         "product": summary.get("product", {}).get("name"),
         "error": summary.get("limit", {}).get("error"),
         "folder": name,

@@ -14,9 +14,9 @@ from common import Json
 
 import npss_mpi
 from npss_mpi.bulk.coexistence import BulkPhases
-from npss_mpi.case.physics import build_model
-from npss_mpi.models.phases import CATALOGUE
+from npss_mpi.case.building import build_model
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.structure.phases import CATALOGUE
 from npss_mpi.studies.boxes import Boxes
 
 FAMILIES = {

@@ -8,10 +8,10 @@ from mpi4py_fft import PFFT
 from numpy.testing import assert_allclose
 
 from npss_mpi import principal_angles
-from npss_mpi.models.bloch_blocks import bloch_blocks, find_coupling
-from npss_mpi.models.landau import Landau
-from npss_mpi.models.model import landau_brazovskii
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.bloch_blocks import bloch_blocks, find_coupling
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.landau import Landau
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space

@@ -1,1 +1,0 @@
-"""What a state is: its name, the shape of its nucleus, its spectrum, and what casts doubt on it."""

@@ -1,0 +1,57 @@
+"""A field that repeats on its grid, held in one of its repeats.
+
+If all its modes' indices along an axis share a divisor with the number of points, the grid holds
+that many equal copies of it. The energy per volume, the gradient and the curvature of such fields
+are then exactly those of one copy, at a fraction of the cost.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.physics.system import System
+from npss_mpi.spectral.resample import Resampler
+from npss_mpi.spectral.spaces import Spaces
+
+#: A smaller grid is not worth setting up for fewer points than this.
+LEAST_POINTS = 100_000
+#: A repeat keeps at least this many points along each axis.
+SHORTEST = 4
+
+
+@dataclass(frozen=True)
+class Repeat:
+    energy: System  # of one repeat
+    copies: Array  # along each axis
+    tiling: Resampler | None = None  # None if the repeat is the whole box
+
+    def fold(self, x: Array) -> Array:
+        """The part of `x` that repeats."""
+        return x if self.tiling is None else self.tiling.down(x)
+
+    def tile(self, x: Array) -> Array:
+        return x if self.tiling is None else self.tiling.up(x)
+
+
+def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
+    """The least that holds these modes (columns), of which each rank may name its own."""
+    space, shape = energy.space, np.array(energy.space.box.shape)
+    common = space.comm.merge(np.gcd(np.gcd.reduce(indices, axis=1), shape), np.gcd)
+    copies = np.array(
+        [
+            max(d for d in range(1, max(n // SHORTEST, 1) + 1) if divisor % d == 0)
+            for divisor, n in zip(common.tolist(), shape.tolist(), strict=True)
+        ]
+    )
+    if copies.prod() == 1 or space.box.points < LEAST_POINTS or energy.features:
+        return Repeat(energy, np.ones_like(copies))
+    tiling = spaces.tiling(space, copies)
+    return Repeat(energy.on(tiling.small), copies, tiling)
+
+
+def repeat_of(energy: System, x: Array, spaces: Spaces) -> tuple[Repeat, Array]:
+    """The least that holds `x` exactly, and `x` in it."""
+    used = np.flatnonzero(energy.space.parts(x != 0).any(axis=0)) // 2
+    repeat = repeat_of_modes(energy, energy.space.modes.indices[:, used], spaces)
+    return repeat, repeat.fold(x)

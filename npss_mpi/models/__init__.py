@@ -1,1 +1,0 @@
-"""Free energies, and the ordered phases that they admit."""

@@ -1,0 +1,127 @@
+"""The models that a case can name. Nothing else knows one from another."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from npss_mpi.errors import InputError
+from npss_mpi.physics.consistency import check_model
+from npss_mpi.physics.model import Model
+from npss_mpi.physics.polynomial import Polynomial
+from npss_mpi.physics.theory import Theory
+
+#: The ratio of the two length scales that favours twelvefold order.
+DODECAGONAL = 2 * math.cos(math.pi / 12)
+#: A constant in f of over this many energy scales costs a barrier digits, and is left out.
+LARGE_CONSTANT = 1e3
+#: Beyond this many, a script's own f has lost them already.
+DROWNING = 1e5
+
+
+def landau_brazovskii(tau: float, gamma: float) -> Model:
+    """½ [(1 + Δ) u]² + τ u²/2! − γ u³/3! + u⁴/4!"""
+    return Model.from_polynomial(lambda k2: (1 - k2) ** 2, [0, 0, tau / 2, -gamma / 6, 1 / 24])
+
+
+def lifshitz_petrich(epsilon: float, alpha: float, q1: float = 1, q2: float = DODECAGONAL) -> Model:
+    """½ [(q1² + Δ)(q2² + Δ) u]² − ε u²/2 − α u³/3 + u⁴/4"""
+    return Model.from_polynomial(
+        lambda k2: ((q1**2 - k2) * (q2**2 - k2)) ** 2, [0, 0, -epsilon / 2, -alpha / 3, 1 / 4], q1
+    )
+
+
+def _wavenumber(symbol: Polynomial, local: Polynomial) -> float:
+    """Where D is least. If that is at k = 0, the inverse correlation length of the uniform state
+    nearest to u = 0, or else of u = 0 itself."""
+    squares = symbol.derivative().roots()
+    if (squares > 0).any():
+        heights = symbol(squares := squares[squares > 0])
+        sizes = np.abs(symbol.coefficients * squares[0] ** np.arange(len(symbol.coefficients)))
+        return float(np.sqrt(squares[np.argmax(heights <= heights.min() + 1e-9 * sizes.max())]))
+    uniform = Polynomial(polynomial.polyadd(local.coefficients, [0, 0, symbol.coefficients[0] / 2]))
+    states, bend = uniform.derivative().roots(), uniform.derivative().derivative()
+    nearest = min(states[bend(states) > 0], key=abs, default=0.0)
+    rise = Polynomial([-abs(float(bend(np.array(nearest)))), *symbol.coefficients[1:]])
+    if not (square := rise.roots().max(initial=0.0)) > 0:
+        raise InputError("model.symbol has no minimum at k > 0. Give model.wavenumber.")
+    return float(np.sqrt(square))
+
+
+def _polynomial_model(keys: Mapping[str, Any]) -> Model:
+    symbol, local = (np.trim_zeros(keys[name], "b") for name in ("symbol", "local"))
+    bounded = len(local) % 2 == 1 and local[-1] > 0
+    # An open model may be unbounded far from its phases, as phase-field interpolations are.
+    if not (len(local) >= 5 and (bounded or keys["ensemble"] == "open")):
+        raise InputError(
+            "model.local must end in a positive coefficient of u^4, u^6, ..., or the energy has "
+            "no minimum. It lists the coefficients of 1, u, u^2, ..."
+        )
+    if len(symbol) < 2 or symbol[-1] < 0:
+        raise InputError("model.symbol must end in a positive coefficient of k^2, k^4, ...")
+    wavenumber = keys["wavenumber"] or _wavenumber(Polynomial(symbol), Polynomial(local))
+    return Model.from_polynomial(Polynomial(symbol), local, wavenumber)
+
+
+@dataclass(frozen=True)
+class Kind:
+    build: Callable[[Mapping[str, Any]], Model] | None  # from [model]'s keys; None for a script's
+    needed: tuple[str, ...] = ()
+    defaults: Mapping[str, float] = field(default_factory=dict)  # of its other keys
+    #: The key that a term s u²/2 changes, and by how much for each unit of s.
+    temperature: tuple[str, float] | None = None
+    #: The usual phases of its own, beside those of every model.
+    phases: tuple[str, ...] = ()
+    #: Its customary unit of the gradient, in gradient scales.
+    gradient_unit: float = 1.0
+
+
+KINDS = {
+    "lb": Kind(
+        lambda keys: landau_brazovskii(keys["tau"], keys["gamma"]),
+        ("tau", "gamma"),
+        temperature=("tau", 1.0),
+    ),
+    "lp": Kind(
+        lambda keys: lifshitz_petrich(keys["epsilon"], keys["alpha"], keys["q1"], keys["q2"]),
+        ("epsilon", "alpha"),
+        {"q1": 1.0, "q2": DODECAGONAL},
+        temperature=("epsilon", -1.0),
+        phases=("lq", "ddqc"),
+        gradient_unit=math.sqrt(6),  # its quartic is u⁴/4, rather than u⁴/24
+    ),
+    "polynomial": Kind(_polynomial_model, ("symbol", "local"), temperature=("local.2", 0.5)),
+    "python": Kind(None),
+}
+
+
+def _without_large_constant(model: Model) -> Model:
+    constant, f = float(model.at(model.f, 0.0)[0]), model.f
+    if isinstance(f, Polynomial) and abs(constant) > LARGE_CONSTANT * model.scales.energy:
+        return replace(model.with_local(np.append(0, f.coefficients[1:])), left_out=constant)
+    if np.inf > abs(constant) > DROWNING * model.scales.energy:
+        raise InputError(
+            f"The model's f is {constant:.3g} at zero, which drowns a barrier. Subtract that."
+        )
+    return model
+
+
+def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
+    """That of a case's [model]. `own` is a script's."""
+    kind = KINDS[keys["name"]]
+    keys = {**keys, **{key: value for key, value in kind.defaults.items() if keys[key] is None}}
+    if (build := kind.build) and own is not None:
+        raise InputError(
+            f'A Model was passed, but model.name = "{keys["name"]}". Set it to "python".'
+        )
+    if (theory := build(keys) if build else own) is None:
+        raise InputError('model.name = "python" needs a script, as npss_mpi.run(case, model=...).')
+    if not isinstance(theory, Model):
+        return theory
+    model = replace(theory, wavenumber=keys["wavenumber"] or theory.wavenumber)
+    if own is not None:
+        check_model(model)
+    return _without_large_constant(model)

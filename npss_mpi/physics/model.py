@@ -1,0 +1,173 @@
+"""Landau models: E = mean of ½ u D(−Δ) u + f(u), and any further terms."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.physics import digest, uniform
+from npss_mpi.physics.landau import Landau
+from npss_mpi.physics.polynomial import Polynomial
+from npss_mpi.physics.scales import Function, Scales, scales_of, symbol_strength
+from npss_mpi.physics.system import System
+from npss_mpi.physics.terms import Term
+from npss_mpi.physics.theory import Theory, Uniform
+from npss_mpi.spectral.space import Space
+
+#: A symbol that rises by this many times its strength toward k = 0 has a pole there.
+POLE = 1e4
+
+
+@dataclass(frozen=True)
+class Model(Theory):
+    """A free energy: a Fourier symbol D(k²), and a local function f with two derivatives.
+
+    All four take and return NumPy arrays. `wavenumber` is the |k| at which phases form, where D is
+    least. If D is least at k = 0, it is about the inverse of an interface's width.
+
+    With several `fields`, u and f′ have a leading axis for them, and D and f″ have two.
+    """
+
+    symbol: Function
+    f: Function
+    df: Function
+    d2f: Function
+    wavenumber: float = 1.0
+    _: KW_ONLY
+    fields: tuple[str, ...] = ("u",)
+    terms: tuple[Term, ...] = ()
+    left_out: float = 0.0
+
+    @classmethod
+    def from_polynomial(
+        cls, symbol: Function, local: Sequence[float], wavenumber: float = 1.0
+    ) -> "Model":
+        """The model with f(u) = local[0] + local[1] u + local[2] u² + ..."""
+        f = Polynomial(local)
+        return cls(symbol, f, f.derivative(), f.derivative().derivative(), wavenumber)
+
+    def with_local(self, coefficients: Array) -> "Model":
+        f = Polynomial(coefficients)
+        return replace(self, f=f, df=f.derivative(), d2f=f.derivative().derivative())
+
+    def along(self, e: Array) -> "Model":
+        """The model of one field t, where the fields are t times the vector `e`."""
+        if not self.fields[1:]:
+            return self
+        line: Function = partial(np.multiply.outer, e)
+        return Model(
+            lambda k2: np.einsum("a,b,ab...", e, e, self.symbol(k2)),
+            lambda t: self.f(line(t)),
+            lambda t: np.einsum("a,a...", e, self.df(line(t))),
+            lambda t: np.einsum("a,b,ab...", e, e, self.d2f(line(t))),
+            self.wavenumber,
+        )
+
+    @cached_property
+    def first(self) -> "Model":
+        """That of the first field, with the others at zero. It sets the scales."""
+        return self.along(np.eye(len(self.fields))[0])
+
+    @property
+    def sections(self) -> list["Model"]:
+        """Enough lines through zero to see every field, and how they are coupled."""
+        return [self.along(e) for e in uniform.directions(len(self.fields))]
+
+    def system(self, space: Space) -> System:
+        return Landau(self, space)
+
+    @cached_property
+    def shells(self) -> Array:
+        radii = self.wavenumber * np.linspace(0.05, 4, 1581)
+        heights = self.first.symbol(radii**2)
+        dips = (heights[1:-1] <= heights[:-2]) & (heights[1:-1] < heights[2:])
+        return np.append(radii[1:-1][dips], self.wavenumber)
+
+    def cheapest_wave(self) -> float:
+        radii = self.wavenumber * np.append(0, np.geomspace(1e-4, 1e4, 20_001))
+        with np.errstate(all="ignore"):
+            heights = self.first.symbol(np.maximum(radii, radii[1]) ** 2)
+        return float(radii[np.nanargmin(heights)])
+
+    def uniform_curvature(self, mean: PerField) -> float:
+        radii, count = np.append(self.shells, [] if self.forms_patterns else 0), len(self.fields)
+        matrices = self.symbol(radii**2).reshape(count, count, -1).T + self.at(self.d2f, mean)
+        return float(np.linalg.eigvalsh(matrices).min())
+
+    @cached_property
+    def forms_patterns(self) -> bool:
+        long, preferred = self.first.symbol(self.wavenumber**2 * np.array([1e-4, 1]))
+        return bool(preferred < long)
+
+    @cached_property
+    def least(self) -> float:
+        """D at the wavenumber, or at k = 0 if the model forms no patterns."""
+        return float(self.first.symbol(np.array([self.wavenumber**2 * self.forms_patterns]))[0])
+
+    @cached_property
+    def _strength(self) -> float:
+        with np.errstate(all="ignore"):
+            return symbol_strength(self.first.symbol, self.wavenumber, self.least)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return scales_of(self.first.d2f, self.wavenumber, self.least, self._strength)
+
+    @cached_property
+    def has_pole(self) -> bool:
+        """The limit counts too, since users set 1/k² to zero at k = 0."""
+        with np.errstate(all="ignore"):
+            rises = self.first.symbol(self.wavenumber**2 * np.array([0, 1e-12])) - self.least
+        return not np.abs(rises).max() < POLE * self._strength
+
+    @property
+    def is_bounded(self) -> bool:
+        if self.terms or not isinstance(self.f, Polynomial):
+            return False
+        local = np.trim_zeros(self.f.coefficients, "b")
+        return len(local) >= 5 and len(local) % 2 == 1 and bool(local[-1] > 0)
+
+    def at(self, function: Function, mean: PerField | Array) -> Array:
+        """f or a derivative at one value of the fields, with their axes even if there is one."""
+        u = np.resize(np.asarray(mean, float), (len(self.fields), 1))
+        return np.atleast_1d(function(u if self.fields[1:] else u[0])[..., 0])
+
+    @property
+    def mu_at_zero(self) -> PerField:
+        return per_field(self.at(self.df, 0.0))
+
+    def uniform_states(self, mu: PerField | None) -> list[Uniform]:
+        if mu is None or self.has_pole:
+            return [Uniform(per_field(np.zeros(len(self.fields))), float(self.at(self.f, 0.0)[0]))]
+        return uniform.minima(self, np.resize(mu, len(self.fields)))
+
+    def with_terms(self, linear: float, quadratic: float) -> "Model":
+        if isinstance(self.f, Polynomial):
+            return self.with_local(
+                polynomial.polyadd(self.f.coefficients, [0, linear, quadratic / 2])
+            )
+        first = 0 if self.fields[1:] else slice(None)
+
+        def added(values: Array, place: object, term: Array | float) -> Array:
+            values = np.array(values, float)
+            values[place] += term  # type: ignore[call-overload]
+            return values
+
+        return replace(
+            self,
+            f=lambda u: self.f(u) + u[first] * (linear + quadratic * u[first] / 2),
+            df=lambda u: added(self.df(u), first, linear + quadratic * u[first]),
+            d2f=lambda u: added(self.d2f(u), (0, 0) if self.fields[1:] else first, quadratic),
+        )
+
+    def digest(self, space: Space | None = None) -> list[float]:
+        return digest.digest(self, space)
+
+    def first_digest(self) -> list[float]:
+        points, first = np.array([0.37, 0.9, 2.3]), self.first
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num([*first.symbol(points), *first.f(points), self.wavenumber])
+        return [float(f"{value:.12g}") for value in values]

@@ -1,0 +1,61 @@
+"""Estimates of the inverse Hessian. Each is a value: a change makes a new one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array, complex_view
+from npss_mpi.physics.bloch_blocks import BlochBlocks
+from npss_mpi.physics.phonons import Phonons
+from npss_mpi.spectral.vectors import Vectors
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """1/σ, where the shift σ is a typical curvature of the modes that matter."""
+
+    shift: float = 1.0
+
+    def apply(self, vector: Array, offset: float = 0.0, out: Array | None = None) -> None:
+        """Multiply by a positive definite estimate of (H + offset)⁻¹, in place or into `out`."""
+        np.divide(vector, self.shift + offset, out=vector if out is None else out)
+
+
+@dataclass(frozen=True)
+class SoftModes:
+    """A few orthonormal directions of known, small curvature, which only some `entries` have."""
+
+    space: Vectors
+    entries: Array  # among a vector's complex ones
+    rows: Array
+    curvatures: Array
+
+    def correction(self, vector: Array, offset: float) -> Array:
+        along = self.space.gram(self.rows, vector.view(complex)[self.entries].view(float))
+        return np.asarray(along / (self.curvatures + offset) @ self.rows)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FourierPreconditioner(Preconditioner):
+    """1/(D + σ), with D measured from its least value. If given, the parent's Bloch blocks take
+    its place on their waves, and the parent's sound waves and further soft modes are added."""
+
+    inverse: Array
+    blocks: BlochBlocks | None = None
+    phonons: Phonons | None = None
+    #: Added to the sound waves' curvatures, which a nucleus raises.
+    stiffening: float = 0.0
+    soft: SoftModes | None = None
+
+    def apply(self, vector: Array, offset: float = 0.0, out: Array | None = None) -> None:
+        out = vector if out is None else out
+        waves = self.phonons.correction(vector, offset + self.stiffening) if self.phonons else None
+        lift = self.soft.correction(vector, offset) if self.soft else None
+        solved = self.blocks.solve(complex_view(vector)) if self.blocks else None
+        np.multiply(vector, self.inverse, out=out)
+        if self.blocks:
+            complex_view(out)[self.blocks.entries] = solved
+        if self.phonons and waves is not None:
+            self.phonons.add(out, waves)
+        if self.soft and lift is not None:
+            out.view(complex)[self.soft.entries] += lift.view(complex)

@@ -1,0 +1,51 @@
+"""The terms that an energy may have beside ½ u D u + f(u)."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from npss_mpi.arrays import Array, complex_view
+from npss_mpi.physics.energy import Operator
+from npss_mpi.physics.features import Features
+from npss_mpi.spectral.positions import shift_of_peak
+from npss_mpi.spectral.space import Space
+
+
+class Term(ABC):
+    """One of any form, on any space. It is the same everywhere, and zero for uniform fields."""
+
+    #: Its degree along a straight line, if it is a polynomial there.
+    degree: int | None = None
+
+    @abstractmethod
+    def evaluate(self, space: Space, x: Array, gradient: Array) -> float:
+        """Add its gradient, and return this rank's share of its mean over the box."""
+
+    @abstractmethod
+    def hessian(self, space: Space, x: Array) -> Operator:
+        """What adds its Hessian's product with the first argument to the second."""
+
+
+class Potential:
+    """h(x) u + m(x) u²/2, of the first field. It is local, and so shares the transforms of f."""
+
+    def __init__(self, space: Space, linear: Array, quadratic: Array, period: float) -> None:
+        self._space, self.linear, self.quadratic = space, linear, quadratic
+        datasets = {"/potential/linear": linear, "/potential/quadratic": quadratic}
+        self.features = Features(space, datasets, period, self._best_shift)
+
+    def force(self, u: Array, rows: slice) -> Array:
+        """h + m u, for the values in these rows of the block."""
+        return np.asarray(self.linear[rows] + self.quadratic[rows] * u)
+
+    def total(self, u: Array, rows: slice) -> float:
+        """The sum of the energy density over the same."""
+        return float(np.vdot(u, self.linear[rows] + self.quadratic[rows] * u / 2))
+
+    def _best_shift(self, x: Array) -> Array:
+        space = self._space.scalar
+        u, spectrum = space.to_grid(self._space.first(x)), complex_view(space.zeros())
+        for part, values in ((self.linear, u), (self.quadratic, u * u / 2)):
+            ours, theirs = (complex_view(space.from_grid(v)) for v in (part, values))
+            spectrum -= ours * theirs.conj()
+        return shift_of_peak(space, spectrum)

@@ -1,0 +1,88 @@
+"""What may be asked of a free energy apart from any grid."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, final
+
+from npss_mpi.arrays import Array, PerField
+from npss_mpi.physics.scales import Scales
+from npss_mpi.spectral.space import Space
+
+if TYPE_CHECKING:
+    from npss_mpi.physics.system import System
+
+
+@final
+@dataclass
+class Uniform:
+    mean: PerField
+    energy: float  # the grand potential
+
+
+class Theory(ABC):
+    #: The names of its fields. The first carries a phase's pattern.
+    fields: tuple[str, ...]
+    #: The |k| at which phases form; between uniform phases, about the inverse width of a wall.
+    wavenumber: float
+    #: A constant of the energy density that was left out, since it would drown a barrier.
+    left_out: float
+
+    @abstractmethod
+    def system(self, space: Space) -> "System":
+        """The energy on this space, with its means conserved."""
+
+    @property
+    @abstractmethod
+    def scales(self) -> Scales: ...
+
+    @property
+    @abstractmethod
+    def shells(self) -> Array:
+        """The wavenumber, and every other |k| near which waves cost least."""
+
+    @abstractmethod
+    def cheapest_wave(self) -> float:
+        """The |k| that costs least, sought far beyond the wavenumber on either side."""
+
+    @abstractmethod
+    def uniform_curvature(self, mean: PerField) -> float:
+        """The lowest eigenvalue of a uniform state in infinite space."""
+
+    @property
+    @abstractmethod
+    def forms_patterns(self) -> bool:
+        """Whether waves of the wavenumber cost less than very long ones."""
+
+    @property
+    @abstractmethod
+    def has_pole(self) -> bool:
+        """Whether long waves cost ever more, which conserves the mean in any ensemble."""
+
+    @property
+    @abstractmethod
+    def is_bounded(self) -> bool:
+        """Whether the energy is known to have a lower bound."""
+
+    @property
+    @abstractmethod
+    def mu_at_zero(self) -> PerField:
+        """The chemical potential of the uniform state of zero mean."""
+
+    @abstractmethod
+    def uniform_states(self, mu: PerField | None) -> list[Uniform]:
+        """The disordered state, and then the other uniform minima from the lowest on.
+
+        With no `mu`, the one of zero mean.
+        """
+
+    @abstractmethod
+    def with_terms(self, linear: float, quadratic: float) -> "Theory":
+        """With linear u + quadratic u²/2 added, where u is the first field."""
+
+    @abstractmethod
+    def digest(self, space: Space | None = None) -> list[float]:
+        """A few numbers that any change of the energy alters, on this space's modes too."""
+
+    @abstractmethod
+    def first_digest(self) -> list[float]:
+        """The seven values that the first releases stored, and that are still compared."""

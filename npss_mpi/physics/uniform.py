@@ -1,0 +1,73 @@
+"""Uniform states: the minima of u D(0) u/2 + f(u) − μ u."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import optimize
+
+from npss_mpi.arrays import Array, per_field
+from npss_mpi.physics.theory import Uniform
+
+if TYPE_CHECKING:
+    from npss_mpi.physics.model import Model
+
+#: Uniform states are sought out to this many amplitude scales.
+REACH = 1e3
+
+
+def directions(count: int) -> Array:
+    """Along each of this many fields, and along the diagonal between them all."""
+    return np.unique([*np.eye(count), np.ones(count)], axis=0)[::-1]
+
+
+def _dips(line: "Model", mu: float) -> list[float]:
+    """The minima of a model of one field. The first is the disordered state.
+
+    That is the one whose basin holds u = 0. If u = 0 is unstable and lies between two minima, it
+    is the higher of them, which is the one that can transform.
+    """
+    stiffness, amplitude = float(line.symbol(np.zeros(1))[0]), line.scales.amplitude
+
+    def slope(u: Array) -> Array:
+        return np.asarray(stiffness * u + line.df(u) - mu)
+
+    def root(low: float, high: float) -> float:
+        u = optimize.brentq(lambda u: slope(np.array([u]))[0], low, high, xtol=1e-15 * amplitude)
+        return float(u) if abs(u) > 1e-14 * amplitude else 0.0
+
+    half = amplitude * np.geomspace(1e-4, REACH, 2000)
+    trials = np.concatenate([-half[::-1], half])
+    with np.errstate(all="ignore"):
+        slopes = slope(trials)
+    dips = [root(*trials[i : i + 2]) for i in np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))]
+    if not (around := [u for u in dips if u <= 0][-1:] + [u for u in dips if u >= 0][:1]):
+        return []
+    if stiffness + line.at(line.d2f, 0.0)[0] <= 0:
+        first = max(around, key=lambda u: u * (stiffness * u / 2 - mu) + line.at(line.f, u)[0])
+    else:
+        first = around[0 if slope(np.zeros(1))[0] > 0 else -1]
+    return [first, *(u for u in dips if u != first)]
+
+
+def minima(model: "Model", mu: Array) -> list[Uniform]:
+    """The disordered state, and then the others from the lowest on.
+
+    With several fields, they are reached from the minima along a few lines through zero.
+    """
+    count, scales = len(mu), model.scales
+    stiffness = np.reshape(model.symbol(np.zeros(1)), (count, count))
+
+    def energy(u: Array) -> float:
+        return float(u @ (stiffness @ u / 2 - mu) + model.at(model.f, u)[0])
+
+    def slope(u: Array) -> Array:
+        return np.asarray(stiffness @ u - mu + model.at(model.df, u))
+
+    found: list[Array] = []
+    for e in directions(count):
+        for u in (t * e for t in _dips(model.along(e), float(mu @ e))):
+            if count > 1:
+                u = optimize.minimize(energy, u, jac=slope, tol=1e-12 * scales.gradient).x
+            if all(np.abs(u - known).max() > 1e-6 * scales.amplitude for known in found):
+                found.append(u)
+    return [Uniform(per_field(u), energy(u)) for u in found[:1] + sorted(found[1:], key=energy)]

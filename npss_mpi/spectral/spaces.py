@@ -1,0 +1,81 @@
+"""The spaces of one launch: the user's grid, and the others that are made for it."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.resample import Resampler
+from npss_mpi.spectral.space import Space
+
+
+@dataclass
+class Grid:
+    """What defines a space on any number of ranks. With no `basis` it is on the user's box."""
+
+    shape: list[int]
+    cutoff: float | None
+    basis: list[list[float]] | None = None
+
+
+class Spaces:
+    """Makes each space once, and frees them all at the end. Every call is collective."""
+
+    def __init__(self, fine: Space, exchange: str = "auto") -> None:
+        self.fine, self._exchange = fine, exchange
+        self._open: list[tuple[Grid, Space]] = []
+        self._copies: dict[tuple[Space, int], Space] = {}
+        self._tilings: dict[tuple[object, ...], Resampler] = {}
+        self._resamplers: dict[Space, Resampler] = {}
+        self._groups = ExitStack()
+
+    def get(self, grid: Grid) -> Space:
+        for known, space in self._open:
+            if known == grid:
+                return space
+        fine = self.fine
+        box = Box(tuple(grid.shape), fine.box.basis if grid.basis is None else np.array(grid.basis))
+        exchange = "auto" if self._exchange == "shared" else self._exchange
+        space = fine.like(box, cutoff=grid.cutoff, exchange=exchange, spare=True)
+        self._open.append((grid, space))
+        return space
+
+    def resampler(self, grid: Grid) -> Resampler:
+        """Between a coarse level and the user's grid."""
+        if (space := self.get(grid)) not in self._resamplers:
+            self._resamplers[space] = Resampler(space, self.fine)
+        return self._resamplers[space]
+
+    def tiling(self, space: Space, copies: Array) -> Resampler:
+        """Between `space` and one of this many equal `copies` that fill it."""
+        if (key := (space, *copies.tolist())) not in self._tilings:
+            box = Box(tuple((space.box.shape // copies).tolist()), space.box.basis * copies)
+            # To plan its transforms would take longer than the work.
+            one = space.like(
+                box, cutoff=space.cutoff, exchange="packed", engine="scipy", spare=True
+            )
+            self._tilings[key] = Resampler(one, space, copies)
+        return self._tilings[key]
+
+    def on_groups(self, space: Space, count: int) -> Space:
+        """A copy of a `space` with a cutoff on each of this many groups of consecutive ranks."""
+        if (key := (space, count)) not in self._copies:
+            comm = space.comm
+            group = self._groups.enter_context(comm.split(comm.rank * count // comm.size))
+            self._copies[key] = space.like(space.box, group, cutoff=space.cutoff, exchange="packed")
+        return self._copies[key]
+
+    def release(self, grid: Grid) -> None:
+        self._resamplers.pop(self.get(grid), None)
+        self.get(grid).close()
+        self._open = [(known, space) for known, space in self._open if known != grid]
+
+    def close(self) -> None:
+        repeats = [tiling.small for tiling in self._tilings.values()]
+        for space in [*repeats, *self._copies.values(), *(space for _, space in self._open)]:
+            space.close()
+        self._groups.close()
+        self._open = []
+        self.fine.close()

@@ -1,0 +1,156 @@
+"""An end of a transition, whether it came from a name, from modes or sites, or from a file."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array, PerField
+from npss_mpi.bulk.cell import Bulk
+from npss_mpi.case.schema import split_file
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.multilevel.basin import Material
+from npss_mpi.solvers.search import Origin
+from npss_mpi.spectral.space import Space
+from npss_mpi.stages import placing
+from npss_mpi.stages.problem import Problem
+from npss_mpi.structure.patterns import Pattern
+from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.placement import UNHOLDABLE, strain
+
+
+@dataclass
+class Droplet:
+    """An end at the parent's chemical potential. If it does not exist there, only what it became."""
+
+    phase: str
+    driving_force: float | None = None
+    material: Material | None = None
+
+
+class End(ABC):
+    """It is the target if a `parent` is given. With no `mu` its mean is held."""
+
+    #: The phase apart from any box. None for a file, whose cell is the box, with all its features.
+    bulk: Phase | str | None = None
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        self._problem, self.name, self._space = problem, name, problem.energy.space
+
+    @abstractmethod
+    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
+        """Where its relaxation in the box starts; or the name of what it decays to."""
+
+    def phase_of(self, pattern: Pattern) -> str | None:
+        """What a relaxed state of this pattern is called; None if it is no longer this end."""
+        return self.name if pattern.perfect and pattern.phase == self.name else None
+
+    def placed(self, parent: Array | None = None) -> Phase | None:
+        """Its waves as they lie in the box, if they are known."""
+        return None
+
+    def exact(self, mu: PerField | None, parent: Array | None = None) -> Bulk | None:
+        """As the box would hold it on a fine grid, if the grid matters."""
+        return None
+
+    def droplet(
+        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+    ) -> Droplet | None:
+        """In the `turn`-th best orientation; if `strained`, forced to fit the box.
+
+        None if it has no cell of its own.
+        """
+        return None
+
+
+class UniformEnd(End):
+    def __init__(self, problem: Problem, name: str) -> None:
+        super().__init__(problem, name)
+        self.bulk = name
+
+    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
+        if mu is None and self.name == UNIFORM:
+            mu = self._problem.energy.theory.mu_at_zero
+        state = self._problem.cells.at(self.name, mu)
+        return self._space.uniform(state.waves.mean) if state.exists else state.name
+
+    def phase_of(self, pattern: Pattern) -> str | None:
+        return self.name if pattern.phase == DISORDERED else None
+
+    def droplet(
+        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+    ) -> Droplet:
+        state = (cells := self._problem.cells).at(self.name, mu)
+        drive = cells.driving_force(parent.energy, mu, self.name, False)
+        return Droplet(state.name, drive, Material(space.uniform(state.waves.mean)))
+
+
+class OrderedEnd(End):
+    def __init__(self, problem: Problem, name: str) -> None:
+        super().__init__(problem, name)
+        self.bulk, self._wavenumber = problem.variants(name)[0], problem.energy.scales.wavenumber
+
+    def placed(self, parent: Array | None = None) -> Phase:
+        return placing.placements(self._problem, self.name, self._space, parent)[0]
+
+    def exact(self, mu: PerField | None, parent: Array | None = None) -> Bulk:
+        return self._strained(self.placed(parent), mu)
+
+    def _strained(self, phase: Phase, mu: PerField | None) -> Bulk:
+        return self._problem.cells.at(phase.fitted(self._space.box, self._wavenumber), mu)
+
+    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
+        problem, phase = self._problem, self.placed(parent)
+        if parent is not None and strain(phase, self._space.box, self._wavenumber) > UNHOLDABLE:
+            return DISORDERED
+        cell = self._strained(phase, mu)
+        # A parent that only the box makes decay is let do so, for that to be named as the cause.
+        if not cell.exists:
+            own = cell if parent is not None else problem.cells.at(phase, mu)
+            if not own.exists:
+                return own.name
+        return placing.periodic(problem, phase, cell.waves, self._space, parent)
+
+    def droplet(
+        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+    ) -> Droplet:
+        problem, choices = (
+            self._problem,
+            placing.placements(self._problem, self.name, space, parent.x),
+        )
+        phase = choices[turn % len(choices)]
+        for resize in (phase.free_edges or phase.by_sites, True):  # a droplet may change its cell
+            drive = problem.cells.driving_force(parent.energy, mu, phase, resize)
+            if drive is None or drive > 0:
+                break
+        cell = problem.cells.at(phase, mu, resize)
+        if drive is None:
+            return Droplet(cell.name)
+        if strained or placing.fits(problem, phase):
+            x = placing.periodic(problem, phase, cell.waves, space, parent.x)
+            return Droplet(self.name, drive, Material(x))
+        return Droplet(
+            self.name, drive, placing.crystal(problem, phase, cell, space, parent.x, turn)
+        )
+
+
+class FileEnd(End):
+    def start(self, mu: PerField | None, parent: Array | None = None) -> Array:
+        energy, space, file = self._problem.energy, self._space, split_file(self.name)
+        assert file is not None
+        x = energy.constrain(read_field(*file, space))
+        if parent is not None and (offset := self._problem.case.transition.offset) is not None:
+            return space.shifted(x, np.array(offset))
+        return energy.aligned(x, parent) if parent is not None and space.modulation(parent) else x
+
+    def phase_of(self, pattern: Pattern) -> str:
+        return pattern.phase
+
+
+def end_of(problem: Problem, name: str) -> End:
+    kind = FileEnd if split_file(name) else OrderedEnd if problem.variants(name) else UniformEnd
+    return kind(problem, name)
+
+
+def parent_end(problem: Problem) -> End:
+    return end_of(problem, problem.case.transition.parent)

@@ -1,0 +1,103 @@
+"""Relaxing an end of the transition in the box: on its own, or as features deform it."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.bulk.relaxing import Relaxed, relax_phase
+from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
+from npss_mpi.solvers.lbfgs import ENERGY_NOISE
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.relaxation import SLIDE_CHECK, Relaxation
+from npss_mpi.stages.ends import End
+from npss_mpi.stages.problem import Problem
+from npss_mpi.structure.patterns import Pattern
+from npss_mpi.structure.regions import pattern_of
+
+#: A relaxing phase is falling away once its gradient has risen by this factor.
+RISE = 300
+#: It must also have reached this many gradient scales, which a slide over the grid does not.
+LEAST_FALL = 1e-3
+#: A step is at most this share of the deformation so far. Longer ones could jump a small barrier.
+DEFORMING_STRIDE = 0.2
+#: Noise of this many amplitude scales keeps the features' symmetry from holding a saddle.
+NOISE = 1e-5
+
+
+def settle(
+    problem: Problem,
+    system: System,
+    end: End,
+    state: Relaxation,
+    tolerance: float,
+    monitor: Monitor,
+    task: str,
+) -> tuple[Relaxed, Pattern, bool]:
+    """The relaxed state, what it has become, and whether it was seen to be unstable.
+
+    A named phase starts all but relaxed. If it then falls away, into what may well look like it,
+    the energy and the residual are those from before its fall.
+    """
+    band, steps = problem.thresholds.zero_band, count(1)
+    residual, height, fell = np.inf, 0.0, False
+
+    def lost(system: System, point: Point) -> bool:
+        """A phase that falls apart anneals for a long time, and to no purpose."""
+        nonlocal residual, height, fell
+        if point.residual < residual:
+            residual, height = point.residual, point.energy
+        # No stable mode outside the zero band could have given up that much.
+        allowed = residual**2 / band + ENERGY_NOISE * abs(height)
+        rising = point.residual > max(RISE * residual, LEAST_FALL * system.scales.gradient)
+        if end.bulk is None or (fell := rising and height - point.energy > allowed):
+            return fell
+        due = next(steps) % SLIDE_CHECK == 0
+        return due and end.phase_of(pattern_of(system, point.x, problem.phases)) is None
+
+    found = relax_phase(
+        system,
+        state,
+        tolerance,
+        monitor,
+        task,
+        spaces=problem.spaces,
+        band=band if task == "parent" else None,  # a target has to stay in step with the parent
+        enough=lost,
+    )
+    if fell:
+        found = replace(found, point=replace(found.point, energy=height, residual=residual))
+    return found, pattern_of(found.system, found.point.x, problem.phases), fell
+
+
+def best_placed(system: System, bare: Array) -> Array:
+    """A lattice, shifted to where the features cost it least."""
+    assert system.features is not None
+    space = system.space
+    return space.shifted(bare, system.features.best_shift(bare)) if space.modulation(bare) else bare
+
+
+def start_deforming(system: System, bare: Array, seed: int) -> Relaxation:
+    noise = system.soft_noise(seed)
+    noise *= NOISE * system.scales.amplitude / system.space.norm(noise)
+    return Relaxation(best_placed(system, bare) + noise)
+
+
+def deform(
+    system: System, bare: Array, state: Relaxation, tolerance: float, monitor: Monitor
+) -> Point:
+    """The minimum that the features lead the `bare` phase to."""
+    system, space = system.suited_to(bare), system.space
+    origin, push = system.bulk().aligned(bare, state.x), system.at(state.x).gradient
+    system.preconditioner.apply(push)
+    first = min(space.norm(push), DEFORMING_STRIDE * system.scales.amplitude)
+
+    def stride() -> float:
+        return DEFORMING_STRIDE * max(space.norm(state.x - origin), first)
+
+    shift = system.typical_curvature
+    return relax_phase(
+        system, state, tolerance, monitor, "parent", shift=shift, stride=stride
+    ).point

@@ -1,0 +1,74 @@
+"""The saddles and minima along the pathway, each at its own height on the user's grid."""
+
+from dataclasses import dataclass, field
+from typing import Literal, final
+
+from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.search import staircase
+from npss_mpi.search.staircase import Step
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.solvers.polyline import point_at
+from npss_mpi.stages.pathway import Pathway
+from npss_mpi.stages.problem import Problem
+from npss_mpi.stages.saddle import Saddle, make_plan
+from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.identity import Known, identify
+
+
+@final
+@dataclass
+class Steps:
+    """It is the stage's work and its result."""
+
+    steps: list[Step] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
+
+    def in_words(self) -> str:
+        saddles = sum(step.converged for step in self.steps[::2])
+        peaks = len(self.steps[::2]) - saddles
+        rest = f" and {peaks} further peak{'s' * (peaks > 1)}" if peaks else ""
+        return f"{saddles} saddle{'s' * (saddles > 1)}{rest}"
+
+
+def run(
+    problem: Problem,
+    known: Known,
+    basin: Basin,
+    saddle: Saddle,
+    pathway: Pathway,
+    work: Steps,
+    monitor: Monitor,
+) -> Steps:
+    fine, lift, top = basin.levels.fine, Lift(basin, saddle.x), float(pathway.top)
+    floor, plan, images = basin.fine_parent.energy, make_plan(problem, basin), pathway.images
+    barrier, volume = saddle.energy - floor, fine.space.box.volume
+    found = staircase.extrema(pathway.profile, top) if pathway.by_string else [(top, barrier)]
+    for number, (place, rough) in list(enumerate(found))[len(work.steps) :]:
+        if place == top:
+            work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
+            continue
+        is_minimum, beside = number % 2, [h for _, h in found[max(number - 1, 0) : number + 2]]
+        refine = staircase.refine_minimum if is_minimum else staircase.refine_saddle
+        point = refine(basin, plan, lift, images, place, monitor)
+        # A saddle outside this range is another one than the way crosses.
+        least = max((h for h in beside if h < rough), default=-float("inf"))
+        if point is None or not least < point.energy - floor < rough + staircase.SHALLOW * barrier:
+            point = fine.at(lift(point_at(images, place)))
+        converged = point.residual <= staircase.tolerance_of(plan)
+        kind: Literal["saddle", "minimum"] = "minimum" if is_minimum else "saddle"
+        step = Step(kind, place, point.energy - floor, point.x, None, point.residual, converged)
+        if is_minimum:
+            seen = identify(basin.levels.coarse, basin.lower(point.x), point.energy, known)
+            step.name = seen.name
+            if seen.kind == "phase" and seen.phase not in (known.parent_phase, known.target):
+                monitor.say(f"The way passes through {seen.name}")
+        work.steps.append(step)
+    result = Steps(staircase.without_bumps(basin, work.steps, barrier))
+    if (highest := max(step.height for step in result.steps)) > (1 + staircase.SHALLOW) * barrier:
+        said = (
+            f"another step of the way rises to {highest * volume:.6g}, above the certified saddle."
+        )
+        result.cautions.append(Caution("higher_step", f"{said} The barrier lies between the two."))
+    bound = pathway.profile.top * volume
+    monitor.say(f"A path from the parent over {result.in_words()} rises no higher than {bound:.7g}")
+    return result

@@ -1,0 +1,86 @@
+"""Warnings that the box or the grid is shaping the answer, or that it is not the one sought."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from npss_mpi.arrays import Array, complex_view
+from npss_mpi.physics.theory import Theory
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.engines import fast_size
+from npss_mpi.spectral.space import Space
+from npss_mpi.structure.nucleus import Shape
+from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.placement import nearest_good_scale, strain
+
+TAIL = 1e-3  # of the field's root mean square, in the grid's outermost modes
+STRAIN = 5e-3
+ALIASED = 0.02  # of a potential, in what it does to the phases
+MISSAMPLED = 0.2  # the same, from which a barrier would mean nothing
+CONTACT = 0.1  # of the nucleus' envelope, half a box away
+
+
+@dataclass
+class Caution:
+    """One of the summary's `warnings`."""
+
+    kind: str
+    message: str
+
+
+def of_model(theory: Theory, is_open: bool) -> list[Caution]:
+    found = []
+    if is_open and theory.has_pole:
+        said = "the symbol has a pole at k = 0, which conserves the mean. So the mean stays at zero"
+        found.append(Caution("fixed_mean", f'{said}, although model.ensemble is "open".'))
+    if theory.left_out:
+        said = f"energies are given without f's constant, {theory.left_out:.7g}"
+        found.append(Caution("constant", f"{said}, which would drown a barrier in round-off."))
+    return found
+
+
+def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[Caution]:
+    """The user's grid may be several `copies` of this one."""
+    tail = complex_view(space.parts(x))[:, space.outermost()].ravel().view(x.dtype)
+    part, total = np.sqrt(space.comm.sum([tail @ tail, x @ x]))
+    if part <= TAIL * total:
+        return []
+    better = [fast_size(1.4 * n) for n in np.multiply(space.box.shape, copies)]
+    message = (
+        f"the grid does not resolve the {name}: {part / total:.1e} of it lies in the highest "
+        f"frequencies. Try domain.N = {short(better)}."
+    )
+    return [Caution("unresolved", message)]
+
+
+def of_potential(box: Box, aliasing: float) -> list[Caution]:
+    message = (
+        f"the grid does not resolve the potential: half a cell away it would act differently by "
+        f"{aliasing:.0%}. Use a larger potential.size or potential.edge, or try domain.N = "
+        f"{short([fast_size(2 * n) for n in box.shape])}."
+    )
+    return [Caution("unresolved", message)] if aliasing > ALIASED else []
+
+
+def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]:
+    strained = [(p.name, s) for p in phases if (s := strain(p, box, wavenumber)) > STRAIN]
+    if not strained:
+        return []
+    better = box.lengths * nearest_good_scale(phases, box, wavenumber, STRAIN)
+    which = " and ".join(f"{name} by {amount:.1%}" for name, amount in strained)
+    lengths = short([float(f"{length:.5g}") for length in better])
+    return [
+        Caution("strained", f"the box strains {which}. The nearest better domain.L is {lengths}.")
+    ]
+
+
+def of_contact(shape: Shape) -> list[Caution]:
+    message = (
+        f"the nucleus touches its periodic images: half a box from its centre it still has "
+        f"{shape.boundary:.0%} of its amplitude. The barrier depends on domain.L."
+    )
+    return [Caution("touches_images", message)] if shape.boundary > CONTACT else []
+
+
+def short(values: list[int] | list[float]) -> object:
+    return values[0] if len(set(values)) == 1 else values

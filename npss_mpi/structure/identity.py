@@ -1,0 +1,200 @@
+"""What a state is, from its structure and its energy together, against all that is known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.physics.system import System
+from npss_mpi.solvers.search import Origin
+from npss_mpi.structure.morphology import morphology
+from npss_mpi.structure.nucleus import difference, measure
+from npss_mpi.structure.patterns import FAINT, UNKNOWN, Pattern
+from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.regions import RIPPLE, grown_region, pattern_of
+from npss_mpi.structure.sameness import same_state
+
+Kind = Literal["phase", "defective", "localised", "coexistence", "unknown"]
+
+#: A state is localised if it fills under this share of the box, and has under the same share of
+#: its amplitude at the rim.
+LOCALISED = 0.3
+#: A phase in under this share of the box does not count as present.
+TRACE = 0.001
+#: A phase's defects may take this share of the box, or of its gain over the parent, unnoticed.
+DEFECT = 0.05
+#: A sharp pattern that lacks over this share of its phase's gain is of another structure.
+FLAWED = 0.3
+#: A grid may move a phase's energy by this share of its depth.
+GRID_ERROR = 1e-3
+#: Two phases are in balance once the box has used all but this share of the driving force.
+BALANCE = 0.3
+
+
+@dataclass
+class Identity:
+    phase: str
+    kind: Kind
+    name: str  # for people
+    fractions: dict[str, float] | None = None  # of the volume, in coexistence
+    phase_energy: float | None = None  # of the perfect phase that it was checked against
+
+
+@dataclass(frozen=True)
+class Known:
+    """Its vectors are on the space of the state in question."""
+
+    parent: Origin
+    parent_phase: str
+    phases: list[Phase]
+    target: str | None
+    target_energy: float | None  # as it fills the box
+    driving_force: float
+    #: The energy of a perfect phase in this very cell, if it exists there.
+    energy_of: Callable[[Phase], float | None]
+    #: A phase by its name, at the parent's chemical potential.
+    field_of: Callable[[str], Array | None]
+
+
+@dataclass
+class Mixture:
+    """A new phase beside the parent."""
+
+    phase: str
+    fraction: float
+    balanced: bool  # whether the mean of u has run out, so that neither phase gains on the other
+    region: Array  # of the grid
+    recognised: bool  # whether that has the phase's pattern, or is only as dense and as rippled
+
+
+def drive_left(system: System, x: Array, excess: Array, drive: float) -> float:
+    """Of the `drive` at the system's μ, for a phase whose mean is higher by `excess`, in `x`."""
+    return drive + float((system.chemical_potential(x) - system.mu) @ excess)
+
+
+def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
+    """How much of `x` has left the parent's phase, and for which. None if none has."""
+    space, parent, name = system.space, known.parent.x, known.target
+    if name is None or (new := known.field_of(name)) is None:
+        return None
+    region = grown_region(system, x, parent, new)
+    seen = pattern_of(system, x, known.phases, region).phase
+    if (
+        seen not in (name, known.parent_phase, UNKNOWN)
+        and (other := known.field_of(seen)) is not None
+    ):
+        name, new, region = seen, other, grown_region(system, x, parent, other)
+    # The cores of a parent's own defects can look like the new phase, and may swell as they move.
+    fraction, own = (
+        space.share_of(region),
+        space.share_of(grown_region(system, parent, parent, new)),
+    )
+    if own and fraction < 2 * own:
+        return None
+    left = drive_left(system, x, space.mean(new - parent), known.driving_force)
+    recognised = seen == name or not space.modulation(new)
+    return Mixture(name, fraction, abs(left) < BALANCE * known.driving_force, region, recognised)
+
+
+def _described(system: System, x: Array, region: Array | None = None) -> str:
+    """A structure that is no known phase, by the shape of its domains."""
+    if system.features:
+        return "an unknown structure"
+    return f"{morphology(system, x, region)} of unknown order"
+
+
+def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
+    """The disordered state, unless the parent is that and the mean has moved."""
+    space, change = system.space, x - known.parent.x
+    if features := system.features:
+        means, least = [*map(features.bulk_mean, space.by_field(space.to_grid(change)))], RIPPLE
+    else:
+        means, least = space.mean(change).tolist(), FAINT
+    moved = np.abs(means).max() > least * system.scales.amplitude
+    if before.phase != DISORDERED:
+        return UNIFORM if known.target == UNIFORM else DISORDERED
+    return UNIFORM if moved != (known.parent_phase == UNIFORM) else DISORDERED
+
+
+def _is_localised(system: System, x: Array, parent: Array) -> bool:
+    shape = measure(system, difference(system, x, parent))
+    rim = 0.0 if system.features else shape.boundary  # a film on a wall reaches it
+    return max(shape.volume_fraction, rim) < LOCALISED and not same_state(system.space, x, parent)
+
+
+def has_energy_of(system: System, energy: float, ideal: float, parent: float) -> bool:
+    """Whether a state's `energy` is that of a perfect phase, beside what that gains on the parent."""
+    depth = ideal - system.theory.uniform_states(None)[0].energy
+    return abs(energy - ideal) <= max(DEFECT * abs(parent - ideal), GRID_ERROR * abs(depth))
+
+
+def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) -> Identity | None:
+    """What a perfect pattern is; None if it does not have its phase's energy."""
+    name = pattern.phase
+
+    def matches(ideal: float) -> bool:
+        return has_energy_of(system, energy, ideal, known.parent.energy)
+
+    in_box = (known.target, known.target_energy), (known.parent_phase, known.parent.energy)
+    for phase, ideal in in_box:
+        if phase == name and ideal is not None and matches(ideal):
+            return Identity(name, "phase", name, phase_energy=ideal)
+    if system.features or pattern.fitted is None:  # its own cell knows nothing of features
+        return Identity(name, "phase", name)
+    if (ideal := known.energy_of(pattern.fitted)) is None:
+        return None
+    if matches(ideal):
+        return Identity(name, "phase", name, phase_energy=ideal)
+    flawed = 0 < energy - ideal < FLAWED * (known.parent.energy - ideal)
+    return Identity(name, "defective", f"{name} with defects") if flawed else None
+
+
+def _coexistence(system: System, x: Array, energy: float, known: Known) -> Identity | None:
+    """Two phases coexist if both are present, and are in balance or lower than either alone."""
+    mixture = find_mixture(system, x, known) if system.is_closed else None
+    if not (
+        mixture and mixture.phase != known.parent_phase and TRACE < mixture.fraction < 1 - TRACE
+    ):
+        return None
+    lowest = all(energy < e for e in (known.parent.energy, known.target_energy) if e is not None)
+    if not (
+        (lowest or mixture.balanced)
+        if mixture.fraction < 1 - DEFECT
+        else lowest and mixture.recognised
+    ):
+        return None
+    phase, share = mixture.phase if mixture.recognised else UNKNOWN, round(mixture.fraction, 3)
+    name = phase if mixture.recognised else _described(system, x, mixture.region)
+    fractions = {phase: share, known.parent_phase: round(1 - share, 3)}
+    return Identity(phase, "coexistence", f"{name} coexisting with {known.parent_phase}", fractions)
+
+
+def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
+    """Of a minimum. Its `energy` is on the scale of the known ones, whatever the system's grid."""
+    pattern, before = (pattern_of(system, y, known.phases) for y in (x, known.parent.x))
+    localised = (not pattern.perfect or pattern == before) and _is_localised(
+        system, x, known.parent.x
+    )
+    if pattern.phase == DISORDERED:
+        name = _uniform(system, x, known, before)
+        if name != known.parent_phase or not localised:
+            return Identity(name, "phase", name)
+    elif pattern.perfect and not localised:
+        found = _by_energy(system, pattern, energy, known)
+        if found and found.kind == "phase":
+            return found
+        pattern = Pattern(found.phase if found else UNKNOWN, False)
+    if mixed := _coexistence(system, x, energy, known):
+        return mixed
+    faulty = pattern == before and not before.perfect and before.phase != UNKNOWN
+    if faulty and find_mixture(system, x, known) is None:
+        return Identity(
+            before.phase, "defective", f"the parent {before.phase} with its defects moved"
+        )
+    if localised:
+        return Identity("localised", "localised", "a localised state")
+    if pattern.phase == UNKNOWN:
+        return Identity(UNKNOWN, "unknown", _described(system, x))
+    return Identity(pattern.phase, "defective", str(pattern))

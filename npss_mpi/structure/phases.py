@@ -1,0 +1,144 @@
+"""The ordered phases, as sets of plane waves."""
+
+from dataclasses import dataclass, replace
+from itertools import permutations, product
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.spectral.box import Box
+from npss_mpi.structure import packings
+
+DISORDERED = "dis"
+#: A second uniform state, beside the disordered one. It needs a free mean.
+UNIFORM = "uniform"
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """Waves with the wavevectors `modes @ basis`, in units of the model's wavenumber.
+
+    Each comes with its negative. A box rounds the basis, not the single waves, so that every
+    triangle of waves stays closed. A basis of more rows than dimensions is a quasicrystal's.
+    """
+
+    name: str
+    basis: Array
+    modes: Array
+    amplitudes: Array
+    #: Whether no symmetry fixes the cell's proportions, so that each edge relaxes on its own.
+    free_edges: bool = False
+    #: Whether it is a packing of spheres, whose many waves come from their sites.
+    by_sites: bool = False
+
+    @property
+    def dim(self) -> int:
+        return int(self.basis.shape[1])
+
+    @property
+    def wavevectors(self) -> Array:
+        return np.asarray(self.modes @ self.basis)
+
+    def rotated(self, rotation: Array) -> "Phase":
+        return replace(self, basis=self.basis @ rotation.T)
+
+    def stretched(self, sizes: Array) -> "Phase":
+        """With each edge of its cell this many times as long."""
+        return replace(self, basis=self.basis / sizes[:, None])
+
+    def lattice(self, box: Box, wavenumber: float) -> Array:
+        """The modes of the box that are nearest to the basis, as rows."""
+        # The offset makes equal halves round alike, whatever their round-off.
+        exact = wavenumber * self.basis @ box.edges.T
+        return np.asarray(np.sign(exact) * np.floor(np.abs(exact) + 0.5 + 1e-9), np.int64)
+
+    def indices(self, box: Box, wavenumber: float) -> Array:
+        """The waves as modes of the box, in columns."""
+        return np.asarray(self.modes @ self.lattice(box, wavenumber)).T
+
+    def fitted(self, box: Box, wavenumber: float) -> "Phase":
+        """The phase as the box strains it."""
+        lattice = self.lattice(box, wavenumber)
+        # An edge of the cell that is longer than the box carries none of the waves.
+        basis = np.where(
+            lattice.any(axis=1, keepdims=True), lattice @ box.basis.T / wavenumber, self.basis
+        )
+        return replace(self, basis=basis)
+
+
+def make_phase(name: str, basis: object, modes: object, amplitudes: object = 1.0) -> Phase:
+    table = np.array(modes, np.int64)
+    return Phase(name, np.array(basis, float), table, np.ones(len(table)) * np.array(amplitudes))
+
+
+def from_sites(name: str, edges: Array, sites: Array, free_edges: bool = True) -> Phase:
+    """Spheres at the `sites`, in fractions of the cell's `edges` (rows, in units of 2π)."""
+    basis = np.linalg.inv(edges).T
+    return Phase(name, basis, *packings.main_waves(basis, sites), free_edges, by_sites=True)
+
+
+def _directions(*degrees: float) -> Array:
+    angles = np.radians(degrees)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1)
+
+
+def _family(*index: int) -> list[tuple[int, ...]]:
+    """One of each pair ± among the permutations and sign changes of `index`."""
+    signed = product(permutations(index), product((1, -1), repeat=3))
+    members = {tuple(s * i for s, i in zip(signs, order, strict=True)) for order, signs in signed}
+    return sorted((m for m in members if m > (0, 0, 0)), reverse=True)
+
+
+def _cubic(name: str, square: int, modes: object, amplitudes: object = 1.0) -> Phase:
+    """Modes of the cubic cell of side 2π √square."""
+    return make_phase(name, np.eye(3) / np.sqrt(square), modes, amplitudes)
+
+
+def _catalogue() -> list[Phase]:
+    """Every phase in each of its usual orientations, the preferred one first."""
+    triangle = [(1, 0), (0, 1), (-1, 1)]
+    plane = _directions(0, 60)
+    star = _directions(0, 30, 60, 90)
+    ring = np.vstack([np.eye(4, dtype=int), (-1, 0, 1, 0), (0, -1, 0, 1)])  # 0°, 30°, ... 150°
+    outer = ring + np.vstack([ring[1:], -ring[0]])  # 15°, 45°, ... 165°
+    gyroid = [(1, -2, 1), (-2, 1, 1), (-1, -1, 2), (-1, 1, 2), (-1, -2, 1), (2, -1, 1)]
+    gyroid += [(1, 2, 1), (1, 1, 2), (2, 1, 1), (-2, -1, 1), (1, -1, 2), (-1, 2, 1)]
+    a15 = _family(2, 1, 0)
+    a15_signs = [1 if abs(m[m.index(0) - 2]) == 2 else -1 for m in a15]
+    fddd = [(1, 1, 1), (0, 2, 2), (1, 1, -1), (1, -1, 1), (1, -1, -1), (0, 2, -2), (0, 0, 4)]
+    fddd_basis = np.diag([np.sqrt(3) / 2, np.sqrt(3) / 4, 1 / 4])
+    return [
+        make_phase("lam", _directions(0), [(1,)]),
+        make_phase("hex", plane, triangle),
+        make_phase("lq", star, np.vstack([ring[[0, 1, 3, 5]], outer[[0, 5]]])),
+        make_phase("ddqc", star, np.vstack([ring, outer])),
+        _cubic("lam", 2, [(1, -1, 0)]),
+        _cubic("lam", 1, [(1, 0, 0)]),
+        _cubic("lam", 3, [(1, 1, 1)]),
+        _cubic("lam", 6, [(1, -2, 1)]),
+        _cubic("hex", 2, [(1, -1, 0), (0, 1, -1), (-1, 0, 1)]),
+        _cubic("hex", 6, [*gyroid[:2], (1, 1, -2)]),
+        make_phase("hex", np.pad(plane, ((0, 0), (0, 1))), triangle),
+        _cubic("bcc", 2, _family(1, 1, 0)),
+        _cubic("fcc", 3, _family(1, 1, 1) + _family(2, 0, 0), [1] * 4 + [0.5] * 3),
+        _cubic("gyroid", 6, gyroid, [1] * 6 + [-1] * 6),
+        _cubic("a15", 5, a15 + _family(2, 0, 0) + _family(2, 1, 1), a15_signs + [1] * 15),
+        replace(make_phase("fddd", fddd_basis, fddd, [-1] * 2 + [1] * 5), free_edges=True),
+        from_sites("hcp", *packings.HCP),
+        from_sites("c14", *packings.C14),
+        from_sites("c15", *packings.C15, free_edges=False),
+        from_sites("sigma", *packings.SIGMA),
+    ]
+
+
+CATALOGUE = _catalogue()
+#: Cases from before these were built in may have phases of their own by the same names.
+REDEFINABLE = ("fddd", "hcp", "c14", "c15", "sigma")
+
+
+def variants(name: str, dim: int) -> list[Phase]:
+    return [phase for phase in CATALOGUE if phase.name == name and phase.dim == dim]
+
+
+def phase_names(dim: int | None = None) -> list[str]:
+    return [DISORDERED, UNIFORM, *dict.fromkeys(p.name for p in CATALOGUE if dim in (None, p.dim))]

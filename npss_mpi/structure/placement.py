@@ -1,0 +1,98 @@
+"""Fitting phases into a box: their orientation, their strain and the target's offset."""
+
+from collections.abc import Sequence
+from itertools import permutations, product
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from npss_mpi.arrays import Array
+from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.positions import best_angles
+from npss_mpi.structure.phases import Phase
+
+#: A box that strains a phase by this much does not hold it, although it may hold a droplet.
+UNHOLDABLE = 0.3
+#: Random shifts of a phase, of which the best few are refined.
+SHIFT_TRIALS = 500
+
+
+def rotation(degrees: Sequence[float], dim: int) -> Array:
+    """The matrix for an angle in the plane, or for a rotation vector in space."""
+    vector = [0, 0, *degrees] if dim == 2 else degrees
+    return np.asarray(Rotation.from_rotvec(vector, degrees=True).as_matrix()[:dim, :dim])
+
+
+def signed_permutations(dim: int) -> list[Array]:
+    """The symmetries of a square or cube, the identity first."""
+    return [
+        np.eye(dim, dtype=int)[list(order)] * signs
+        for order in permutations(range(dim))
+        for signs in product((1, -1), repeat=dim)
+    ]
+
+
+def strain(phase: Phase, box: Box, wavenumber: float) -> float:
+    """The largest relative change in a wavelength that the box forces on the phase."""
+    ideal = wavenumber * np.linalg.norm(phase.wavevectors, axis=1)
+    forced = np.linalg.norm(box.basis @ phase.indices(box, wavenumber), axis=0)
+    return float(np.abs(forced / ideal - 1).max())
+
+
+def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, limit: float) -> float:
+    """The factor nearest 1 on every L that strains no phase beyond `limit`, or else the least."""
+    factors = 1 + np.linspace(-0.5, 0.5, 1001)
+
+    def worst(factor: float) -> float:
+        return max(strain(p, Box(box.shape, box.basis / factor), wavenumber) for p in phases)
+
+    strains = np.array([worst(f) for f in factors])
+    dips = (strains <= np.roll(strains, 1)) & (strains <= np.roll(strains, -1))
+    good = factors[dips & (strains <= max(limit, strains.min()))]
+    return float(good[np.argmin(np.abs(good - 1))])
+
+
+def wave_pairs(indices: Array) -> set[tuple[int, ...]]:
+    """One mode for each pair ±k among the columns."""
+    return {max(tuple(m), tuple(-m)) for m in indices.T}
+
+
+def orientations(
+    variants: Sequence[Phase], box: Box, wavenumber: float, neighbour: Array | None = None
+) -> list[Phase]:
+    """The distinct ways to set a phase into the box, the best first.
+
+    The best shares most modes with `neighbour` (indices as columns), for the barrier rises steeply
+    with each wave that must be made anew. Then come the box's own axes, and the least strain.
+    """
+    turns = [(False, turn) for turn in signed_permutations(box.dim)]
+    if box.dim == 2:
+        turns += [(True, rotation([angle], 2)) for angle in range(15, 180, 15) if angle != 90]
+    theirs = set() if neighbour is None else wave_pairs(neighbour)
+    ranked: dict[frozenset[tuple[int, ...]], tuple[tuple[int, bool, float], Phase]] = {}
+    for variant in variants:
+        for oblique, turn in turns:
+            phase = variant.rotated(turn)
+            ours = wave_pairs(phase.indices(box, wavenumber))
+            merit = (-len(ours & theirs), oblique, round(strain(phase, box, wavenumber), 9))
+            ranked.setdefault(frozenset(ours), (merit, phase))
+    return [phase for _, phase in sorted(ranked.values(), key=lambda entry: entry[0])]
+
+
+def matching_angles(modes: Array, ours: Array, theirs: Array) -> Array:
+    """Phase angles for a phase's basis waves that make our coefficients most like theirs.
+
+    Shifting each basis wave on its own covers the translations and a quasicrystal's phasons.
+    """
+    overlaps = ours * theirs.conj()
+    starts = np.random.default_rng(0).uniform(0, 2 * np.pi, (SHIFT_TRIALS, modes.shape[1]))
+    if not np.abs(overlaps).max() > 1e-6 * np.abs(ours).max() ** 2:  # no wave is shared
+        return np.zeros(modes.shape[1])
+
+    def merit(angles: Array) -> Array:
+        return np.asarray((np.exp(1j * angles @ modes.T) @ overlaps).real)
+
+    chosen = [0 * starts[0], *starts[np.argsort(-merit(starts))[:3]]]
+    found = np.array([best_angles(overlaps, modes, start) for start in chosen])
+    merits = merit(found)
+    return np.asarray(found[np.argmax(merits >= merits.max() - 1e-6 * np.abs(overlaps).sum())])

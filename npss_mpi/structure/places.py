@@ -1,0 +1,76 @@
+"""Where among a system's features nuclei are tried, and where one has come to sit."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from npss_mpi.arrays import Array
+from npss_mpi.physics.features import Features
+from npss_mpi.physics.system import System
+from npss_mpi.spectral.positions import offsets, peak_position
+from npss_mpi.structure.nucleus import envelope
+
+ON_POTENTIAL, IN_BULK = "on the potential", "in the bulk"
+#: A peak or a trough of h or m is tried if it has over this share of the field's greatest size.
+LEAST_FEATURE = 0.2
+#: The distance from the features is judged over this share of the box's longest side.
+FAR = 0.2
+#: A nucleus sits on the potential if it has over this share of its amplitude at a feature.
+CONTACT = 0.3
+
+
+@dataclass(frozen=True)
+class Place:
+    site: list[float]  # in fractions of the edges
+    normal: Array | None = None  # on a face, the unit vector that points out of it
+
+
+def _distance(features: Features, first: ArrayLike, second: ArrayLike) -> float:
+    """Across the directions in which the features do not vary."""
+    offset = (np.subtract(first, second) + 0.5) % 1 - 0.5
+    offset -= features.kept.T @ features.kept @ offset
+    return float(2 * np.pi * np.linalg.norm(offset @ features.space.box.edges))
+
+
+def _feature(features: Features, values: Array) -> Place:
+    """The top of a small bump. Of a wall or a large body, the steepest place on its face."""
+    space = features.space
+    slopes = space.box.basis @ space.derivatives(space.from_grid(np.maximum(values, 0)))
+    face = peak_position(space, sum(space.to_grid(row) ** 2 for row in slopes) + 0 * values)
+    top = peak_position(space, values)
+    small = not len(features.kept) and _distance(features, top, face) < features.period / 2
+    if small:
+        return Place(top.tolist())
+    here = reduce(np.logical_and, (np.abs(t) < 1e-9 for t in offsets(space, face)))
+    outward = -space.comm.sum([space.to_grid(row)[here].sum() for row in slopes])
+    return Place(face.tolist(), outward / np.linalg.norm(outward))
+
+
+def places_to_try(energy: System) -> list[Place]:
+    """The strongest peak and trough of h and of m, and then the place furthest from them all."""
+    if (features := energy.features) is None:
+        return []
+    space, places = features.space, list[Place]()
+    for values in (sign * strength for strength in features.maps for sign in (-1, 1)):
+        if space.comm.max(values.max(initial=0.0)) > LEAST_FEATURE:
+            place = _feature(features, values)
+            distances = [_distance(features, place.site, other.site) for other in places]
+            if min(distances, default=np.inf) > features.period / 2:
+                places.append(place)
+    if features.has_bulk:
+        reach = FAR * 2 * np.pi * space.box.lengths.max()
+        places.append(Place(peak_position(space, -features.nearness(reach)).tolist()))
+    return places
+
+
+def site_of(energy: System, change: Array) -> str | None:
+    """Of the nucleus that is this `change` of the parent, if there are features."""
+    if (features := energy.features) is None:
+        return None
+    values = envelope(energy, change)
+    at_features, peak = energy.space.comm.max(
+        [(values * (1 - features.bulk)).max(initial=0.0), values.max(initial=0.0)]
+    )
+    return IN_BULK if features.has_bulk and at_features < CONTACT * peak else ON_POTENTIAL

@@ -1,0 +1,56 @@
+"""Parts of the box: the bulk beside its features, and where one phase has replaced another."""
+
+import numpy as np
+
+from npss_mpi.arrays import Array
+from npss_mpi.physics.system import System
+from npss_mpi.structure.nucleus import envelope, local_average
+from npss_mpi.structure.patterns import Pattern, name_pattern
+from npss_mpi.structure.phases import DISORDERED, Phase
+
+#: Beside features, the field counts as varying where it does so by this many amplitude scales.
+RIPPLE = 0.1
+#: It may do so in this share of the bulk, and still be uniform.
+FRINGE = 0.1
+
+
+def pattern_of(
+    system: System, x: Array, phases: list[Phase], region: Array | None = None
+) -> Pattern:
+    """That of a `region` of the grid, or else of the bulk: any phase is deformed at features."""
+    space, scales, features = system.space, system.scales, system.features
+    if region is not None:
+        inside = space.first(space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region))
+        # The region's own outline shows at long waves, and is no part of the pattern.
+        inside *= space.multiplier(lambda k2: k2 > (scales.wavenumber / 2) ** 2)
+        return name_pattern(space.scalar, inside, scales, phases)
+    if features is None:
+        return name_pattern(space, x, scales, phases)
+    u, weight = space.to_grid(x), features.bulk
+    for values in space.by_field(u):
+        values -= features.bulk_mean(values)
+    ripple = space.from_grid(weight * u)
+    if features.share_of_bulk(envelope(system, ripple) > RIPPLE * scales.amplitude) < FRINGE:
+        return Pattern(DISORDERED, True)
+    total, square = space.comm.sum([weight.sum(), np.vdot(weight, weight)])
+    coherent = total**2 / (square * space.box.points)  # the window itself broadens each peak
+    return name_pattern(space, ripple, scales, phases, (1 - FRINGE) * coherent)
+
+
+def grown_region(system: System, x: Array, parent: Array, target: Array) -> Array:
+    """Where on the grid `x` is more like the target than like the parent.
+
+    Likeness is judged by the local averages of u, u² and u³, which no shift or turn of a phase
+    changes.
+    """
+    space = system.space.scalar
+    x, parent, target = map(system.space.first, (x, parent, target))
+    unit, powers = max(space.norm(parent), space.norm(target)), (1, 2, 3)
+
+    def moments(y: Array) -> Array:
+        u = space.to_grid(y / unit)
+        return space.comm.sum([np.sum(u**power) for power in powers]) / space.box.points
+
+    old, new = moments(parent), moments(target)
+    likeness = np.polynomial.polynomial.polyval(space.to_grid(x / unit), [0, *(new - old)])
+    return np.asarray(local_average(system, likeness) > (new - old) @ (new + old) / 2)

@@ -1,0 +1,68 @@
+"""The lowest eigenpairs of a saddle: where to start them, and their way from coarse to fine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from npss_mpi.arrays import Array, stack
+from npss_mpi.physics.system import System
+from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.structure.nucleus import measure, sliding_modes, turning_modes
+
+#: The coarse level only prepares the fine one, so it gets no more iterations than this, and stops
+#: at residuals of this share of the eigenvalues.
+COARSE_BUDGET, COARSE_ACCURACY = 300, 0.3
+#: Iterations that every start vector gets, since a slide's curvature starts far above its end.
+WARM_UP = 6
+#: A start vector that adds under this share of its length to the others is left out.
+REDUNDANT = 0.3
+
+
+def slides_of(energy: System, x: Array, mode: Array, parent: Array) -> Array:
+    """The ways in which a nucleus moves against its parent; in disorder it can only turn."""
+    space = energy.space
+    centre = np.array(measure(energy, x - parent).centre)
+    if energy.features:  # the nucleus can also leave its place, and the parent need be no lattice
+        moves = [space.derivatives(x - parent), turning_modes(space, x - parent, centre)]
+        return stack([sliding_modes(space, mode, centre), *moves], space.size)
+    ordered = space.modulation(parent)
+    return sliding_modes(space, mode, centre) if ordered else turning_modes(space, x, centre)
+
+
+def start_spectrum(
+    energy: System, x: Array, modes: Array, parent: Array, null: Array, seed: int
+) -> Spectrum:
+    """From a saddle's modes, its translations, the parent's phasons, its slides, and noise."""
+    slides = slides_of(energy, x, modes[0], parent)
+    rows = [modes, energy.generators(x), null, slides, energy.soft_noise(seed)]
+    return Spectrum(energy.space.orthonormal(energy.constrain(stack(rows, x.size)), REDUNDANT))
+
+
+def rough_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
+    """For the coarse grid, which can pin the translations above the band, before what is wanted."""
+    return replace(
+        goal,
+        least=symmetries + 2,
+        warm_up=WARM_UP,
+        budget=min(COARSE_BUDGET, goal.budget),
+        guards=1,
+        width=None,
+        accuracy=COARSE_ACCURACY,
+    )
+
+
+def certifier(
+    energy: System, x: Array, state: Spectrum, goal: SpectrumGoal, monitor: Monitor, task: str
+) -> Certifier:
+    """One that reports its iterations as `task`."""
+
+    def watch() -> None:
+        if state.probe is not None:
+            monitor.expect(state.probe.share_done(energy.space.dimension))
+            monitor.record("probe", residual=state.probe.risk)
+        else:
+            wanted = state.residuals[: goal.wanted(np.array(state.values))]
+            monitor.record(task, curvature=state.values[0], residual=max(wanted))
+
+    return Certifier(energy, x, state, goal, watch)
