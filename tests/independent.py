@@ -52,6 +52,12 @@ class Plain:
         g = self.filter(self.symbol, u) + self.f.deriv()(u) + self.h + self.m * u
         return g - (g.mean() if self.mu is None else self.mu)
 
+    def descend(self, u, steps=4000):
+        """By short semi-implicit Euler steps."""
+        for _ in range(steps):
+            u = u - self.filter(1 / (2 + self.symbol), self.gradient(u))
+        return u
+
     def walk(self, images):
         """The top of the straight segments between the images, and their end, above their start."""
         degree, floor, top = self.f.degree(), self.energy(images[0]), 0.0

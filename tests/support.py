@@ -120,3 +120,8 @@ def contents(folder):
 def slow(*values):
     """Parameters that only `scripts/test --all` runs."""
     return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def warnings_of(run):
+    """Their messages, by kind."""
+    return {warning["kind"]: warning["message"] for warning in run.summary["warnings"]}

@@ -72,11 +72,10 @@ def test_the_tutorial_prints_what_it_says(tmp_path):
 @pytest.mark.parametrize("text", blocks("toml"))
 def test_case_examples(text, tmp_path):
     case = load_case(tomllib.loads(text))
-    if case != load_case("hex-bcc"):  # which is of the paper's size
-        assert (
-            run(load_case(case, {"run.until": "certificate", "run.report": False}), tmp_path).index
-            == 1
-        )
+    if case == load_case("hex-bcc"):
+        pytest.skip("it is of the paper's size, and `scripts/reproduce` runs it")
+    brief = load_case(case, {"run.until": "certificate", "run.report": False})
+    assert run(brief, tmp_path).index == 1
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

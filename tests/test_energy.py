@@ -44,7 +44,7 @@ def test_energy_and_gradient_match_plain_numpy(setting):
 
 def test_gradient_and_hessian_match_finite_differences(setting):
     energy, space, _, u = setting
-    check_differences(energy, space.from_grid(u), space.random(1) / 30)
+    check_differences(energy, space.from_grid(u), energy.noise(1) / 30)
 
 
 def test_lowest_eigenvalues_match_the_dense_hessian(setting):

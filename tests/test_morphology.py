@@ -10,8 +10,10 @@ from support import lb, make_space, run_on, tiny
 from npss_mpi import run
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.landau import Landau
+from npss_mpi.solvers.search import Origin
 from npss_mpi.stages import product as stage
-from npss_mpi.structure import states
+from npss_mpi.structure import regions
+from npss_mpi.structure.identity import Identity, Known
 from npss_mpi.structure.morphology import morphology
 from npss_mpi.structure.phases import variants
 
@@ -42,9 +44,9 @@ def test_domains_are_told_apart_in_any_orientation_and_either_sign(name, dim, si
 
 
 def test_a_product_of_no_known_phase_is_described(tmp_path, monkeypatch):
-    known = states.name_pattern
+    known = regions.name_pattern
     monkeypatch.setattr(
-        states,
+        regions,
         "name_pattern",
         lambda space, x, scales, phases: known(
             space, x, scales, [p for p in phases if p.name != "hex"]
@@ -61,7 +63,9 @@ def test_a_product_of_no_known_phase_is_described(tmp_path, monkeypatch):
     [("bcc", "bcc", True), ("bcc", "hex", False), ("unknown", "unknown", False)],
 )
 def test_an_end_in_the_parents_own_phase_is_said_to_be(parent, end, said):
-    (caution,) = stage._cautions(states.Identity(end, "phase", end), parent, "gyroid", None)
+    known = Known(Origin(None, 0.0), parent, [], "gyroid", None, 0.0, None, None)
+    product = stage.Product(None, -1.0, 0.0, Identity(end, "phase", end), False)
+    (caution,) = stage._cautions(known, product, 1.0)
     assert ("another state of the parent's own phase" in caution.message) == said
 
 

@@ -33,14 +33,14 @@ def assert_whole(folder, plain=None):
     assert_array_equal(images[0], parent)
     assert any(np.array_equal(image, saddle) for image in images)
     assert_allclose(top, way["bound"], rtol=1e-4)
-    assert barrier <= way["bound"] <= 1.02 * barrier
+    assert barrier * (1 - 1e-6) <= top <= 1.02 * barrier
     assert end < -barrier / 4 or np.array_equal(images[-1], product)
     assert plain.has_index_one(saddle, mode, steps=400)
-    heights = [step["height"] for step in way["steps"]]
-    assert [step["kind"] for step in way["steps"]] == ["saddle", "minimum"] * (
-        len(heights) // 2
-    ) + ["saddle"]
-    assert_allclose(max(heights), barrier)
+    for number, step in enumerate(way["steps"] if way["steps"][1:] else []):
+        (u,) = stored(folder, f"/pathway/steps/{number:04d}")
+        height = (plain.energy(u) - plain.energy(parent)) * plain.volume
+        assert_allclose(height, step["height"], atol=1e-6 * barrier)
+        assert step["converged"] == (np.sqrt(np.mean(plain.gradient(u) ** 2)) < 1e-5)
     return summary
 
 
@@ -107,7 +107,7 @@ def test_a_pinned_step_that_only_seems_the_highest_is_relaxed(tmp_path, monkeypa
         return steps[-1]
 
     monkeypatch.setattr(growth.Front, "next_step", with_a_bump)
-    monkeypatch.setattr(growth, "STEP_ITERATIONS", 0)
+    monkeypatch.setattr("npss_mpi.stages.product.BRIEF", 0)
     result = run(lb(*PINNED, model__ensemble="open"), tmp_path)
     pinned = result.summary["pathway"]["pinned"]
     assert (result.status, len(steps)) == ("converged", 1)
@@ -185,7 +185,7 @@ def test_a_path_that_stays_a_little_above_its_saddle_is_taken_in_the_end(
     finished, tmp_path, monkeypatch
 ):
     lower, climbs = crossing.lower, []
-    monkeypatch.setattr(crossing, "lower", lambda *a: climbs.append(lower(*a)) or False)
+    monkeypatch.setattr(crossing, "lower", lambda *a: climbs.append(lower(*a)) or 0.012)
     case = tiny(search__method="string", path__trace=False, path__keep_images=True)
     assert run(case, tmp_path, callback=lambda _: len(climbs) == 2).status == "interrupted"
     result = run(case, tmp_path)
@@ -199,11 +199,11 @@ def test_strings_take_the_strained_target_if_a_rimmed_one_gets_nowhere(tmp_path,
     settings = {"model__ensemble": "open", "search__method": "string", "path__keep_images": True}
     case = lb("dis", "hex", 0.19, 1.2, 6.5, 60, **settings)
     rimmed = run(case, tmp_path / "rimmed")
-    top, strain, strained, tops = strings.top_of_whole, stage.strained_material, [], [np.inf]
+    top, strain, strained, tops = strings.top_of_whole, stage.material_of, [], [np.inf]
     monkeypatch.setattr(strings, "top_of_whole", lambda *a: tops.pop() if tops else top(*a))
-    monkeypatch.setattr(stage, "strained_material", lambda *a: strained.append(a) or strain(*a))
+    monkeypatch.setattr(stage, "material_of", lambda *a: strained.append(a[-1]) or strain(*a))
     result = run(case, tmp_path / "strained")
-    assert strained
+    assert any(strained)
     assert_whole(result.folder)
     assert_allclose(result.barrier, rimmed.barrier, rtol=0.02)
 

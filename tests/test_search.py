@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 from independent import Plain, stored
-from npss_mpi.stages.reasons import WrongSaddle
 from numpy.testing import assert_allclose
-from support import npss, summary_of, tiny
+from support import npss, summary_of, tiny, warnings_of
 
 from npss_mpi import Model, load_case, run
 from npss_mpi.case.writing import to_toml
 from npss_mpi.multilevel import small_box
+from npss_mpi.physics.landau import Landau
 from npss_mpi.search import saddle_search
 from npss_mpi.search.droplets import _summit
+from npss_mpi.search.recovery import Setback
 from npss_mpi.solvers.search import Loss, SearchLost
 from npss_mpi.stages import certificate, pathway, stability
 from npss_mpi.structure.phases import variants
@@ -90,7 +91,10 @@ def test_a_blind_search_leaves_a_degenerate_minimum(stepper, tmp_path):
     result = run(case, tmp_path)
     assert_transition_state(result)
     assert result.summary["parent"]["nullity"] == 1
-    assert result.summary["path"]["backward_is_parent"]
+    parent, saddle, mode = stored(tmp_path, "/parent/u", "/saddle/u", "/saddle/mode")
+    plain = Plain.of(result.summary["case"])
+    ends = [plain.energy(plain.descend(saddle + step * mode)) for step in (-0.02, 0.02)]
+    assert np.abs(np.subtract(ends, plain.energy(parent))).min() < 1e-8
     assert any(row["task"] == "stage I" for row in result.history())
 
 
@@ -104,11 +108,11 @@ def test_a_search_with_no_attempt_left_says_what_went_wrong(tmp_path):
     result = run(tiny(search__radius=60, search__width=3, search__attempts=1), tmp_path)
     assert (result.status, result.barrier) == ("not_converged", None)
     assert "ran over the barrier" in result.summary["message"]
-    assert "nearly fills the box" in result.summary["message"]
+    assert "fills the box" in result.summary["message"]
 
 
 def test_a_saddle_that_the_path_finds_cut_off_is_withdrawn(finished, tmp_path, monkeypatch):
-    reasons, original = [WrongSaddle(Loss.DISCONNECTED)], pathway.run
+    reasons, original = [Setback(Loss.DISCONNECTED)], pathway.run
     monkeypatch.setattr(pathway, "run", lambda *a: reasons.pop() if reasons else original(*a))
     assert run(tiny(search__attempts=1), tmp_path).status == "not_connected"
     result = run(tiny(), tmp_path)
@@ -185,7 +189,7 @@ def test_candidates_are_ranked_and_the_lowest_is_kept(tmp_path):
 
 
 def test_a_withdrawn_candidate_gives_way_to_the_next_lowest(finished, tmp_path, monkeypatch):
-    reasons, original = [WrongSaddle(Loss.DISCONNECTED)], certificate.run
+    reasons, original = [Setback(Loss.DISCONNECTED)], certificate.run
     monkeypatch.setattr(certificate, "run", lambda *a: reasons.pop() if reasons else original(*a))
     result = run(tiny(search__candidates=2, search__attempts=1, run__until="certificate"), tmp_path)
     assert (result.status, result.index, len(result.summary["search"]["candidates"])) == (
@@ -194,6 +198,7 @@ def test_a_withdrawn_candidate_gives_way_to_the_next_lowest(finished, tmp_path, 
         1,
     )
     assert_allclose(result.barrier, finished.barrier, rtol=1e-4)
+    assert "unsettled" in warnings_of(result)
 
 
 def test_a_small_box_is_checkpointed_and_not_blamed_for_a_later_candidate(tmp_path, monkeypatch):
@@ -231,9 +236,9 @@ def test_the_parent_is_probed_on_the_users_grid(tmp_path, monkeypatch):
     monkeypatch.setattr(
         stability, "run_probe", lambda *a: sizes.append(a[0].space.dimension) or original(*a)
     )
-    monkeypatch.setattr(stability, "is_proved_stable", lambda *_: False)
+    monkeypatch.setattr(Landau, "proves_stable", lambda *_: False)
     assert run(tiny(run__until="parent"), tmp_path).summary["coarse"]["cutoff"]
-    assert sizes == [81 * 72 - 1]
+    assert sizes == [81 * 72]
 
 
 def test_the_path_joins_parent_and_product_over_the_saddle(finished):

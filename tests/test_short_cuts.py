@@ -8,14 +8,13 @@ from numpy.testing import assert_allclose
 from support import lb, make_space, tiny
 
 from npss_mpi import run
+from npss_mpi.bulk import repeats
 from npss_mpi.multilevel import correction
-from npss_mpi.physics.bloch_bound import is_proved_stable
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.energy import Energy
 from npss_mpi.physics.landau import Landau
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.stages import certificate
-from npss_mpi.stages.placing import periodic
 
 
 @pytest.mark.parametrize("tau", [-0.3, -0.1, -0.07, -0.06, -0.03])
@@ -24,20 +23,20 @@ def test_blochs_blocks_agree_with_the_dense_hessian_to_the_eigenvalue(tau):
     energy = Landau(landau_brazovskii(tau, 0.28), space)
     start = space.from_modes(np.array([[3], [0]]), np.array([np.sqrt(-2 * tau)]))
     x = minimise(energy, start, 1e-12).x
-    hessian, matrix = energy.hessian(x), np.eye(space.size)[space.random(0) != 0]
+    hessian, matrix = energy.hessian(x), np.eye(space.size)[energy.noise(0) != 0]
     images = np.empty_like(matrix)
     for row, image in zip(matrix, images, strict=True):
         hessian(row, image)
     lowest = np.linalg.eigvalsh(images @ matrix.T)[0]
     assert (lowest < -1e-5) == (tau > -0.08)
     for band in (1e-5, 0.95 * abs(lowest) + 1e-6, 1.05 * abs(lowest) + 1e-6):
-        assert is_proved_stable(energy, energy, x, band, lambda: None) == (lowest > -band)
+        assert energy.proves_stable(energy, x, band, lambda: None) == (lowest > -band)
 
 
 def test_work_in_one_repeat_and_a_corrected_coarse_level_change_no_result(tmp_path, monkeypatch):
     case = lb("lam", "hex", -0.2, 0.28, [8, "4*sqrt(3)"], [112, 96], path__trace=True)
     plain = run(case, tmp_path / "plain").summary
-    monkeypatch.setattr(periodic, "LEAST_POINTS", 0)
+    monkeypatch.setattr(repeats, "LEAST_POINTS", 0)
     monkeypatch.setattr(correction, "LEAST_POINTS", 0)
     quick = run(case, tmp_path / "quick").summary
     for state in ("parent", "target", "saddle", "product"):
@@ -50,8 +49,8 @@ def test_work_in_one_repeat_and_a_corrected_coarse_level_change_no_result(tmp_pa
 
 
 def test_energies_along_segments_are_those_of_the_points():
-    space = make_space((12, 10), free_mean=True)
-    energy = Landau(landau_brazovskii(-0.2, 0.4), space, mu=0.3)
+    space = make_space((12, 10))
+    energy = Landau(landau_brazovskii(-0.2, 0.4), space).conserving(False).at_mu(0.3)
     images, places = [space.random(seed) / 9 for seed in range(3)], np.array([0.2, 0.7, 1])
     for ours, plain in zip(
         energy.along(images, places), Energy.along(energy, images, places), strict=True

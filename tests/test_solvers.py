@@ -12,7 +12,7 @@ from support import make_space
 
 from npss_mpi import principal_angles
 from npss_mpi.bulk.cell import scaled_seed
-from npss_mpi.physics.bloch_blocks import FLOOR, bloch_blocks, find_coupling
+from npss_mpi.physics.bloch_blocks import FLOOR, bloch_blocks, find_classes
 from npss_mpi.physics.catalogue import landau_brazovskii, lifshitz_petrich
 from npss_mpi.physics.energy import Energy
 from npss_mpi.physics.example import Example
@@ -157,7 +157,7 @@ def test_bloch_blocks_invert_the_hessian_within_their_ball(name, shape, lengths)
     energy, x = relaxed(model, name, shape, lengths)
     space, scale = energy.space, 0.3
     x = space.shifted(x, np.array([0.13, 0.29, 0.41])[: len(shape)])
-    coupling = find_coupling(space, energy.model, x, scale)
+    coupling = find_classes(space, energy.theory, x, scale)
     ball = space.multiplier(lambda k2: k2 <= coupling.radius**2)
     vector, image = space.random(1) * ball, np.empty(space.size)
     energy.hessian(x)(vector, image)
@@ -168,16 +168,16 @@ def test_bloch_blocks_invert_the_hessian_within_their_ball(name, shape, lengths)
 
 def test_a_quasicrystal_and_an_unstable_phase_get_no_bloch_blocks():
     energy, x = relaxed(lifshitz_petrich(0.05, 1), "ddqc", (300, 300), 30)
-    assert find_coupling(energy.space, energy.model, x, 0.1) is None
+    assert find_classes(energy.space, energy.theory, x, 0.1) is None
     energy, x = relaxed(landau_brazovskii(-0.05, 0.7), "hex", (80, 70), (8, 7))
-    assert bloch_blocks(energy.space, find_coupling(energy.space, energy.model, x / 9, 0.1)) is None
+    assert bloch_blocks(energy.space, find_classes(energy.space, energy.theory, x / 9, 0.1)) is None
 
 
 def test_the_phonon_preconditioner_is_positive_definite_and_saves_iterations():
     energy, x = relaxed(landau_brazovskii(-0.2, 0.28), "lam", (240, 200), 30)
     space, hessian, null = energy.space, energy.hessian(x), energy.generators(x)
     counts = []
-    for phonons in (None, Phonons(space, find_bands(space, energy.model, null, 0.2), 0.2)):
+    for phonons in (None, Phonons(space, find_bands(space, energy.theory, null, 0.2), 0.2)):
         energy = energy.preconditioned(replace(energy.diagonal(0.2), phonons=phonons))
         probe = start_probe(energy, null[:0], 0)
         run_probe(energy, hessian, probe, null, np.zeros(1), 1e-5, 5000)

@@ -9,7 +9,6 @@ from support import tiny
 
 from npss_mpi import Model, load_case, run
 from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.scales import scales_of
 
 powers = st.floats(-3, 3).map(lambda power: 10**power)
 
@@ -87,7 +86,7 @@ def test_the_scales_of_a_scripted_model_follow_its_units(energy, field, length):
         lambda u: energy / field**2 * plain.d2f(u / field),
         1 / length,
     )
-    scales = scales_of(model)
+    scales = model.scales
     assert_allclose([scales.curvature, scales.amplitude], [energy / field**2, field], rtol=1e-3)
 
 

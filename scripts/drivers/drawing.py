@@ -13,6 +13,7 @@ import numpy as np
 from common import Json
 
 import npss_mpi
+from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.coexistence import BulkPhases
 from npss_mpi.case.building import build_model
 from npss_mpi.parallel.communicator import Communicator
@@ -51,9 +52,9 @@ def without_box(model: Json, dim: int, pair: tuple[str, str]) -> npss_mpi.Case:
 
 def bulk(model: Json, dim: int) -> BulkPhases:
     names = FAMILIES[model["name"], dim]
-    phases = {name: next((p for p in CATALOGUE if p.name == name), None) for name in names}
+    phases = {name: next((p for p in CATALOGUE if p.name == name), name) for name in names}
     built = build_model(without_box(model, dim, ("dis", "hex")).model)
-    return BulkPhases(built, phases, Communicator(), None, resize=False)
+    return BulkPhases(Cells(built, Communicator()), phases, resize=False)
 
 
 def can_nucleate(phases: BulkPhases, dim: int, parent: str, target: str) -> bool:

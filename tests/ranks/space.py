@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from npss_mpi import principal_angles
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.bloch_blocks import bloch_blocks, find_coupling
+from npss_mpi.physics.bloch_blocks import bloch_blocks, find_classes
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.landau import Landau
 from npss_mpi.spectral.box import Box
@@ -85,7 +85,7 @@ stars = 3 * np.array([[1, -1, 0], [0, 1, -1], [-1, 0, 1]]).T
 for grid in grids:
     images = []
     for space in (Space(box, comm, grid=grid, cutoff=2.5), Space(box)):
-        coupling = find_coupling(space, model, space.from_modes(stars, np.full(3, 0.5j)), 0.5)
+        coupling = find_classes(space, model, space.from_modes(stars, np.full(3, 0.5j)), 0.5)
         diagonal = Landau(model, space).diagonal(0.5)
         x = space.random(2) * space.multiplier(lambda k2: k2 < 4)
         replace(diagonal, blocks=bloch_blocks(space, coupling)).apply(x)
@@ -99,7 +99,7 @@ large = Space(Box.from_edges(np.eye(3) * [2, 3, 1], (12, 15, 8)), comm)
 assert comm.sum(small.size > 0) == 2
 cell = np.random.default_rng(3).normal(size=small.box.shape)
 x = Resampler(small, large, np.array([2, 3, 1])).up(small.from_grid(cell[small.block]))
-assert_allclose(large.to_grid(x), np.tile(cell - cell.mean(), (2, 3, 1))[large.block], atol=1e-13)
+assert_allclose(large.to_grid(x), np.tile(cell, (2, 3, 1))[large.block], atol=1e-13)
 
 a, b = np.random.default_rng(2).normal(size=(2, 3, 20))
 parts = np.array_split(np.arange(20), comm.size)[comm.rank]
