@@ -64,7 +64,7 @@ def test_a_field_is_read_however_it_was_saved(name, tmp_path):
     for u in [U, CUBE] if name in BINARY else [U]:
         (BINARY | TEXT)[name](tmp_path / path, u)
         space, block = make_space(u.shape, engine="scipy"), (slice(1, 3), slice(2, 5), slice(0, 2))
-        assert_allclose(space.to_grid(read_field(path, array, space)), u - u.mean(), atol=1e-12)
+        assert_allclose(space.to_grid(read_field(path, array, space)), u, atol=1e-12)
         with open_field(path, array) as source:
             assert_allclose(source.block(block[: u.ndim], path), u[block[: u.ndim]])
 

@@ -69,11 +69,11 @@ def test_each_is_free_of_stress_and_has_its_space_groups_extinctions(name):
 
 @pytest.mark.parametrize("name", ["sigma", "c14", "c15", "hcp"])
 def test_a_grain_is_named_in_any_orientation(name):
-    cell, bulk = relaxed(name)
-    waves, space = cell.waves(bulk), make_space((64,) * 3, 16, engine="scipy")
+    _, bulk = relaxed(name)
+    waves, space = bulk.waves, make_space((64,) * 3, 16, engine="scipy")
     turned = PHASES[name].stretched(bulk.sizes).rotated(Rotation.random(rng=1).as_matrix())
     indices = np.rint(16 * waves.modes[:150] @ turned.basis).astype(int).T
-    x = space.from_modes(indices, waves.coefficients[:150])
+    x = space.from_modes(indices, waves.coefficients[0, :150])
     assert name_pattern(space, x, Scales(), CATALOGUE).phase == name
 
 

@@ -199,13 +199,13 @@ def test_files_of_a_newer_version_are_refused(name, copy_of_finished):
     path = copy_of_finished / name
     if name.endswith(".h5"):
         with h5py.File(path, "r+") as file:
-            file.attrs["format_version"] = 3
+            file.attrs["format_version"] = 99
     else:
-        path.write_text(json.dumps({"format_version": 3}))
+        path.write_text(json.dumps({"format_version": 99}))
     action = {"checkpoint.h5": lambda: run(tiny(), copy_of_finished)}.get(
         name, lambda: load_run(copy_of_finished).fields()
     )
-    with pytest.raises(InputError, match="version 3, from a newer"):
+    with pytest.raises(InputError, match="version 99, from a newer"):
         action()
 
 

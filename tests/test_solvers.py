@@ -159,7 +159,7 @@ def test_bloch_blocks_invert_the_hessian_within_their_ball(name, shape, lengths)
     x = space.shifted(x, np.array([0.13, 0.29, 0.41])[: len(shape)])
     coupling = find_classes(space, energy.theory, x, scale)
     ball = space.multiplier(lambda k2: k2 <= coupling.radius**2)
-    vector, image = space.random(1) * ball, np.empty(space.size)
+    vector, image = energy.noise(1) * ball, np.empty(space.size)
     energy.hessian(x)(vector, image)
     image = ball * image + FLOOR * scale * vector
     replace(energy.diagonal(scale), blocks=bloch_blocks(space, coupling)).apply(image)

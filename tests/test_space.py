@@ -22,13 +22,13 @@ def wave(shape, index, phase=0.3):
 
 
 @given(shapes, st.sampled_from(["fftw", "scipy"]))
-def test_vectors_are_fields_of_zero_mean_with_the_mean_as_inner_product(shape, engine):
+def test_vectors_are_fields_with_the_mean_as_inner_product(shape, engine):
     space = make_space(shape, engine=engine)
     a, b = np.random.default_rng(0).normal(size=(2, *shape))
     x, y = space.from_grid(a), space.from_grid(b)
-    assert_allclose(space.to_grid(x), a - a.mean(), atol=1e-13)
-    assert_allclose(space.dot(x, y), np.mean(a * b) - a.mean() * b.mean(), atol=1e-14)
-    assert space.dimension == a.size - 1 == np.count_nonzero(x)
+    assert_allclose(space.to_grid(x), a, atol=1e-13)
+    assert_allclose(space.dot(x, y), np.mean(a * b), atol=1e-14)
+    assert space.dimension == a.size == np.count_nonzero(x)
 
 
 @given(shapes)

@@ -113,10 +113,14 @@ class Droplets:
     def relaxed_energy(self, radius: float, width: float) -> float:
         energy, x = self._energy, self.change(radius, width)
         x += self._parent
-        step = energy.at(x).gradient
-        energy.preconditioner.apply(step, energy.typical_curvature)
+        raw, step = energy.at(x), np.empty_like(x)
+        energy.preconditioner.apply(raw.gradient, energy.typical_curvature, step)
         add_scaled(x, -DAMPING, step)
-        return energy.value(x)
+        promised, relaxed = DAMPING * self._space.dot(raw.gradient, step), energy.value(x)
+        if relaxed <= raw.energy:
+            return relaxed
+        # In a stiff target the step overshoots, and the parabola's minimum stands for it.
+        return raw.energy - promised**2 / (4 * (relaxed - raw.energy + promised))
 
     def critical(self, floor: float, width: float | None, watch: Callable[[], object]) -> Window:
         """The lowest pass above the parent's energy `floor`, over all widths or for this one."""

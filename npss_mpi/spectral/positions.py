@@ -32,24 +32,22 @@ def coordinates(space: Space, centre: Array, axes: list[int] | None = None) -> l
 def best_angles(overlaps: Array, modes: Array, start: Array) -> Array:
     """The angles θ near `start` at which Re Σ overlaps · exp(i modes·θ) is greatest.
 
-    That sum is a constant less a sum of squares, so Gauss-Newton steps find it to round-off, and
-    leave alone the directions in which it is flat.
+    That sum is a constant less a sum of squares, so Gauss-Newton steps find it to round-off. The
+    directions in which it is flat are left out, or round-off would decide how far they go.
     """
     weights, offsets = np.sqrt(np.abs(overlaps) / np.abs(overlaps).max()), np.angle(overlaps)
-
-    def halves(step: Array) -> Array:
-        return np.asarray((offsets + modes @ (start + step)) / 2)
-
+    _, sizes, axes = np.linalg.svd(weights[:, None] * modes, full_matrices=False)
+    axes = axes[sizes > 1e-6 * sizes[0]]
+    along, offsets = modes @ axes.T / 2, (offsets + modes @ start) / 2
     fit = least_squares(
-        lambda step: weights * np.sin(halves(step)),
-        np.zeros(len(start)),
-        lambda step: (weights * np.cos(halves(step)) / 2)[:, None] * modes,
+        lambda step: weights * np.sin(offsets + along @ step),
+        np.zeros(len(axes)),
+        lambda step: (weights * np.cos(offsets + along @ step))[:, None] * along,
         x_scale=1 / max(np.abs(modes).max(), 1),
-        tr_solver="lsmr" if len(start) > 1 else "exact",
         ftol=1e-12,
         gtol=1e-13,
     )
-    return np.asarray(start + fit.x)
+    return np.asarray(start + fit.x @ axes)
 
 
 def peak_position(space: Space, values: Array) -> Array:

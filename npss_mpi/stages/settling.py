@@ -47,7 +47,7 @@ def settle(
     def lost(system: System, point: Point) -> bool:
         """A phase that falls apart anneals for a long time, and to no purpose."""
         nonlocal residual, height, fell
-        if point.residual < residual:
+        if point.residual < residual or residual <= tolerance:  # then it was slid over the grid
             residual, height = point.residual, point.energy
         # No stable mode outside the zero band could have given up that much.
         allowed = residual**2 / band + ENERGY_NOISE * abs(height)
