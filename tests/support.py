@@ -125,3 +125,34 @@ def slow(*values):
 def warnings_of(run):
     """Their messages, by kind."""
     return {warning["kind"]: warning["message"] for warning in run.summary["warnings"]}
+
+
+def small(**settings):
+    """The same in a box of four periods, for tests that need many runs."""
+    box = {"domain__L": [4, "2*sqrt(3)"], "domain__N": [36, 32], "path__trace": False}
+    return tiny(**box | settings)
+
+
+def melt(**settings):
+    """Hexagons from their melt, in an open box, in under a second."""
+    return lb("dis", "hex", 0.15, 1.3, 8, 60, **{"model__ensemble": "open"} | settings)
+
+
+def polynomial(symbol, local, parent, target, lengths=None, points=None, dim=2, **settings):
+    model = {"name": "polynomial", "symbol": symbol, "local": local, "tau": None, "gamma": None}
+    keys = {f"model__{key}": value for key, value in model.items()}
+    return lb(parent, target, 0, 0, lengths, points, dim, **keys | settings)
+
+
+def scripted(case):
+    """The same, for a model that is passed to `run`."""
+    return npss_mpi.load_case(
+        case, {"model.name": "python", "model.tau": None, "model.gamma": None}
+    )
+
+
+def log_of(case, folder, **options):
+    """A run, and its log as one text."""
+    events = []
+    result = npss_mpi.run(case, folder, callback=events.append, **options)
+    return result, "\n".join(event.message for event in events if event.message)

@@ -172,10 +172,8 @@ class UnitCell:
 
     def _best_sizes(self, x: Array, sizes: Array) -> Array:
         """Those at which this field, as it is, has no stress."""
-        energy, unit = (
-            self._system.stretching(x),
-            self._system.scales.curvature * self.space.modulation(x) ** 2,
-        )
+        energy = self._system.stretching(x)
+        unit = self._system.scales.curvature * self.space.modulation(x) ** 2
 
         def stiffness(sizes: Array) -> float:
             return energy(sizes) / unit

@@ -16,7 +16,7 @@ from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
 class Cells:
     """A phase is an ordered one, or the name of a uniform state.
 
-    The ranks of `comm` share each cell; or, with `alone`, the first relaxes it and tells the others.
+    The ranks of `comm` share each cell; or, with `alone`, the first relaxes it for them all.
     """
 
     def __init__(

@@ -53,6 +53,6 @@ def audit(system: System, summary: dict[str, Any], folder: Path) -> None:
     if doubts := list(_doubts(system.at_mu(summary["parent"]["mu"]), summary, folder / STATES)):
         raise Failure(
             "inconsistent",
-            f"The results contradict their own fields: {'; '.join(doubts)}. Do not use them. If the "
-            "model is a script's, see that it always gives the same values; else report this.",
+            f"The results contradict their own fields: {'; '.join(doubts)}. Do not use them. If "
+            "the model is a script's, see that it always gives the same values; else report this.",
         )

@@ -60,12 +60,8 @@ class Version1:
     def __init__(
         self, problem: Problem, checkpoint: Checkpoint, levels: Levels, grid: Grid | None
     ) -> None:
-        self._problem, self._checkpoint, self._levels, self._grid = (
-            problem,
-            checkpoint,
-            levels,
-            grid,
-        )
+        self._problem, self._checkpoint, self._levels = problem, checkpoint, levels
+        self._grid = grid
         document = checkpoint.document
         self._results, self._notes, self._states = (
             document[k] for k in ("results", "notes", "states")

@@ -125,10 +125,8 @@ class RunMonitor(Monitor):
     ) -> None:
         self._accounts.rows += 1
         spent, numbers = self.spent(), (self._accounts.rows, energy, residual, curvature)
-        cost, outlook = (
-            (spent.transforms, round(spent.seconds, 3)),
-            self._outlook(task, spent.seconds),
-        )
+        cost = (spent.transforms, round(spent.seconds, 3))
+        outlook = self._outlook(task, spent.seconds)
         event = Event(self.stage, task, *numbers, *cost, None, *outlook)
         if self._history is not None:
             self._history.add(vars(event))

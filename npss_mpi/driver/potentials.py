@@ -84,7 +84,7 @@ def with_potential(case: Case, system: System) -> System:
 
 
 def aliasing(table: PotentialTable, system: System) -> float:
-    """The share by which the shape's long waves, which the phases feel, change with the sampling."""
+    """The share by which the shape's long waves, which phases feel, change with the sampling."""
     if not (table.shape and system.features):
         return 0.0
     space, wavenumber = system.space.scalar, system.scales.wavenumber

@@ -55,10 +55,8 @@ def _off_lattice(space: Space, v: Array, lattice: Array, radius: float) -> float
 def _matrices(space: Space, powers: list[Array], lattice: Array) -> Array:
     """Those of V and V² between these modes (rows)."""
     gaps = (lattice[:, None] - lattice).reshape(-1, lattice.shape[1]).T
-    gaps, keys = (
-        gaps[:, np.unique(bloch.keys_of(gaps), return_index=True)[1]],
-        bloch.keys_of(lattice.T),
-    )
+    gaps = gaps[:, np.unique(bloch.keys_of(gaps), return_index=True)[1]]
+    keys = bloch.keys_of(lattice.T)
     return np.array([bloch.Coupling.of(space, v, gaps).between(keys) for v in powers])
 
 

@@ -208,11 +208,8 @@ class Landau(System):
 
     def ray(self, x: Array, amplitudes: Array) -> Array:
         """Of the first field and its own terms, from a histogram of its values."""
-        space, f, u = (
-            self.space,
-            self.theory.first.f,
-            self.space.scalar.to_grid(self.space.first(x)),
-        )
+        space, f = self.space, self.theory.first.f
+        u = self.space.scalar.to_grid(self.space.first(x))
         top = float(space.comm.max(np.abs(u).max(initial=0.0)))
         counts, edges = np.histogram(u, 200, (-top, top))
         weights, levels = space.comm.sum(counts) / space.box.points, (edges[1:] + edges[:-1]) / 2

@@ -85,7 +85,7 @@ class System(Energy):
     def proves_stable(
         self, repeat: "System", x: Array, band: float, watch: Callable[[], object]
     ) -> bool:
-        """Whether the phase that is `x` in one `repeat` is known to have no curvature below −band."""
+        """Whether the phase that is `x` in one `repeat` is proved to have no mode below −band."""
         return False
 
     def bloch_curvature(self, x: Array, dim: int, large: bool) -> float | None:
@@ -146,7 +146,7 @@ class System(Energy):
         return rate, -rate / (self.stiffness() + rate)
 
     def uniform_curvature(self, x: Array) -> float:
-        """The lowest eigenvalue of a uniform state, whose Hessian is a small matrix for each wave."""
+        """The lowest eigenvalue of a uniform state, whose Hessian splits wave by wave."""
         space, count, hessian = self.space, len(self.mu), self.hessian(x)
         waves, images = space.zeros(count), space.zeros(count)
         for field, (wave, image) in enumerate(zip(waves, images, strict=True)):

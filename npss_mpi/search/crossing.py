@@ -31,7 +31,7 @@ DESCENT_STRIDE = 0.15
 IMAGE_SPACING = 0.6
 #: It is home once it is within this share of the barrier above the parent.
 HOME = 5e-3
-#: Within this share it is only slow, among the parent's softest modes; that far below, it has missed.
+#: Within this share it is only slow, among the parent's soft modes; that far below, it has missed.
 NEARLY_HOME = 0.05
 #: A descent is in a minimum once a stretch of steps gains under this share of the barrier.
 STAGNANT = 1e-4
@@ -192,7 +192,7 @@ def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -
 def lower(
     basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor, spend: Callable[[], object]
 ) -> float:
-    """Relax each half that rises above the saddle. Returns the share by which the path still does."""
+    """Relax each half that rises above the saddle. Returns by what share the path still does."""
     height = basin.levels.coarse.value(saddle) - basin.parent.energy
     limit = (1 + EXCESS) * height
     for half in filter(None, (crossing.before, crossing.after)):

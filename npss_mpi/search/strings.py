@@ -34,15 +34,15 @@ STIFFEST = 0.35
 FEWEST_DROPLETS = 4
 #: The wall of a string's first droplets is this many periods wide, which is about a crystal's.
 WALL = 0.4
-#: A string's top swings with its momentum, and so is averaged over stretches of this many steps.
+#: A string's top swings with its momentum, and so is averaged over this many steps.
 STRETCH = 10
-#: It has settled once that average falls by under this share from one stretch to the next.
+#: It has settled once that average falls by under this share from one such stretch to the next.
 SETTLED = 3e-3
 #: It has not while its top still swings by this share, as it does after the raw droplets' fall.
 SWING = 0.08
 #: It gets at most this many steps at a time, since only its top's place is wanted.
 LONGEST_STRING = 250
-#: A string stays in the channel that it starts in, so this many are relaxed, or up to twice as many.
+#: A string stays in the channel that it starts in, so this many are relaxed, or twice as many.
 FEWEST_STRINGS = 3
 #: Two tops that agree to this share are those of one way.
 AGREEMENT = 0.01

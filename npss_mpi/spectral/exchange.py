@@ -128,10 +128,8 @@ class Pruned(Exchange):
         ]
         self._mine = np.flatnonzero(columns)
         counts = [rows[rank] * len(lines) for lines in self._theirs]
-        out, self._in = (
-            np.zeros(sum(counts), sides[0].dtype),
-            np.zeros((sum(rows), len(self._mine)), sides[0].dtype),
-        )
+        out = np.zeros(sum(counts), sides[0].dtype)
+        self._in = np.zeros((sum(rows), len(self._mine)), sides[0].dtype)
         self._out = [part.reshape(rows[rank], -1) for part in np.split(out, np.cumsum(counts)[:-1])]
         arriving = [n * len(self._mine) * (i != rank) for i, n in enumerate(rows)]
         offsets = (len(self._mine) * np.cumsum([0, *rows[:-1]])).tolist()

@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 
 def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
-    """The refusal of a phase that misbehaves in the box, if the grid is poor enough to explain it."""
+    """The refusal of a phase that misbehaves in the box, if a poor grid would explain that."""
     box = problem.energy.space.box
     longest = problem.energy.scales.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
     points = float((box.shape / (longest * box.lengths)).min())

@@ -79,8 +79,8 @@ def _conclude(spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor) -> Cer
     if (index := verdict.index) is None:
         raise Failure(
             "not_certified",
-            f"The spectrum had not converged after {spectrum.iteration} iterations, so the index is "
-            "unknown. Raise certificate.max_iterations to go on.",
+            f"The spectrum had not converged after {spectrum.iteration} iterations, so the index "
+            "is unknown. Raise certificate.max_iterations to go on.",
         )
     listed = ", ".join(f"{value:.3e}" for value in spectrum.values)
     monitor.say(f"Index {index}: lowest eigenvalues {listed}")

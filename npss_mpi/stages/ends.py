@@ -21,7 +21,7 @@ from npss_mpi.structure.placement import UNHOLDABLE, strain
 
 @dataclass
 class Droplet:
-    """An end at the parent's chemical potential. If it does not exist there, only what it became."""
+    """An end at the parent's chemical potential. If it decays there, only what it became."""
 
     phase: str
     driving_force: float | None = None
@@ -114,10 +114,8 @@ class OrderedEnd(End):
     def droplet(
         self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
     ) -> Droplet:
-        problem, choices = (
-            self._problem,
-            placing.placements(self._problem, self.name, space, parent.x),
-        )
+        problem = self._problem
+        choices = placing.placements(self._problem, self.name, space, parent.x)
         phase = choices[turn % len(choices)]
         for resize in (phase.free_edges or phase.by_sites, True):  # a droplet may change its cell
             drive = problem.cells.driving_force(parent.energy, mu, phase, resize)

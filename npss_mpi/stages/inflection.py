@@ -54,10 +54,8 @@ class SpectrumFollower:
 
     def __init__(self, problem: Problem, basin: Basin, mode: Array, monitor: Monitor) -> None:
         energy = self._energy = basin.levels.fine
-        self._band, self._budget = (
-            problem.thresholds.zero_band,
-            problem.case.certificate.max_iterations,
-        )
+        self._band = problem.thresholds.zero_band
+        self._budget = problem.case.certificate.max_iterations
         guesses, hessian = basin.levels.up(basin.phases.null), energy.hessian(basin.fine_parent.x)
         self._null, _ = find_nullspace(energy, hessian, guesses, self._band)
         noise = [energy.soft_noise(problem.case.search.seed + i) for i in range(COUNT + GUARDS - 1)]

@@ -81,7 +81,7 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
 
 
 def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
-    """A start beside the saddle on which a guess's symmetry has held it; None if it was no guess."""
+    """A start beside the saddle on which symmetry has held a guess; None if it was no guess."""
     system, space = _system(problem), problem.energy.space
     if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
         return None

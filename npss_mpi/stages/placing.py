@@ -65,7 +65,7 @@ def placements(problem: Problem, name: str, space: Space, parent: Array | None) 
 def periodic(
     problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array | None
 ) -> Array:
-    """The phase all over the box; if there is a `parent`, shifted to match it or as the case says."""
+    """The phase all over the box; with a `parent`, shifted to match it or as the case says."""
     lattice = phase.lattice(space.box, problem.energy.scales.wavenumber)
     if parent is None:
         return waves.placed(space, lattice)

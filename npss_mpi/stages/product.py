@@ -39,7 +39,7 @@ FAINT_STEP = 1e-3
 NEARLY = 0.9
 #: A state is all but a perfect phase if that has all but this share of its amplitude.
 PERFECT = 1e-4
-#: Larger slabs are tried until this many in a row are no lower, since the lattice makes them uneven.
+#: Larger slabs are tried until this many in a row are no lower, as the lattice makes them uneven.
 MISSES = 3
 
 
@@ -231,8 +231,8 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
         is_same = identity.phase == known.parent_phase != UNKNOWN and identity.kind == "phase"
         same = ", another state of the parent's own phase" if is_same else ""
         message = (
-            f"the nucleus grows into {identity.name}{same}, not into {known.target}. The barrier is "
-            "that of leaving the parent, and the way on to the target may have further ones."
+            f"the nucleus grows into {identity.name}{same}, not into {known.target}. The barrier "
+            "is that of leaving the parent, and the way on to the target may have further ones."
         )
         found.append(Caution("other_product", message))
     return found

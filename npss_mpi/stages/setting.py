@@ -26,7 +26,7 @@ from npss_mpi.structure.identity import Known
 from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.placement import strain
 
-#: The preconditioner's shift is the parent's mean curvature, but at least this share of the target's.
+#: The preconditioner's σ is the parent's mean curvature, but at least this share of the target's.
 TARGET_SHARE = 0.1
 #: Next to a spinodal both may vanish, and it is then this many curvature scales.
 SOFTEST_SHIFT = 1e-4
@@ -53,11 +53,8 @@ def _among_features(
     energy: System, parent: Parent, target: Material | None, shift: float, band: float
 ) -> CoarsePhases:
     """The zero modes are those of the lattice that the features have not lifted out of the band."""
-    space, energy, lattice = (
-        energy.space,
-        energy.suited_to(parent.x, shift),
-        energy.space.no_vectors(),
-    )
+    space, energy = energy.space, energy.suited_to(parent.x, shift)
+    lattice = space.no_vectors()
     if parent.bare and space.modulation(parent.bare.x):
         plain = energy.bulk()
         lattice, _ = phase_nullspace(plain, plain.aligned(parent.bare.x, parent.x), band)
@@ -128,11 +125,8 @@ def _shift(problem: Problem, energy: System, parent: Array, target: Material | N
 
 
 def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) -> Setting:
-    energy, settings, space = (
-        problem.energy.at_mu(parent.mu),
-        problem.case.search,
-        problem.energy.space,
-    )
+    energy, settings = problem.energy.at_mu(parent.mu), problem.case.search
+    space = problem.energy.space
     target, material, grid = None, None, None
     if problem.target:
         target, material = judge(problem, parent, problem.target, work, monitor)

@@ -73,10 +73,8 @@ def _along_images(problem: Problem, basin: Basin, pathway: Pathway, side: Side) 
     space, images, top = basin.levels.coarse.space, pathway.images, pathway.top
     lengths = [space.norm(b - a) for a, b in pairwise(images)]
     arcs = np.append(0, np.cumsum(lengths))
-    arcs, points = (
-        np.abs(arcs - arcs[top]),
-        zip(pathway.profile.places, pathway.profile.heights, strict=True),
-    )
+    arcs = np.abs(arcs - arcs[top])
+    points = zip(pathway.profile.places, pathway.profile.heights, strict=True)
     chosen = sorted(
         (abs(place - top), place, height)
         for place, height in points

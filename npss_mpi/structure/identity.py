@@ -87,10 +87,8 @@ def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
     ):
         name, new, region = seen, other, grown_region(system, x, parent, other)
     # The cores of a parent's own defects can look like the new phase, and may swell as they move.
-    fraction, own = (
-        space.share_of(region),
-        space.share_of(grown_region(system, parent, parent, new)),
-    )
+    fraction = space.share_of(region)
+    own = space.share_of(grown_region(system, parent, parent, new))
     if own and fraction < 2 * own:
         return None
     left = drive_left(system, x, space.mean(new - parent), known.driving_force)
@@ -125,7 +123,7 @@ def _is_localised(system: System, x: Array, parent: Array) -> bool:
 
 
 def has_energy_of(system: System, energy: float, ideal: float, parent: float) -> bool:
-    """Whether a state's `energy` is that of a perfect phase, beside what that gains on the parent."""
+    """Whether a state's `energy` is that of a perfect phase, beside its gain on the parent."""
     depth = ideal - system.theory.uniform_states(None)[0].energy
     return abs(energy - ideal) <= max(DEFECT * abs(parent - ideal), GRID_ERROR * abs(depth))
 

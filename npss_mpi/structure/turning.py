@@ -37,10 +37,8 @@ def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -
     for first in (*firsts, *-firsts):
         if abs(np.linalg.norm(first) - np.linalg.norm(anchor)) > slack:
             continue
-        partners, seconds = (
-            _oblique_to(anchor, theirs),
-            _oblique_to(first, np.vstack([ours, -ours])),
-        )
+        partners = _oblique_to(anchor, theirs)
+        seconds = _oblique_to(first, np.vstack([ours, -ours]))
         if not (len(partners) and len(seconds)):  # lamellae leave the turn about their normal free
             target = _frames(anchor, _oblique_to(anchor, axes)[:1])[0]
             yield target.T @ _frames(first, _oblique_to(first, axes)[:1])

@@ -84,11 +84,8 @@ class Study:
         if own is not None:
             identity = {**(identity or {}), "script": {"model": own.first_digest()}}
         self.folder, self.comm, self.control = file.parent, comm, control
-        self._file, self._case, self._identity = (
-            file,
-            case,
-            {"case": case.record(), **(identity or {})},
-        )
+        self._file, self._case = file, case
+        self._identity = {"case": case.record(), **(identity or {})}
         self.earlier: dict[str, Any] = {}
 
     @contextmanager

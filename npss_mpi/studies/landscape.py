@@ -93,10 +93,8 @@ def run_landscape(
     for name in [n for n in names if n != DISORDERED]:  # the grid must hold each of them
         load_case(case, {"transition.from": DISORDERED, "transition.to": name})
     identity = {"landscape": {"phases": names}}
-    study, base = (
-        Study(folder / "landscape.json", case, comm, control, identity, own),
-        load_case(case, BRIEF),
-    )
+    study = Study(folder / "landscape.json", case, comm, control, identity, own)
+    base = load_case(case, BRIEF)
     with open_problem(case, comm, own) as problem:
         check_files(case, problem.energy.space)
         with study.claimed(fresh):

@@ -149,10 +149,8 @@ def run_limit(
         check_launch(series.next_case(folder, comm.size), comm)
     except InputError as refusal:
         raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
-    study, accuracy = (
-        Study(folder / SUMMARY, series.case, comm, control, own=own),
-        case.domain.accuracy,
-    )
+    study = Study(folder / SUMMARY, series.case, comm, control, own=own)
+    accuracy = case.domain.accuracy
     results: dict[str, Any] = {}
     summaries: list[dict[str, Any]] = []
 
