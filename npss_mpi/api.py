@@ -12,9 +12,10 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.expression import duration
 from npss_mpi.case.loading import CaseSource, load_case
 from npss_mpi.case.schema import Case
+from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Callback, Control, deadline_of
 from npss_mpi.errors import InputError
-from npss_mpi.io.folder import REPORT
+from npss_mpi.io.folder import REPORT, Summary
 from npss_mpi.io.stored import Run, runs_in
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import abort_on_error, world
@@ -22,7 +23,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.nullspace import angles_between
 from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.chain import run_chain
-from npss_mpi.studies.limit import runner_for
+from npss_mpi.studies.route import run_route
 
 
 def make_control(
@@ -35,39 +36,29 @@ def make_control(
         raise InputError(f"The wall time {walltime!r} {error}.") from None
 
 
-def execute(
-    case: Case,
-    folder: Path,
-    comm: Communicator,
-    control: Control,
-    fresh: bool,
-    model: Theory | None = None,
-) -> dict[str, Any]:
-    """One transition or a chain, and its report. Returns the summary."""
-    runner = run_chain if case.transition.to[1:] else runner_for(case)
-    summary = runner(case, folder, comm, control, fresh, model)
+def execute(case: Case, job: Job) -> Summary:
+    """One transition or a chain, and its report."""
+    summary = (run_chain if case.transition.to[1:] else run_route)(case, job)
 
     def draw() -> None:
         from npss_mpi.plots.report import draw_report
 
-        for part in runs_in(folder):
+        for part in runs_in(job.folder):
             draw_report(part, part.folder / REPORT)
 
     if case.run.report and summary["status"] != "interrupted":
-        comm.decide(draw)
+        job.comm.decide(draw)
     return summary
 
 
-def draw_study(
-    kind: str, summary: dict[str, Any], case: Case, folder: Path, comm: Communicator
-) -> dict[str, Any]:
+def draw_study(kind: str, summary: Summary, case: Case, job: Job) -> Summary:
     def draw() -> None:
         from npss_mpi.plots import report
 
-        report.draw_study(folder, kind, folder / f"{kind}.png")
+        report.draw_study(job.folder, kind, job.folder / f"{kind}.png")
 
     if case.run.report and summary["status"] != "interrupted":
-        comm.decide(draw)
+        job.comm.decide(draw)
     return summary
 
 
@@ -95,7 +86,7 @@ def run(
     control, ranks = make_control(callback, walltime, time.time()), world(comm)
     with abort_on_error(ranks):
         checked = ranks.decide(lambda: load_case(case))
-        execute(checked, Path(out), ranks, control, fresh, model)
+        execute(checked, Job(Path(out), ranks, control, fresh, model))
         return ranks.decide(lambda: Run(out))
 
 

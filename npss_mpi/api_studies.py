@@ -11,6 +11,7 @@ from typing import Any, TypedDict, Unpack
 from npss_mpi.api import draw_study, make_control
 from npss_mpi.case.expression import number
 from npss_mpi.case.loading import CaseSource, load_case
+from npss_mpi.driver import launch
 from npss_mpi.driver.monitor import Callback
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.launch import abort_on_error, world
@@ -42,8 +43,8 @@ def _study(
     control = make_control(job.get("callback"), job.get("walltime"), time.time())
     with abort_on_error(ranks := world(job.get("comm"))):
         checked = ranks.decide(lambda: load_case(case))
-        summary = work(checked, Path(out), ranks, control, job.get("fresh", False), *rest)
-        return draw_study(kind, summary, checked, Path(out), ranks)
+        launched = launch.Job(Path(out), ranks, control, job.get("fresh", False))
+        return draw_study(kind, work(checked, launched, *rest), checked, launched)
 
 
 def _ranges(over: Mapping[str, Iterable[float]]) -> list[Range]:

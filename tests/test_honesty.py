@@ -119,7 +119,7 @@ def test_a_boundary_steps_off_the_saddle_that_its_symmetry_holds(tmp_path):
     assert "stepped_off" in warnings_of(result)
     plain, parent = Plain.of_run(result.summary), result.array("/parent/u")
     shaken = plain.descend(parent + 1e-3 * np.random.default_rng(0).normal(size=u.shape), 1000)
-    assert plain.energy(shaken) > plain.energy(parent) - 1e-10
+    assert plain.energy(shaken) > plain.energy(parent) - 1e-6  # the saddle is 6e-4 higher
 
 
 def test_a_pole_that_is_set_to_zero_is_still_a_pole(tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.building import build_box, known_phases
-from npss_mpi.case.schema import MEANING_OF_L, Case, split_file
+from npss_mpi.case.schema import ANY, MEANING_OF_L, Case, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
@@ -87,7 +87,7 @@ def _check_potential(case: Case) -> None:
 def _check_own_phases(case: Case) -> None:
     dim = case.domain.dim
     for name, table in case.phases.items():
-        if name in phase_names() and name not in (UNIFORM, *REDEFINABLE):
+        if name in (*phase_names(), ANY) and name not in (UNIFORM, *REDEFINABLE):
             raise InputError(f"phases.{name} is the name of a built-in phase. Choose another.")
         _check_length(f"phases.{name}.cell", table.cell, 1, dim)
         if (table.modes is None) == (table.sites is None) or (table.sites and table.amplitudes):
@@ -110,7 +110,7 @@ def _check_own_phases(case: Case) -> None:
 def named_states(case: Case) -> list[tuple[str, str]]:
     """The keys and values of the parent and each target."""
     return [("transition.from", case.transition.parent)] + [
-        ("transition.to", name) for name in case.transition.to
+        ("transition.to", name) for name in case.transition.targets
     ]
 
 
@@ -156,6 +156,14 @@ def checked(case: Case) -> Case:
             check_phase_name(case, key, name)
         if i and name == states[i - 1][1]:
             raise InputError(f"{key} = {name!r} is the state it starts from. Name another.")
+    for name in case.transition.via or []:
+        check_phase_name(case, "transition.via", name)
+    if ANY in case.transition.to and case.transition.to[1:]:
+        raise InputError(f'transition.to = "{ANY}" stands alone, and not in a chain.')
+    if case.transition.to == [ANY] and case.transition.via == []:
+        raise InputError(f'transition.to = "{ANY}" needs some phases in transition.via.')
+    if search.held and not case.transition.to:
+        raise InputError("search.held needs a target. Give transition.to.")
     if case.path.spectrum and not (case.path.trace and case.path.frames >= 4):
         raise InputError("path.spectrum needs path.trace = true and path.frames of 4 or more.")
     if search.stepper != "semi-implicit" and (search.beta or search.zeta):
@@ -193,7 +201,7 @@ def check_resolution(case: Case, wavenumber: float) -> None:
     for key, name in named_states(case):
         if not any(phase.name == name for phase in phases):
             reach = np.ceil(wavenumber * box.lengths) * (
-                name == DISORDERED and not case.transition.to
+                name == DISORDERED and not case.transition.targets
             )
         else:
             phase = orientations([p for p in phases if p.name == name], box, wavenumber)[0]

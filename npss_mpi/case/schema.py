@@ -8,6 +8,8 @@ from npss_mpi.case.expression import duration, number, whole
 from npss_mpi.physics.catalogue import KINDS, Kind
 
 STAGES = ("parent", "saddle", "certificate", "path")
+#: The target that stands for whichever phase nucleates first.
+ANY = "any"
 #: The keys whose defaults follow the model's scales.
 SCALED = (("search", "tolerance"), ("search", "renew_below"), ("certificate", "zero_band"))
 MEANING_OF_L = "The box's side is 2*pi*domain.L: at wavenumber 1, L counts wavelengths."
@@ -63,15 +65,18 @@ class Table(BaseModel):
 
 
 class ModelTable(Table):
-    name: Annotated[Literal["lb", "lp", "polynomial", "python"], Word] = key(
-        ..., '"lb", "lp", "polynomial", or "python" for a Model passed to run()'
+    name: Annotated[Literal["lb", "lp", "pfc", "ok", "polynomial", "python"], Word] = key(
+        ..., '"lb", "lp", "pfc", "ok", "polynomial", or "python" for a Model passed to run()'
     )
     tau: Number | None = key(None, "lb: the reduced temperature")
     gamma: Number | None = key(None, "lb: the cubic coefficient")
-    epsilon: Number | None = key(None, "lp: the quadratic coefficient, with a minus sign")
+    epsilon: Number | None = key(None, "lp: minus the quadratic coefficient; ok: a wall's width")
     alpha: Number | None = key(None, "lp: the cubic coefficient")
     q1: Positive | None = key(None, "lp: the first wavenumber; default 1")
     q2: Positive | None = key(None, "lp: the second wavenumber; default 2*cos(pi/12)")
+    r: Number | None = key(None, "pfc: the reduced temperature")
+    sigma: Positive | None = key(None, "ok: the strength of the long-range term")
+    mean: Number | None = key(None, "pfc, ok: the mean of phi, which is mean + u")
     symbol: Numbers | None = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...")
     local: Numbers | None = key(None, "polynomial: f = local[0] + local[1] u + ...")
     wavenumber: Positive | None = key(None, "|k| of the phases; default where D is least")
@@ -113,14 +118,23 @@ class Domain(Table):
 class Transition(Table):
     parent: State = key(..., "the parent: a phase, or a field's file", alias="from")
     to: Annotated[list[State], Listed] = key(
-        [], "the target, or a list for a chain; without it the search is blind"
+        [], 'the target, "any", or a list for a chain; without it the search is blind'
     )
+    via: Annotated[list[State], Listed] | None = key(
+        None, "the rivals to consider; default the model's usual phases and the case's own"
+    )
+    orientation: Whole = key(0, "the target's, counted from the one of most shared modes", ge=0)
     rotation: Numbers | None = key(
         None, "turns the target: degrees in 2D, a rotation vector in 3D; default most shared modes"
     )
     offset: Numbers | None = key(
         None, "shifts the target, in fractions of the edges; default in phase with the parent"
     )
+
+    @property
+    def targets(self) -> list[str]:
+        """Those that are named."""
+        return [name for name in self.to if name != ANY]
 
 
 class PhaseTable(Table):
@@ -186,6 +200,7 @@ class SearchTable(Table):
     start: Annotated[list[str], Listed] | None = key(
         None, "a states.h5 whose nucleus is the first guess, or two to extrapolate from"
     )
+    held: bool = key(False, "take only a way that ends in the target, though another be lower")
     coarse: bool = key(True, "do the bulk of the work on fewer modes and in a smaller box")
     seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
 

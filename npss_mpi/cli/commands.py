@@ -19,10 +19,11 @@ from npss_mpi.case.writing import optional_keys
 from npss_mpi.cli.arguments import RANGE
 from npss_mpi.cli.display import display
 from npss_mpi.cli.doctor import doctor
+from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import estimate
 from npss_mpi.errors import InputError
-from npss_mpi.io.folder import write_json
+from npss_mpi.io.folder import SUMMARY, Summary, write_json
 from npss_mpi.io.paraview import export
 from npss_mpi.io.states import STATES
 from npss_mpi.io.stored import has_box, runs_in
@@ -32,6 +33,7 @@ from npss_mpi.parallel.launcher import speaks
 from npss_mpi.studies.bench import run_bench
 from npss_mpi.studies.diagram import run_diagram
 from npss_mpi.studies.family import Range, axes_of, require_few, sweep_range
+from npss_mpi.studies.landscape import run_landscape
 from npss_mpi.studies.limit import first_box
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
@@ -84,11 +86,8 @@ def _plot(arguments: Namespace) -> None:
 
 def _export(arguments: Namespace) -> None:
     folder, out = arguments.folder, arguments.out or arguments.folder / "paraview"
-    boxes = (
-        [folder]
-        if (folder / STATES).exists()
-        else [r.folder for r in runs_in(folder) if has_box(r)]
-    )
+    has_run = (folder / SUMMARY).exists() or not (folder / STATES).exists()
+    boxes = [run.folder for run in runs_in(folder) if has_box(run)] if has_run else []
     for part in boxes or [folder]:
         print(*export(part, out / part.relative_to(folder)), sep="\n")
 
@@ -109,31 +108,18 @@ def _dry_run(case: Case, ranks: int) -> None:
     print(f"disk             {needs.disk * max(1, len(case.transition.to)) / 1e9:.2f} GB")
 
 
-def _work(
-    arguments: Namespace, case: Case, folder: Path, comm: Communicator, control: Control
-) -> dict[str, Any]:
-    job = (case, folder, comm, control, arguments.fresh)
+def _work(arguments: Namespace, case: Case, job: Job) -> Summary:
     if arguments.command == "run":
-        return execute(*job)
+        return execute(case, job)
+    ranges = [*map(parse_range, getattr(arguments, "over", []))]
     if arguments.command == "sweep":
-        summary = run_sweep(
-            *job, *sweep_range([*map(parse_range, arguments.over)]), arguments.groups
-        )
+        summary = run_sweep(case, job, *sweep_range(ranges), arguments.groups)
     elif arguments.command == "phases":
-        axes = axes_of([*map(parse_range, arguments.over)])
-        summary = run_diagram(
-            *job,
-            axes,
-            arguments.phases,
-            arguments.cell_points,
-            not arguments.fixed_cell,
-            arguments.quick,
-        )
+        options = arguments.phases, arguments.cell_points, not arguments.fixed_cell, arguments.quick
+        summary = run_diagram(case, job, axes_of(ranges), *options)
     else:
-        from npss_mpi.studies.landscape import run_landscape
-
-        summary = run_landscape(*job, arguments.budget, arguments.phases)
-    return draw_study(arguments.command, summary, case, folder, comm)
+        summary = run_landscape(case, job, arguments.budget, arguments.phases)
+    return draw_study(arguments.command, summary, case, job)
 
 
 def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
@@ -149,7 +135,7 @@ def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
     suffix = "" if running else f"-{arguments.command}"
     folder = arguments.out or Path("runs", Path(arguments.case).stem + suffix)
     with display(not running) if comm.rank == 0 else nullcontext() as control.callback:
-        summary = _work(arguments, case, folder, comm, control)
+        summary = _work(arguments, case, Job(folder, comm, control, arguments.fresh))
     if comm.rank == 0:
         print(f"Results are in {folder}", flush=True)
         failed = "" if summary["status"] == "converged" else f"npss: {summary['status']}: "

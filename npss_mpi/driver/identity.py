@@ -27,6 +27,7 @@ FREE = {
     "path.spectrum",
     "path.keep_images",
     "domain.accuracy",
+    "transition.via",
 }
 #: A digest is the same within this share.
 SAME = 1e-10
@@ -94,7 +95,7 @@ def _has_moved(old: Any, new: Any, folder: Path) -> bool:
     if not (isinstance(old, str) and isinstance(new, str) and split_file(old) and split_file(new)):
         return bool(old == new)
     before, now = (Path((split_file(name) or ("",))[0]) for name in (old, new))
-    beside = now.parent.parent == Path(os.path.abspath(folder)).parent  # another run of its study
+    beside = Path(os.path.abspath(folder)).parent in now.parents[:2]  # another run of its study
     alike = old.removeprefix(str(before.parent)) == new.removeprefix(str(now.parent))
     return alike and (not before.exists() or (beside and before.parent.name == now.parent.name))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -15,7 +16,7 @@ from npss_mpi.driver import preflight
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.potentials import aliasing, with_potential
 from npss_mpi.errors import InputError, closing_in_step
-from npss_mpi.io.folder import set_aside
+from npss_mpi.io.folder import Summary, read_json_if_there, set_aside, write_json
 from npss_mpi.io.lock import Lock
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
@@ -46,15 +47,48 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
         yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error)
 
 
-@contextmanager
-def claim(folder: Path, comm: Communicator, control: Control, fresh: bool) -> Iterator[None]:
-    """Hold the folder's lock, and with `fresh` move its old results aside."""
-    locks: list[Lock] = []
-    comm.decide(lambda: locks.append(Lock(folder)))
-    try:
-        if fresh and (archive := comm.decide(lambda: set_aside(folder))):
-            control.say(comm, f"The earlier run was moved to {archive}")
-        yield
-    finally:
-        for lock in locks:
-            lock.release()
+@dataclass(frozen=True)
+class Job:
+    """Where work is done, on which ranks, and what may stop it."""
+
+    folder: Path
+    comm: Communicator
+    control: Control
+    fresh: bool = False  # whether the folder's old results are moved aside
+    own: Theory | None = None  # a script's model
+
+    def within(self, name: str) -> "Job":
+        return replace(self, folder=self.folder / name, fresh=False)
+
+    def on(self, group: Communicator) -> "Job":
+        """On a group of these ranks. Only the first one's is heard."""
+        if group.rank != self.comm.rank:
+            self.control.callback = None
+        return replace(self, comm=group)
+
+    def say(self, message: str) -> None:
+        self.control.say(self.comm, message)
+
+    def must_stop(self) -> bool:
+        return bool(self.comm.max(self.control.reason()))
+
+    def stored(self, name: str) -> Summary:
+        """The content of a JSON file in the folder, or nothing if it is not there."""
+        return self.comm.decide(lambda: read_json_if_there(self.folder / name))
+
+    def store(self, name: str, content: Summary) -> Summary:
+        self.comm.decide(lambda: write_json(self.folder / name, content))
+        return self.stored(name)
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Hold the folder's lock."""
+        locks: list[Lock] = []
+        self.comm.decide(lambda: locks.append(Lock(self.folder)))
+        try:
+            if self.fresh and (archive := self.comm.decide(lambda: set_aside(self.folder))):
+                self.say(f"The earlier run was moved to {archive}")
+            yield
+        finally:
+            for lock in locks:
+                lock.release()

@@ -20,9 +20,9 @@ from npss_mpi.driver.identity import (
     require_same,
     require_same_digests,
 )
-from npss_mpi.driver.launch import claim, open_problem
+from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.migration import Version1, from_version_2
-from npss_mpi.driver.monitor import Control, RunMonitor
+from npss_mpi.driver.monitor import RunMonitor
 from npss_mpi.driver.outputs import store_states
 from npss_mpi.driver.sequence import Sequence
 from npss_mpi.driver.state import RunState
@@ -38,17 +38,15 @@ from npss_mpi.io.checkpoint import (
 from npss_mpi.io.given_fields import describe_reading
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.levels import Levels
-from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Grid
 from npss_mpi.stages.problem import Problem
 
 
 class Transition:
-    def __init__(self, problem: Problem, folder: Path, control: Control) -> None:
+    def __init__(self, problem: Problem, job: Job) -> None:
         self._problem, self._case = problem, problem.case
-        self._folder, self._control = folder, control
+        self._job, self._folder, self._control = job, job.folder, job.control
         self._space, self._comm = problem.energy.space, problem.energy.space.comm
         self._identity = identity_of(problem.case, problem.energy.theory)
         self._digests = digests_of(problem)
@@ -58,7 +56,7 @@ class Transition:
         self._sequence = Sequence(problem, self._state, levels)
         if found is not None:
             done = ", ".join(self._done()) or "no stage yet"
-            control.say(self._comm, f"Resuming from {found.reader.path}; done: {done}")
+            job.say(f"Resuming from {found.reader.path}; done: {done}")
 
     def _done(self) -> list[str]:
         return self._state.done(self._case.path.trace, self._case.path.spectrum)
@@ -80,13 +78,11 @@ class Transition:
 
         found, damaged = find_checkpoint(folder, comm, accept_checkpoint)
         if found is None:
-            if stored := comm.decide(lambda: files.read_json_if_there(folder / files.SUMMARY)):
+            if stored := self._job.stored(files.SUMMARY):
                 accept(stored)
             return None
         for path in damaged:
-            self._control.say(
-                comm, f"Warning: {path} is damaged; falling back to {found.reader.path.name}"
-            )
+            self._job.say(f"Warning: {path} is damaged; falling back to {found.reader.path.name}")
             comm.decide(partial(path.replace, path.with_suffix(".damaged")))
         return found
 
@@ -97,10 +93,7 @@ class Transition:
         state, storage = RunState(), Storage(levels, problem.spaces)
         with closing(checkpoint.reader):
             if checkpoint.version < 3 and problem.energy.theory.left_out:
-                said = (
-                    "Warning: the stored energies hold f's large constant, so the run starts anew"
-                )
-                self._control.say(self._comm, said)
+                self._job.say("Warning: the stored energies hold f's constant; starting anew")
             elif checkpoint.version == 1:
                 state = Version1(problem, checkpoint, levels, grid).migrated()
             elif checkpoint.version == 2:
@@ -139,8 +132,7 @@ class Transition:
         content = summary.summarise(self._problem, self._state, self._folder, status, message)
         content |= {"files": self._digests} if self._digests else {}
         with self._comm.meter.timing("io"):
-            self._comm.decide(lambda: files.write_json(self._folder / files.SUMMARY, content))
-        return self._comm.decide(lambda: files.read_json(self._folder / files.SUMMARY))
+            return self._job.store(files.SUMMARY, content)
 
     def _store(self, monitor: RunMonitor) -> None:
         monitor.charge()
@@ -215,16 +207,9 @@ def _greeting(case: Case, space: Space, folder: Path) -> str:
     return f"{route} on a {grid} grid; {space.comm.size} ranks in {shape}, HDF5 written {writing}"
 
 
-def run_single(
-    case: Case,
-    folder: Path,
-    comm: Communicator,
-    control: Control,
-    fresh: bool = False,
-    own: Theory | None = None,
-) -> dict[str, Any]:
-    with open_problem(case, comm, own) as problem:
-        if fresh or not comm.decide(lambda: os.path.exists(folder / STATES)):
+def run_single(case: Case, job: Job) -> files.Summary:
+    with open_problem(case, job.comm, job.own) as problem:
+        if job.fresh or not job.comm.decide(lambda: os.path.exists(job.folder / STATES)):
             preflight.check_files(case, problem.energy.space)
-        with claim(folder, comm, control, fresh):
-            return Transition(problem, folder, control).run()
+        with job.claimed():
+            return Transition(problem, job).run()

@@ -17,11 +17,14 @@ from npss_mpi.io.versions import FORMAT_VERSION, require_known
 
 SUMMARY, HISTORY, REPORT = "summary.json", "history.csv", "report.png"
 COLUMNS = ("iteration", "stage", "task", "energy", "residual", "curvature", "transforms", "seconds")
+LEADS, DIRECT = "leads.json", "direct-way"
+#: The content of a JSON file.
+Summary = dict[str, Any]
 #: What runs and studies write, and so all that --fresh may move.
 OURS = re.compile(
-    "|".join(map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS)))
+    "|".join(map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS, LEADS, DIRECT)))
     + r"|(sweep|phases|landscape)\.(json|csv|png)|(step|point|search|box)-\d+|plots|paraview"
-    + r"|boundaries\.csv"
+    + r"|boundaries\.csv|way-to-[\w.-]+"
 )
 
 

@@ -22,6 +22,8 @@ class Run:
         boxes = self.summary.get("limit", {}).get("boxes", [])
         # The infinite system's history and fields are those of its largest box.
         self._files = self.folder / boxes[-1]["folder"] if boxes else self.folder
+        legs = [] if boxes else self.summary.get("route", {}).get("legs", [])
+        self._history = self._files / (legs[0].get("search", "") if legs else "")
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self.summary['message']}>"
@@ -48,7 +50,7 @@ class Run:
 
     def history(self) -> list[dict[str, Any]]:
         """The rows of history.csv."""
-        return read_history(self._files)
+        return read_history(self._history)
 
     def fields(self) -> list[str]:
         """The names of the stored fields, such as "/saddle/u"."""
@@ -71,8 +73,9 @@ def has_box(run: Run) -> bool:
 
 
 def runs_in(folder: Path) -> list[Run]:
-    """The run in `folder`, and those that stand for it: a chain's steps, a series' largest box."""
+    """The run in `folder`, and those that stand for it: further legs, a series' largest box."""
     run = Run(folder)
     parts = [step for step in run.summary.get("steps", []) if "parent" in step]
+    parts = parts or run.summary.get("route", {}).get("legs", [])[1:]
     parts += run.summary.get("limit", {}).get("boxes", [])[-1:]
     return [run, *(inner for part in parts for inner in runs_in(folder / part["folder"]))]

@@ -5,7 +5,8 @@ iteration, so they stay spread over all ranks for their arithmetic, and visit a 
 transforms.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,12 +20,12 @@ from npss_mpi.spectral.space import Space
 POINTS_PER_RANK = 50_000
 
 
-def group_count(space: Space, images: int) -> int:
+def group_count(shape: Sequence[int], ranks: int, tasks: int) -> int:
     """The fewest equal groups that use their ranks well. None is one rank: fields stay split."""
-    ranks, counts = space.comm.size, [1]
-    for count in range(2, min(images, ranks // 2) + 1):
-        idle = space.box.points * counts[-1] < POINTS_PER_RANK * ranks
-        if idle and ranks % count == 0 and can_split(space.box.shape, ranks // count):
+    counts = [1]
+    for count in range(2, min(tasks, ranks // 2) + 1):
+        idle = math.prod(shape) * counts[-1] < POINTS_PER_RANK * ranks
+        if idle and ranks % count == 0 and can_split(shape, ranks // count):
             counts.append(count)
     return counts[-1]
 

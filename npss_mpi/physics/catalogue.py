@@ -34,6 +34,27 @@ def lifshitz_petrich(epsilon: float, alpha: float, q1: float = 1, q2: float = DO
     )
 
 
+def _around(mean: float, local: list[float]) -> list[float]:
+    """The coefficients in u of a polynomial in φ = mean + u."""
+    return list(polynomial.Polynomial(local)(polynomial.Polynomial([mean, 1])).coef)
+
+
+def phase_field_crystal(r: float, mean: float) -> Model:
+    """½ φ [r + (1 + Δ)²] φ + φ⁴/4"""
+    local = polynomial.polyadd(_around(mean, [0, 0, r / 2, 0, 1 / 4]), [mean**2 / 2, mean])
+    return Model.from_polynomial(lambda k2: (1 - k2) ** 2, local.tolist())
+
+
+def ohta_kawasaki(epsilon: float, sigma: float, mean: float) -> Model:
+    """½ ε² |∇φ|² + (φ² − 1)²/4 + ½ σ |(−Δ)^(−1/2) u|²"""
+    if epsilon <= 0:
+        raise InputError(f"model.epsilon = {epsilon:g} must be positive in this model.")
+    square, local = math.sqrt(sigma) / epsilon, _around(mean, [1 / 4, 0, -1 / 2, 0, 1 / 4])
+    return Model.from_polynomial(
+        lambda k2: epsilon**2 * k2 + sigma / np.maximum(k2, 1e-12 * square), local, square**0.5
+    )
+
+
 def _wavenumber(symbol: Polynomial, local: Polynomial) -> float:
     """Where D is least. If that is at k = 0, the inverse correlation length of the uniform state
     nearest to u = 0, or else of u = 0 itself."""
@@ -92,6 +113,15 @@ KINDS = {
         temperature=("epsilon", -1.0),
         phases=("lq", "ddqc"),
         gradient_unit=math.sqrt(6),  # its quartic is u⁴/4, rather than u⁴/24
+    ),
+    "pfc": Kind(
+        lambda keys: phase_field_crystal(keys["r"], keys["mean"]),
+        ("r", "mean"),
+        temperature=("r", 1.0),
+    ),
+    "ok": Kind(
+        lambda keys: ohta_kawasaki(keys["epsilon"], keys["sigma"], keys["mean"]),
+        ("epsilon", "sigma", "mean"),
     ),
     "polynomial": Kind(_polynomial_model, ("symbol", "local"), temperature=("local.2", 0.5)),
     "python": Kind(None),

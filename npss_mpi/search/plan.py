@@ -20,10 +20,12 @@ class Plan:
     #: search has none.
     target: Callable[[int], Material] | None
     has_room: bool  # whether the box is known to hold a state below the parent
-    #: Among features, where nuclei are tried. Candidates take them in turn.
+    #: Among features or defects, where nuclei are tried. Candidates take them in turn.
     places: list[Place] = field(default_factory=list)
     #: If the target's crystal ends at a rim: the same phase, forced to fit the box.
     strained: Callable[[], Material] | None = None
+    #: If not zero, the way is held in the target: a string, whose end lies at this height or lower.
+    deepest: float = 0.0
 
     @property
     def candidates(self) -> int:

@@ -59,7 +59,7 @@ class Starts:
             return Start.STORED
         if self._plan.target is None:
             return Start.KICK
-        if settings.method == "string":
+        if settings.method == "string" or self._plan.deepest:
             return Start.STRING
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)
@@ -90,7 +90,7 @@ class Starts:
         wobble = None if string is None else 1000 * self._settings.seed + string
         return Droplets(self._energy, basin.parent.x, target.x, site, wobble, face=place)
 
-    def _window(self, droplets: Droplets | None = None) -> Window:
+    def window(self, droplets: Droplets | None = None) -> Window:
         progress = self._progress
         progress.window = progress.window or guesses.choose_window(
             droplets or self._droplets(), self._basin, self._plan, self._monitor
@@ -112,7 +112,7 @@ class Starts:
             state = guesses.from_kick(basin, plan, number, self._monitor)
         else:
             droplets, faint = self._droplets(), attempt.start is Start.FAINT_DROPLET
-            window, plain = self._window(droplets), settings.stepper == "quasi-newton"
+            window, plain = self.window(droplets), settings.stepper == "quasi-newton"
             if plain and not (faint or settings.kick) and thin_walls.is_thin(self._energy, window):
                 state = thin_walls.balanced(basin, plan, droplets, window, self._monitor)
             else:
@@ -140,7 +140,7 @@ class Starts:
                 plan, settings=settings, target=partial(_only_target, inner), strained=None
             )
             monitor, found = Subtask(self._monitor, "small box"), None
-            window = Starts(inner, brief, small.progress, monitor, self._search)._window()
+            window = Starts(inner, brief, small.progress, monitor, self._search).window()
             needed = small_box.side_for(basin, window.radius + window.width)
             side = 2 * np.pi * float(space.box.lengths.min())
             if side >= needed:
@@ -180,7 +180,9 @@ class Starts:
             # In a small box a rim can cost more than the crystal gains, where a strain does not.
             strained = self._plan.strained if attempt.tops[:1] == [np.inf] else None
             droplets = self._droplets(progress.strings, strained() if strained else None)
-            attempt.rival = strings.from_droplets(basin, droplets, progress.window, count)
+            attempt.rival = strings.from_droplets(
+                basin, droplets, progress.window, count, self._plan.deepest
+            )
             progress.strings += 1
         rival = attempt.rival
         strings.relax_string(basin, rival, self._monitor, self.spend)
@@ -211,3 +213,12 @@ class Starts:
         state.ceiling = basin.parent.energy + (1 + ABOVE_STRING) * profile.top
         attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
         attempt.rounds, attempt.on_site, attempt.crossing = attempt.rounds + 1, False, None
+
+
+def lowest_pass(basin: Basin, plan: Plan, monitor: Monitor) -> float:
+    """The height of the pass among the first droplets at each place: an estimate of the barrier."""
+    count = len(plan.places) or 1
+    starts = (
+        Starts(basin, plan, Progress(candidate=n), monitor, lambda *_: None) for n in range(count)
+    )
+    return min(start.window().height or 0.0 for start in starts)

@@ -66,30 +66,35 @@ def require_memory(basin: Basin) -> None:
 
 
 def growing(
-    basin: Basin, droplets: Droplets, start: Array, radii: tuple[float, float], width: float
+    basin: Basin,
+    droplets: Droplets,
+    start: Array,
+    radii: tuple[float, float],
+    width: float,
+    deepest: float = 0.0,
 ) -> list[Array]:
     """`start` with ever larger droplets, until one is well below the parent or the box is full."""
     energy, images, heights = basin.levels.coarse, [], [0.0]
     for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
         heights.append(energy.value(images[-1]) - basin.parent.energy)
-        if end_of(heights, 0.0, 0.0):
+        if end_of(heights, 0.0, deepest):
             break
     if len(images) < FEWEST_DROPLETS and radius - radii[0] > LEAST_RADIUS * width:
-        return growing(
-            basin, droplets, start, (radii[0], radii[0] + 2 * (radius - radii[0])), width
-        )
+        smaller = radii[0], radii[0] + 2 * (radius - radii[0])
+        return growing(basin, droplets, start, smaller, width, deepest)
     return images
 
 
-def from_droplets(basin: Basin, droplets: Droplets, window: Window | None, count: int) -> String:
+def from_droplets(
+    basin: Basin, droplets: Droplets, window: Window | None, count: int, deepest: float
+) -> String:
     """With the `window`'s wall if that has shown the nucleus to be faint and wide."""
     parent, wall = basin.parent.x, WALL * basin.levels.coarse.scales.period
     if window is not None and window.radius < window.width:
         wall = max(wall, window.width)
-    return String(
-        [parent, *growing(basin, droplets, parent, (0, droplets.reach + wall), wall)], True, count
-    )
+    images = growing(basin, droplets, parent, (0, droplets.reach + wall), wall, deepest)
+    return String([parent, *images], True, count, deepest=deepest)
 
 
 def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
@@ -117,7 +122,8 @@ def solver(basin: Basin, string: String) -> StringSolver:
     if len(null):
         gram = space.gram(null, null * metric)
         null = space.comm.decide(lambda: gram_schmidt(gram, 1e-6)) @ null
-    spaces, count = basin.levels.spaces, group_count(space, string.count - 1)
+    spaces = basin.levels.spaces
+    count = group_count(space.box.shape, space.comm.size, string.count - 1)
     groups = ImageGroups(energy, spaces.on_groups(space, count)) if spaces and count > 1 else None
     return StringSolver(energy, string, basin.parent.energy, metric, null, groups)
 

@@ -53,6 +53,15 @@ class End(ABC):
         """As the box would hold it on a fine grid, if the grid matters."""
         return None
 
+    def driving_force(self, energy: float, mu: PerField) -> float | None:
+        """In a parent of this grand potential. None if it has no cell of its own there."""
+        cells = self._problem.cells
+        return None if self.bulk is None else cells.driving_force(energy, mu, self.bulk, False)
+
+    def orientations(self, parent: Array) -> list[int]:
+        """The turns of `droplet` that differ for this parent, and may be the best."""
+        return [0]
+
     def droplet(
         self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
     ) -> Droplet | None:
@@ -80,8 +89,7 @@ class UniformEnd(End):
     def droplet(
         self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
     ) -> Droplet:
-        state = (cells := self._problem.cells).at(self.name, mu)
-        drive = cells.driving_force(parent.energy, mu, self.name, False)
+        state, drive = self._problem.cells.at(self.name, mu), self.driving_force(parent.energy, mu)
         return Droplet(state.name, drive, Material(space.uniform(state.waves.mean)))
 
 
@@ -89,9 +97,25 @@ class OrderedEnd(End):
     def __init__(self, problem: Problem, name: str) -> None:
         super().__init__(problem, name)
         self.bulk, self._wavenumber = problem.variants(name)[0], problem.energy.scales.wavenumber
+        self._first_turn = problem.case.transition.orientation * (name == problem.target)
 
     def placed(self, parent: Array | None = None) -> Phase:
-        return placing.placements(self._problem, self.name, self._space, parent)[0]
+        choices = placing.placements(self._problem, self.name, self._space, parent)
+        return choices[0 if parent is None else self._first_turn % len(choices)]
+
+    def orientations(self, parent: Array) -> list[int]:
+        return placing.distinct_turns(self._problem, self.name, parent)
+
+    def driving_force(self, energy: float, mu: PerField) -> float | None:
+        return self._in_cell(self._problem.variants(self.name)[0], energy, mu)[0]
+
+    def _in_cell(self, phase: Phase, energy: float, mu: PerField) -> tuple[float | None, Bulk]:
+        """The driving force and the cell, which a droplet changes if it must in order to grow."""
+        for resize in (phase.free_edges or phase.by_sites, True):
+            drive = self._problem.cells.driving_force(energy, mu, phase, resize)
+            if drive is None or drive > 0:
+                break
+        return drive, self._problem.cells.at(phase, mu, resize)
 
     def exact(self, mu: PerField | None, parent: Array | None = None) -> Bulk:
         return self._strained(self.placed(parent), mu)
@@ -114,14 +138,10 @@ class OrderedEnd(End):
     def droplet(
         self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
     ) -> Droplet:
-        problem = self._problem
-        choices = placing.placements(self._problem, self.name, space, parent.x)
+        problem, turn = self._problem, turn + self._first_turn
+        choices = placing.placements(problem, self.name, space, parent.x)
         phase = choices[turn % len(choices)]
-        for resize in (phase.free_edges or phase.by_sites, True):  # a droplet may change its cell
-            drive = problem.cells.driving_force(parent.energy, mu, phase, resize)
-            if drive is None or drive > 0:
-                break
-        cell = problem.cells.at(phase, mu, resize)
+        drive, cell = self._in_cell(phase, parent.energy, mu)
         if drive is None:
             return Droplet(cell.name)
         if strained or placing.fits(problem, phase):

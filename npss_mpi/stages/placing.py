@@ -17,7 +17,7 @@ from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.phases import Phase
-from npss_mpi.structure.placement import matching_angles, orientations, rotation, strain
+from npss_mpi.structure.placement import matching_angles, orientations, rotation, strain, wave_pairs
 from npss_mpi.structure.turning import best_turns, nearness
 
 #: A target fits the box up to this strain, which costs a droplet less than a rim would.
@@ -28,6 +28,8 @@ PACKING_FITS = 0.02
 ROOMY = 6
 #: Waves of the two phases count as shared within about this many wavenumbers.
 SHARED = 0.12
+#: At most this many orientations are compared, since the barrier rises with each wave not shared.
+MOST_TURNS = 3
 #: A crystal is summed wave by wave, so those under this share of the strongest are left out.
 FAINTEST_WAVE = 1e-3
 #: The crystal fades over this many periods at the rim, which the grid can still carry.
@@ -86,6 +88,26 @@ def fits(problem: Problem, phase: Phase) -> bool:
     if packed and not problem.case.transition.rotation:
         return False
     return strain(phase, box, wavenumber) <= (PACKING_FITS if phase.by_sites else FITS)
+
+
+def distinct_turns(problem: Problem, name: str, parent: Array) -> list[int]:
+    """Among the `placements`, the best few that share waves with the parent, each differently."""
+    space, wavenumber = problem.energy.space, problem.energy.scales.wavenumber
+    if problem.case.transition.rotation:
+        return [0]
+    choices, theirs = placements(problem, name, space, parent), strong_modes(space, parent)
+    if not (_orients(problem) and space.modulation(parent)):  # then only the box tells them apart
+        strains = [round(strain(phase, space.box, wavenumber), 9) for phase in choices]
+        return sorted({0, *(strains.index(s) for s in strains if s <= FITS)})[:MOST_TURNS]
+    if not fits(problem, choices[0]):
+        return list(range(MOST_TURNS))
+    found: dict[bytes, int] = {}
+    for turn, phase in enumerate(choices):
+        shares = wave_pairs(phase.indices(space.box, wavenumber)) & wave_pairs(theirs)
+        if not turn or (shares and fits(problem, phase)):
+            products = np.abs(phase.wavevectors @ space.box.basis @ theirs).ravel() / wavenumber
+            found.setdefault(np.rint(np.sort(products) / SHARED + 0.1).tobytes(), turn)
+    return list(found.values())[:MOST_TURNS]
 
 
 def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre: Array) -> Array:

@@ -31,7 +31,7 @@ class Problem:
 
     @property
     def target(self) -> str | None:
-        return next(iter(self.case.transition.to), None)
+        return next(iter(self.case.transition.targets), None)
 
     @property
     def descent_budget(self) -> Budget:

@@ -10,6 +10,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift, Material
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.physics.features import Features
 from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.plan import Plan
@@ -20,12 +21,17 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import profile
 from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
-from npss_mpi.stages.ends import end_of
+from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.setting import Setting, material_of
 from npss_mpi.structure import cautions, places
 from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.defects import ON_DEFECT, find_defects, places_among
 from npss_mpi.structure.nucleus import Shape, difference, measure
+from npss_mpi.structure.regions import pattern_of
+
+#: A way that is held in the target gains this share of what a box full of that would.
+HELD_SHARE = 0.1
 
 
 @dataclass
@@ -48,16 +54,39 @@ class Saddle:
     nucleus: Shape
     approach: Approach
     cautions: list[Caution]
-    site: str | None = None  # with a potential: whether the nucleus sits on it
+    site: str | None = None  # with a potential or a defect: whether the nucleus sits on it
+
+
+def defects_of(problem: Problem, basin: Basin) -> Features | None:
+    """Those of a parent from a file, on the coarse level."""
+    if parent_end(problem).bulk or problem.target is None:
+        return None
+    return find_defects(basin.levels.coarse, basin.parent.x, problem.phases)
+
+
+def _held_depth(problem: Problem, basin: Basin, defects: Features | None) -> float:
+    """How far below the parent a way must end; zero if it may end in anything that is lower.
+
+    Defects move far more easily than phases change, so that is no way to another phase.
+    """
+    energy, target = basin.levels.coarse, basin.phases.target
+    if target is None or not (problem.case.search.held or defects):
+        return 0.0
+    ends = {pattern_of(energy, x, problem.phases).phase for x in (basin.parent.x, target.x)}
+    if len(ends) == 1 and not problem.case.search.held:
+        return 0.0
+    return HELD_SHARE * min(energy.value(target.x) - basin.parent.energy, 0.0)
 
 
 def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
-    case, best = problem.case, basin.phases.target
+    case, best, defects = problem.case, basin.phases.target, defects_of(problem, basin)
 
     def target(turn: int, strained: bool = False) -> Material:
         assert problem.target is not None and best is not None
         return material_of(problem, basin, problem.target, turn, strained) or best
 
+    depth = _held_depth(problem, basin, defects)
+    sites = places_among(defects) if defects and depth else places.places_to_try(basin.levels.fine)
     return Plan(
         case.search,
         problem.thresholds,
@@ -65,13 +94,14 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
         problem.spaces,
         best and target,
         has_room,
-        [] if case.search.site or not best else places.places_to_try(basin.levels.fine),
+        [] if case.search.site or not best else sites,
         partial(target, 0, True) if has_room and best and best.centre else None,
+        depth,
     )
 
 
 def no_room(problem: Problem, setting: Setting, basin: Basin) -> Failure:
-    names = problem.case.transition.parent, *problem.case.transition.to
+    names = problem.case.transition.parent, *problem.case.transition.targets
     from_file = any(end_of(problem, name).bulk is None for name in names)
     return too_small(basin, setting.target and setting.target.driving_force, from_file)
 
@@ -116,10 +146,13 @@ def _unsettled(plan: Plan, progress: Progress, barrier: float) -> list[Caution]:
     ]
 
 
-def _describe(basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
+def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
     levels = basin.levels
     change = difference(levels.coarse, basin.lower(found.x), basin.parent.x)
-    shape, site = measure(levels.coarse, change), places.site_of(levels.fine, change)
+    shape, site = measure(levels.coarse, change), None
+    if marks := levels.fine.features or defects_of(problem, basin):
+        on = places.ON_POTENTIAL if levels.fine.features else ON_DEFECT
+        site = on if places.touches(levels.coarse, marks, change) else places.IN_BULK
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}" + f", {site}" * bool(site))
     notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
@@ -147,6 +180,6 @@ def run(
         raise
     if found is None:
         raise _out_of_attempts(problem, progress)
-    saddle = _describe(basin, found, monitor)
+    saddle = _describe(problem, basin, found, monitor)
     saddle.cautions += _unsettled(plan, progress, found.barrier)
     return saddle

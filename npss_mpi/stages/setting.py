@@ -106,7 +106,9 @@ def _cautions(
     if first and len(first.basis) <= first.dim and is_strained(first):
         placed = [first] if is_strained(placing.stress_free(problem, first)) else []
     if not (material and material.centre):  # else its droplets are not strained
-        placed += [end_of(problem, name).placed(parent.x) for name in problem.case.transition.to]
+        placed += [
+            end_of(problem, name).placed(parent.x) for name in problem.case.transition.targets
+        ]
     if material and not material.centre:
         repeat, x = repeat_of(problem.energy, material.x, problem.spaces)
         found = cautions.of_grid(repeat.energy.space, x, "target", repeat.copies)

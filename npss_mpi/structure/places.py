@@ -59,18 +59,21 @@ def places_to_try(energy: System) -> list[Place]:
             distances = [_distance(features, place.site, other.site) for other in places]
             if min(distances, default=np.inf) > features.period / 2:
                 places.append(place)
-    if features.has_bulk:
-        reach = FAR * 2 * np.pi * space.box.lengths.max()
-        places.append(Place(peak_position(space, -features.nearness(reach)).tolist()))
-    return places
+    return places + in_the_bulk(features)
 
 
-def site_of(energy: System, change: Array) -> str | None:
-    """Of the nucleus that is this `change` of the parent, if there are features."""
-    if (features := energy.features) is None:
-        return None
+def in_the_bulk(features: Features) -> list[Place]:
+    """The place furthest from them, if they leave any bulk."""
+    if not features.has_bulk:
+        return []
+    reach = FAR * 2 * np.pi * features.space.box.lengths.max()
+    return [Place(peak_position(features.space, -features.nearness(reach)).tolist())]
+
+
+def touches(energy: System, features: Features, change: Array) -> bool:
+    """Whether the nucleus that is this `change` of the parent sits on them."""
     values = envelope(energy, change)
     at_features, peak = energy.space.comm.max(
         [(values * (1 - features.bulk)).max(initial=0.0), values.max(initial=0.0)]
     )
-    return IN_BULK if features.has_bulk and at_features < CONTACT * peak else ON_POTENTIAL
+    return not features.has_bulk or bool(at_features >= CONTACT * peak)

@@ -30,8 +30,9 @@ def _oblique_to(first: Array, waves: Array) -> Array:
 
 def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -> Iterator[Array]:
     yield np.eye(3)[None]
-    # Of waves that symmetry makes alike, one stands for all.
-    kinds = np.column_stack([np.linalg.norm(ours, axis=1) / slack, weights / weights.max()])
+    # Of waves that lie alike among all the others, one stands for all.
+    kinds = np.column_stack([np.abs(ours @ ours.T) @ weights / slack, weights / weights.max()])
+    kinds = np.column_stack([np.linalg.norm(ours, axis=1) / slack, kinds])
     firsts = ours[np.unique(kinds.round(3), axis=0, return_index=True)[1]]
     anchor, axes = theirs[0], np.eye(3)[:dim]
     for first in (*firsts, *-firsts):

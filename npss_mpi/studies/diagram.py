@@ -4,21 +4,19 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, product, takewhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from npss_mpi.case.schema import Case
-from npss_mpi.driver.monitor import Control
+from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, InputError, Interrupted
-from npss_mpi.io.folder import write_table
-from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.studies.common import Study, group_of, phases_to_consider
+from npss_mpi.io.folder import Summary, write_table
+from npss_mpi.studies.common import Study, Watch, group_of, phases_to_consider
 from npss_mpi.studies.diagram_points import Diagram, Point
 from npss_mpi.studies.family import Family, ModelSource
 
@@ -31,17 +29,6 @@ BOUNDARIES = {
     "equal_energy": "{} and {} have equal energies",
     "nucleation": "the end of nucleation in {} of {}",
 }
-
-
-class _Watch(Monitor):
-    """Stops a group of ranks in the middle of a point."""
-
-    def __init__(self, study: Study, comm: Communicator) -> None:
-        self._study, self._comm = study, comm
-
-    def pulse(self) -> None:
-        if self._study.must_stop(self._comm):
-            raise Interrupted
 
 
 def _where(at: dict[str, float]) -> str:
@@ -93,11 +80,11 @@ def _share_out(
             return work(number) if (number := len(done) + group) < count else None
         return None
 
-    while len(done) < count and not study.must_stop(study.comm):
-        results = dict(study.comm.gather((group if leads else -1, study.comm.agree(mine))))
+    while len(done) < count and not study.job.must_stop():
+        results = dict(study.job.comm.gather((group if leads else -1, study.job.comm.agree(mine))))
         for result in takewhile(lambda r: r is not None, map(results.get, range(len(results)))):
             done.append(result)
-            study.control.advanced = True
+            study.job.control.advanced = True
             yield result
 
 
@@ -105,8 +92,8 @@ def _conclude(study: Study, points: list[Point], boundaries: list[Point]) -> tup
     """Write the tables, and return the status and the message."""
     rows = [row for point in points for row in _rows(point)]
     edges = [{**b["at"], "kind": b["kind"], "phases": " ".join(b["phases"])} for b in boundaries]
-    study.comm.decide(lambda: write_table(study.folder / "phases.csv", rows))
-    study.comm.decide(lambda: write_table(study.folder / "boundaries.csv", edges))
+    study.job.comm.decide(lambda: write_table(study.job.folder / "phases.csv", rows))
+    study.job.comm.decide(lambda: write_table(study.job.folder / "boundaries.csv", edges))
     unsettled = sum(row["state"] == "not_converged" for row in rows)
     trouble = f", where {unsettled} relaxations did not converge" if unsettled else ""
     message = f"{len(points)} points are in phases.csv{trouble}. "
@@ -123,9 +110,9 @@ def _fill(
     gaps = 0 if diagram.quick else count // line * (line - 1)
     points, intervals = study.earlier.get("points", []), study.earlier.get("intervals", [])
     for number, known in enumerate(points):
-        if study.must_stop(study.comm):
+        if study.job.must_stop():
             return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
-        if not diagram.confirms(known, study.folder):
+        if not diagram.confirms(known, study.job.folder):
             points, intervals = points[:number], []
             break
 
@@ -144,8 +131,8 @@ def _fill(
     for done, total, work in ((points, count, point), (intervals, gaps, interval)):
         for result in _share_out(study, group, leads, done, total, work):
             for entry in [result] if done is points else result:
-                study.say(_describe(entry))
-            if study.comm.max(time.monotonic() > saved + SAVE_EVERY):
+                study.job.say(_describe(entry))
+            if study.job.comm.max(time.monotonic() > saved + SAVE_EVERY):
                 save("running", "It was under way when this was written.")
                 saved = time.monotonic()
         if len(done) < total:
@@ -155,19 +142,16 @@ def _fill(
 
 def run_diagram(
     case: Case,
-    folder: Path,
-    comm: Communicator,
-    control: Control,
-    fresh: bool,
+    job: Job,
     axes: dict[str, list[float]],
     names: list[str] | None,
     cell_points: int | None,
     resize: bool,
     quick: bool = False,
     source: ModelSource = None,
-) -> dict[str, Any]:
+) -> Summary:
     """The ranks take different points; where they outnumber the points, they share each cell."""
-    family = Family(case, source)
+    family, comm = Family(case, source), job.comm
     if not all(k.lower().startswith("model.") or family.takes(k) for k in axes) or len(axes) > 2:
         raise InputError("--over takes one or two parameters under model, such as model.tau.")
     corners = product(*((values[0], min(values), max(values)) for values in axes.values()))
@@ -178,13 +162,12 @@ def run_diagram(
         require_pencils(comm)
     options = {"cell_points": cell_points, "resize": resize, "quick": quick}
     asked = {"axes": axes, "keys": list(axes), "phases": names, **options}
-    study = Study(folder / "phases.json", case, comm, control, {"diagram": asked}, own)
+    study = Study("phases.json", case, replace(job, own=own), diagram=asked)
     with comm.split(group := group_of(comm, groups)) as ours, threadpool_limits(1, "blas"):
-        diagram = Diagram(
-            case, names, ours, cell_points, resize, quick, source, _Watch(study, ours)
-        )
+        watch = Watch(job.on(ours))
+        diagram = Diagram(case, names, ours, cell_points, resize, quick, source, watch)
         warnings = comm.agree(lambda: diagram.check_cells(own))
-        with study.claimed(fresh):
+        with study.claimed():
             for warning in warnings:
-                study.say(f"Warning: {warning}")
+                study.job.say(f"Warning: {warning}")
             return _fill(study, diagram, axes, group)

@@ -1,73 +1,133 @@
-"""The distinct minima and saddles that runs have found, and routes between them."""
+"""Minima, and the searches that lead from one to another.
 
-from itertools import pairwise
-from pathlib import Path
-from typing import Any
+A chain, a landscape and a route are all such a graph. They differ only in which search is next.
+"""
 
-import networkx
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.case.loading import load_case
+from npss_mpi.case.schema import Case
+from npss_mpi.driver.launch import Job
+from npss_mpi.io.folder import Summary
 from npss_mpi.io.states import STATES
-from npss_mpi.physics.scales import Scales
-from npss_mpi.spectral.space import Space
-from npss_mpi.structure.sameness import Signature
+from npss_mpi.studies.common import group_of, run_or_recall
+from npss_mpi.studies.limit import runner_for
+
+#: One route replaces another only if it is lower by this share, which sites alone can make.
+TIE = 1e-3
 
 
-class Landscape:
-    def __init__(self, space: Space, folder: Path, scales: Scales) -> None:
-        self._round_off = 1e-14 * scales.energy
-        self._space, self._folder, self.volume = space, folder, space.box.volume
-        self.states: dict[str, list[dict[str, Any]]] = {"minima": [], "saddles": []}
-        self._signatures: dict[str, Signature] = {}
+@dataclass(eq=False)
+class Minimum:
+    phase: str
+    name: str
+    kind: str
+    energy: float
+    folder: str  # of the run that found it
+    role: str  # in that run: "parent" or "product"
+    #: Whether searches from it take the perfect phase, rather than its stored field.
+    by_name: bool = False
 
-    def _add(self, kind: str, name: str, role: str, entry: dict[str, Any]) -> str:
-        """The id of the `role` state of the run `name`, which is listed if it is new."""
-        space, energy = self._space, entry["energy"]
-        x = read_field(str(self._folder / name / STATES), f"/{role}/u", space)
-        resolution = 1e-6 * abs(energy) + self._round_off
-        for known in self.states[kind]:
-            level = abs(energy - known["energy"]) <= resolution
-            if level and self._signatures[known["id"]].matches(space, x):
-                return str(known["id"])
-        label = f"{kind[0].upper()}{len(self.states[kind])}"
-        self._signatures[label] = Signature(space, x)
-        self.states[kind].append({"id": label, **entry, "field": f"{name}/{STATES}:/{role}/u"})
-        return label
+    @property
+    def field(self) -> str:
+        return f"{self.folder}/{STATES}:/{self.role}/u"
 
-    def take(self, name: str, summary: dict[str, Any], start: str | None) -> None:
-        """List what a run from the minimum `start` found. A run checks only its own parent."""
-        if start is None:
-            parent = summary["parent"]
-            entry = {
-                "energy": parent["energy"],
-                "phase": parent["phase"],
-                "name": parent["phase"],
-                "checked": True,
-            }
-            self._add("minima", name, "parent", entry)
-            return
-        state = next(m for m in self.states["minima"] if m["id"] == start)
-        if "parent" in summary["stages"] or summary["status"] == "parent_unstable":
-            state["checked"] = summary["status"] != "parent_unstable"
-        if summary["status"] == "converged":
-            product, saddle = summary["product"], summary["saddle"]
-            entry = {key: product[key] for key in ("energy", "phase", "name")}
-            end = self._add("minima", name, "product", {**entry, "checked": None})
-            entry = {"energy": saddle["energy"], "index": saddle["index"], "ends": [start, end]}
-            self._add("saddles", name, "saddle", {**entry, "barrier": saddle["barrier"]})
 
-    def route(self, phase: str) -> dict[str, Any] | None:
-        """The way to `phase` whose highest saddle is lowest. It lies on a spanning tree."""
-        graph, (first, *others) = networkx.Graph(), self.states["minima"]
-        graph.add_node(first["id"])
-        for saddle in sorted(self.states["saddles"], key=lambda s: -s["energy"]):
-            graph.add_edge(*saddle["ends"], weight=saddle["energy"], id=saddle["id"])
-        tree, routes = networkx.minimum_spanning_tree(graph), []
-        paths = networkx.shortest_path(tree, first["id"])
-        for path in (paths[m["id"]] for m in others if m["name"] == phase and m["id"] in paths):
-            edges, states = [tree.edges[pair] for pair in pairwise(path)], path[:1]
-            for edge, minimum in zip(edges, path[1:], strict=True):
-                states += [edge["id"], minimum]
-            rise = max(edge["weight"] for edge in edges) - first["energy"]
-            routes.append({"states": states, "barrier": rise * self.volume})
-        return min(routes, key=lambda route: route["barrier"], default=None)
+@dataclass(eq=False)
+class Way:
+    """A search, finished or not. It has an `end` if it was followed to its product."""
+
+    folder: str
+    start: Minimum
+    summary: Summary
+    end: Minimum | None = None
+
+    @property
+    def status(self) -> str:
+        return str(self.summary["status"])
+
+    @property
+    def barrier(self) -> float:
+        """Infinite while it has none."""
+        found = self.summary.get("limit") or self.summary.get("saddle", {})
+        return float(found.get("barrier") or "inf")
+
+    def as_leg(self) -> Summary:
+        leg = {"from": self.start.phase, "to": self.end and self.end.phase, "barrier": self.barrier}
+        leg |= {"folder": self.folder, "product": self.summary["product"]["name"]}
+        return leg | ({"error": limit["error"]} if (limit := self.summary.get("limit")) else {})
+
+
+Search = tuple[Minimum, Summary, str]  # from where, with which keys, and in which folder
+Route = list[Way]
+
+
+def top_of(route: Route) -> float:
+    return max((way.barrier for way in route), default=0.0)
+
+
+class Graph:
+    """`merge` is given each product, and returns the known minimum that it is, or else itself."""
+
+    def __init__(
+        self, case: Case, job: Job, merge: Callable[[Minimum], Minimum] = lambda new: new
+    ) -> None:
+        self._case, self._job, self._merge = case, job, merge
+        self._reservoir: Summary = {}
+        self.minima: list[Minimum] = []
+        self.ways: dict[str, Way] = {}
+
+    def begin(self, folder: str, summary: Summary) -> Minimum:
+        """The first minimum, which is this run's parent. An open system keeps its reservoir."""
+        parent = summary["parent"]
+        if self._case.model.ensemble == "open":
+            self._reservoir = {"model.mu": parent["mu"]}
+        phase = parent["phase"]
+        self.minima.append(Minimum(phase, phase, "phase", parent["energy"], folder, "parent"))
+        return self.minima[0]
+
+    def case_from(self, start: Minimum, settings: Summary) -> Case:
+        if start.role == "product":
+            parent = start.phase if start.by_name else str(self._job.folder / start.field)
+            settings = {"transition.from": parent, **self._reservoir, **settings}
+        return load_case(self._case, settings)
+
+    def add(self, start: Minimum, folder: str, summary: Summary) -> Way:
+        way = self.ways[folder] = Way(folder, start, summary)
+        if way.status == "converged" and (product := summary.get("product")):
+            identity = (product[key] for key in ("phase", "name", "kind", "energy"))
+            way.end = self._merge(Minimum(*identity, folder, "product", self._case.infinite))  # type: ignore[call-arg]
+            self.minima += [way.end] * (way.end not in self.minima)
+        return way
+
+    def search(self, searches: Sequence[Search], groups: int = 1) -> list[Way]:
+        """Run them, side by side on this many groups of ranks."""
+        job, group = self._job, group_of(self._job.comm, groups)
+
+        def run(job: Job) -> dict[str, Summary]:
+            found = {}
+            for start, settings, folder in searches[group::groups]:
+                case = self.case_from(start, settings)
+                found[folder] = run_or_recall(case, job.within(folder), runner_for(case))
+            return found
+
+        if groups == 1:
+            found = run(job)
+        else:
+            with job.comm.split(group) as ours:
+                mine = job.comm.agree(lambda: run(job.on(ours)))
+            found = job.comm.merge(mine, lambda first, second: second | first)
+        return [self.add(start, folder, found[folder]) for start, _, folder in searches]
+
+    def routes(
+        self, top: Callable[[Route], float] = top_of, ways: Sequence[Way] | None = None
+    ) -> dict[Minimum, Route]:
+        """To each minimum that the `ways` reach from the first, the route of the lowest `top`."""
+        best: dict[Minimum, Route] = {self.minima[0]: []}
+        for way in [*(self.ways.values() if ways is None else ways)] * len(self.minima):
+            if way.end and way.start in best:
+                route = [*best[way.start], way]
+                if way.end not in best or top(route) < (1 - TIE) * top(best[way.end]):
+                    best[way.end] = route
+        return best

@@ -1,115 +1,167 @@
 """Exploring the minima and saddles around a state, within a budget of searches."""
 
 from collections import Counter
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from itertools import chain
 
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
-from npss_mpi.driver.launch import open_problem
-from npss_mpi.driver.monitor import Control
+from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import AGAIN, InputError
-from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.io.folder import Summary
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import STATES
+from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import DISORDERED
-from npss_mpi.studies.common import Study, phases_to_consider
-from npss_mpi.studies.graph import Landscape
+from npss_mpi.structure.sameness import Signature
+from npss_mpi.studies.common import Study, phases_to_consider, run_or_recall
+from npss_mpi.studies.graph import Graph, Minimum, Route, Way
 
 #: Each search finds its ends only, and is soon given up for another.
 BRIEF = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
+FIRST = "search-000"
 
 
-def _folder_name(number: int) -> str:
-    return f"search-{number:03d}"
-
-
-def _plan(minimum: dict[str, Any], names: list[str], turn: int) -> dict[str, Any]:
+def _plan(minimum: Minimum, names: list[str], turn: int) -> Summary:
     """A minimum's searches: toward each other phase, then blind, by NPSS and HiSD in turn."""
-    targets = [name for name in names if name != minimum["name"]]
+    targets, plan = [name for name in names if name != minimum.name], {"search.index": None}
     if turn < len(targets):
-        return {"transition.to": targets[turn], "search.method": "npss", "search.index": None}
-    number = turn - len(targets)
-    method = ("npss", "hisd")[number % 2]
-    return {
-        "transition.to": None,
-        "search.method": method,
-        "search.index": None,
-        "search.seed": number,
-    }
+        return plan | {"transition.to": targets[turn], "search.method": "npss"}
+    method = ("npss", "hisd")[(number := turn - len(targets)) % 2]
+    return plan | {"transition.to": None, "search.method": method, "search.seed": number}
 
 
-def _explore(
-    study: Study, case: Case, found: Landscape, names: list[str], budget: int, own: Theory | None
-) -> list[dict[str, Any]]:
-    """Up to `budget` searches, each from the minimum that has had the fewest; the lowest first."""
-    searches: list[dict[str, Any]] = []
-    turns: Counter[str] = Counter()
-    while len(searches) < budget:
-        usable = [m for m in found.states["minima"] if m["checked"] is not False]
-        start = min(usable, key=lambda m: (turns[m["id"]], m["energy"]))
-        plan, name = _plan(start, names, turns[start["id"]]), _folder_name(len(searches) + 1)
-        turns[start["id"]] += 1
-        settings = {"run.until": "path", "transition.from": str(study.folder / start["field"])}
-        summary = study.run(load_case(case, plan | settings), name, study.comm, own)
-        if summary["status"] == "interrupted":
-            break
-        found.take(name, summary, start["id"])
-        asked = {"from": start["id"], "to": plan["transition.to"], "method": plan["search.method"]}
-        searches.append({"folder": name, **asked, "status": summary["status"]})
-        study.say(f"{name}, from {start['id']} ({start['name']}): {summary['message']}")
-    return searches
+class Landscape:
+    """The distinct minima and saddles that its searches find."""
+
+    def __init__(self, case: Case, job: Job, system: System, first: Summary) -> None:
+        self._job, self._system = job, system
+        self._known: dict[str, list[tuple[float, Signature]]] = {"minima": [], "saddles": []}
+        self._graph = Graph(case, job, self._merge)
+        self._merge(self._graph.begin(FIRST, first))
+        self._saddles: list[Way] = []
+        self._saddle_of: dict[str, int] = {}
+        self._checked = {self._graph.minima[0]: True}
+        self.searches: list[Summary] = []
+
+    def _number(self, kind: str, field: str, energy: float) -> int:
+        """That of a state among its `kind`, which it joins if it is new."""
+        space, known = self._system.space, self._known[kind]
+        file, _, dataset = field.rpartition(":")
+        x = read_field(str(self._job.folder / file), dataset, space)
+        resolution = 1e-6 * abs(energy) + 1e-14 * self._system.scales.energy
+        for number, (level, signature) in enumerate(known):
+            if abs(energy - level) <= resolution and signature.matches(space, x):
+                return number
+        known.append((energy, Signature(space, x)))
+        return len(known) - 1
+
+    def _merge(self, new: Minimum) -> Minimum:
+        return [*self._graph.minima, new][self._number("minima", new.field, new.energy)]
+
+    def _id(self, minimum: Minimum | None) -> str:
+        return f"M{self._graph.minima.index(minimum)}" if minimum else ""
+
+    def search(self, names: list[str]) -> bool:
+        """One more, from the lowest of the minima that have had fewest. False if it was stopped."""
+        turns = Counter(way.start for way in self._graph.ways.values())
+        usable = [m for m in self._graph.minima if self._checked.get(m) is not False]
+        start = min(usable, key=lambda minimum: (turns[minimum], minimum.energy))
+        plan, name = _plan(start, names, turns[start]), f"search-{len(self.searches) + 1:03d}"
+        parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
+        (way,) = self._graph.search([(start, plan | parent, name)])
+        if way.status == "interrupted":
+            return False
+        if "parent" in way.summary["stages"] or way.status == "parent_unstable":
+            self._checked[start] = way.status != "parent_unstable"
+        if way.end:
+            field, energy = f"{name}/{STATES}:/saddle/u", way.summary["saddle"]["energy"]
+            self._saddle_of[name] = self._number("saddles", field, energy)
+            self._saddles += [way] * (self._saddle_of[name] == len(self._saddles))
+        asked = {
+            "from": self._id(start),
+            "to": plan["transition.to"],
+            "method": plan["search.method"],
+        }
+        self.searches.append({"folder": name, **asked, "status": way.status})
+        self._job.say(f"{name}, from {asked['from']} ({start.name}): {way.summary['message']}")
+        return True
+
+    def route(self, phase: str) -> Summary | None:
+        """The way to `phase` whose highest saddle is lowest. Saddles are crossed either way."""
+        first, volume = self._graph.minima[0], self._system.space.box.volume
+
+        def top(route: Route) -> float:
+            rises = (way.summary["saddle"]["energy"] - first.energy for way in route)
+            return float(max(rises, default=0.0) * volume)
+
+        back = [replace(way, start=way.end, end=way.start) for way in self._saddles if way.end]
+        routes = self._graph.routes(top, [*self._saddles, *back])
+        found = [route for end, route in routes.items() if route and end.name == phase]
+        if not (best := min(found, key=top, default=None)):
+            return None
+        steps = [(f"S{self._saddle_of[way.folder]}", self._id(way.end)) for way in best]
+        return {"states": ["M0", *chain(*steps)], "barrier": top(best)}
+
+    def states(self) -> Summary:
+        minima = [
+            {"id": self._id(m), "energy": m.energy, "phase": m.phase, "name": m.name}
+            | {"checked": self._checked.get(m), "field": m.field}
+            for m in self._graph.minima
+        ]
+        saddles = [
+            {"id": f"S{number}", "ends": [self._id(way.start), self._id(way.end)]}
+            | {key: way.summary["saddle"][key] for key in ("energy", "index", "barrier")}
+            | {"field": f"{way.folder}/{STATES}:/saddle/u"}
+            for number, way in enumerate(self._saddles)
+        ]
+        return {"minima": minima, "saddles": saddles}
 
 
 def _conclude(
-    study: Study, found: Landscape, searches: list[dict[str, Any]], goal: str | None, status: str
-) -> dict[str, Any]:
-    route = found.route(goal) if goal else None
-    counts = " and ".join(f"{len(states)} {kind}" for kind, states in found.states.items())
-    message = f"{counts} from {len(searches)} searches"
+    study: Study, found: Landscape, goal: str | None, status: str, **more: float
+) -> Summary:
+    route, states = found.route(goal) if goal else None, found.states()
+    counts = " and ".join(f"{len(listed)} {kind}" for kind, listed in states.items())
+    message = f"{counts} from {len(found.searches)} searches"
     if route is not None:
         way = " - ".join(route["states"])
         message += f"; {way} leads to {goal} over a barrier of {route['barrier']:.7g}"
     elif goal and status == "converged":
         status = "no_route"
         message += f", and no route to {goal}. Raise --budget to go on"
-    graph = {**found.states, "route": route, "searches": searches, "volume": found.volume}
-    return study.save(status, message + ".", **graph)
+    return study.save(status, f"{message}.", **states, route=route, searches=found.searches, **more)
 
 
 def run_landscape(
-    case: Case,
-    folder: Path,
-    comm: Communicator,
-    control: Control,
-    fresh: bool,
-    budget: int,
-    names: list[str] | None,
-    own: Theory | None = None,
-) -> dict[str, Any]:
+    case: Case, job: Job, budget: int, names: list[str] | None, own: Theory | None = None
+) -> Summary:
     if case.transition.to[1:]:
         raise InputError("transition.to names the route's far end in a landscape. Give one phase.")
-    names = list(dict.fromkeys([*case.transition.to, *phases_to_consider(case, names, own)]))
+    names = list(dict.fromkeys([*case.transition.targets, *phases_to_consider(case, names, own)]))
     for name in [n for n in names if n != DISORDERED]:  # the grid must hold each of them
         load_case(case, {"transition.from": DISORDERED, "transition.to": name})
-    identity = {"landscape": {"phases": names}}
-    study = Study(folder / "landscape.json", case, comm, control, identity, own)
-    base = load_case(case, BRIEF)
-    with open_problem(case, comm, own) as problem:
+    job, base = replace(job, own=own), load_case(case, BRIEF)
+    study = Study("landscape.json", case, job, landscape={"phases": names})
+    with open_problem(case, job.comm, own) as problem:
         check_files(case, problem.energy.space)
-        with study.claimed(fresh):
-            first = study.run(load_case(base, {"run.until": "parent"}), _folder_name(0), comm, own)
+        with study.claimed():
+            first = run_or_recall(load_case(base, {"run.until": "parent"}), job.within(FIRST))
             if first["status"] != "converged":
                 outcome = {key: first[key] for key in ("status", "message")}
                 kept = "searches" in study.earlier
                 return study.earlier | outcome if kept else study.save(**outcome)
-            found = Landscape(problem.energy.space, folder, problem.energy.scales)
-            found.take(_folder_name(0), first, None)
-            if case.model.ensemble == "open":  # the reservoir stays the first parent's
+            if case.model.ensemble == "open":  # its first minimum is read from a file too
                 base = load_case(base, {"model.mu": first["parent"]["mu"]})
+            found = Landscape(base, job, problem.energy, first)
             budget = max(budget, known := len(study.earlier.get("searches", [])))
-            searches = _explore(study, base, found, names, budget, own)
-            if len(searches) < known:  # stopped while it went over them: the stored graph stands
+            whole = all(found.search(names) for _ in range(budget))
+            if len(found.searches) < known:  # stopped as it went over them: the stored graph stands
                 return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
-            status = "converged" if len(searches) == budget else "interrupted"
-            return _conclude(study, found, searches, next(iter(case.transition.to), None), status)
+            status, volume = (
+                "converged" if whole else "interrupted",
+                problem.energy.space.box.volume,
+            )
+            return _conclude(study, found, problem.target, status, volume=volume)

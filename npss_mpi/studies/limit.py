@@ -15,12 +15,11 @@ from npss_mpi.case.checks import check_wavenumber
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
-from npss_mpi.driver.launch import open_problem
-from npss_mpi.driver.monitor import Control
+from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_launch
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
-from npss_mpi.io.folder import SUMMARY
+from npss_mpi.io.folder import SUMMARY, Summary
 from npss_mpi.io.given_fields import read_field
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.communicator import Communicator
@@ -28,7 +27,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
 from npss_mpi.studies.boxes import Boxes
-from npss_mpi.studies.common import Runner, Study, start_of, stored, total_cost
+from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
 from npss_mpi.studies.extrapolation import continuum_energy, extrapolate
 
 #: By dimension: the first box's side in periods, and each next side over the last.
@@ -141,16 +140,13 @@ def runner_for(case: Case) -> Runner:
     return run_limit if case.infinite else run_single
 
 
-def run_limit(
-    case: Case, folder: Path, comm: Communicator, control: Control, fresh: bool, own: Theory | None
-) -> dict[str, Any]:
-    series = Series(case, comm, own)
+def run_limit(case: Case, job: Job) -> Summary:
+    folder, comm, series = job.folder, job.comm, Series(case, job.comm, job.own)
     try:
         check_launch(series.next_case(folder, comm.size), comm)
     except InputError as refusal:
         raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
-    study = Study(folder / SUMMARY, series.case, comm, control, own=own)
-    accuracy = case.domain.accuracy
+    study, accuracy = Study(SUMMARY, series.case, job), case.domain.accuracy
     results: dict[str, Any] = {}
     summaries: list[dict[str, Any]] = []
 
@@ -159,21 +155,21 @@ def run_limit(
             message += f" So far: {_in_words(results['limit'])}."
         return study.save(status, _without_box(message), **results, cost=total_cost(summaries))
 
-    with study.claimed(fresh):
+    with study.claimed():
         known = {box["folder"]: box for box in study.earlier.get("limit", {}).get("boxes", [])}
         for name in (f"box-{number}" for number in range(1, MOST_BOXES + 1)):
             box = series.next_case(folder, comm.size)
-            if begun := stored(folder / name / SUMMARY, comm):  # maybe for another number of ranks
+            if begun := job.within(name).stored(SUMMARY):  # maybe for another number of ranks
                 keys = ("domain", "L"), ("domain", "N"), ("model", "wavenumber")
                 kept = {f"{table}.{key}": begun["case"][table][key] for table, key in keys}
-                start = start_of(folder / name, comm, box.search.start)
+                start = start_of(job.within(name), box.search.start)
                 box = load_case(box, kept | {"search.start": start})
             try:
                 check_launch(box, comm)
             except InputError as refusal:
                 advice = "Resume on more nodes, or allow a larger domain.accuracy."
                 return end("not_converged", f"The next box does not fit. {refusal} {advice}")
-            summaries.append(summary := study.run(box, name, comm, own))
+            summaries.append(summary := run_or_recall(box, job.within(name)))
             status, sides = summary["status"], " x ".join(f"{side:.4g}" for side in box.domain.L)
             if status == "converged" or not series.solved:
                 results |= {key: summary[key] for key in SECTIONS if key in summary}
@@ -195,7 +191,7 @@ def run_limit(
                 SolvedBox(box.domain.L, box.domain.N, saddle["barrier"], name, error, roomy)
             )
             limit = results["limit"] = series.limit(elastic=summary["parent"]["nullity"] > 0)
-            study.say(f"L = {sides}: {_without_box(summary['message'])}")
+            job.say(f"L = {sides}: {_without_box(summary['message'])}")
             if limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]:
                 return end(
                     "converged", f"{_in_words(limit)}. In its largest box: {summary['message']}"

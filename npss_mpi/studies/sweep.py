@@ -1,25 +1,30 @@
 """Following a saddle through a range of one parameter."""
 
-from pathlib import Path
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
-from npss_mpi.driver.monitor import Control
+from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import check_launch
 from npss_mpi.errors import AGAIN, Changed, InputError
-from npss_mpi.io.folder import write_table
+from npss_mpi.io.folder import Summary, write_table
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
-from npss_mpi.studies.common import Study, group_of, start_of
+from npss_mpi.studies.common import Study, group_of, run_or_recall, start_of
 from npss_mpi.studies.family import Family, ModelSource
-from npss_mpi.studies.limit import runner_for
+from npss_mpi.studies.route import has_route, run_route
 
 #: A point's way is followed to its end, but not traced.
 BRIEF = {"path.trace": False, "path.spectrum": False, "run.report": False}
+
+
+def _turns(key: str) -> bool:
+    return key.lower().startswith("transition.rotation")
 
 
 def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
@@ -31,12 +36,12 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
         factor = value / case.domain.L[0]
         settings["domain.L"] = [value, *(factor * length for length in case.domain.L[1:])]
         settings["domain.N"] = [2 * round(factor * n / 2) for n in case.domain.N]
-    elif key.lower().startswith(("model.", "potential.")) or family.takes(key):
+    elif key.lower().startswith(("model.", "potential.")) or family.takes(key) or _turns(key):
         settings[key] = value
     else:
         raise InputError(
-            f"{key} cannot be swept. Choose a parameter under model or potential, or a box's "
-            "domain.L."
+            f"{key} cannot be swept. Choose a parameter under model or potential, "
+            "transition.rotation, or a box's domain.L."
         )
     return family.at(settings)
 
@@ -44,6 +49,7 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
 def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str, Any]:
     certified = summary["saddle"] if summary["status"] == "converged" else {}
     steps = summary.get("pathway", {}).get("steps", [])
+    legs = (route := summary.get("route", {})).get("legs", [])
     return {
         key: value,
         "status": summary["status"],
@@ -61,6 +67,13 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
         "error": summary.get("limit", {}).get("error"),
         "folder": name,
         "message": summary["message"],
+        "route": " -> ".join([*(leg["from"] for leg in legs[:1]), *(leg["to"] for leg in legs)]),
+        "route_barrier": route.get("barrier"),
+        "reached": route.get("reached"),
+        "first_phase": next(
+            (r["phase"] for r in summary.get("rivals", []) if r["certified"]), None
+        ),
+        "first_phase_changes": False,
     }
 
 
@@ -90,7 +103,7 @@ def _launch_problem(
 
 
 def _follow(
-    study: Study, family: Family, key: str, values: dict[int, float], comm: Communicator
+    job: Job, family: Family, key: str, values: dict[int, float]
 ) -> dict[int, dict[str, Any]] | Changed:
     """The rows of a stretch of points, as far as the job gets.
 
@@ -102,11 +115,10 @@ def _follow(
         name = _folder_name(i)
         try:
             case, own = point_case(family, key, value)
-            start = start_of(
-                study.folder / name, comm, _start(values, reached, i) or case.search.start
-            )
+            point = replace(job.within(name), own=own)
+            start = start_of(point, _start(values, reached, i) or case.search.start)
             case = load_case(case, {"search.start": start})
-            summary = study.run(case, name, comm, own, runner_for(case))
+            summary = run_or_recall(case, point, run_route, "route" if has_route(case) else "case")
         except Changed as refusal:
             return refusal
         except InputError as error:
@@ -114,45 +126,49 @@ def _follow(
         if summary["status"] == "interrupted":
             break
         rows[i] = _row(key, value, name, summary)
-        study.say(f"{key} = {value:.8g}: {summary['message']}")
-        if summary["status"] == "converged" and not family.case.infinite:
-            reached[i] = str(study.folder / name / STATES)
+        job.say(f"{key} = {value:.8g}: {summary['message']}")
+        # A stored nucleus would keep its orientation.
+        if summary["status"] == "converged" and not (case.infinite or _turns(key)):
+            reached[i] = str(point.folder / STATES)
     return rows
 
 
 def run_sweep(
-    case: Case,
-    folder: Path,
-    comm: Communicator,
-    control: Control,
-    fresh: bool,
-    key: str,
-    values: list[float],
-    groups: int,
-    source: ModelSource = None,
-) -> dict[str, Any]:
+    case: Case, job: Job, key: str, values: list[float], groups: int, source: ModelSource = None
+) -> Summary:
     """Each group of ranks takes a stretch of the values, and starts each point from its last."""
     if case.transition.to[1:]:
         raise InputError(
             "transition.to is a chain, but a sweep follows one saddle. Name one target."
         )
-    family, group = Family(case, source), group_of(comm, groups)
-    identity, own = {"sweep": {"key": key, "values": values}}, point_case(family, key, values[0])[1]
-    study = Study(folder / "sweep.json", case, comm, control, identity, own)
+    family, comm, group = Family(case, source), job.comm, group_of(job.comm, groups)
+    first = replace(job, own=point_case(family, key, values[0])[1])
+    study = Study("sweep.json", case, first, sweep={"key": key, "values": values})
     with comm.split(group) as group_comm:
         for problem in filter(None, comm.gather(_launch_problem(family, key, values, group_comm))):
             raise InputError(problem)
-        if group_comm.rank != comm.rank:
-            control.callback = None
-        with study.claimed(fresh):
+        with study.claimed():
             stretch = np.array_split(np.arange(len(values)), groups)[group].tolist()
-            mine = _follow(study, family, key, {i: values[i] for i in stretch}, group_comm)
+            mine = _follow(job.on(group_comm), family, key, {i: values[i] for i in stretch})
             rows: dict[int, dict[str, Any]] = {}
             for part in comm.gather(mine):
                 if isinstance(part, Changed):
                     raise part
                 rows |= part
             return _conclude(study, key, values, rows)
+
+
+def _mark_changes(key: str, points: list[Summary]) -> str:
+    """Mark each point whose first phase is not that of the one before, and say where they are."""
+    said = ""
+    for before, point in pairwise(point for point in points if point.get("first_phase")):
+        point["first_phase_changes"] = point["first_phase"] != before["first_phase"]
+        if point["first_phase_changes"]:
+            said += f" The first phase changes from {before['first_phase']} to "
+            said += (
+                f"{point['first_phase']} between {key} = {before[key]:.6g} and {point[key]:.6g}."
+            )
+    return said
 
 
 def _conclude(
@@ -162,9 +178,10 @@ def _conclude(
     waiting = {"status": "interrupted", "message": f"It has not been finished. {AGAIN}"}
     known = dict(enumerate(study.earlier.get("points", []))) | rows
     points = [known.get(i) or _row(key, v, _folder_name(i), waiting) for i, v in enumerate(values)]
-    study.comm.decide(lambda: write_table(study.folder / "sweep.csv", points))
+    changes = _mark_changes(key, points)
+    study.job.comm.decide(lambda: write_table(study.job.folder / "sweep.csv", points))
     certified = [point["status"] for point in points].count("converged")
-    message = f"{certified} of {len(points)} points are certified."
+    message = f"{certified} of {len(points)} points are certified.{changes}"
     if len(rows) < len(points):
         return study.save("interrupted", f"{message} {AGAIN}", points=points)
     return study.save(

@@ -1,0 +1,254 @@
+"""The lowest way to the phase that was named: by its rivals too, and over several legs.
+
+A search ends in the channel that it starts in, so the direct way need not be the lowest, and need
+not end in the target. Each leg is a nucleation of its own, and a route's barrier is its highest
+leg's. What is left to do waits in a queue, by the least barrier that a route through it could have.
+It is done once that is no lower than the best route's.
+
+The direct search runs in the case's own folder, as it would alone, and every other in a subfolder.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from math import inf
+
+from npss_mpi.case.loading import load_case
+from npss_mpi.case.schema import ANY, Case, split_file
+from npss_mpi.driver.launch import Job
+from npss_mpi.errors import AGAIN, Changed, InputError, Interrupted
+from npss_mpi.io.atomic import duplicate
+from npss_mpi.io.folder import DIRECT, SUMMARY, Summary
+from npss_mpi.io.states import STATES
+from npss_mpi.multilevel.image_groups import group_count
+from npss_mpi.structure.patterns import UNKNOWN
+from npss_mpi.structure.phases import DISORDERED
+from npss_mpi.studies import route_summary
+from npss_mpi.studies.common import phases_to_consider
+from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Search, Way, top_of
+from npss_mpi.studies.leads import OF_TARGET, Lead, find_leads
+from npss_mpi.studies.limit import runner_for
+
+#: A lead is set aside if its pass is over this many times the best route's barrier.
+PASS_OVER_SADDLE = 6.0
+#: The most searches beside the direct one.
+MOST_SEARCHES = 24
+#: A rival gets at most these budgets, so that one with no nucleus does not hold up the answer.
+BUDGETS = {"attempts": 2, "max_iterations": 2000}
+#: With no box, a rival's first saddle is wanted only to this accuracy.
+ROUGHLY = 0.05
+#: Two products of one name are one minimum if their energies agree to this share.
+SAME_ENERGY = 1e-6
+#: After these the parent is sound and the target can grow, so another way may still lead there.
+OPEN_QUESTION = ("converged", "not_converged", "not_connected", "box_too_small", "higher_index")
+
+
+@dataclass(order=True)
+class Task:
+    least: float  # that a route through it could have
+    do: Callable[[], None] = field(compare=False)
+    search: Search | None = field(default=None, compare=False)  # if it can run beside others
+
+
+class Router:
+    def __init__(self, case: Case, job: Job, direct: Summary) -> None:
+        self._case, self._job, self._direct = case, job, direct
+        self._target = direct.get("target", {}).get("phase")
+        self.graph = Graph(case, job, self._merge)
+        self.first = self.graph.begin(DIRECT, direct)
+        self.leads: list[Lead] = []  # in the first minimum
+        self.doubts: list[tuple[float, str]] = []  # what gave no saddle, by its least barrier
+        self._tasks: list[Task] = []
+        self._expanded, self._shape = {self.first}, list[int]()
+        if self._target:
+            self.graph.add(self.first, DIRECT, direct)
+
+    def _merge(self, new: Minimum) -> Minimum:
+        """A new phase fills the system before it turns into another, and sheds its defects."""
+        new.by_name |= new.kind != "phase" and new.phase != self.first.phase
+        for known in self.graph.minima:
+            level = abs(new.energy - known.energy) <= SAME_ENERGY * abs(known.energy)
+            if new.phase == known.phase and (level or (new.by_name and known.by_name)):
+                return known
+        return new
+
+    def is_goal(self, minimum: Minimum) -> bool:
+        """A target of the parent's own phase is that phase without its defects."""
+        if self._target is None:
+            return minimum.phase not in (self.first.phase, "localised")
+        perfect = minimum.kind == "phase" and minimum is not self.first
+        return minimum.phase == self._target and (perfect or self._target != self.first.phase)
+
+    def _leads_on(self, minimum: Minimum) -> bool:
+        """A step that only moves a defect is no way out, unless the target is to be rid of it."""
+        if minimum.phase == self.first.phase:
+            on_the_way = self._target == self.first.phase or minimum.kind == "phase"
+            return on_the_way and not minimum.by_name and minimum.energy < self.first.energy
+        return minimum.phase not in (UNKNOWN, "localised")
+
+    def best(self) -> Route | None:
+        best = None
+        for end, route in self.graph.routes().items():
+            if (
+                route
+                and self.is_goal(end)
+                and (not best or top_of(route) < (1 - TIE) * top_of(best))
+            ):
+                best = route
+        return best
+
+    @property
+    def bound(self) -> float:
+        return top_of(best) if (best := self.best()) else inf
+
+    def _search(self, searches: list[Search]) -> list[Way]:
+        comm = self._job.comm
+        if not self.graph.ways.keys() - {DIRECT}:
+            self._keep_direct()
+        for start, settings, folder in searches:
+            self._job.say(f"From {start.name} toward {settings['transition.to']}, in {folder}:")
+        groups = group_count(self._shape, comm.size, len(searches)) if self._shape else 1
+        try:
+            ways = self.graph.search(searches, groups)
+        except InputError as refusal:
+            if searches[1:] or isinstance(refusal, Changed):
+                raise
+            ((start, _, folder),) = searches
+            ways = [self.graph.add(start, folder, {"status": "refused", "message": str(refusal)})]
+        if any(way.status == "interrupted" for way in ways):
+            raise Interrupted
+        return ways
+
+    def _keep_direct(self) -> None:
+        """Another way may take its place, and later legs may start from its product."""
+        job = self._job
+        job.store(
+            SUMMARY, self._direct | {"status": "running", "message": "Rivals are being tried."}
+        )
+        job.within(DIRECT).store(SUMMARY, route_summary.moved(self._direct, ".."))
+        if not self._case.infinite:
+            job.comm.decide(partial(duplicate, job.folder / STATES, job.folder / DIRECT / STATES))
+
+    def _toward(self, start: Minimum, name: str, label: str = "", **keys: object) -> Search:
+        folder = f"way-to-{'file' if split_file(name) else name}{label}"
+        settings = OF_TARGET | {"transition.to": name, "transition.via": [], "run.report": False}
+        settings |= {key.replace("__", "."): value for key, value in keys.items()}
+        return start, settings, folder if start is self.first else f"{start.folder}/{folder}"
+
+    def _expand(self, start: Minimum, least: float) -> None:
+        (way,) = self._search([self._toward(start, self._case.transition.to[0])])
+        if "parent" in way.summary.get("stages", []) and start.phase != self._target:
+            self._tasks.append(
+                Task(least, partial(self._scout, way.folder, way.summary, start, least))
+            )
+
+    def _scout(self, folder: str, run: Summary, start: Minimum, least: float) -> None:
+        job, via = self._job.within(folder), self._case.transition.via
+        if run["case"]["domain"]["L"] is None:
+            job = job.within(
+                [{"folder": "box-1"}, *run.get("limit", {}).get("boxes", [])][-1]["folder"]
+            )
+            run = job.stored(SUMMARY)
+        usual = [DISORDERED, *phases_to_consider(self._case, None, job.own)] if via is None else via
+        targets = [name for name in self._case.transition.targets if not split_file(name)]
+        behind = {start.phase, *(way.start.phase for way in self.graph.routes()[start])}
+        names = [name for name in dict.fromkeys([*targets, *usual]) if name not in behind]
+        # A search from a stored nucleus has not tried the target's own, unless it ended there.
+        borrowed = start is self.first and self._case.search.start and self.bound == inf
+        leads = find_leads(job, run, names, [] if borrowed else targets)
+        self._shape = load_case(run["case"]).domain.N
+        self.leads += leads * (start is self.first)
+        for lead in leads:
+            if lead.estimate is None:
+                self.doubts.append((least, f"{lead.phase} can grow in {start.name}. {lead.doubt}"))
+            else:
+                self._follow(start, lead, max(least, lead.estimate / PASS_OVER_SADDLE), least)
+
+    def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
+        """Its first saddle of index 1 bounds its way from below, at a small part of the cost."""
+        budgets = {
+            f"search__{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()
+        }
+        label = f"-{lead.orientation}" * bool(lead.orientation)
+        toward = partial(self._toward, start, lead.phase, label, **budgets)
+        toward = partial(toward, transition__orientation=lead.orientation)
+        rough = toward(
+            run__until="certificate", domain__accuracy=max(ROUGHLY, self._case.domain.accuracy)
+        )
+
+        def judge(least: float, then: Callable[[], None] | None) -> None:
+            way = self.graph.ways[rough[2]]
+            if way.status == "converged" and then:
+                self._tasks.append(Task(max(before, way.barrier), then))
+            elif way.status not in ("converged", "box_too_small"):
+                said = f"the search from {start.name} toward {lead.phase} ended as {way.status}."
+                self.doubts.append((least, said))
+
+        def finish() -> None:
+            least = self.graph.ways[rough[2]].barrier
+            self._search([toward()])
+            judge(least, None)
+
+        self._tasks.append(Task(least, partial(judge, least, finish), rough))
+
+    def _work(self) -> None:
+        while True:
+            for minimum, route in self.graph.routes().items():
+                if self._target and minimum not in self._expanded and not self.is_goal(minimum):
+                    self._expanded.add(minimum)
+                    onward = Task(top_of(route), partial(self._expand, minimum, top_of(route)))
+                    self._tasks += [onward] * self._leads_on(minimum)
+            self._tasks = sorted(
+                task for task in self._tasks if task.least < (1 - TIE) * self.bound
+            )
+            if not self._tasks or len(self.graph.ways) > MOST_SEARCHES:
+                return
+            tasks = self._tasks[:1]
+            if tasks[0].search:
+                ready = [task for task in self._tasks if task.search]
+                tasks = ready[: group_count(self._shape, self._job.comm.size, len(ready))]
+                self._search([task.search for task in tasks if task.search])
+            self._tasks = [task for task in self._tasks if not any(task is t for t in tasks)]
+            for task in tasks:
+                task.do()
+
+    def findings(self) -> route_summary.Findings:
+        doubts = [said for least, said in self.doubts if least < self.bound]
+        alone = self._case.transition.via == []
+        return route_summary.Findings(
+            self.graph, self._target, self.best(), self.leads, doubts, bool(self._tasks), alone
+        )
+
+    def explore(self) -> None:
+        self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
+        self._work()
+        lost = self.best() is None and self._target not in (None, UNKNOWN, self.first.phase)
+        if lost and self._direct["status"] == "converged" and not self._case.search.held:
+            held = {"search__held": True, "search__method": "string", "search__index": None}
+            held["search__attempts"] = min(BUDGETS["attempts"], self._case.search.attempts)
+            self._search([self._toward(self.first, self._case.transition.to[0], "-held", **held)])
+
+
+def has_route(case: Case) -> bool:
+    """An earlier `run.until` looks at the direct way alone."""
+    return bool(case.transition.to) and (case.run.until == "path" or case.transition.to == [ANY])
+
+
+def run_route(case: Case, job: Job) -> Summary:
+    if not has_route(case):
+        return runner_for(case)(case, job)
+    whole = load_case(case, {"run.until": "path"})
+    base = whole if case.transition.targets else load_case(case, {"run.until": "parent"})
+    direct = runner_for(case)(base, job)
+    if direct["status"] not in OPEN_QUESTION or "parent" not in direct.get("stages", []):
+        return direct
+    direct["case"]["run"]["until"], job = case.run.until, replace(job, fresh=False)
+    with job.claimed():
+        router = Router(whole, job, direct)
+        try:
+            if case.transition.via != []:
+                router.explore()
+        except Interrupted:
+            said = f"Stopped while rivals and further legs were tried. {AGAIN}"
+            return job.store(SUMMARY, direct | {"status": "interrupted", "message": said})
+        return route_summary.publish(job, direct, router.findings())

@@ -1,0 +1,200 @@
+"""What the search for a route has found, as the summary of its folder."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
+from math import inf
+
+from npss_mpi.driver.launch import Job
+from npss_mpi.io.atomic import duplicate
+from npss_mpi.io.folder import DIRECT, SUMMARY, Summary
+from npss_mpi.io.states import STATES
+from npss_mpi.structure.patterns import UNKNOWN
+from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Way, top_of
+from npss_mpi.studies.leads import Lead
+
+#: The statuses of a search toward a phase that cannot grow.
+CANNOT_GROW = ("target_above_parent", "phase_missing")
+NONE_GROWS = "None of the rivals can grow in the parent. transition.via can name others."
+
+
+@dataclass(frozen=True)
+class Findings:
+    graph: Graph
+    target: str | None  # None for whichever phase is first
+    best: Route | None  # that reaches it
+    leads: list[Lead]  # in the parent
+    doubts: list[str]  # what might have been lower, and gave no saddle
+    exhausted: bool  # whether the searches were all spent first
+    alone: bool  # whether only the direct way was asked for
+
+    def from_(self, start: Minimum) -> list[Way]:
+        """The searches from there, lowest first; of equals, the earliest."""
+        ways = [way for way in self.graph.ways.values() if way.start is start]
+        lowest = min((way.barrier for way in ways), default=0.0)
+        return sorted(ways, key=lambda way: max(way.barrier, (1 + TIE) * lowest))
+
+    def ways_out(self, start: Minimum) -> list[Way]:
+        """Those that end in another phase."""
+        return [
+            w for w in self.from_(start) if w.end and w.end.phase not in (start.phase, "localised")
+        ]
+
+    def route(self) -> Route:
+        """The best; or if none reaches the target, the lowest way out of each phase in turn."""
+        route, here = list[Way](), self.graph.minima[0]
+        while not self.best:
+            ways = self.ways_out(here) or [way for way in self.from_(here) if way.end]
+            if not ways or any(way is ways[0] for way in route):
+                break
+            route.append(ways[0])
+            here = ways[0].end or here
+        return self.best or route
+
+
+def moved(summary: Summary, folder: str) -> Summary:
+    """The summary of the run in `folder`, as it reads from outside that."""
+    summary = deepcopy(summary)
+    for box in summary.get("limit", {}).get("boxes", []):
+        box["folder"] = f"{folder}/{box['folder']}"
+    return summary
+
+
+def _aim(way: Way) -> str | None:
+    return way.summary.get("target", {}).get("phase")  # type: ignore[no-any-return]
+
+
+def _rivals(found: Findings) -> list[Summary]:
+    """A phase's barrier is certified if a whole way was seen to end in it."""
+    first, rivals = found.graph.minima[0], dict[str, Summary]()
+    for way in found.from_(first):
+        if way.end and (way.end.phase == found.target or way in found.ways_out(first)):
+            entry = {"barrier": way.barrier, "certified": True, "folder": way.folder}
+            rivals.setdefault(way.end.phase, entry | {"product": way.summary["product"]["name"]})
+    for way in found.from_(first):
+        if (aim := _aim(way)) and way.barrier < inf:
+            product = way.summary.get("product", {}).get("name")
+            entry = {"barrier": way.barrier, "certified": False, "folder": way.folder}
+            rivals.setdefault(aim, entry | {"product": product})
+    for lead in sorted(found.leads, key=lambda lead: lead.estimate or inf):
+        if lead.estimate is not None:
+            rivals.setdefault(lead.phase, {"barrier": lead.estimate, "certified": False})
+    listed = [{"phase": phase, **entry} for phase, entry in rivals.items()]
+    return sorted(listed, key=lambda rival: (rival["barrier"], not rival["certified"]))
+
+
+def _why_not(found: Findings, route: Route) -> tuple[str, str]:
+    """A word and a sentence for why the route does not end in the target."""
+    end, first = route[-1].end, found.graph.minima[0]
+    assert end is not None
+    onward = next((way for way in found.from_(end) if way.summary.get("target")), None)
+    onward = onward or next(iter(found.from_(end)), None)
+    held = [way for way in found.from_(first) if way.folder.endswith("-held")]
+    if found.alone:
+        return "direct_only", "transition.via = [] asks for the direct way alone."
+    if found.exhausted:
+        return "budget", f"{len(found.graph.ways)} searches were spent first."
+    if end.phase in (first.phase, "localised") and not onward:
+        word, said = "no_way_out", f"the way ends in {end.name}, which is no new phase."
+    elif end.phase == UNKNOWN or not onward:
+        word, said = "unknown_phase", "what forms first is no known phase."
+    elif onward.status in CANNOT_GROW and "target" in onward.summary:
+        word, said = (
+            "cannot_grow",
+            f"{end.phase} forms first, and {found.target} cannot grow in it.",
+        )
+    else:
+        outcome = onward.summary.get("product", {}).get("name") or onward.status
+        word, said = (
+            "no_way_on",
+            f"the search on from {end.phase}, in {onward.folder}, gave {outcome}.",
+        )
+    for way in held:
+        outcome = way.summary.get("product", {}).get("name") if way.end else way.status
+        said += f" A way that was held in {found.target}, in {way.folder}, gave {outcome}."
+    return word, said
+
+
+def _warnings(found: Findings, route: Route) -> list[Summary]:
+    """Each leg's own, less that of a product which was not its aim; and those of the route."""
+    first, kinds = route[0], dict[str, str]()
+    for number, way in enumerate(route, 1):
+        for warning in way.summary["warnings"]:
+            if warning["kind"] != "other_product":
+                said = f"in leg {number}, " * (number > 1) + warning["message"]
+                kinds.setdefault(warning["kind"], said)
+    direct = found.graph.ways.get(DIRECT, first).summary["warnings"]
+    if not found.best or first.folder.endswith("-held"):
+        kinds |= {w["kind"]: w["message"] for w in direct if w["kind"] == "other_product"}
+    if not found.best and found.target not in (None, UNKNOWN):
+        said = (
+            f"the nucleus grows into {first.summary['product']['name']}, not into {found.target}."
+        )
+        kinds.setdefault("other_product", f"{said} The barrier is that of leaving the parent.")
+    for way in found.ways_out(first.start)[:1]:
+        assert way.end and first.end
+        if way.barrier < (1 - TIE) * first.barrier and way.end.phase != first.end.phase:
+            kinds["other_phase_first"] = (
+                f"{way.summary['product']['name']} nucleates sooner, over a barrier of "
+                f"{way.barrier:.7g}, but no lower route leads on from it. See {way.folder}."
+            )
+    doubts = [*found.doubts, *["the searches were all spent."] * found.exhausted]
+    if doubts:
+        kinds.setdefault("unsettled", f"a lower route may exist: {' Also, '.join(doubts)}")
+    return [{"kind": kind, "message": message} for kind, message in kinds.items()]
+
+
+def _searches(graph: Graph) -> list[Summary]:
+    return [
+        {"folder": way.folder, "from": way.start.name, "to": _aim(way), "status": way.status}
+        | {"barrier": way.barrier if way.barrier < inf else None}
+        | {"product": way.summary.get("product", {}).get("name")}
+        for way in graph.ways.values()
+    ]
+
+
+def _in_words(route: Route) -> str:
+    names = [route[0].start.phase, *(way.summary["product"]["name"] for way in route)]
+    barriers = ", ".join(f"{way.barrier:.7g}" for way in route)
+    return f" The route is {' -> '.join(names)}, over barriers of {barriers}."
+
+
+def _of_route(job: Job, direct: Summary, found: Findings, route: Route) -> Summary:
+    """The first leg takes the direct way's place in the folder."""
+    first, summary = route[0], direct
+    if first.folder != DIRECT:
+        summary = moved(first.summary, first.folder) | {"case": direct["case"]}
+        summary |= {"files": direct["files"]} if "files" in direct else {}
+        if "limit" not in summary:
+            job.comm.decide(
+                partial(duplicate, job.folder / first.folder / STATES, job.folder / STATES)
+            )
+    legs = [way.as_leg() for way in route]
+    legs[0] |= {"folder": "."} | ({"search": first.folder} if first.folder != DIRECT else {})
+    section = {"legs": legs, "barrier": top_of(route), "reached": bool(found.best)}
+    message = summary["message"] + _in_words(route) * (len(route) > 1)
+    if not found.best:
+        section["reason"], why = _why_not(found, route)
+        message += f" {found.target or 'Another phase'} is not reached: {why}"
+    warnings = _warnings(found, route)
+    for warning in warnings:
+        if not any(warning in way.summary["warnings"] for way in route):
+            job.say(f"Warning: {warning['message']}")
+    return summary | {"message": message, "warnings": warnings, "route": section}
+
+
+def publish(job: Job, direct: Summary, found: Findings) -> Summary:
+    route = found.route()
+    if route and (found.best or direct["status"] == "converged"):
+        summary = _of_route(job, direct, found, route)
+    else:
+        summary = direct | {"route": {"legs": [], "barrier": None, "reached": False}}
+    if not (route or found.target):
+        status = "no_route" if found.leads else "target_above_parent"
+        said = "No search from the parent found a nucleus." if found.leads else NONE_GROWS
+        summary |= {"status": status, "message": " ".join([said, *found.doubts])}
+    summary["rivals"], summary["route"]["searches"] = _rivals(found), _searches(found.graph)
+    if len(found.graph.ways) == 1:  # then the direct way has no folder but this one
+        for entry in [*summary["rivals"], *summary["route"]["searches"]]:
+            entry |= {"folder": "."} if entry.get("folder") == DIRECT else {}
+    return job.store(SUMMARY, summary)
