@@ -26,6 +26,12 @@ class Plain:
         elif model["name"] == "lp":
             self.symbol = ((1 - k2) * (2 + np.sqrt(3) - k2)) ** 2
             self.f = Polynomial([0, 0, -model["epsilon"] / 2, -model["alpha"] / 3, 1 / 4])
+        elif model["name"] == "pfc":
+            phi, self.symbol = Polynomial([model["mean"], 1]), (1 - k2) ** 2
+            self.f = model["r"] * phi**2 / 2 + phi**4 / 4 + (phi**2 - Polynomial([0, 0, 1])) / 2
+        elif model["name"] == "ok":
+            self.symbol = model["epsilon"] ** 2 * k2 + model["sigma"] / np.where(k2, k2, np.inf)
+            self.f, self.mu = (Polynomial([model["mean"], 1]) ** 2 - 1) ** 2 / 4, None
         else:
             self.symbol, self.f = Polynomial(model["symbol"])(k2), Polynomial(model["local"])
 
@@ -136,6 +142,16 @@ STARS = {
     "gyroid": np.array(_family(2, 1, 1)) / 6**0.5,
     "a15": np.array(_family(2, 1, 0) + _family(2, 0, 0) + _family(2, 1, 1)) / 5**0.5,
 }
+
+
+def seeds_of(name, lengths, shape):
+    """The phase's waves as the box rounds them, in both signs; with no care for their own signs."""
+    if name == "dis":
+        return [np.zeros(shape)]
+    axes = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in shape), indexing="ij", sparse=True)
+    modes = np.rint(STARS[name][:, : len(shape)] * lengths)
+    u = sum(np.cos(sum(m * x for m, x in zip(mode, axes, strict=True))) for mode in modes)
+    return [sign * 0.6 * u / u.std() for sign in (1, -1)]
 
 
 def star_share(u, lengths, name, width=0.16):

@@ -1,5 +1,6 @@
-"""Panels of a staircase of saddles, and of a series of boxes."""
+"""Panels of a staircase of saddles, of a route, and of a series of boxes."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,11 @@ def draw_staircase(figure: SubFigure, view: View) -> None:
 
 
 def draw_limit(summary: dict[str, Any]) -> Figure:
-    figure, limit = Figure((7, 4.2), layout="constrained"), summary.get("limit", {"boxes": []})
-    axes = figure.subplots()
+    columns, limit = 1 + has_route_to_draw(summary), summary.get("limit", {"boxes": []})
+    figure = Figure((7 * columns, 4.2), layout="constrained")
+    axes, *beside = figure.subplots(1, columns, squeeze=False)[0]
+    for panel in beside:
+        plot_route(panel, summary)
     for used, label, face in ((True, "boxes", "#2471a3"), (False, "too small to be used", "white")):
         if boxes := [box for box in limit["boxes"] if box["used"] == used]:
             sides = [np.prod(box["L"]) ** (1 / len(box["L"])) for box in boxes]
@@ -78,5 +82,44 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
         axes.legend(frameon=False)
     axes.set(xlabel="L, the geometric mean of the sides", ylabel="barrier")
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_title(summary["message"], parse_math=False, wrap=True, fontsize=10)
+    figure.suptitle(summary["message"], parse_math=False, wrap=True, fontsize=10)
     return figure
+
+
+def plot_route(axes: Any, summary: dict[str, Any]) -> None:
+    """The phases as steps down a stair, with each leg's barrier above the one that it leaves."""
+    route, rivals = summary["route"], summary.get("rivals", [])
+    legs, drop = route["legs"], 0.35 * route["barrier"]
+    for number, name in enumerate([legs[0]["from"], *(leg["product"] for leg in legs)]):
+        axes.plot([number - 0.15, number + 0.15], [-number * drop] * 2, color="k", lw=3)
+        _label(axes, fill(name, 16), (number, -number * drop), below=True)
+    t = np.linspace(0, 1, 30)
+    rise = (1 - np.cos(np.pi * t)) / 2
+    for number, leg in enumerate(legs):
+        floor, top = -number * drop, leg["barrier"] - number * drop
+        heights = np.append(floor + leg["barrier"] * rise, top - (leg["barrier"] + drop) * rise)
+        colour = "#c0392b" if leg["barrier"] == route["barrier"] else "#2471a3"
+        axes.plot(number + 0.15 + 0.35 * np.append(t, 1 + t), heights, color=colour)
+        _label(axes, f"{leg['barrier']:.5g}", (number + 0.5, top))
+    others = [r for r in rivals if r["phase"] != legs[0]["to"] and r["certified"]]
+    for rival in (rival for rival in others if rival["barrier"] < 3 * route["barrier"]):
+        axes.plot(-0.15 - 0.35 * t, rival["barrier"] * rise, color="0.6", ls="--")
+        _label(axes, f"{rival['phase']}: {rival['barrier']:.4g}", (-0.5, rival["barrier"]))
+    axes.margins(x=0.12, y=0.22)
+    axes.set_axis_off()
+    ending = "" if route["reached"] else "; the target is not reached"
+    axes.set_title(f"The route: barriers to scale, drops not{ending}")
+
+
+def _label(axes: Any, text: str, place: tuple[float, float], below: bool = False) -> None:
+    where = {"ha": "center", "va": "top" if below else "bottom", "textcoords": "offset points"}
+    axes.annotate(text, place, (0, -5 if below else 3), parse_math=False, **where)
+
+
+def has_route_to_draw(summary: dict[str, Any]) -> bool:
+    legs = summary.get("route", {}).get("legs", [])
+    return bool(legs) and len(legs) + sum(r["certified"] for r in summary.get("rivals", [])) > 2
+
+
+def draw_route(figure: SubFigure, view: View) -> None:
+    plot_route(figure.subplots(), view.run.summary)

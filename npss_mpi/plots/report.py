@@ -35,6 +35,7 @@ def _panels(view: View) -> dict[str, Panel]:
         ("eigenvalues", (curves.draw_eigenvalues, 1), summary.get("saddle", {}).get("eigenvalues")),
         ("path", (curves.draw_path, 2), traced and "product" in summary),
         ("pathway", (pathway.draw_staircase, 4), "/pathway/steps/0000" in view.names),
+        ("route", (pathway.draw_route, 2), pathway.has_route_to_draw(summary)),
         ("convergence", (curves.draw_convergence, 2), True),
         ("path-spectrum", (curves.draw_path_spectrum, 2), "inflection" in summary.get("path", {})),
     ]

@@ -1,5 +1,6 @@
 """Pictures of sweeps, phase diagrams and landscapes, from their JSON."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,17 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
                 label="no certified saddle",
             )
             axes.legend(frameon=False)
+        if name == "barrier" and any(
+            " -> " in p.get("route", "").partition(" -> ")[2] for p in points
+        ):
+            highest = np.array([point.get("route_barrier") for point in points], float)
+            axes.plot(x, highest, "s--", color="#e08a4a", mfc="none", label="the whole route")
+            axes.legend(frameon=False)
+        for before, point in pairwise(point for point in points if point.get("first_phase")):
+            if before["first_phase"] != point["first_phase"]:
+                axes.axvline(place := (before[key] + point[key]) / 2, color="0.6", ls=":")
+                said = f"{before['first_phase']} first | {point['first_phase']} first"
+                axes.text(place, 1.01, said, ha="center", transform=axes.get_xaxis_transform())
         axes.set(xlabel=key, ylabel=label)
         axes.locator_params(axis="x", nbins=5)
     return figure

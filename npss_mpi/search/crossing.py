@@ -158,12 +158,10 @@ def through(basin: Basin, string: String, saddle: Array, mode: Array) -> Crossin
     step = np.copysign(length / space.norm(mode), along) * mode
     first = [x for j, x in enumerate(images[: i + 1]) if not j or distances[j] > 2 * length]
     rest = [x for j, x in enumerate(images) if j > i and distances[j] > 2 * length] or images[-1:]
-    return Crossing(
-        String([*first, saddle - step], False, max(len(first) + 2, strings.IMAGES)),
-        String(
-            [saddle + step, *rest], True, max(len(rest) + 2, strings.IMAGES), deepest=string.deepest
-        ),
-    )
+    before = String([*first, saddle - step], False, max(len(first) + 2, strings.IMAGES))
+    after = String([saddle + step, *rest], string.free_end, max(len(rest) + 2, strings.IMAGES))
+    after.deepest = string.deepest
+    return Crossing(before, after)
 
 
 def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -> None:

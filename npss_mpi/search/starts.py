@@ -59,7 +59,7 @@ class Starts:
             return Start.STORED
         if self._plan.target is None:
             return Start.KICK
-        if settings.method == "string" or self._plan.deepest:
+        if settings.method == "string" or settings.held:
             return Start.STRING
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)

@@ -94,7 +94,18 @@ def from_droplets(
     if window is not None and window.radius < window.width:
         wall = max(wall, window.width)
     images = growing(basin, droplets, parent, (0, droplets.reach + wall), wall, deepest)
-    return String([parent, *images], True, count, deepest=deepest)
+    held = basin.levels.coarse.value(images[-1]) - basin.parent.energy < deepest < 0
+    return String([parent, *images], not held, count, deepest=deepest)
+
+
+def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
+    """Ever more of the target around the drop of it in `x`, for as long as that gains."""
+    energy, wall = basin.levels.coarse, WALL * basin.levels.coarse.scales.period
+    shape = measure(energy, x - basin.parent.x)
+    droplets = Droplets(energy, x, target, shape.centre)
+    radii = np.linspace(shape.radius, droplets.reach + 3 * wall, IMAGES)
+    images = [x, *(x + droplets.change(radius, wall) for radius in radii)]
+    return images[1 : 1 + int(np.argmin([energy.value(image) for image in images]))]
 
 
 def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
@@ -200,4 +211,4 @@ def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], 
     part = String(string.images[first : last + 1], False, IMAGES)
     relax_string(basin, part, monitor, spend)
     images = [*string.images[:first], *part.images, *string.images[last + 1 :]]
-    return String(images, True, min(len(images), MOST_IMAGES), deepest=string.deepest)
+    return String(images, string.free_end, min(len(images), MOST_IMAGES), deepest=string.deepest)

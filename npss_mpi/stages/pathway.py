@@ -96,7 +96,10 @@ def run(
             return Setback(Loss.DISCONNECTED)
         work.task = Joining.ONWARD
     if work.task is Joining.ONWARD:
-        crossing.descend_onward(basin, way, x, mode, monitor, budget)
+        if way.after and not way.after.free_end and (target := basin.phases.target):
+            way.after.images += strings.filling(basin, way.after.images[-1], target.x)
+        else:
+            crossing.descend_onward(basin, way, x, mode, monitor, budget)
         work.task = Joining.CHECK
     short, depth = _falls_short(basin, known, way.images(x)[-1], height)
     if short and not by_string:
@@ -105,7 +108,10 @@ def run(
         raise no_room(problem, setting, basin)
     found = _profile(basin, lift, way.images(x), monitor)
     if found.top > (1 + MARGIN) * height:
-        way = work.crossing = crossing.through(basin, String(way.images(x), True, 0), x, mode)
+        assert way.after is not None
+        way = work.crossing = crossing.through(
+            basin, replace(way.after, images=way.images(x)), x, mode
+        )
         excess = crossing.lower(basin, way, x, monitor, lambda: None)
         found = _profile(basin, lift, way.images(x), monitor)
     if found.top <= (1 + MARGIN) * height:

@@ -28,7 +28,6 @@ from npss_mpi.structure import cautions, places
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.defects import ON_DEFECT, find_defects, places_among
 from npss_mpi.structure.nucleus import Shape, difference, measure
-from npss_mpi.structure.regions import pattern_of
 
 #: A way that is held in the target gains this share of what a box full of that would.
 HELD_SHARE = 0.1
@@ -64,29 +63,17 @@ def defects_of(problem: Problem, basin: Basin) -> Features | None:
     return find_defects(basin.levels.coarse, basin.parent.x, problem.phases)
 
 
-def _held_depth(problem: Problem, basin: Basin, defects: Features | None) -> float:
-    """How far below the parent a way must end; zero if it may end in anything that is lower.
-
-    Defects move far more easily than phases change, so that is no way to another phase.
-    """
-    energy, target = basin.levels.coarse, basin.phases.target
-    if target is None or not (problem.case.search.held or defects):
-        return 0.0
-    ends = {pattern_of(energy, x, problem.phases).phase for x in (basin.parent.x, target.x)}
-    if len(ends) == 1 and not problem.case.search.held:
-        return 0.0
-    return HELD_SHARE * min(energy.value(target.x) - basin.parent.energy, 0.0)
-
-
 def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
-    case, best, defects = problem.case, basin.phases.target, defects_of(problem, basin)
+    case, best, depth = problem.case, basin.phases.target, 0.0
 
     def target(turn: int, strained: bool = False) -> Material:
         assert problem.target is not None and best is not None
         return material_of(problem, basin, problem.target, turn, strained) or best
 
-    depth = _held_depth(problem, basin, defects)
-    sites = places_among(defects) if defects and depth else places.places_to_try(basin.levels.fine)
+    sites = places.places_to_try(basin.levels.fine)
+    if best and case.search.held:
+        depth = HELD_SHARE * min(basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0)
+        sites = places_among(defects) if (defects := defects_of(problem, basin)) else sites
     return Plan(
         case.search,
         problem.thresholds,

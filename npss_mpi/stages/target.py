@@ -19,7 +19,7 @@ from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.solvers.search import Origin
 from npss_mpi.stages import causes, settling
 from npss_mpi.stages.ends import Droplet, End, end_of
-from npss_mpi.stages.parent import Parent
+from npss_mpi.stages.parent import Parent, first_guess
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import BALANCE, drive_left
@@ -32,6 +32,8 @@ EQUAL = 1e-9
 SPOILT = 0.3
 #: A closed box may feed only a drop of the target, but one in this share of the bulk is no film.
 DROP = 0.02
+#: A defect has outgrown itself once the target has taken this further share of the box.
+OUTGROWN = 0.2
 
 THE_SAME = Caution(
     "target_above_parent",
@@ -156,6 +158,19 @@ def _among_features(
     return target, replace(bulk, x=freed.x)
 
 
+def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool:
+    """Whether much of a file's field has turned into the target as it relaxed."""
+    system, space, given = problem.energy, problem.energy.space, first_guess(problem)
+    if not (space.modulation(given) and space.modulation(parent.x)):
+        return False
+    given *= space.modulation(parent.x) / space.modulation(given)
+    given = space.with_mean(given, space.mean(parent.x))
+    before, after = (
+        space.share_of(grown_region(system, x, given, target)) for x in (given, parent.x)
+    )
+    return after - before > OUTGROWN and not _alike(problem, given, target)
+
+
 def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | None:
     scale = problem.thresholds.zero_band * problem.energy.scales.amplitude**2
     if abs(drive) <= EQUAL * max(abs(parent.energy), scale):
@@ -187,4 +202,14 @@ def judge(
         target.refusal = causes.missing("target", name, target.phase)
     else:
         target.refusal = target.refusal or _without_drive(problem, parent, target.driving_force)
+    changed = any(note.kind in ("parent_changed", "stepped_off") for note in parent.cautions)
+    if (
+        changed
+        and material
+        and not target.refusal
+        and _grows_from_defects(problem, parent, material.x)
+    ):
+        said = f"There is no barrier: as the file's field relaxes, {target.phase} grows out of its "
+        said += "defects. Parameters nearer to coexistence bring one back."
+        target.refusal = Caution("no_barrier", said)
     return target, None if target.refusal else material

@@ -27,6 +27,8 @@ OF_TARGET = {
     **dict.fromkeys(("transition.rotation", "transition.offset", "transition.orientation")),
     **dict.fromkeys(f"search.{key}" for key in ("start", "site", "radius", "width", "held")),
 }
+#: A nucleus feels the box if it keeps this share of its amplitude at the rim.
+FEELS_BOX = 0.02
 
 
 @dataclass
@@ -63,8 +65,10 @@ def _parent(problem: Problem, job: Job, entry: Summary, monitor: Monitor) -> Par
     return parent
 
 
-def _scout(case: Case, job: Job, entry: Summary, names: list[str], tried: list[str]) -> list[Lead]:
-    leads, monitor = list[Lead | None](), Watch(job)
+def _scout(case: Case, job: Job, run: Summary, names: list[str], tried: list[str]) -> list[Lead]:
+    leads, monitor, entry = list[Lead | None](), Watch(job), run["parent"]
+    rim = run.get("saddle", {}).get("nucleus", {}).get("boundary", 0.0)
+    cramped = tried if rim > FEELS_BOX and not job.folder.name.startswith("box-") else []
     with open_problem(case, job.comm, job.own) as problem:
         parent = _parent(problem, job, entry, monitor)
         reservoir = parent.bare or parent
@@ -76,6 +80,8 @@ def _scout(case: Case, job: Job, entry: Summary, names: list[str], tried: list[s
                 turns = end.orientations(parent.x)
             except InputError:  # the grid cannot hold it, which its pass will say
                 turns = [0]
+            # In a melt only the box tells orientations apart, and only for a nucleus that feels it.
+            turns = turns if problem.energy.space.modulation(parent.x) or name in cramped else [0]
             skipped = case.transition.orientation if name in tried else None
             leads += [_pass(problem, parent, name, t, monitor) for t in turns if t != skipped]
     return [lead for lead in leads if lead]
@@ -89,9 +95,7 @@ def find_leads(job: Job, run: Summary, names: list[str], tried: list[str]) -> li
     asked = {"names": names, "tried": tried}
     if (known := job.stored(LEADS)).get("asked") == asked:
         return [Lead(**lead) for lead in known["leads"]]
-    leads = _scout(
-        load_case(run["case"], {"run.until": "saddle"}), job, run["parent"], names, tried
-    )
+    leads = _scout(load_case(run["case"], {"run.until": "saddle"}), job, run, names, tried)
     job.store(LEADS, {"asked": asked, "leads": [asdict(lead) for lead in leads]})
     job.control.advanced = True
     return leads

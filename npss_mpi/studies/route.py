@@ -59,6 +59,7 @@ class Router:
         self.leads: list[Lead] = []  # in the first minimum
         self.doubts: list[tuple[float, str]] = []  # what gave no saddle, by its least barrier
         self._tasks: list[Task] = []
+        self._has_defects = "site" in direct.get("saddle", {}) and not case.potential.is_given
         self._expanded, self._shape = {self.first}, list[int]()
         if self._target:
             self.graph.add(self.first, DIRECT, direct)
@@ -171,7 +172,8 @@ class Router:
         }
         label = f"-{lead.orientation}" * bool(lead.orientation)
         toward = partial(self._toward, start, lead.phase, label, **budgets)
-        toward = partial(toward, transition__orientation=lead.orientation)
+        held = self._has_defects and start is self.first
+        toward = partial(toward, transition__orientation=lead.orientation, search__held=held)
         rough = toward(
             run__until="certificate", domain__accuracy=max(ROUGHLY, self._case.domain.accuracy)
         )
@@ -222,11 +224,16 @@ class Router:
     def explore(self) -> None:
         self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
         self._work()
-        lost = self.best() is None and self._target not in (None, UNKNOWN, self.first.phase)
-        if lost and self._direct["status"] == "converged" and not self._case.search.held:
-            held = {"search__held": True, "search__method": "string", "search__index": None}
-            held["search__attempts"] = min(BUDGETS["attempts"], self._case.search.attempts)
-            self._search([self._toward(self.first, self._case.transition.to[0], "-held", **held)])
+        direct, held = self._direct, {"search__held": True}
+        # Defects move far more easily than phases change, so a free search does not try them all.
+        missed = self.best() is None or self._has_defects
+        missed &= (
+            self._target not in (None, UNKNOWN, self.first.phase) and not self._case.search.held
+        )
+        if missed and direct["status"] == "converged":
+            budget = {"search__attempts": min(BUDGETS["attempts"], self._case.search.attempts)}
+            aim = self._case.transition.to[0]
+            self._search([self._toward(self.first, aim, "-held", **held, **budget)])
 
 
 def has_route(case: Case) -> bool:

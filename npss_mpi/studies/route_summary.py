@@ -87,8 +87,7 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
     """A word and a sentence for why the route does not end in the target."""
     end, first = route[-1].end, found.graph.minima[0]
     assert end is not None
-    onward = next((way for way in found.from_(end) if way.summary.get("target")), None)
-    onward = onward or next(iter(found.from_(end)), None)
+    onward = next((w for w in found.graph.ways.values() if w.start is end is not first), None)
     held = [way for way in found.from_(first) if way.folder.endswith("-held")]
     if found.alone:
         return "direct_only", "transition.via = [] asks for the direct way alone."
@@ -110,8 +109,10 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
             f"the search on from {end.phase}, in {onward.folder}, gave {outcome}.",
         )
     for way in held:
-        outcome = way.summary.get("product", {}).get("name") if way.end else way.status
-        said += f" A way that was held in {found.target}, in {way.folder}, gave {outcome}."
+        outcome = (
+            f"ends in {way.end.name}." if way.end else f"is not found. {way.summary['message']}"
+        )
+        said += f" A way that is held in {found.target}, in {way.folder}, {outcome}"
     return word, said
 
 

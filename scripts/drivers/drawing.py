@@ -24,6 +24,10 @@ FAMILIES = {
     ("lb", 2): ("dis", "lam", "hex"),
     ("lb", 3): ("dis", "lam", "hex", "bcc", "fcc", "gyroid", "a15"),
     ("lp", 2): ("dis", "lam", "hex", "lq", "ddqc"),
+    ("pfc", 2): ("dis", "lam", "hex"),
+    ("pfc", 3): ("dis", "lam", "hex", "bcc"),
+    ("ok", 2): ("dis", "lam", "hex"),
+    ("ok", 3): ("dis", "lam", "hex", "bcc"),
 }
 #: A box's least side in periods, by dimension.
 SIDES = {2: 22, 3: 6.5}
@@ -36,6 +40,13 @@ FAINTEST = 0.01
 
 def parameters(random: np.random.Generator, name: str) -> Json:
     """Phase boundaries lie near fixed values of τ/γ² or ε/α², so that ratio is what is drawn."""
+    if name in ("pfc", "ok"):  # the melt's spinodal is where 3 mean² is the depth
+        depth = random.uniform(0.05, 0.3)
+        mean = round(np.sqrt(depth / 3) * random.uniform(0.35, 1.2), 4)
+        if name == "pfc":
+            return {"name": name, "r": round(-depth, 4), "mean": mean}
+        sigma = round((1 - depth) / 2, 4)
+        return {"name": name, "epsilon": sigma**0.5, "sigma": sigma, "mean": mean}
     warm = random.random() < 0.3
     ratio = random.uniform(0.01, 0.17) if warm else -np.exp(random.uniform(-4, 2))
     if name == "lb":
@@ -66,7 +77,7 @@ def can_nucleate(phases: BulkPhases, dim: int, parent: str, target: str) -> bool
 
 def toward_coexistence(model: Json, dim: int, pair: tuple[str, str]) -> Json:
     """By one secant step in the temperature, if a nucleus still exists there."""
-    key, step = "tau" if model["name"] == "lb" else "epsilon", 1e-3
+    key, step = {"lb": "tau", "lp": "epsilon"}.get(model["name"], "mean"), 1e-3
     here, beside = (
         bulk(model | {key: model[key] + s}, dim).driving_force(*pair) for s in (0, step)
     )
@@ -100,7 +111,9 @@ def in_a_box(case: npss_mpi.Case, closed: bool) -> npss_mpi.Case | None:
     model, dim = build_model(case.model), case.domain.dim
     boxes = Boxes.of(case, model)
     lengths = boxes.lengths(SIDES[dim])
-    strong = case.model.name == "lp" or case.model.gamma > 1.1 or case.model.tau < -0.4
+    strong = (
+        case.model.name == "lp" or (case.model.gamma or 0) > 1.1 or (case.model.tau or 0) < -0.4
+    )
     shape = boxes.shape(lengths, 9 if strong else 7.5)
     box = {"domain.L": lengths, "domain.N": shape, "model.wavenumber": boxes.wavenumber}
     for ensemble in ["closed"] * closed + ["open"]:

@@ -1,4 +1,4 @@
-"""Hard Landau-Brazovskii transitions, most of several steps, by the default command."""
+"""Hard Landau-Brazovskii transitions, most of several steps, by the direct way alone."""
 
 import argparse
 import time
@@ -35,7 +35,7 @@ def staircase_table(out: Path, numbers: Iterable[int], ranks: int) -> str:
     rows = []
     for number in numbers:
         case, started = CASES[number - 1], time.monotonic()
-        settings = dict(zip(KEYS, case, strict=True))
+        settings = dict(zip(KEYS, case, strict=True)) | {"transition.via": []}
         summary = run("hex-bcc", out / str(number), settings, ranks, "--fresh")
         seconds, done = time.monotonic() - started, summary["status"] == "converged"
         rows.append(
@@ -45,7 +45,9 @@ def staircase_table(out: Path, numbers: Iterable[int], ranks: int) -> str:
                 "grid": f"{case[6]}{'²³'[case[4] - 2]}",
                 "barrier": f"{summary['saddle']['barrier']:.6g}" if done else summary["status"],
                 "bound": f"{summary['pathway']['bound']:.6g}" if done else "",
-                "saddles": len(summary["pathway"]["steps"]) // 2 + 1 if done else "",
+                "saddles": sum(s["converged"] for s in summary["pathway"]["steps"][::2])
+                if done
+                else "",
                 "product": summary["product"]["name"] if done else "",
                 "seconds": f"{seconds:.0f}",
             }

@@ -1,0 +1,221 @@
+"""Rivals, routes of several legs, ways that are held in the target, and parents with defects."""
+
+import shutil
+
+import fields
+import numpy as np
+import pytest
+from independent import Plain
+from numpy.testing import assert_allclose
+from support import lb, log_of, melt, npss, run_on, slow, small, summary_of, warnings_of
+
+from npss_mpi import InputError, load_case, load_run, run, sweep
+from npss_mpi.studies import route
+from npss_mpi.studies.sweep import _mark_changes
+
+BRIEF = {"path.trace": False, "run.report": False}
+
+
+def lp(parent, target, epsilon, alpha, side=30, points=280, **settings):
+    keys = {
+        "transition.from": parent,
+        "transition.to": target,
+        "domain.L": side,
+        "domain.N": points,
+    }
+    keys |= {"model.epsilon": epsilon, "model.alpha": alpha}
+    return load_case(
+        "ddqc-lq", keys | BRIEF | {k.replace("__", "."): v for k, v in settings.items()}
+    )
+
+
+def legs_of(result):
+    return [(leg["from"], leg["to"]) for leg in result.summary["route"]["legs"]]
+
+
+@pytest.mark.parametrize(
+    ("asked", "phases", "barriers"),
+    [
+        (("ddqc", "hex", 0.05, 1), ["lq", "hex"], [2.16401, 1.193052]),
+        slow(("ddqc", "hex", 0.06, 1), ["lq", "hex"], [1.713866, 1.063264]),
+        slow(("ddqc", "lq", 0.04, 0.8), ["lq"], [0.964720]),
+        slow(("hex", "ddqc", 5e-6, 0.5**0.5), ["lq", "ddqc"], [0.303115, 1.149101]),
+        slow(("dis", "ddqc", -0.03, 0.95), ["ddqc"], [0.058072]),
+    ],
+    ids=str,
+)
+def test_the_lowest_known_routes(asked, phases, barriers, tmp_path):
+    result = run(lp(*asked), tmp_path)
+    found = result.summary["route"]
+    assert ([leg["to"] for leg in found["legs"]], found["reached"]) == (phases, True)
+    assert_allclose([leg["barrier"] for leg in found["legs"]], barriers, rtol=2e-5)
+    assert (found["legs"][0]["folder"], found["barrier"]) == (
+        ".",
+        pytest.approx(max(barriers), 2e-5),
+    )
+    assert result.barrier == found["legs"][0]["barrier"] == result.summary["rivals"][0]["barrier"]
+    assert "other_product" not in warnings_of(result)
+    for leg in found["legs"]:
+        part, plain = load_run(tmp_path / leg["folder"]), Plain.of_run(result.summary)
+        rise = plain.energy(part.array("/saddle/u")) - plain.energy(part.array("/parent/u"))
+        assert_allclose(rise * plain.volume, leg["barrier"], rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def two_legs(tmp_path_factory):
+    return run(lp("hex", "ddqc", 5e-6, 0.5**0.5, 22, 198), tmp_path_factory.mktemp("two-legs"))
+
+
+def test_a_route_carries_on_from_another_phase_and_says_so(two_legs):
+    assert legs_of(two_legs) == [("hex", "lq"), ("lq", "ddqc")]
+    assert "The route is hex -> lq -> ddqc" in two_legs.summary["message"]
+    assert two_legs.summary["product"]["name"] == "lq"
+
+
+def test_a_finished_route_is_not_searched_again_when_moved_and_is_drawn(two_legs, tmp_path):
+    folder, events = shutil.copytree(two_legs.folder, tmp_path / "copy"), []
+    again = run(two_legs.summary["case"], folder, callback=events.append)
+    assert again.summary["route"]["legs"] == two_legs.summary["route"]["legs"]
+    assert not [event for event in events if not event.message]
+    assert str(folder / "plots/route.png") in npss("plot", folder).stdout
+
+
+def test_the_direct_way_alone(two_legs, tmp_path):
+    folder = shutil.copytree(two_legs.folder, tmp_path / "copy")
+    result = run(load_case(two_legs.summary["case"], {"transition.via": []}), folder)
+    assert (result.status, legs_of(result)) == ("converged", [("hex", "lq")])
+    assert (result.summary["route"]["reason"], "other_product" in warnings_of(result)) == (
+        "direct_only",
+        True,
+    )
+
+
+def test_a_spent_budget_is_named(two_legs, tmp_path, monkeypatch):
+    monkeypatch.setattr(route, "MOST_SEARCHES", 0)
+    result = run(two_legs.summary["case"], shutil.copytree(two_legs.folder, tmp_path / "copy"))
+    assert "the searches were all spent" in warnings_of(result)["unsettled"]
+
+
+@pytest.mark.slow
+def test_a_route_resumes_wherever_it_is_stopped(two_legs, tmp_path):
+    for _ in range(60):
+        rows = []
+        result = run(
+            two_legs.summary["case"], tmp_path, callback=lambda e: rows.append(e) or len(rows) > 60
+        )  # noqa: B023
+        if result.status != "interrupted":
+            break
+    assert legs_of(result) == legs_of(two_legs)
+    assert_allclose(
+        result.summary["route"]["barrier"], two_legs.summary["route"]["barrier"], rtol=1e-4
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_rivals_go_to_groups_of_ranks(tmp_path):
+    found = run_on(4, lp("dis", "any", -0.03, 0.95, 15, 126), tmp_path)
+    ranks = [
+        summary_of(tmp_path / search["folder"])["ranks"] for search in found["route"]["searches"]
+    ]
+    assert 2 in ranks
+    assert_allclose(
+        found["saddle"]["barrier"], run(found["case"], tmp_path / "one").barrier, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "box", [{}, slow({"domain__L": None, "domain__N": None})], ids=["box", "none"]
+)
+def test_any_is_whichever_comes_first(box, tmp_path):
+    result = run(melt(transition__to="any", **box), tmp_path)
+    assert (legs_of(result), result.summary["case"]["transition"]["to"]) == (
+        [("dis", "hex")],
+        "any",
+    )
+    assert_allclose(result.barrier, 0.366218, rtol=5e-3 if box else 1e-5)
+    assert result.array("/saddle/u").std() > 0
+    assert result.history()[-1]["stage"] == "path"
+    assert run(melt(transition__to="any", **box), tmp_path).barrier == result.barrier
+
+
+def test_a_parent_in_which_nothing_can_grow(tmp_path):
+    result = run(melt(transition__to="any", model__tau=0.4), tmp_path)
+    assert (result.status, result.summary["rivals"]) == ("target_above_parent", [])
+
+
+def test_a_target_that_cannot_grow_in_what_forms_first(tmp_path):
+    case = lb("dis", "hex", 0.02, 0.8, "3*sqrt(2)", 32, 3, model__ensemble="open")
+    result, log = log_of(case, tmp_path)
+    found, rivals = result.summary["route"], {r["phase"]: r for r in result.summary["rivals"]}
+    onward = next(search for search in found["searches"] if search["from"] == "bcc")
+    assert (onward["status"], rivals["bcc"]["certified"]) == ("target_above_parent", True)
+    assert "into bcc, not into hex" in warnings_of(result)["other_product"]
+    assert "way-to-hex-held" in log
+    assert found["reached"] == (result.summary["product"]["phase"] == "hex")
+
+
+def test_a_held_way_ends_in_the_target(tmp_path):
+    case = lb(
+        "dis", "hex", 0.15, 1.3, [8, "4*sqrt(3)"], 60, model__ensemble="open", search__held=True
+    )
+    result = run(case, tmp_path)
+    assert (result.summary["product"]["name"], result.summary["pathway"]["method"]) == (
+        "hex",
+        "string",
+    )
+    assert_allclose(result.barrier, 0.366218, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"transition.via": ["bcc"]}, "does not exist in 2D"),
+        ({"transition.to": ["hex", "any"]}, "stands alone"),
+        ({"transition.to": "any", "transition.via": []}, "needs some phases"),
+    ],
+)
+def test_mistakes_are_named(settings, words):
+    with pytest.raises(InputError, match=words):
+        load_case(small(), settings)
+
+
+def test_a_sweep_over_the_rotation(tmp_path):
+    case = small(domain__L=[6, "3*sqrt(3)"], domain__N=[48, 42], run__until="certificate")
+    aligned, turned = sweep(case, tmp_path, {"transition.rotation": [0, 60]})["points"]
+    assert_allclose(aligned["barrier"], turned["barrier"], rtol=1e-4)
+
+
+def test_a_sweep_marks_where_the_first_phase_changes(tmp_path):
+    points = [{"x": i, "first_phase": phase} for i, phase in enumerate(["lq", None, "lq", "hex"])]
+    assert "from lq to hex between x = 2 and 3" in _mark_changes("x", points)
+    (point,) = sweep(melt(), tmp_path, {"model.tau": [0.15]})["points"]
+    assert (point["first_phase"], point["route"], point["reached"]) == ("hex", "dis -> hex", True)
+
+
+def test_a_pair_of_dislocations_is_removed(tmp_path):
+    np.save(tmp_path / "u.npy", fields.dislocation_pair(6, 54, 2.6))
+    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 6, 54), tmp_path / "run")
+    last = result.summary["route"]["legs"][-1]
+    assert (result.summary["route"]["reached"], last["product"]) == (True, "lam")
+    assert result.summary["saddle"]["site"] == "on a defect"
+    assert load_run(result.folder / last["folder"]).array("/product/u").std(axis=1).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_boundary_that_moves_is_not_called_melting(tmp_path):
+    np.save(tmp_path / "u.npy", fields.bicrystal([20, 10], [150, 76], 11, -0.25))
+    model = {"name": "pfc", "r": -0.25, "mean": 0.298}
+    case = lb(str(tmp_path / "u.npy"), "dis", 0, 1, [20, 10], [150, 76]).tables() | {"model": model}
+    result = run(case, tmp_path / "run")
+    assert (result.status, result.summary["product"]["phase"]) == ("converged", "hex")
+    assert "dis is not reached" in result.summary["message"]
+
+
+def test_a_target_that_grows_out_of_a_boundary_has_no_barrier(tmp_path):
+    np.save(tmp_path / "u.npy", fields.chevron(12, 9, 120, 1.2))
+    result = run(lb(str(tmp_path / "u.npy"), "hex", -0.2, 0.3, 15, 120), tmp_path / "run")
+    assert (result.status, "grows out of its defects" in result.summary["message"]) == (
+        "no_barrier",
+        True,
+    )
