@@ -1,6 +1,7 @@
 """Rivals, routes of several legs, ways that are held in the target, and parents with defects."""
 
 import shutil
+from itertools import count
 
 import fields
 import numpy as np
@@ -98,11 +99,9 @@ def test_a_spent_budget_is_named(two_legs, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_route_resumes_wherever_it_is_stopped(two_legs, tmp_path):
+    rows = count(1)
     for _ in range(60):
-        rows = []
-        result = run(
-            two_legs.summary["case"], tmp_path, callback=lambda e: rows.append(e) or len(rows) > 60
-        )  # noqa: B023
+        result = run(two_legs.summary["case"], tmp_path, callback=lambda _: next(rows) % 61 == 0)
         if result.status != "interrupted":
             break
     assert legs_of(result) == legs_of(two_legs)
