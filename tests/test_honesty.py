@@ -43,7 +43,8 @@ def test_a_defect_that_heals_is_mentioned(tmp_path):
 def test_a_target_from_a_file_is_missed_as_one_by_name_is(tmp_path):
     x, y, z = np.ix_(*[np.arange(32) * 6 * np.pi / 32] * 3)
     u = np.cos(x - y) + np.cos(y - z) + np.cos(z - x)
-    result = run(lb("dis", saved(tmp_path, u), 0.02, 0.8, "3*sqrt(2)", 32, 3), tmp_path / "run")
+    case = lb("dis", saved(tmp_path, u), 0.02, 0.8, "3*sqrt(2)", 32, 3, transition__via=[])
+    result = run(case, tmp_path / "run")
     assert "into bcc, not into hex" in warnings_of(result)["other_product"]
 
 

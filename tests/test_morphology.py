@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import lb, make_space, run_on, tiny
 
-from npss_mpi import run
+from npss_mpi import load_case, run
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.landau import Landau
 from npss_mpi.solvers.search import Origin
@@ -73,6 +73,7 @@ def test_an_end_in_the_parents_own_phase_is_said_to_be(parent, end, said):
 def test_what_has_grown_is_not_taken_for_the_target_by_its_density(tmp_path):
     """Asked for cylinders, this nucleus grows into a twinned packing that is a little lower."""
     case = lb("dis", "hex", 0.00566, 0.67, 7.07871, 54, dim=3, model__wavenumber=0.99892)
+    case = load_case(case, {"transition.via": []})
     product = run_on(2, case, tmp_path)["product"]
     (u,) = stored(tmp_path, "/product/u")
     labels, count = ndimage.label(u > u.mean() + 1.5 * u.std())

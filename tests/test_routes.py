@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from independent import Plain
 from numpy.testing import assert_allclose
-from support import lb, log_of, melt, npss, run_on, slow, small, summary_of, warnings_of
+from support import lb, melt, npss, run_on, slow, small, summary_of, warnings_of
 
 from npss_mpi import InputError, load_case, load_run, run, sweep
 from npss_mpi.studies import route
@@ -144,14 +144,13 @@ def test_a_parent_in_which_nothing_can_grow(tmp_path):
 
 
 def test_a_target_that_cannot_grow_in_what_forms_first(tmp_path):
-    case = lb("dis", "hex", 0.02, 0.8, "3*sqrt(2)", 32, 3, model__ensemble="open")
-    result, log = log_of(case, tmp_path)
+    case = lb("dis", "hex", 0.02, 0.8, "3*sqrt(2)", 32, 3, search__max_iterations=150)
+    result = run(case, tmp_path)
     found, rivals = result.summary["route"], {r["phase"]: r for r in result.summary["rivals"]}
-    onward = next(search for search in found["searches"] if search["from"] == "bcc")
-    assert (onward["status"], rivals["bcc"]["certified"]) == ("target_above_parent", True)
+    assert (found["reached"], found["reason"]) == (False, "cannot_grow")
+    assert rivals["bcc"]["certified"]
     assert "into bcc, not into hex" in warnings_of(result)["other_product"]
-    assert "way-to-hex-held" in log
-    assert found["reached"] == (result.summary["product"]["phase"] == "hex")
+    assert "way-to-hex-held" in result.summary["message"]
 
 
 def test_a_held_way_ends_in_the_target(tmp_path):
@@ -180,7 +179,7 @@ def test_mistakes_are_named(settings, words):
 
 
 def test_a_sweep_over_the_rotation(tmp_path):
-    case = small(domain__L=[6, "3*sqrt(3)"], domain__N=[48, 42], run__until="certificate")
+    case = melt(domain__L=[8, "4*sqrt(3)"], run__until="certificate")
     aligned, turned = sweep(case, tmp_path, {"transition.rotation": [0, 60]})["points"]
     assert_allclose(aligned["barrier"], turned["barrier"], rtol=1e-4)
 
@@ -192,9 +191,10 @@ def test_a_sweep_marks_where_the_first_phase_changes(tmp_path):
     assert (point["first_phase"], point["route"], point["reached"]) == ("hex", "dis -> hex", True)
 
 
+@pytest.mark.slow
 def test_a_pair_of_dislocations_is_removed(tmp_path):
-    np.save(tmp_path / "u.npy", fields.dislocation_pair(6, 54, 2.6))
-    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 6, 54), tmp_path / "run")
+    np.save(tmp_path / "u.npy", fields.dislocation_pair(12, 108, 2.6))
+    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 12, 108), tmp_path / "run")
     last = result.summary["route"]["legs"][-1]
     assert (result.summary["route"]["reached"], last["product"]) == (True, "lam")
     assert result.summary["saddle"]["site"] == "on a defect"

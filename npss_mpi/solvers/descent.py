@@ -17,6 +17,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.physics.energy import Energy, Point
+from npss_mpi.solvers.lbfgs import ENERGY_NOISE
 
 #: The relative change of the velocity that a step aims at.
 CHANGE = 0.3
@@ -115,7 +116,11 @@ def descend(
         new = mobility * trial.gradient
         speeds, step = np.sqrt(space.comm.sum([old @ old, new @ new])), trial.x - point.x
         turn = np.arccos(np.clip(space.dot(old, new) / speeds.prod(), -1, 1))
-        changed = np.hypot(turn, np.log(speeds[1] / speeds[0]))
+        # A peak of the velocity within the step shows only in the energy's fall.
+        fall = point.energy - trial.energy
+        unseen = abs(fall + space.dot(point.gradient + trial.gradient, step) / 2)
+        unseen /= abs(fall) + 100 * ENERGY_NOISE * abs(point.energy)
+        changed = max(np.hypot(turn, np.log(speeds[1] / speeds[0])), np.sqrt(6 * unseen))
         trace.time_step = dt * float(np.clip(change / max(changed, 1e-12), *STEP_RATIOS))
         if changed > 2 * change:
             tries = 0

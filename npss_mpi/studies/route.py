@@ -136,6 +136,9 @@ class Router:
         settings |= {key.replace("__", "."): value for key, value in keys.items()}
         return start, settings, folder if start is self.first else f"{start.folder}/{folder}"
 
+    def _budgets(self) -> dict[str, int]:
+        return {f"search__{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()}
+
     def _expand(self, start: Minimum, least: float) -> None:
         (way,) = self._search([self._toward(start, self._case.transition.to[0])])
         if "parent" in way.summary.get("stages", []) and start.phase != self._target:
@@ -167,11 +170,8 @@ class Router:
 
     def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
         """Its first saddle of index 1 bounds its way from below, at a small part of the cost."""
-        budgets = {
-            f"search__{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()
-        }
         label = f"-{lead.orientation}" * bool(lead.orientation)
-        toward = partial(self._toward, start, lead.phase, label, **budgets)
+        toward = partial(self._toward, start, lead.phase, label, **self._budgets())
         held = self._has_defects and start is self.first
         toward = partial(toward, transition__orientation=lead.orientation, search__held=held)
         rough = toward(
@@ -231,9 +231,8 @@ class Router:
             self._target not in (None, UNKNOWN, self.first.phase) and not self._case.search.held
         )
         if missed and direct["status"] == "converged":
-            budget = {"search__attempts": min(BUDGETS["attempts"], self._case.search.attempts)}
             aim = self._case.transition.to[0]
-            self._search([self._toward(self.first, aim, "-held", **held, **budget)])
+            self._search([self._toward(self.first, aim, "-held", **held, **self._budgets())])
 
 
 def has_route(case: Case) -> bool:
