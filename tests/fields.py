@@ -39,3 +39,11 @@ def hexagons(lengths, shape, degrees, amplitude):
 def bicrystal(lengths, shape, degrees, amplitude):
     grains = (hexagons(lengths, shape, turn, amplitude) for turn in (degrees, -degrees))
     return in_bands(*grains, mesh(lengths, shape)[0])
+
+
+def gliding_pair(periods, shape, amplitude, apart):
+    """Stripes with two opposite dislocations, which lie this many stripes apart across them."""
+    x, y, _ = mesh(periods, shape)
+    z, half = x - np.pi + 1j * (y - np.pi) + 1e-3, np.pi * apart / periods
+    turn = np.angle((z - half) / (z + half)) * np.cos((y - np.pi) / 2) ** 2
+    return amplitude * np.cos(periods * x + turn)

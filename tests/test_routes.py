@@ -191,10 +191,9 @@ def test_a_sweep_marks_where_the_first_phase_changes(tmp_path):
     assert (point["first_phase"], point["route"], point["reached"]) == ("hex", "dis -> hex", True)
 
 
-@pytest.mark.slow
 def test_a_pair_of_dislocations_is_removed(tmp_path):
-    np.save(tmp_path / "u.npy", fields.dislocation_pair(12, 108, 2.6))
-    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 12, 108), tmp_path / "run")
+    np.save(tmp_path / "u.npy", fields.gliding_pair(8, 72, 2.6, 3))
+    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 8, 72), tmp_path / "run")
     last = result.summary["route"]["legs"][-1]
     assert (result.summary["route"]["reached"], last["product"]) == (True, "lam")
     assert result.summary["saddle"]["site"] == "on a defect"

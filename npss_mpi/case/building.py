@@ -6,6 +6,8 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.schema import Case, Domain, ModelTable
 from npss_mpi.errors import InputError
 from npss_mpi.physics.catalogue import build_theory
+from npss_mpi.physics.mobility import Mobility
+from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.box import Box
 from npss_mpi.structure.phases import CATALOGUE, Phase, from_sites, make_phase
@@ -16,6 +18,17 @@ CELL_RANGE = (0.5, 12)
 
 def build_model(table: ModelTable, own: Theory | None = None) -> Theory:
     return build_theory(dict(table), own)
+
+
+def build_mobility(case: Case, system: System) -> Mobility:
+    """By default a field is conserved if its mean is."""
+    table, count = case.rate, len(system.space.fields)
+    conserved = [word == "conserved" for word in table.dynamics or []] or system.conserved
+    return Mobility(
+        np.resize(table.mobility, count).tolist(),
+        np.resize(conserved, count).tolist(),
+        table.reservoir,
+    )
 
 
 def build_box(domain: Domain) -> Box:

@@ -162,6 +162,10 @@ def checked(case: Case) -> Case:
         raise InputError(f'transition.to = "{ANY}" stands alone, and not in a chain.')
     if case.transition.to == [ANY] and case.transition.via == []:
         raise InputError(f'transition.to = "{ANY}" needs some phases in transition.via.')
+    if case.run.until == "rate" and case.rate.kT is None:
+        raise InputError(
+            'run.until = "rate" needs rate.kT, the temperature in the barrier\'s units.'
+        )
     if search.held and not case.transition.to:
         raise InputError("search.held needs a target. Give transition.to.")
     if case.path.spectrum and not (case.path.trace and case.path.frames >= 4):
@@ -180,6 +184,12 @@ def checked(case: Case) -> Case:
     return case.model_copy(
         update={"model": model, "domain": domain.model_copy(update=lengths), "search": search}
     )
+
+
+def check_fields(case: Case, theory: Theory) -> None:
+    """The keys that have an entry for each field."""
+    for name in ("mobility", "dynamics"):
+        _check_length(f"rate.{name}", getattr(case.rate, name), 1, len(theory.fields))
 
 
 def check_wavenumber(case: Case, theory: Theory) -> None:

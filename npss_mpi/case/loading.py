@@ -132,6 +132,10 @@ def _source_tables(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
     return text.read_tables(Path(name)), Path(name).parent
 
 
+def _last_stage(tables: dict[str, Any]) -> str:
+    return "rate" if "kT" in tables.get("rate", {}) else "path"
+
+
 def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
     """A case from a built-in name, a TOML file, a dictionary of tables or another case.
 
@@ -141,8 +145,12 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     raw, folder = _source_tables(source)
     tables = _normalised(raw)
     _anchor(tables, folder)
+    # A run that went as far as it could still does, if the settings add a rate or take it away.
+    if (run := tables.setdefault("run", {})).get("until") == _last_stage(tables):
+        del run["until"]
     for name, value in (settings or {}).items():
         _override(tables, name, value)
+    run.setdefault("until", _last_stage(tables))
     _anchor(tables, Path())
     try:
         case = checked(Case.model_validate(tables))

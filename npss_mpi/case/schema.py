@@ -7,7 +7,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 from npss_mpi.case.expression import duration, number, whole
 from npss_mpi.physics.catalogue import KINDS, Kind
 
-STAGES = ("parent", "saddle", "certificate", "path")
+STAGES = ("parent", "saddle", "certificate", "path", "rate")
 #: The target that stands for whichever phase nucleates first.
 ANY = "any"
 #: The keys whose defaults follow the model's scales.
@@ -220,9 +220,19 @@ class PathTable(Table):
     max_iterations: Count = key(100_000, "the budget of each descent")
 
 
+class RateTable(Table):
+    kT: Positive | None = key(None, "in the barrier's units; with it the run goes on to the rate")
+    mobility: Annotated[list[Positive], Listed] = key([1.0], "M; one value, or one per field")
+    dynamics: Annotated[list[Annotated[Literal["relaxing", "conserved"], Word]], Listed] | None = (
+        key(None, '"relaxing" or "conserved", or one per field; default follows the ensemble')
+    )
+    reservoir: bool = key(False, "conserved dynamics in an open box: let the mean diffuse in")
+    accuracy: Number = key(0.2, "the standard error wanted of ln J", ge=1e-3, le=100)
+
+
 class RunTable(Table):
-    until: Annotated[Literal["parent", "saddle", "certificate", "path"], Word] = key(
-        "path", '"parent", "saddle", "certificate" or "path"'
+    until: Annotated[Literal["parent", "saddle", "certificate", "path", "rate"], Word] = key(
+        "path", '"parent", "saddle", "certificate", "path" or "rate"; with rate.kT, default "rate"'
     )
     checkpoint_every: Annotated[float, BeforeValidator(duration)] = key(
         600.0, 'a duration such as "10m"; a bare number is seconds'
@@ -250,12 +260,23 @@ class Case(Table):
     search: SearchTable = Field(default_factory=SearchTable)
     certificate: CertificateTable = Field(default_factory=CertificateTable)
     path: PathTable = Field(default_factory=PathTable)
+    rate: RateTable = Field(default_factory=RateTable)
     run: RunTable = Field(default_factory=RunTable)
 
     @property
     def infinite(self) -> bool:
         """Whether the case has no box, and so is about the infinite system."""
         return not self.domain.L
+
+    @property
+    def last_stage(self) -> str:
+        """The last that its tables call for, whatever `run.until` is."""
+        return "path" if self.rate.kT is None else "rate"
+
+    @property
+    def follows_way(self) -> bool:
+        """Whether the run goes on beyond the saddle, to its product."""
+        return self.run.until in ("path", "rate")
 
     def tables(self) -> dict[str, Any]:
         """The case as the tables of a case file. Keys left to automatic choice are None."""
@@ -272,6 +293,9 @@ class Case(Table):
         for name in ("L", "N"):
             values = tables["domain"][name]
             tables["domain"][name] = values[0] if len(set(values)) == 1 else values or None
+        for name in ("mobility", "dynamics"):
+            values = tables["rate"][name]
+            tables["rate"][name] = values[0] if values and not values[1:] else values
         targets = self.transition.to
         tables["transition"]["to"] = list(targets) if targets[1:] else next(iter(targets), None)
         return tables
@@ -286,6 +310,7 @@ TABLES: dict[str, type[Table]] = {
     "search": SearchTable,
     "certificate": CertificateTable,
     "path": PathTable,
+    "rate": RateTable,
     "run": RunTable,
 }
 

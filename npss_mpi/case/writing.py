@@ -19,7 +19,7 @@ def to_toml(case: Case) -> str:
 def optional_keys() -> str:
     """The optional tables, with each key commented out at its default."""
     lines = []
-    for table in ("search", "certificate", "path", "run"):
+    for table in ("search", "certificate", "path", "rate", "run"):
         lines += ["", f"[{table}]"]
         for name, field in TABLES[table].model_fields.items():
             known = field.default is not None

@@ -18,7 +18,8 @@ from npss_mpi.io.given_fields import read_field, read_values
 from npss_mpi.physics.theory import Theory
 from npss_mpi.stages.problem import Problem
 
-#: Keys that say how far or how to compute, not what. So does all of [run].
+#: Keys that say how far or how to compute, not what. So does all of [run], and a new [rate] is
+#: answered anew.
 FREE = {
     "search.max_iterations",
     "search.attempts",
@@ -131,7 +132,11 @@ def require_same(
             if case.tables()[table][name] is None and old[f"{table}.{name}"] == DEFAULTS[name]:
                 old[f"{table}.{name}"] = new[f"{table}.{name}"]
     for key in (old | new) if old else ():
-        free = key in FREE or key.startswith("run.") or (key.startswith("path.") and not path_begun)
+        free = (
+            key in FREE
+            or key.startswith(("run.", "rate."))
+            or (key.startswith("path.") and not path_begun)
+        )
         before, now = old.get(key, _default(key)), new.get(key, _default(key))
         if key not in old and (now is False or key == "model.fingerprint"):
             continue

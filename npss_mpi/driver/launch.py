@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.case.building import build_box, build_model, known_phases
-from npss_mpi.case.checks import check_resolution, check_wavenumber
+from npss_mpi.case.checks import check_fields, check_resolution, check_wavenumber
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds, with_thresholds
 from npss_mpi.driver import preflight
@@ -32,6 +32,7 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
         raise InputError("This command needs a box. Give domain.L and domain.N.")
     theory = build_model(case.model, own)
     case = with_thresholds(case, theory)
+    check_fields(case, theory)
     check_wavenumber(case, theory)
     check_resolution(case, theory.wavenumber)
     preflight.check_launch(case, comm, len(theory.fields))

@@ -43,10 +43,10 @@ def estimate(case: Case, ranks: int, field_count: int = 1) -> Needs:
     field = 8 * field_count * math.prod(case.domain.N)
     images = PLAIN_IMAGES * case.path.keep_images
     large = math.prod(case.domain.N) > LARGE
-    memory = [16, 22, 31 if large else 45, 26 + frames * COARSE_SHARE + 70 * case.path.spectrum]
+    memory = [16, 22, 31 if large else 45, 26 + frames * COARSE_SHARE + 70 * case.path.spectrum, 56]
     checkpoint = [2, 5, 7 if large else 10, 6 + frames * COARSE_SHARE / 2]
     stages = STAGES.index(case.run.until) + 1
-    states = [1, 4, 4, 5 + frames + images][stages - 1]
+    states = [1, 4, 4, 5 + frames + images][min(stages, 4) - 1]
     grid = choose_grid(case.domain.N, ranks, case.run.process_grid)
     share = field * largest_share(case.domain.N, grid)
     # Without a coarse level, the search's long memory and the block of suspects are full size.

@@ -18,6 +18,7 @@ from npss_mpi.stages import (
     parent,
     pathway,
     product,
+    rate,
     saddle,
     setting,
     stability,
@@ -36,7 +37,7 @@ class Sequence:
     def __init__(self, problem: Problem, state: RunState, levels: Levels | None = None) -> None:
         self._problem, self._state, self._levels = problem, state, levels
         self._basin: Basin | None = None
-        self._warned = cautions(state)
+        self._warned = cautions(state, problem.case)
 
     def levels(self) -> Levels:
         state, energy = self._state, self._problem.energy
@@ -63,13 +64,14 @@ class Sequence:
             "saddle": self._saddle,
             "certificate": self._certificate,
             "path": self._path,
+            "rate": self._rate,
         }
         if reason := stages[stage](monitor):
             self._go_back(reason, monitor)
         self._warn(monitor)
 
     def _warn(self, monitor: Monitor) -> None:
-        for caution in cautions(self._state):
+        for caution in cautions(self._state, self._problem.case):
             if caution not in self._warned:
                 self._warned.append(caution)
                 monitor.say(f"Warning: {caution.message}")
@@ -164,3 +166,10 @@ class Sequence:
                 follow = partial(inflection.run, problem, basin, top, traces, curve)
                 state.inflection = self._with(inflection.InflectionWork, follow, monitor)
         return None
+
+    def _rate(self, monitor: Monitor) -> None:
+        problem, state = self._problem, self._state
+        assert state.parent and state.saddle and state.steps
+        state.rate, volume = state.rate or rate.Rate(), problem.energy.space.box.volume
+        others = [s.height * volume for s in state.steps.steps[::2] if s.x is not None]
+        rate.Stage(problem, state.parent, self.basin, state.saddle, state.rate, monitor).run(others)

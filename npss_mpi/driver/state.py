@@ -6,12 +6,14 @@ This is the checkpoint. The names of these classes and of their fields are part 
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from npss_mpi.case.schema import Case
 from npss_mpi.search.progress import Progress
 from npss_mpi.stages.certificate import Certificate, CertificateWork
 from npss_mpi.stages.inflection import Inflection, InflectionWork
 from npss_mpi.stages.parent import Parent, ParentWork
 from npss_mpi.stages.pathway import Pathway, PathwayWork
 from npss_mpi.stages.product import Product, ProductWork
+from npss_mpi.stages.rate import Rate
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.setting import Setting
 from npss_mpi.stages.stability import StabilityWork, Stable
@@ -60,6 +62,7 @@ class RunState:
     product: Product | None = None
     curve: Curve | None = None
     inflection: Inflection | None = None
+    rate: Rate | None = None
 
     search: Progress | None = None  # which outlives its stage, since later ones may come back to it
     lower_step: LowerStep | None = None
@@ -73,7 +76,7 @@ class RunState:
     def withdraw_saddle(self) -> None:
         """Forget it, and all that later stages made of it."""
         self.saddle = self.certificate = self.pathway = self.steps = self.traces = None
-        self.product = self.curve = self.inflection = None
+        self.product = self.curve = self.inflection = self.rate = None
         self.work.clear()
 
     def reported(self) -> tuple[Saddle | None, Certificate | None]:
@@ -81,13 +84,19 @@ class RunState:
             return self.lower_step.saddle, self.lower_step.certificate
         return self.saddle, self.certificate
 
-    def done(self, trace: bool, spectrum: bool) -> list[str]:
-        """The stages that are, by their public names, if the path is to have these parts."""
+    def rate_for(self, case: Case) -> Rate | None:
+        """If it has been found for this case's settings."""
+        return self.rate if self.rate and self.rate.answers(case) else None
+
+    def done(self, case: Case) -> list[str]:
+        """The stages that are, by their public names, as this case asks for them."""
+        trace, spectrum = case.path.trace, case.path.spectrum
         path = self.product and (self.curve or not trace) and (self.inflection or not spectrum)
         results = {
             "parent": self.stable,
             "saddle": self.saddle,
             "certificate": self.certificate,
             "path": path,
+            "rate": self.rate_for(case),
         }
         return [name for name, result in results.items() if result]

@@ -14,6 +14,7 @@ from npss_mpi.solvers.certificate import Eigenvalues
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.certificate import CertificateWork
 from npss_mpi.stages.problem import Problem
+from npss_mpi.stages.rate import in_words
 from npss_mpi.stages.stability import StabilityWork
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.version import __version__
@@ -150,9 +151,10 @@ def _search(progress: Progress | None) -> Section | None:
     )
 
 
-def cautions(state: RunState) -> list[Caution]:
+def cautions(state: RunState, case: Case) -> list[Caution]:
     """Those of each stage's result; of each kind, the first."""
-    results = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
+    earlier = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
+    results = (*earlier, state.rate_for(case))
     found: dict[str, Caution] = {}
     for caution in (caution for result in results if result for caution in result.cautions):
         found.setdefault(caution.kind, caution)
@@ -172,6 +174,7 @@ def summarise(
         pathway=_pathway(state, space.box.volume),
         product=_product(state),
         path=_path(state),
+        rate=(rate := state.rate_for(case)) and rate.section,
         search=_search(state.search),
     )
     return {
@@ -180,15 +183,15 @@ def summarise(
         "case": case.record(),
         **describe_setup(case, space, folder),
         "coarse": {"shape": list(coarse.box.shape), "cutoff": coarse.cutoff},
-        "stages": state.done(case.path.trace, case.path.spectrum),
+        "stages": state.done(case),
         **sections,
-        "warnings": [asdict(caution) for caution in cautions(state)],
+        "warnings": [asdict(caution) for caution in cautions(state, case)],
         "cost": state.accounts.cost,
         "peak_memory": space.comm.gather(peak_memory()),
     }
 
 
-def conclusion(state: RunState) -> str:
+def conclusion(state: RunState, case: Case) -> str:
     """The message of a run that has reached its goal."""
     assert state.parent is not None
     if state.saddle is None:
@@ -201,4 +204,5 @@ def conclusion(state: RunState) -> str:
     steps = f", over {state.steps.in_words()}" if state.steps.steps[1:] else ""
     pinning = state.product.pinning
     pinned = f" Growth is pinned, in steps of about {pinning.step:.3g}." if pinning else ""
-    return f"{said}, from {state.parent.phase} to {state.product.identity.name}{steps}.{pinned}"
+    said = f"{said}, from {state.parent.phase} to {state.product.identity.name}{steps}.{pinned}"
+    return f"{said} {in_words(rate.section)}" if (rate := state.rate_for(case)) else said

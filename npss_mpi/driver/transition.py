@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.checks import named_files
-from npss_mpi.case.schema import STAGES, Case
+from npss_mpi.case.schema import STAGES, Case, RateTable
 from npss_mpi.driver import preflight, summary
 from npss_mpi.driver.audit import audit, has_energy
 from npss_mpi.driver.identity import (
@@ -59,7 +59,7 @@ class Transition:
             job.say(f"Resuming from {found.reader.path}; done: {done}")
 
     def _done(self) -> list[str]:
-        return self._state.done(self._case.path.trace, self._case.path.spectrum)
+        return self._state.done(self._case)
 
     def _find_checkpoint(self) -> Checkpoint | None:
         folder, comm = self._folder, self._comm
@@ -161,10 +161,12 @@ class Transition:
         for key, file in named_files(case).items():
             if key in self._read:
                 monitor.say(comm.decide(partial(describe_reading, *file, self._space)))
+        if case.rate.kT is None and case.rate != RateTable():
+            monitor.say("Warning: [rate] has no kT, so no rate is computed.")
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # every reduction checks for them
                 self._advance(monitor)
-            status, message = "converged", summary.conclusion(self._state)
+            status, message = "converged", summary.conclusion(self._state, case)
         except Failure as failure:
             status, message = failure.status, str(failure)
             monitor.checkpoint()

@@ -12,6 +12,7 @@ from npss_mpi.physics import bloch, bloch_blocks, bloch_bound, phonons
 from npss_mpi.physics.energy import Operator
 from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.preconditioner import FourierPreconditioner
+from npss_mpi.physics.short_waves import Moments, ShortWaves, short_waves
 from npss_mpi.physics.system import Recipe, System
 from npss_mpi.physics.terms import Potential
 from npss_mpi.spectral.layout import extent
@@ -192,6 +193,25 @@ class Landau(System):
         self.space.read(x, visit)
         deepest, highest = self.space.comm.max(np.max(found, axis=0))
         return self.theory.least - float(deepest), self.theory.least + float(highest)
+
+    def _moments(self, x: Array) -> Moments:
+        count = len(self.mu) ** 2
+        sums = np.zeros((count + 1, count))
+
+        def visit(u: Array, rows: slice) -> None:
+            values = self._local_curvature(u, rows).reshape(count, -1)
+            sums[...] += np.vstack([values.sum(axis=1), values @ values.T])
+
+        self.space.read(x, visit)
+        means, shape = self.space.comm.sum(sums) / self.space.box.points, (len(self.mu),) * 2
+        return means[0].reshape(shape), means[1:].reshape(*shape, *shape)
+
+    def short_waves(self, parent: Array, saddle: Array) -> ShortWaves | None:
+        if (model := self.theory).terms:
+            return None
+        moments, box = (self._moments(parent), self._moments(saddle)), self.space.box
+        scale = model.inverse_length(moments[0][0])
+        return self.space.comm.decide(lambda: short_waves(model.symbol_at, box, *moments, scale))
 
     @property
     def degree(self) -> int | None:

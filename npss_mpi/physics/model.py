@@ -79,6 +79,19 @@ class Model(Theory):
     def system(self, space: Space) -> System:
         return Landau(self, space)
 
+    def symbol_at(self, k: Array) -> Array:
+        """D as mode matrices, for the wavevectors in the columns of `k`."""
+        return self.symbol((k * k).sum(axis=0)).reshape(len(self.fields), len(self.fields), -1)
+
+    def inverse_length(self, curvature: Array) -> float:
+        """That of correlations in a uniform state with this f″; for patterns, the wavenumber."""
+        if self.forms_patterns:
+            return self.wavenumber
+        small = 1e-3 * self.wavenumber
+        flat, bent = self.symbol(np.array([0, small**2])).reshape(*curvature.shape, 2).T
+        rates = np.linalg.eigvals(np.linalg.solve(flat + curvature, bent - flat))
+        return small / float(np.sqrt(np.abs(rates).max()))
+
     @cached_property
     def shells(self) -> Array:
         radii = self.wavenumber * np.linspace(0.05, 4, 1581)

@@ -6,6 +6,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
 from npss_mpi.physics.bloch_blocks import BlochBlocks
+from npss_mpi.physics.mode_matrices import times
 from npss_mpi.physics.phonons import Phonons
 from npss_mpi.spectral.vectors import Vectors
 
@@ -40,7 +41,7 @@ class FourierPreconditioner(Preconditioner):
     """1/(D + σ), with D measured from its least value. If given, the parent's Bloch blocks take
     its place on their waves, and the parent's sound waves and further soft modes are added."""
 
-    inverse: Array
+    inverse: Array  # a factor for each entry, or mode matrices
     blocks: BlochBlocks | None = None
     phonons: Phonons | None = None
     #: Added to the sound waves' curvatures, which a nucleus raises.
@@ -52,7 +53,10 @@ class FourierPreconditioner(Preconditioner):
         waves = self.phonons.correction(vector, offset + self.stiffening) if self.phonons else None
         lift = self.soft.correction(vector, offset) if self.soft else None
         solved = self.blocks.solve(complex_view(vector)) if self.blocks else None
-        np.multiply(vector, self.inverse, out=out)
+        if self.inverse.ndim == 1:
+            np.multiply(vector, self.inverse, out=out)
+        else:
+            out[...] = times(self.inverse, vector)
         if self.blocks:
             complex_view(out)[self.blocks.entries] = solved
         if self.phonons and waves is not None:

@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.physics.energy import Energy
 from npss_mpi.physics.features import Features
+from npss_mpi.physics.mode_matrices import diagonal_matrices
 from npss_mpi.physics.preconditioner import FourierPreconditioner
+from npss_mpi.physics.short_waves import ShortWaves
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.positions import best_shift
 from npss_mpi.spectral.space import Space
@@ -62,6 +64,18 @@ class System(Energy):
     def stiffness(self) -> Array:
         """For each entry of a vector, how much more its wave costs than the cheapest one."""
 
+    def stiffness_matrices(self) -> Array:
+        """The same as mode matrices, with the coupling between the fields."""
+        return diagonal_matrices(self.space.parts(self.stiffness()))
+
+    def short_waves(self, parent: Array, saddle: Array) -> ShortWaves | None:
+        """What a finer grid would add to the ratio of their determinants; None if unknown."""
+        return None
+
+    def field_turns(self, x: Array) -> Array:
+        """For each symmetry that turns the fields into each other, the change per radian."""
+        return self.space.no_vectors()
+
     @abstractmethod
     def mean_curvature(self, x: Array) -> float:
         """The curvature along the cheapest plane wave, on average."""
@@ -104,6 +118,11 @@ class System(Energy):
     def conserving(self, closed: bool) -> Self:
         """With every mean conserved, or with all free that can be."""
         return self._with(_conserved=np.full(len(self.mu), closed or self.theory.has_pole))
+
+    @property
+    def conserved(self) -> list[bool]:
+        """Whether each field's mean is."""
+        return [bool(held) for held in self._conserved]
 
     @property
     def is_closed(self) -> bool:

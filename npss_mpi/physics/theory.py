@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, final
 
+import numpy as np
+
 from npss_mpi.arrays import Array, PerField
 from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.space import Space
@@ -26,6 +28,15 @@ class Theory(ABC):
     wavenumber: float
     #: A constant of the energy density that was left out, since it would drown a barrier.
     left_out: float
+
+    @property
+    def mixing(self) -> Array:
+        """The matrix from the fields that the package works in to the user's."""
+        return np.eye(len(self.fields))
+
+    @property
+    def is_isotropic(self) -> bool:
+        return True
 
     @abstractmethod
     def system(self, space: Space) -> "System":

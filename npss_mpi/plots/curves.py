@@ -14,6 +14,7 @@ STAGE_COLOURS = {
     "saddle": "#c0392b",
     "certificate": "#8e44ad",
     "path": "#2471a3",
+    "rate": "#1e8449",
 }
 
 

@@ -1,5 +1,7 @@
 """Moving modes between spaces, whichever ranks hold them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
@@ -82,3 +84,17 @@ class Resampler:
 
 def _fields(space: Space, vectors: Array) -> list[Array]:
     return [field for vector in np.atleast_2d(vectors) for field in space.parts(vector)]
+
+
+def copier(source: Space, to: Space) -> Callable[[Array], Array]:
+    """What copies vectors or blocks to a space of the same modes, which may lie on a group of the
+    source's ranks and have another precision."""
+    route = Route(source, to.modes.indices)
+
+    def copy(vectors: Array) -> Array:
+        result = to.zeros(*vectors.shape[:-1])
+        for old, new in zip(_fields(source, vectors), _fields(to, result), strict=True):
+            complex_view(new)[:] = route.get(old)
+        return result
+
+    return copy

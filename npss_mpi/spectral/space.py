@@ -71,10 +71,9 @@ class Space(Vectors):
         self.layout.close()
 
     def like(self, box: Box, comm: Communicator | None = None, **options: Any) -> "Space":
-        """A new space for the same fields, in the same precision."""
-        return Space(
-            box, comm or self.comm, fields=self.fields, precision=self.precision, **options
-        )
+        """A new space for the same fields, by default in the same precision."""
+        options.setdefault("precision", self.precision)
+        return Space(box, comm or self.comm, fields=self.fields, **options)
 
     def _view(self, **changes: object) -> "Space":
         """One that shares this one's plans and buffers."""

@@ -24,9 +24,9 @@ class Spaces:
     """Makes each space once, and frees them all at the end. Every call is collective."""
 
     def __init__(self, fine: Space, exchange: str = "auto") -> None:
-        self.fine, self._exchange = fine, exchange
+        self.fine, self._other_exchange = fine, "auto" if exchange == "shared" else exchange
         self._open: list[tuple[Grid, Space]] = []
-        self._copies: dict[tuple[Space, int], Space] = {}
+        self._copies: dict[tuple[Space, int, type], Space] = {}
         self._tilings: dict[tuple[object, ...], Resampler] = {}
         self._resamplers: dict[Space, Resampler] = {}
         self._groups = ExitStack()
@@ -37,8 +37,7 @@ class Spaces:
                 return space
         fine = self.fine
         box = Box(tuple(grid.shape), fine.box.basis if grid.basis is None else np.array(grid.basis))
-        exchange = "auto" if self._exchange == "shared" else self._exchange
-        space = fine.like(box, cutoff=grid.cutoff, exchange=exchange, spare=True)
+        space = fine.like(box, cutoff=grid.cutoff, exchange=self._other_exchange, spare=True)
         self._open.append((grid, space))
         return space
 
@@ -59,12 +58,14 @@ class Spaces:
             self._tilings[key] = Resampler(one, space, copies)
         return self._tilings[key]
 
-    def on_groups(self, space: Space, count: int) -> Space:
-        """A copy of a `space` with a cutoff on each of this many groups of consecutive ranks."""
-        if (key := (space, count)) not in self._copies:
-            comm = space.comm
-            group = self._groups.enter_context(comm.split(comm.rank * count // comm.size))
-            self._copies[key] = space.like(space.box, group, cutoff=space.cutoff, exchange="packed")
+    def on_groups(self, space: Space, count: int, precision: type = np.float64) -> Space:
+        """A copy of `space` on each of this many groups of consecutive ranks."""
+        if (key := (space, count, precision)) not in self._copies:
+            comm, exchange = space.comm, "packed" if count > 1 else self._other_exchange
+            if count > 1:
+                comm = self._groups.enter_context(comm.split(comm.rank * count // comm.size))
+            options = {"cutoff": space.cutoff, "exchange": exchange, "spare": True}
+            self._copies[key] = space.like(space.box, comm, precision=precision, **options)
         return self._copies[key]
 
     def release(self, grid: Grid) -> None:

@@ -43,7 +43,7 @@ class Pattern:
         return self.phase if self.perfect or self.phase == UNKNOWN else f"{self.phase} with defects"
 
 
-def _peaks(wavevectors: Array, power: Array, width: float, most: int) -> tuple[Array, ...]:
+def clustered_peaks(wavevectors: Array, power: Array, width: float, most: int) -> tuple[Array, ...]:
     """Each cluster's centre, its power and that of its strongest mode; strongest first."""
     found: list[tuple[float, ...]] = []
     while len(power) and len(found) < most:
@@ -102,7 +102,7 @@ def _name_simple(
     wavevectors: Array, power: Array, phases: list[Phase], sharp: float
 ) -> tuple[Pattern, float]:
     """The richest phase whose waves are the field's strong peaks, and their share of its power."""
-    centres, powers, tops = _peaks(wavevectors, power, PEAK_WIDTH, 60)
+    centres, powers, tops = clustered_peaks(wavevectors, power, PEAK_WIDTH, 60)
     for phase in sorted(phases, key=lambda p: -len(p.modes)):
         n = len(phase.modes)
         if n > len(powers):
@@ -123,7 +123,7 @@ def _name_packing(wavevectors: Array, power: Array, phases: list[Phase], sharp: 
     """A large cell has too many waves to count off, so its pattern is laid over the field's."""
     if not phases:
         return Pattern(UNKNOWN, False)
-    centres, powers, tops = _peaks(wavevectors, power, PEAK_WIDTH / 2, 100)
+    centres, powers, tops = clustered_peaks(wavevectors, power, PEAK_WIDTH / 2, 100)
 
     strong = powers > FAINT_PEAK * powers[0]
 

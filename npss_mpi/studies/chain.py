@@ -12,7 +12,7 @@ from npss_mpi.io.folder import SUMMARY, Summary
 from npss_mpi.studies.common import Study, total_cost
 from npss_mpi.studies.graph import Graph, Minimum, Way, top_of
 
-SECTIONS = ("status", "parent", "saddle", "pathway", "product", "limit", "warnings", "cost")
+SECTIONS = ("status", "parent", "saddle", "pathway", "product", "limit", "rate", "warnings", "cost")
 
 
 def _overall(ways: list[Way], job: Job) -> Summary:
@@ -42,7 +42,7 @@ def run_chain(case: Case, job: Job) -> Summary:
     with study.claimed():
         start = Minimum(asked.parent, asked.parent, "phase", 0.0, "step-1", "parent")
         for number, target in enumerate(asked.to, 1):
-            until = case.run.until if number == len(asked.to) else "path"
+            until = case.run.until if number == len(asked.to) else case.last_stage
             settings = {"transition.to": target, "run.until": until}
             ways += graph.search([(start, settings, f"step-{number}")])
             message = f"Step {number}: {ways[-1].summary['message']}"

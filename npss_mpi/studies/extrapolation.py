@@ -1,8 +1,11 @@
 """From the barriers of open boxes on finite grids to that of the infinite, continuous system."""
 
+import math
+
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.io.folder import Summary
 from npss_mpi.physics.system import System
 
 #: The error is this many times the larger of the last extrapolation's own step and its change
@@ -41,3 +44,21 @@ def extrapolate(
     return float(limits[-1]), SAFETY * float(
         max(abs(limits[-1] - values[-1]), abs(limits[-1] - limits[-2]))
     )
+
+
+def limit_of_rate(box: Summary, limit: Summary) -> Summary:
+    """The largest box's rate, with the infinite system's barrier.
+
+    The prefactor is the box's. Its logarithm is taken to be off by the same share as the barrier.
+    """
+    rate, barrier = box["rate"], box["saddle"]["barrier"]
+    gain = (barrier - limit["barrier"]) / rate["kT"]
+    of_box = rate["parts"]["determinants"] * (barrier / limit["barrier"] - 1)
+    errors = {"probes": rate["error"], "barrier": limit["error"] / rate["kT"], "box": abs(of_box)}
+    return {
+        **rate,
+        **{key: rate[key] + gain for key in ("log_rate", "renormalised_log_rate") if key in rate},
+        "error": math.hypot(*errors.values()),
+        "errors": errors,
+        "parts": rate["parts"] | {"barrier": -limit["barrier"] / rate["kT"]},
+    }

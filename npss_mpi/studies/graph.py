@@ -53,9 +53,16 @@ class Way:
         found = self.summary.get("limit") or self.summary.get("saddle", {})
         return float(found.get("barrier") or "inf")
 
+    @property
+    def rate(self) -> Summary:
+        """Its `log_rate` and that one's error, if it has them."""
+        rate = self.summary.get("rate")
+        return {"log_rate": rate["log_rate"], "log_rate_error": rate["error"]} if rate else {}
+
     def as_leg(self) -> Summary:
         leg = {"from": self.start.phase, "to": self.end and self.end.phase, "barrier": self.barrier}
         leg |= {"folder": self.folder, "product": self.summary["product"]["name"]}
+        leg |= self.rate
         return leg | ({"error": limit["error"]} if (limit := self.summary.get("limit")) else {})
 
 

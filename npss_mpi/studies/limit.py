@@ -26,9 +26,10 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
+from npss_mpi.stages.rate import in_words
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
-from npss_mpi.studies.extrapolation import continuum_energy, extrapolate
+from npss_mpi.studies.extrapolation import continuum_energy, extrapolate, limit_of_rate
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
@@ -41,6 +42,8 @@ CRAMPED = 0.25
 #: Saddles on neighbouring sites differ by about this share, which no error is claimed to be under
 #: unless the accuracy asks for it.
 SITE_SCATTER = 3e-4
+#: The largest box's probes may take this share of the rate's accuracy. The rest is the box's own.
+PROBES_SHARE = 0.8
 #: What the boxes do not need.
 BRIEF = {"model.ensemble": "open", "path.trace": False, "path.spectrum": False, "run.report": False}
 SECTIONS = ("ranks", "stages", "parent", "target", "saddle", "pathway", "product", "warnings")
@@ -79,10 +82,17 @@ class Series:
                 break
             self._side *= GROWTH[self.case.domain.dim]
         last = [str(folder / box.folder / STATES) for box in self.solved[-1:] if box.used]
-        box = {"domain.L": lengths, "domain.N": shape, "search.start": last or None}
-        return load_case(
-            self.case.record(), {**BRIEF, **box, "model.wavenumber": self._boxes.wavenumber}
-        )
+        box: Summary = {"domain.L": lengths, "domain.N": shape, "search.start": last or None}
+        box |= {"model.wavenumber": self._boxes.wavenumber}
+        until = "path" if self.case.follows_way else self.case.run.until
+        return load_case(self.case.record(), {**BRIEF, **box, "run.until": until})
+
+    def with_rate(self, box: Case) -> Case:
+        """The box is open, but its dynamics are those of the system that it stands for."""
+        table, closed = self.case.rate, self.case.model.ensemble != "open"
+        dynamics = table.dynamics or ("conserved" if closed else None)
+        rate = {"dynamics": dynamics, "reservoir": True, "accuracy": PROBES_SHARE * table.accuracy}
+        return load_case(box, {"run.until": "rate", **{f"rate.{k}": v for k, v in rate.items()}})
 
     def grow_from(self, case: Case, finer: bool) -> None:
         periods = min(case.domain.L) * self._boxes.wavenumber
@@ -131,6 +141,14 @@ def _without_box(message: str) -> str:
     )
 
 
+def _sections(summary: Summary) -> Summary:
+    """What the infinite system takes over from a box."""
+    warnings = [w | {"message": _without_box(w["message"])} for w in summary.get("warnings", [])]
+    return {
+        key: warnings if key == "warnings" else summary[key] for key in SECTIONS if key in summary
+    }
+
+
 def first_box(case: Case, ranks: int) -> Case:
     return Series(case, Communicator(), None).next_case(Path(), ranks)
 
@@ -172,9 +190,7 @@ def run_limit(case: Case, job: Job) -> Summary:
             summaries.append(summary := run_or_recall(box, job.within(name)))
             status, sides = summary["status"], " x ".join(f"{side:.4g}" for side in box.domain.L)
             if status == "converged" or not series.solved:
-                results |= {key: summary[key] for key in SECTIONS if key in summary}
-                for warning in results.get("warnings", []):
-                    warning["message"] = _without_box(warning["message"])
+                results |= _sections(summary)
             if status in ("box_too_small", "unresolved"):
                 series.grow_from(box, finer=status == "unresolved")
                 continue
@@ -193,8 +209,15 @@ def run_limit(case: Case, job: Job) -> Summary:
             limit = results["limit"] = series.limit(elastic=summary["parent"]["nullity"] > 0)
             job.say(f"L = {sides}: {_without_box(summary['message'])}")
             if limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]:
+                said = f"{_in_words(limit)}. In its largest box: {summary['message']}"
+                if case.run.until != "rate":
+                    return end("converged", said)
+                summaries[-1] = summary = run_or_recall(series.with_rate(box), job.within(name))
+                if summary["status"] != "converged":
+                    return end(summary["status"], f"In {name}: {summary['message']}")
+                results |= _sections(summary) | {"rate": limit_of_rate(summary, limit)}
                 return end(
-                    "converged", f"{_in_words(limit)}. In its largest box: {summary['message']}"
+                    "converged", f"{said} In the infinite system, {in_words(results['rate'])}"
                 )
             end("running", "It was under way when this was written.")
             series.grow_from(box, finer=abs(error) > GRID_SHARE * accuracy * saddle["barrier"])

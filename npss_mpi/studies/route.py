@@ -31,6 +31,8 @@ from npss_mpi.studies.limit import runner_for
 
 #: A lead is set aside if its pass is over this many times the best route's barrier.
 PASS_OVER_SADDLE = 6.0
+#: With a rate, rivals are followed up to this many times that barrier, for their prefactors differ.
+RATE_MARGIN = 1.5
 #: The most searches beside the direct one.
 MOST_SEARCHES = 24
 #: A rival gets at most these budgets, so that one with no nucleus does not hold up the answer.
@@ -100,7 +102,9 @@ class Router:
 
     @property
     def bound(self) -> float:
-        return top_of(best) if (best := self.best()) else inf
+        """What could not be lower than this is not looked at."""
+        margin = 1.0 if self._case.run.until == "path" else RATE_MARGIN
+        return margin * top_of(best) if (best := self.best()) else inf
 
     def _search(self, searches: list[Search]) -> list[Way]:
         comm = self._job.comm
@@ -237,13 +241,13 @@ class Router:
 
 def has_route(case: Case) -> bool:
     """An earlier `run.until` looks at the direct way alone."""
-    return bool(case.transition.to) and (case.run.until == "path" or case.transition.to == [ANY])
+    return bool(case.transition.to) and (case.follows_way or case.transition.to == [ANY])
 
 
 def run_route(case: Case, job: Job) -> Summary:
     if not has_route(case):
         return runner_for(case)(case, job)
-    whole = load_case(case, {"run.until": "path"})
+    whole = case if case.follows_way else load_case(case, {"run.until": case.last_stage})
     base = whole if case.transition.targets else load_case(case, {"run.until": "parent"})
     direct = runner_for(case)(base, job)
     if direct["status"] not in OPEN_QUESTION or "parent" not in direct.get("stages", []):

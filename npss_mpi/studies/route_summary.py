@@ -3,7 +3,7 @@
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
-from math import inf
+from math import hypot, inf
 
 from npss_mpi.driver.launch import Job
 from npss_mpi.io.atomic import duplicate
@@ -69,7 +69,7 @@ def _rivals(found: Findings) -> list[Summary]:
     first, rivals = found.graph.minima[0], dict[str, Summary]()
     for way in found.from_(first):
         if way.end and (way.end.phase == found.target or way in found.ways_out(first)):
-            entry = {"barrier": way.barrier, "certified": True, "folder": way.folder}
+            entry = {"barrier": way.barrier, "certified": True, "folder": way.folder} | way.rate
             rivals.setdefault(way.end.phase, entry | {"product": way.summary["product"]["name"]})
     for way in found.from_(first):
         if (aim := _aim(way)) and way.barrier < inf:
@@ -80,6 +80,9 @@ def _rivals(found: Findings) -> list[Summary]:
         if lead.estimate is not None:
             rivals.setdefault(lead.phase, {"barrier": lead.estimate, "certified": False})
     listed = [{"phase": phase, **entry} for phase, entry in rivals.items()]
+    timed = sorted((r for r in listed if "log_rate" in r), key=lambda rival: -rival["log_rate"])
+    for rank, rival in enumerate(timed, 1):
+        rival["rate_rank"] = rank
     return sorted(listed, key=lambda rival: (rival["barrier"], not rival["certified"]))
 
 
@@ -139,6 +142,13 @@ def _warnings(found: Findings, route: Route) -> list[Summary]:
                 f"{way.summary['product']['name']} nucleates sooner, over a barrier of "
                 f"{way.barrier:.7g}, but no lower route leads on from it. See {way.folder}."
             )
+    for way in (way for way in found.ways_out(first.start) if way.rate and first.rate):
+        assert way.end and first.end
+        gain = way.rate["log_rate"] - first.rate["log_rate"]
+        doubt = 2 * hypot(way.rate["log_rate_error"], first.rate["log_rate_error"])
+        if gain > doubt and way.end.phase != first.end.phase:
+            said = f"{way.summary['product']['name']} nucleates faster, by {gain:.2g} in ln J."
+            kinds.setdefault("other_phase_first", f"{said} See {way.folder}.")
     doubts = [*found.doubts, *["the searches were all spent."] * found.exhausted]
     if doubts:
         kinds.setdefault("unsettled", f"a lower route may exist: {' Also, '.join(doubts)}")
@@ -173,6 +183,8 @@ def _of_route(job: Job, direct: Summary, found: Findings, route: Route) -> Summa
     legs = [way.as_leg() for way in route]
     legs[0] |= {"folder": "."} | ({"search": first.folder} if first.folder != DIRECT else {})
     section = {"legs": legs, "barrier": top_of(route), "reached": bool(found.best)}
+    if all(way.rate for way in route):
+        section["log_rate"] = min(way.rate["log_rate"] for way in route)
     message = summary["message"] + _in_words(route) * (len(route) > 1)
     if not found.best:
         section["reason"], why = _why_not(found, route)

@@ -30,17 +30,21 @@ def _turns(key: str) -> bool:
 def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
     """The case at one value. A change of the box keeps its proportions and its grid spacing."""
     case, settings = family.case, dict[str, Any](BRIEF)
-    if case.run.until != "path":
+    if not case.follows_way:
         settings["run.until"] = "certificate"
     if key.lower() == "domain.l" and not case.infinite:
         factor = value / case.domain.L[0]
         settings["domain.L"] = [value, *(factor * length for length in case.domain.L[1:])]
         settings["domain.N"] = [2 * round(factor * n / 2) for n in case.domain.N]
-    elif key.lower().startswith(("model.", "potential.")) or family.takes(key) or _turns(key):
+    elif (
+        key.lower().startswith(("model.", "potential.", "rate."))
+        or family.takes(key)
+        or _turns(key)
+    ):
         settings[key] = value
     else:
         raise InputError(
-            f"{key} cannot be swept. Choose a parameter under model or potential, "
+            f"{key} cannot be swept. Choose a parameter under model, potential or rate, "
             "transition.rotation, or a box's domain.L."
         )
     return family.at(settings)
@@ -74,6 +78,8 @@ def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str
             (r["phase"] for r in summary.get("rivals", []) if r["certified"]), None
         ),
         "first_phase_changes": False,
+        "log_rate": summary.get("rate", {}).get("log_rate"),
+        "log_rate_error": summary.get("rate", {}).get("error"),
     }
 
 

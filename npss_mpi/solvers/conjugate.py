@@ -1,0 +1,42 @@
+"""Linear systems of the Hessian, by preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from npss_mpi.arrays import Array, add_scaled
+from npss_mpi.physics.energy import Energy, Operator
+
+
+def solve(
+    energy: Energy,
+    hessian: Operator,
+    force: Array,
+    across: Array,
+    tolerance: float,
+    budget: int,
+    watch: Callable[[], object],
+) -> Array | None:
+    """H⁻¹ force, with both confined to what lies across these orthonormal rows.
+
+    It ends at a residual r with r·Pr under `tolerance`, which is about the error in force·H⁻¹force.
+    None if the budget ends first, or H is not positive there.
+    """
+    space, residual, last = energy.space, force.copy(), np.inf
+    solution, direction, work = space.zeros(3)
+    for _ in range(budget):
+        space.project_out(residual, across)
+        energy.preconditioner.apply(residual, out=work)
+        space.project_out(energy.constrain(work), across)
+        if (product := space.dot(residual, work)) <= tolerance:
+            return np.array(solution)
+        direction *= product / last
+        direction += work
+        hessian(direction, work)
+        if (curvature := space.dot(direction, work)) <= 0:
+            break
+        add_scaled(solution, product / curvature, direction)
+        add_scaled(residual, -product / curvature, work)
+        last = product
+        watch()
+    return None
