@@ -12,7 +12,7 @@ from npss_mpi.version import __version__
 
 if TYPE_CHECKING:
     from npss_mpi.api import load_run, principal_angles, run
-    from npss_mpi.api_studies import landscape, phase_diagram, spectrum, sweep
+    from npss_mpi.api_studies import evolve, landscape, phase_diagram, spectrum, sweep, tension
     from npss_mpi.case.loading import load_case
     from npss_mpi.case.schema import Case
     from npss_mpi.driver.monitor import Event
@@ -26,6 +26,7 @@ __all__ = [
     "Model",
     "Run",
     "__version__",
+    "evolve",
     "landscape",
     "load_case",
     "load_run",
@@ -34,6 +35,7 @@ __all__ = [
     "run",
     "spectrum",
     "sweep",
+    "tension",
 ]
 
 _HOMES = {
@@ -45,7 +47,9 @@ _HOMES = {
     "load_run": "api",
     "principal_angles": "api",
     "run": "api",
-    **dict.fromkeys(("landscape", "phase_diagram", "spectrum", "sweep"), "api_studies"),
+    **dict.fromkeys(
+        ("evolve", "landscape", "phase_diagram", "spectrum", "sweep", "tension"), "api_studies"
+    ),
 }
 
 if not TYPE_CHECKING:

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
@@ -11,16 +12,20 @@ from typing import Any, TypedDict, Unpack
 from npss_mpi.api import draw_study, make_control
 from npss_mpi.case.expression import number
 from npss_mpi.case.loading import CaseSource, load_case
+from npss_mpi.case.schema import Case
 from npss_mpi.driver import launch
 from npss_mpi.driver.monitor import Callback
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.diagram import run_diagram
+from npss_mpi.studies.evolution import Schedule, run_evolution
 from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
 from npss_mpi.studies.landscape import run_landscape
+from npss_mpi.studies.sources import read_source
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
+from npss_mpi.studies.tension import run_tension
 
 Folder = str | os.PathLike[str]
 Result = dict[str, Any]
@@ -66,13 +71,16 @@ def sweep(
     *,
     model: ModelSource = None,
     groups: int = 1,
+    tension: Folder | None = None,
     **job: Unpack[Job],
 ) -> Result:
     """`npss sweep`, over the values of one key. Returns the content of sweep.json.
 
     `model` may be a function that returns a `Theory`. A key with no dot is then its argument.
+    `tension` is the folder of that study, for the classical barrier and radius.
     """
-    return _study("sweep", run_sweep, case, out, job, *sweep_range(_ranges(over)), groups, model)
+    options = groups, model, tension and Path(tension)
+    return _study("sweep", run_sweep, case, out, job, *sweep_range(_ranges(over)), *options)
 
 
 def phase_diagram(
@@ -103,6 +111,40 @@ def landscape(
 ) -> Result:
     """`npss landscape`. Returns the content of landscape.json."""
     return _study("landscape", run_landscape, case, out, job, budget, _names(phases), model)
+
+
+def tension(
+    case: CaseSource,
+    out: Folder,
+    over: Mapping[str, Iterable[float]],
+    *,
+    model: ModelSource = None,
+    **job: Unpack[Job],
+) -> Result:
+    """`npss tension`, between the ends of one key's range. Returns the content of tension.json."""
+    key, values = sweep_range(_ranges(over))
+    return _study("tension", run_tension, case, out, job, key, (values[0], values[-1]), model)
+
+
+def evolve(
+    source: CaseSource,
+    out: Folder,
+    time: float,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    frames: int = Schedule.frames,
+    dt: float | None = None,
+    model: Theory | None = None,
+    **job: Unpack[Job],
+) -> Result:
+    """`npss evolve`, with `settings` as its --set. Returns the content of evolve.json."""
+    with abort_on_error(ranks := world(job.get("comm"))):
+        case, start = ranks.decide(lambda: read_source(source, settings or {}))
+
+    def work(case: Case, launched: launch.Job) -> Result:
+        return run_evolution(case, replace(launched, own=model), start, Schedule(time, frames, dt))
+
+    return _study("evolve", work, case, out, job)
 
 
 def spectrum(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, PerField
 from npss_mpi.case.schema import Case, Domain, ModelTable
 from npss_mpi.errors import InputError
 from npss_mpi.physics.catalogue import build_theory
@@ -18,6 +18,11 @@ CELL_RANGE = (0.5, 12)
 
 def build_model(table: ModelTable, own: Theory | None = None) -> Theory:
     return build_theory(dict(table), own)
+
+
+def chemical_potential(case: Case, theory: Theory) -> PerField | None:
+    """`model.mu`, for the fields that the package works in."""
+    return None if case.model.mu is None else theory.own_mu(case.model.mu)
 
 
 def build_mobility(case: Case, system: System) -> Mobility:
@@ -51,9 +56,9 @@ def _packing(name: str, edges: Array, sites: list[list[float]]) -> Phase:
     return from_sites(name, edges, np.array(sites))
 
 
-def known_phases(case: Case, wavenumber: float) -> list[Phase]:
+def known_phases(case: Case, theory: Theory) -> list[Phase]:
     """The case's own phases, then the catalogue's for its dimension."""
-    dim = case.domain.dim
+    dim, wavenumber = case.domain.dim, theory.wavenumber
     own = [
         make_phase(name, np.eye(dim) / t.cell / wavenumber, t.modes, t.amplitudes or 1.0)
         if t.sites is None

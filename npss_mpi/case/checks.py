@@ -205,9 +205,9 @@ def check_wavenumber(case: Case, theory: Theory) -> None:
         )
 
 
-def check_resolution(case: Case, wavenumber: float) -> None:
+def check_resolution(case: Case, theory: Theory) -> None:
     """The box must be long enough, and the grid fine enough, for the named phases' waves."""
-    box, phases = build_box(case.domain), known_phases(case, wavenumber)
+    box, phases, wavenumber = build_box(case.domain), known_phases(case, theory), theory.wavenumber
     for key, name in named_states(case):
         if not any(phase.name == name for phase in phases):
             reach = np.ceil(wavenumber * box.lengths) * (

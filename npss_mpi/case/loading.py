@@ -162,5 +162,5 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         return case
     model = build_model(case.model)
     if not case.infinite:
-        check_resolution(case, model.wavenumber)
+        check_resolution(case, model)
     return with_thresholds(case, model)

@@ -27,10 +27,11 @@ def names(text: str) -> list[str]:
     return [name.strip().lower() for name in text.split(",")]
 
 
-def _add_case(parser: argparse.ArgumentParser, default: str | None = None) -> None:
+def _add_case(parser: argparse.ArgumentParser, default: str | None = None, also: str = "") -> None:
     parser.add_argument(
-        "case", metavar="CASE", nargs="?" if default else None, default=default,
-        help="a built-in name or a TOML file" + (f" (default {default})" if default else ""),
+        "case", metavar="SOURCE" if also else "CASE", nargs="?" if default else None,
+        default=default,
+        help=f"a built-in name or a TOML file{also}" + (f" (default {default})" if default else ""),
     )  # fmt: skip
     parser.add_argument(
         "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", dest="settings",
@@ -38,8 +39,8 @@ def _add_case(parser: argparse.ArgumentParser, default: str | None = None) -> No
     )  # fmt: skip
 
 
-def _add_job(parser: argparse.ArgumentParser) -> None:
-    _add_case(parser)
+def _add_job(parser: argparse.ArgumentParser, also: str = "") -> None:
+    _add_case(parser, also=also)
     parser.add_argument("--out", type=Path, metavar="DIR", help="the folder (default under runs/)")
     parser.add_argument(
         "--walltime",
@@ -103,6 +104,22 @@ def build_parser() -> Parser:
     sweep.add_argument("--over", action="append", required=True, metavar="RANGE", help=RANGE)
     sweep.add_argument(
         "--groups", type=count, default=1, help="groups of ranks that take different points"
+    )
+
+    sweep.add_argument(
+        "--tension", type=Path, metavar="DIR", help="add the classical barrier from this tension"
+    )
+
+    evolve = command("evolve", "integrate the dynamics of [rate] in time, with noise if kT is set")
+    _add_job(evolve, ", for its parent; a run's folder, for its nucleus; or FILE.h5:DATASET")
+    evolve.add_argument("--time", type=float, required=True, metavar="T", help="when to stop")
+    evolve.add_argument("--dt", type=float, help="a fixed time step; default as long as is safe")
+    evolve.add_argument("--frames", type=int, default=20, help="fields stored (default 20)")
+
+    tension = command("tension", "the tension of flat faces at coexistence, and the Wulff shape")
+    _add_job(tension)
+    tension.add_argument(
+        "--over", required=True, metavar="KEY=FIRST:LAST", help="where to look for coexistence"
     )
 
     phases = command("phases", "the phase diagram, with each phase's metastable range")

@@ -32,11 +32,14 @@ from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.parallel.launcher import speaks
 from npss_mpi.studies.bench import run_bench
 from npss_mpi.studies.diagram import run_diagram
+from npss_mpi.studies.evolution import Schedule, run_evolution
 from npss_mpi.studies.family import Range, axes_of, require_few, sweep_range
 from npss_mpi.studies.landscape import run_landscape
 from npss_mpi.studies.limit import first_box
+from npss_mpi.studies.sources import read_source
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
+from npss_mpi.studies.tension import run_tension
 
 
 def parse_range(text: str) -> Range:
@@ -54,9 +57,23 @@ def parse_range(text: str) -> Range:
     return key, [float(f"{value:.14g}") for value in np.linspace(first, last, count)]
 
 
+def parse_ends(text: str) -> tuple[str, tuple[float, float]]:
+    key, _, values = (part.strip() for part in text.partition("="))
+    try:
+        first, last = map(number, values.split(":")[:2])
+    except ValueError:
+        raise InputError(
+            f"--over {text[:80]!r}: write KEY=FIRST:LAST, as model.tau=0:0.05."
+        ) from None
+    return key, (first, last)
+
+
 def _case(arguments: Namespace, comm: Communicator) -> Case:
     settings = dict(map(parse_setting, arguments.settings))
-    return comm.decide(lambda: load_case(arguments.case, settings))
+    if arguments.command != "evolve":
+        return comm.decide(lambda: load_case(arguments.case, settings))
+    case, arguments.source = comm.decide(lambda: read_source(arguments.case, settings))
+    return case
 
 
 def _status(summary: dict[str, Any]) -> int:
@@ -111,10 +128,16 @@ def _dry_run(case: Case, ranks: int) -> None:
 def _work(arguments: Namespace, case: Case, job: Job) -> Summary:
     if arguments.command == "run":
         return execute(case, job)
-    ranges = [*map(parse_range, getattr(arguments, "over", []))]
-    if arguments.command == "sweep":
-        summary = run_sweep(case, job, *sweep_range(ranges), arguments.groups)
+    if arguments.command == "evolve":
+        schedule = Schedule(arguments.time, arguments.frames, arguments.dt)
+        summary = run_evolution(case, job, arguments.source, schedule)
+    elif arguments.command == "tension":
+        summary = run_tension(case, job, *parse_ends(arguments.over))
+    elif arguments.command == "sweep":
+        key, values = sweep_range([*map(parse_range, arguments.over)])
+        summary = run_sweep(case, job, key, values, arguments.groups, tension=arguments.tension)
     elif arguments.command == "phases":
+        ranges = [*map(parse_range, arguments.over)]
         options = arguments.phases, arguments.cell_points, not arguments.fixed_cell, arguments.quick
         summary = run_diagram(case, job, axes_of(ranges), *options)
     else:
@@ -133,8 +156,12 @@ def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
         )
     _require_writable(arguments.status_file, comm, "--status-file")
     suffix = "" if running else f"-{arguments.command}"
-    folder = arguments.out or Path("runs", Path(arguments.case).stem + suffix)
-    with display(not running) if comm.rank == 0 else nullcontext() as control.callback:
+    folder = arguments.out or Path("runs", Path(arguments.case.partition(".h5:")[0]).stem + suffix)
+    with (
+        display(arguments.command not in ("run", "evolve"))
+        if comm.rank == 0
+        else nullcontext() as control.callback
+    ):
         summary = _work(arguments, case, Job(folder, comm, control, arguments.fresh))
     if comm.rank == 0:
         print(f"Results are in {folder}", flush=True)

@@ -12,7 +12,7 @@ from npss_mpi.cli.arguments import build_parser
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.launcher import prepare_mpi, speaks, started_in_parallel
 
-RESUMABLE = ("run", "sweep", "phases", "landscape")
+RESUMABLE = ("run", "sweep", "phases", "landscape", "evolve", "tension")
 
 
 def _catch_signals(signals: list[int]) -> None:

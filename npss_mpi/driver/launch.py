@@ -34,11 +34,11 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     case = with_thresholds(case, theory)
     check_fields(case, theory)
     check_wavenumber(case, theory)
-    check_resolution(case, theory.wavenumber)
+    check_resolution(case, theory)
     preflight.check_launch(case, comm, len(theory.fields))
     box, grid, exchange = build_box(case.domain), case.run.process_grid, case.run.exchange
     space = Space(box, comm, fields=theory.fields, grid=grid, exchange=exchange)
-    spaces, phases = Spaces(space, exchange), known_phases(case, theory.wavenumber)
+    spaces, phases = Spaces(space, exchange), known_phases(case, theory)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
         preflight.check_transform(space.scalar)
         system = with_potential(

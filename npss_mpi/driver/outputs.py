@@ -11,7 +11,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.writing import to_toml
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import Field
-from npss_mpi.io.states import datasets_of, write_states
+from npss_mpi.io.states import STATES, datasets_of, fields_of, write_states
 from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.physics.features import Features
 from npss_mpi.search.staircase import Step
@@ -34,13 +34,9 @@ class States:
         self._links: dict[str, str] = {}
 
     def _add(self, name: str, vector: Callable[[], Array]) -> None:
-        space = self._space
-
-        def values(number: int) -> Array:
-            return space.scalar.to_grid(space.parts(vector())[number])
-
-        for number, dataset in enumerate(datasets_of(name, space.fields)):
-            self._fields[dataset] = Field.on(space, partial(values, number))
+        fields, links = fields_of(name, self._problem.energy, vector)
+        self._fields |= fields
+        self._links |= links
 
     def _link(self, name: str, to: str) -> None:
         self._links.update(
@@ -104,7 +100,7 @@ class States:
     def write(self, folder: Path) -> None:
         case = self._problem.case
         write_states(
-            folder,
+            folder / STATES,
             self._space,
             to_toml(case),
             self._fields,

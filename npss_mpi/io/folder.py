@@ -23,8 +23,9 @@ Summary = dict[str, Any]
 #: What runs and studies write, and so all that --fresh may move.
 OURS = re.compile(
     "|".join(map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS, LEADS, DIRECT)))
-    + r"|(sweep|phases|landscape)\.(json|csv|png)|(step|point|search|box)-\d+|plots|paraview"
-    + r"|boundaries\.csv|way-to-[\w.-]+"
+    + r"|(sweep|phases|landscape|evolve|tension)\.(json|csv|png)"
+    + r"|(step|point|search|box)-\d+|plots|paraview"
+    + r"|(boundaries|series)\.csv|frames|evolution\.vtkhdf|way-to-[\w.-]+"
 )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,19 @@ from npss_mpi.io.writer import writing
 
 #: Values held at once while a field is turned from x, y, z order into VTK's z, y, x.
 CHUNK = 1 << 23
+
+
+@dataclass
+class _Stored:
+    """A dataset whose file is open only while it is read: there may be thousands."""
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+
+    def __getitem__(self, region: Any) -> Array:
+        with open_states(self.path) as file:
+            return np.asarray(file[self.name][region])
 
 
 def _copy(source: Any, target: Any, step: tuple[int, ...]) -> None:
@@ -70,3 +84,15 @@ def export(folder: Path, out: Path) -> list[Path]:
         if frames:
             _write(written[1], edges, {"u": frames}, file["/path/frame_arc_length"][()])
         return written
+
+
+def export_series(paths: Sequence[Path], datasets: Mapping[str, str], out: Path) -> Path:
+    """The files of an evolution's frames as one. `datasets` are by their names in ParaView."""
+    times = []
+    for path in paths:
+        with open_states(path) as file:
+            times.append(file["time"][()])
+            edges, shape = file.attrs["edges"], file[next(iter(datasets.values()))].shape
+    series = {name: [_Stored(p, d, shape) for p in paths] for name, d in datasets.items()}
+    _write(out, edges, series, np.array(times))
+    return out

@@ -1,32 +1,55 @@
 """states.h5, and users' own fields in files."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
-from npss_mpi.io.fields import Fields, write_fields
+from npss_mpi.io.fields import Field, Fields, write_fields
 from npss_mpi.io.reader import open_file
 from npss_mpi.io.versions import FORMAT_VERSION, require_known
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.space import Space
 
 STATES = "states.h5"
 DEFAULT_DATASET = "/product/u"
 
 
-def datasets_of(name: str, fields: Sequence[str]) -> list[str]:
-    """Where each field of a state is, if the first is at `name`."""
+def _own_name(name: str, field: str) -> str:
     state, _, leaf = name.rpartition("/")
     group = {"u": "fields", "mode": "modes"}.get(leaf)
-    return [name, *(f"{state}/{group}/{f}" if group else f"/fields/{f}{name}" for f in fields[1:])]
+    return f"{state}/{group}/{field}" if group else f"/fields/{field}{name}"
+
+
+def datasets_of(name: str, fields: Sequence[str]) -> list[str]:
+    """Where each field of a state is, if the first is at `name`."""
+    return [name, *(_own_name(name, field) for field in fields[1:])]
+
+
+def fields_of(
+    name: str, system: System, vector: Callable[[], Array]
+) -> tuple[dict[str, Field], dict[str, str]]:
+    """A state's datasets in the user's own fields, each made as it is written; and their links."""
+    space, mixing = system.space, system.theory.mixing
+
+    def values(number: int) -> Array:
+        return space.scalar.to_grid(
+            mixing[number] @ space.parts(vector()) if space.fields[1:] else vector()
+        )
+
+    names = datasets_of(name, space.fields)
+    links = {_own_name(name, space.fields[0]): name} if names[1:] else {}
+    return {n: Field.on(space, partial(values, i)) for i, n in enumerate(names)}, links
 
 
 def write_states(
-    folder: Path,
+    path: Path,
     space: Space,
     case: str,
     fields: Fields,
@@ -45,7 +68,7 @@ def write_states(
         for name, field in links.items():
             file[name] = file[field]
 
-    write_fields(folder / STATES, space.comm, fields, annotate, preference)
+    write_fields(path, space.comm, fields, annotate, preference)
 
 
 @contextmanager

@@ -20,10 +20,10 @@ class Run:
         #: The content of summary.json.
         self.summary: dict[str, Any] = read_json(self.folder / SUMMARY)
         boxes = self.summary.get("limit", {}).get("boxes", [])
-        # The infinite system's history and fields are those of its largest box.
-        self._files = self.folder / boxes[-1]["folder"] if boxes else self.folder
+        #: The folder of its fields. The infinite system's are those of its largest box.
+        self.box = self.folder / boxes[-1]["folder"] if boxes else self.folder
         legs = [] if boxes else self.summary.get("route", {}).get("legs", [])
-        self._history = self._files / (legs[0].get("search", "") if legs else "")
+        self._history = self.box / (legs[0].get("search", "") if legs else "")
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}: {self.summary['message']}>"
@@ -54,16 +54,16 @@ class Run:
 
     def fields(self) -> list[str]:
         """The names of the stored fields, such as "/saddle/u"."""
-        if not (self._files / STATES).exists():
+        if not (self.box / STATES).exists():
             return []
-        with open_states(self._files / STATES) as file:
+        with open_states(self.box / STATES) as file:
             return field_names(file)
 
     def array(self, name: str, region: Any = ()) -> Array:
         """A dataset of states.h5, or only a `region` of it, such as `numpy.s_[::4, ::4, 0]`."""
         if "steps" in self.summary:
             raise InputError(f"{self.folder} is a chain. Load one of its step folders.")
-        with open_dataset(str(self._files / STATES), name) as dataset:
+        with open_dataset(str(self.box / STATES), name) as dataset:
             return np.asarray(dataset[region])
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, final
 
 import numpy as np
 
-from npss_mpi.arrays import Array, PerField
+from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.space import Space
 
@@ -33,6 +33,13 @@ class Theory(ABC):
     def mixing(self) -> Array:
         """The matrix from the fields that the package works in to the user's."""
         return np.eye(len(self.fields))
+
+    def own_mu(self, mu: PerField) -> PerField:
+        """The user's chemical potentials, for the fields that the package works in."""
+        return per_field(np.resize(mu, len(self.fields)) @ self.mixing)
+
+    def users_mu(self, mu: PerField) -> PerField:
+        return per_field(np.resize(mu, len(self.fields)) @ np.linalg.inv(self.mixing))
 
     @property
     def is_isotropic(self) -> bool:

@@ -6,17 +6,19 @@ from pathlib import Path
 from matplotlib.figure import Figure, SubFigure
 
 from npss_mpi.io.atomic import replacing
-from npss_mpi.io.folder import read_json
+from npss_mpi.io.folder import Summary, read_json
 from npss_mpi.io.stored import Run, has_box, runs_in
-from npss_mpi.plots import curves, fields, pathway, studies
+from npss_mpi.plots import curves, fields, kinetics, pathway, studies
 from npss_mpi.plots.fields import View
 
 CELL = 3.7  # inches
 COLUMNS = 4
-STUDIES = {
-    "sweep": studies.draw_sweep,
-    "phases": studies.draw_phases,
-    "landscape": studies.draw_landscape,
+STUDIES: dict[str, Callable[[Summary, Path], Figure]] = {
+    "sweep": lambda study, _: studies.draw_sweep(study),
+    "phases": lambda study, _: studies.draw_phases(study),
+    "landscape": lambda study, _: studies.draw_landscape(study),
+    "evolve": kinetics.draw_evolution,
+    "tension": kinetics.draw_tension,
 }
 
 Panel = tuple[Callable[[SubFigure, View], None], int]  # and its width in cells
@@ -36,6 +38,7 @@ def _panels(view: View) -> dict[str, Panel]:
         ("path", (curves.draw_path, 2), traced and "product" in summary),
         ("pathway", (pathway.draw_staircase, 4), "/pathway/steps/0000" in view.names),
         ("route", (pathway.draw_route, 2), pathway.has_route_to_draw(summary)),
+        ("rate", (kinetics.draw_rate, 2), "rate" in summary),
         ("convergence", (curves.draw_convergence, 2), True),
         ("path-spectrum", (curves.draw_path_spectrum, 2), "inflection" in summary.get("path", {})),
     ]
@@ -88,10 +91,15 @@ def draw_report(run: Run, path: Path) -> Path:
 
 def draw_study(folder: Path, kind: str, path: Path) -> list[Path]:
     study = read_json(folder / f"{kind}.json")
-    complete = "minima" in study or (
-        study.get("points") and (kind == "sweep" or study["status"] in ("converged", "incomplete"))
+    complete = (
+        study.keys() & {"minima", "frames"}
+        or study.get("faces")
+        or (
+            study.get("points")
+            and (kind == "sweep" or study["status"] in ("converged", "incomplete"))
+        )
     )
-    return [_save(STUDIES[kind](study), path)] if complete else []
+    return [_save(STUDIES[kind](study, folder), path)] if complete else []
 
 
 def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:

@@ -28,14 +28,22 @@ def _boundaries(study: dict[str, Any], kind: str, phase: str | None = None) -> l
 
 
 def draw_sweep(study: dict[str, Any]) -> Figure:
-    figure, key = Figure((8, 3.3), layout="constrained"), study["sweep"]["key"]
+    key, labels = study["sweep"]["key"], {"barrier": "barrier", "radius": "nucleus radius"}
     points = sorted(study["points"], key=lambda point: point[key])
-    x = np.array([point[key] for point in points])
-    for axes, name, label in zip(
-        figure.subplots(1, 2), ("barrier", "radius"), ("barrier", "nucleus radius"), strict=True
-    ):
-        y = np.array([point[name] for point in points], float)
-        axes.plot(x, y, "o-", color="#2471a3")
+    labels |= {"log_rate": "ln J"} if any(p.get("log_rate") is not None for p in points) else {}
+    figure, x = (
+        Figure((4 * len(labels), 3.3), layout="constrained"),
+        np.array([p[key] for p in points]),
+    )
+    for axes, (name, label) in zip(figure.subplots(1, len(labels)), labels.items(), strict=True):
+        y, errors, theory = (
+            np.array([point.get(column) for point in points], float)
+            for column in (name, f"{name}_error", f"classical_{name}")
+        )
+        axes.errorbar(x, y, errors, fmt="o-", color="#2471a3")
+        if not np.isnan(theory).all():
+            axes.plot(x, theory, ".--", color="0.4", label="classical theory")
+            axes.legend(frameon=False)
         if np.isnan(y).any():
             failed = x[np.isnan(y)]
             axes.plot(

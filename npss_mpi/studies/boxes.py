@@ -59,7 +59,7 @@ class Boxes:
 
     @classmethod
     def of(cls, case: Case, model: Theory) -> "Boxes":
-        phases, dim = known_phases(case, model.wavenumber), case.domain.dim
+        phases, dim = known_phases(case, model), case.domain.dim
         names = [case.transition.parent, next(iter(case.transition.to), None)]
         parents, targets = ([p for p in phases if p.name == name] for name in names)
         mu: PerField | None = case.model.mu

@@ -53,7 +53,7 @@ class Diagram:
 
     def _named(self, case: Case, model: Theory) -> dict[str, Phase | str]:
         """Lamellae and cylinders need no third dimension, so the catalogue's first form serves."""
-        known = known_phases(case, model.wavenumber)[: len(case.phases)] + CATALOGUE
+        known = known_phases(case, model)[: len(case.phases)] + CATALOGUE
         return {n: next((p for p in known if p.name == n), n) for n in (DISORDERED, *self.names)}
 
     def check_cells(self, own: Theory | None) -> list[str]:

@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from npss_mpi.arrays import PerField, stack
-from npss_mpi.case import text
 from npss_mpi.case.loading import load_case
 from npss_mpi.driver.launch import open_problem
 from npss_mpi.driver.summary import describe_spectrum
 from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import read_field
-from npss_mpi.io.states import STATES, open_states
+from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
@@ -19,6 +18,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.structure.spectra import slides_of
+from npss_mpi.studies.sources import OF_LAUNCH, stored_case
 
 #: A residual over its eigenvalue, and the preconditioner's least shift in curvature scales.
 ACCURACY, LEAST_SHIFT = 0.005, 0.01
@@ -43,14 +43,11 @@ def stored_spectrum(
     """`state` is "parent", "saddle", "product" or a dataset such as "/path/frames/0002"."""
     path = folder if folder.suffix == ".h5" else folder / STATES
 
-    def stored_case() -> dict[str, Any]:
-        with open_states(path) as file:
-            return text.parse(file.attrs.get("case", ""), str(path))
-
     if not 1 <= count <= MOST_VALUES:
         raise InputError(f"--count {count} must lie between 1 and {MOST_VALUES}.")
-    launch = dict.fromkeys(("run.process_grid", "run.exchange"))
-    case = load_case(comm.decide(stored_case), {**launch, "run.until": "certificate"})
+    case = load_case(
+        comm.decide(lambda: stored_case(path)), {**OF_LAUNCH, "run.until": "certificate"}
+    )
     with open_problem(case, comm, own) as problem:
         energy, space, band = problem.energy, problem.energy.space, problem.thresholds.zero_band
         if 4 * count > space.dimension:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.common import Study, group_of, run_or_recall, start_of
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.route import has_route, run_route
+from npss_mpi.studies.tension import classical_columns
 
 #: A point's way is followed to its end, but not traced.
 BRIEF = {"path.trace": False, "path.spectrum": False, "run.report": False}
@@ -140,7 +142,13 @@ def _follow(
 
 
 def run_sweep(
-    case: Case, job: Job, key: str, values: list[float], groups: int, source: ModelSource = None
+    case: Case,
+    job: Job,
+    key: str,
+    values: list[float],
+    groups: int,
+    source: ModelSource = None,
+    tension: Path | None = None,
 ) -> Summary:
     """Each group of ranks takes a stretch of the values, and starts each point from its last."""
     if case.transition.to[1:]:
@@ -149,6 +157,7 @@ def run_sweep(
         )
     family, comm, group = Family(case, source), job.comm, group_of(job.comm, groups)
     first = replace(job, own=point_case(family, key, values[0])[1])
+    classical = tension and classical_columns(tension, case, job)
     study = Study("sweep.json", case, first, sweep={"key": key, "values": values})
     with comm.split(group) as group_comm:
         for problem in filter(None, comm.gather(_launch_problem(family, key, values, group_comm))):
@@ -161,6 +170,8 @@ def run_sweep(
                 if isinstance(part, Changed):
                     raise part
                 rows |= part
+            if classical:
+                rows = {i: row | classical(row["driving_force"]) for i, row in rows.items()}
             return _conclude(study, key, values, rows)
 
 

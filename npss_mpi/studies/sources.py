@@ -1,0 +1,97 @@
+"""Where an evolution starts: a case's parent, a run's nucleus, or any stored state."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from npss_mpi.arrays import Array
+from npss_mpi.case import text
+from npss_mpi.case.loading import CaseSource, load_case
+from npss_mpi.case.schema import Case, split_file
+from npss_mpi.errors import InputError
+from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.states import STATES, open_states
+from npss_mpi.io.stored import Run
+from npss_mpi.physics.system import System
+from npss_mpi.search.crossing import step_off
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.stages import parent
+from npss_mpi.stages.ends import parent_end
+from npss_mpi.stages.problem import Problem
+
+#: A run's nucleus is pushed toward growth by this share of its distance from the parent.
+PUSH = 0.02
+#: The keys of a stored case that belong to its own launch.
+OF_LAUNCH = dict.fromkeys(("run.process_grid", "run.exchange"))
+
+
+@dataclass(frozen=True)
+class Source:
+    path: str | None = None  # of a stored state; None for the case's parent
+    dataset: str = ""
+    pushed: bool = False
+    centre: list[float] | None = None  # of the nucleus, if there is one
+
+    @property
+    def name(self) -> str:
+        return "the pushed nucleus" if self.pushed else self.dataset or "the parent"
+
+
+def stored_case(path: Path) -> dict[str, Any]:
+    """The tables of the case that a states.h5 was made for."""
+    with open_states(path) as file:
+        if "case" not in file.attrs:
+            raise InputError(f"{path} holds no case. Name it as transition.from in a case file.")
+        return text.parse(file.attrs["case"], str(path))
+
+
+def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, Source]:
+    """A case, the folder of a run, or FILE.h5:DATASET. The stored ones bring their own case."""
+    name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    if os.path.isdir(name):
+        name = str(
+            (Run(name).box if os.path.exists(Path(name, "summary.json")) else Path(name)) / STATES
+        )
+    if not (file := split_file(name)):
+        return load_case(given, {"run.until": "parent", **settings}), Source()
+    path, dataset = file
+    case = load_case(stored_case(Path(path)), {**OF_LAUNCH, "run.until": "parent", **settings})
+    with open_states(Path(path)) as states:
+        usual = (name for name in ("/saddle/u", "/state/u", "/parent/u") if name in states)
+        chosen = dataset or next(usual, "/state/u")
+        if chosen not in states:
+            raise InputError(f"{path} has no dataset {chosen}.")
+        centres = [
+            states[name][()].tolist() for name in ("/saddle/centre", "centre") if name in states
+        ]
+    return case, Source(path, chosen, chosen == "/saddle/u" and not dataset, *centres)
+
+
+def starting_state(
+    problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
+) -> tuple[System, Array]:
+    """The energy at the reservoir's μ, and the first state. A file's field is taken as it is."""
+    energy, space, mu = problem.energy, problem.energy.space, problem.case.model.mu
+    if source.path is None and parent_end(problem).bulk:
+        found = parent.run(problem, parent.ParentWork(), monitor)
+        say(f"Starting from the relaxed {found.phase}")
+        return energy.at_mu(found.mu), found.x
+    if (path := source.path) is None:
+        x = reservoir = parent.first_guess(problem)
+    else:
+
+        def has_parent() -> bool:
+            with open_states(Path(path)) as file:
+                return "/parent/u" in file
+
+        x = reservoir = read_field(path, source.dataset, space)
+        if space.comm.decide(has_parent):
+            reservoir = read_field(path, "/parent/u", space)
+        if source.pushed:
+            x = x - step_off(energy, x, read_field(path, "/saddle/mode", space), reservoir, PUSH)
+    say(f"Starting from {source.name}" + f" of {path}" * bool(path))
+    return energy.at_mu(
+        energy.bulk().chemical_potential(reservoir) if mu is None else mu
+    ), energy.constrain(x)
