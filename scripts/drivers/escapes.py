@@ -13,11 +13,11 @@ from common import CORES, Json, parts_parser, records
 
 import npss_mpi
 
-#: τ, γ, the parent, the target, L, N, the ensemble, kT, and the time that a nucleus is given to grow.
+#: τ, γ, the parent, the target, L, N, the ensemble, kT, and a nucleus' time to grow.
 CASES = {
     "round": (0.15, 1.3, "dis", "hex", 8, 60, "open", 0.028, 80),
-    "rotations": (0.16, 1.15, "dis", "hex", 8, 60, "open", 0.05, 200),
-    "ordered": (-0.3, 0.6, "lam", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.04, 200),
+    "rotations": (0.16, 1.15, "dis", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.043, 300),
+    "ordered": (-0.6, 0.5, "lam", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.07, 150),
     "conserved": (0.15, 1.3, "dis", "hex", 8, 60, "closed", 0.028, 120),
 }
 #: A trial has escaped this many thermal spreads below the level of the noise.
