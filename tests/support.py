@@ -156,3 +156,14 @@ def log_of(case, folder, **options):
     events = []
     result = npss_mpi.run(case, folder, callback=events.append, **options)
     return result, "\n".join(event.message for event in events if event.message)
+
+
+def formula(
+    symbol, local, parent, target, lengths=None, points=None, dim=2, fields=None, **settings
+):
+    """An open case of these formulas. Settings with no table, as `tau=0.1`, are its parameters."""
+    model = {"name": "formula", "symbol": symbol, "local": local, "fields": fields}
+    model |= {"ensemble": "open", "tau": None, "gamma": None}
+    model |= {"parameters": {key: settings.pop(key) for key in [*settings] if "__" not in key}}
+    keys = {f"model__{key}": value for key, value in model.items()}
+    return lb(parent, target, 0, 0, lengths, points, dim, **keys | settings)

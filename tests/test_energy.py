@@ -4,8 +4,8 @@ from independent import Plain
 from numpy.testing import assert_allclose
 from support import make_space
 
-from npss_mpi.case.building import build_model
 from npss_mpi.case.schema import ModelTable
+from npss_mpi.physics.catalogue import build_theory
 from npss_mpi.physics.example import Example
 from npss_mpi.physics.landau import Landau
 from npss_mpi.physics.model import Model
@@ -21,7 +21,7 @@ def setting(request):
     lengths = np.array(shape) / 3.7
     space = make_space(shape, lengths)
     u = 0.4 * np.random.default_rng(0).normal(size=shape)
-    energy = Landau(build_model(ModelTable(**model)), space)
+    energy = Landau(build_theory(dict(ModelTable(**model))), space)
     return energy, space, Plain(model, lengths, shape), u - u.mean()
 
 

@@ -25,7 +25,7 @@ from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.space import Space
 from npss_mpi.structure.patterns import UNKNOWN, name_pattern
-from npss_mpi.structure.phases import CATALOGUE, Phase
+from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase
 
 #: Along each edge. A cell that would have more points than the third number gets the second.
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
@@ -134,14 +134,21 @@ class UnitCell:
 
     def system(self, mu: PerField | None, sizes: Array) -> System:
         space = self.space.stretched(np.resize(sizes, self.space.box.dim))
-        return self._system.on(space).conserving(mu is None).at_mu(mu or 0.0)
+        return self._system.on(space).held_as(mu)
 
     def _minimise(self, system: System, x: Array, tolerance: float = TOLERANCE) -> Point:
         tolerance *= system.scales.gradient
         return relax_phase(system, Relaxation(x), tolerance, self._monitor, budget=TRIAL).point
 
     def _name(self, energy: System, x: Array) -> str:
-        rivals = [self.phase, *(p for p in CATALOGUE if p.dim == self.phase.dim)]
+        rivals = [
+            self.phase,
+            *(
+                p
+                for p in CATALOGUE
+                if p.dim == self.phase.dim and p.name not in set(ON_REQUEST) - {self.phase.name}
+            ),
+        ]
         if self.phase.by_sites:  # a user's packing may be one of the catalogue, by another name
             own = name_pattern(self.space, x, energy.scales, [self.phase]).phase
             if own != UNKNOWN:
@@ -157,10 +164,19 @@ class UnitCell:
         a phase near the end of its range would slide into the disordered state."""
         phase, space = self.phase, self.space
         indices = np.pad(phase.modes, ((0, 0), (0, space.box.dim - len(phase.basis)))).T
-        seed = scaled_seed(energy, indices, phase.amplitudes.astype(complex))
+        fields = (
+            energy.theory.softest(space.box.basis @ indices)[1]
+            if phase.fields is None
+            else phase.fields
+        )
+        seed = scaled_seed(energy, indices, fields * phase.amplitudes.astype(complex))
+        mean = energy.constrain(space.uniform(0.0 if phase.mean is None else phase.mean))
         norm, failed = space.norm(seed), []
         for factor in RESTARTS:
-            point, solver = energy.at(factor * seed), Lbfgs(energy.suited_to(factor * seed), 5)
+            point, solver = (
+                energy.at(mean + factor * seed),
+                Lbfgs(energy.suited_to(factor * seed), 5),
+            )
             solver.begin(point, seed[None] / norm)
             for _ in range(HELD_STEPS):
                 solver.step(STRIDE * norm)
@@ -211,7 +227,7 @@ class UnitCell:
             name,
             name == self.phase.name,
             point.energy,
-            energy.chemical_potential(point.x) if mu is None else mu,
+            energy.chemical_potential(point.x) if mu is None or np.isnan(mu).any() else mu,
             Waves(indices[:edges].T, coefficients, space.mean(point.x)),
             point.residual <= SLACK * TOLERANCE * energy.scales.gradient,
             point.x,

@@ -7,7 +7,7 @@ import numpy as np
 from npss_mpi.arrays import PerField
 from npss_mpi.bulk.cell import Bulk, UnitCell, Waves
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.theory import Theory
+from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
@@ -30,16 +30,17 @@ class Cells:
         self.theory, self._points, self._monitor = theory, points, monitor
         self._sharing, self._telling = (Communicator(), comm) if alone else (comm, Communicator())
         self._cells: dict[Hashable, UnitCell] = {}
+        self._uniforms: dict[str, list[Uniform]] = {}
         self._relaxed: dict[Hashable, dict[Hashable, Bulk]] = {}
 
     def close(self) -> None:
         for cell in self._cells.values():
             cell.space.close()
 
-    @staticmethod
-    def _key(phase: Phase) -> Hashable:
-        """It is the same however the phase is turned."""
-        return phase.name, phase.modes.tobytes(), *np.round(phase.basis @ phase.basis.T, 12).flat
+    def _key(self, phase: Phase) -> Hashable:
+        """Under an isotropic energy it is the same however the phase is turned."""
+        shape = phase.basis @ phase.basis.T if self.theory.is_isotropic else phase.basis
+        return phase.name, phase.modes.tobytes(), *np.round(shape, 12).flat
 
     def _cell(self, phase: Phase) -> UnitCell:
         if (key := self._key(phase)) not in self._cells:
@@ -49,12 +50,16 @@ class Cells:
         return self._cells[key]
 
     def _uniform(self, name: str, mu: PerField | None) -> Bulk:
-        states = dict(zip((DISORDERED, UNIFORM), self.theory.uniform_states(mu), strict=False))
+        if str(mu) not in self._uniforms:
+            self._uniforms[str(mu)] = self.theory.uniform_states(mu)
+        states = dict(zip((DISORDERED, UNIFORM), self._uniforms[str(mu)], strict=False))
         state, count = states.get(name), len(self.theory.fields)
         mean = np.resize(state.mean if state else 0.0, count)
         waves = Waves(np.empty((0, 0), int), np.empty((count, 0)), mean)
         became = name if state else DISORDERED if states else UNKNOWN
         own = self.theory.mu_at_zero if mu is None else mu
+        if np.isnan(own).any():
+            own = self.theory.uniform_mu(mean.tolist())
         return Bulk(became, became == name, state.energy if state else np.nan, own, waves)
 
     def at(self, phase: Phase | str, mu: PerField | None, resize: bool = False) -> Bulk:

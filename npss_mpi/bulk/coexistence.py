@@ -8,22 +8,27 @@ their ω are equal, which is the common tangent of their E(m), if zero lies betw
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from npss_mpi.arrays import PerField
+import numpy as np
+
+from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.bulk.cell import Bulk
 from npss_mpi.bulk.cells import Cells
-from npss_mpi.errors import InputError
 from npss_mpi.structure.phases import Phase
 
 #: Newton steps for a common tangent, and the step in μ at which it is found, in gradient scales.
 STEPS, SETTLED = 30, 1e-9
+#: The step in μ over which the means' response is taken, in the same.
+NUDGE = 1e-4
 
 
 @dataclass
 class Coexistence:
-    mu: float
+    """In the user's own fields."""
+
+    mu: PerField
     energy: float  # of the mixture at zero mean, without its interface
     fractions: dict[str, float]
-    means: dict[str, float]
+    means: dict[str, PerField]
 
 
 @dataclass(frozen=True)
@@ -50,32 +55,54 @@ class BulkPhases:
             bulk.energy, bulk.mu, self.phases[target], self.resize
         )
 
-    def _common_tangent(self, pair: tuple[str, str], mu: float) -> Coexistence | None:
-        unit = self.cells.theory.scales.gradient
+    def _common_tangent(self, pair: tuple[str, str], start: PerField) -> Coexistence | None:
+        """Newton's steps on μ and the first phase's share, toward equal ω and zero mean."""
+        theory, mu, share = self.cells.theory, np.atleast_1d(start), 0.5
+        unit = theory.scales.gradient
+
+        def states(mu: Array) -> list[Bulk]:
+            return [self.cells.at(self.phases[name], per_field(mu), self.resize) for name in pair]
+
+        def mean(bulks: list[Bulk]) -> Array:
+            return np.asarray(share * bulks[0].waves.mean + (1 - share) * bulks[1].waves.mean)
+
         for _ in range(STEPS):
-            a, b = (self.cells.at(self.phases[name], mu, self.resize) for name in pair)
-            first, second = means = [float(bulk.waves.mean[0]) for bulk in (a, b)]
-            if not (a.exists and b.exists) or first == second:
+            a, b = bulks = states(mu)
+            if not (a.exists and b.exists and (gap := a.waves.mean - b.waves.mean).any()):
                 return None
-            step = (a.energy - b.energy) / (first - second)  # since dω/dμ is less the mean
-            if abs(step) < SETTLED * unit:
-                share = second / (second - first)
-                by_name = (dict(zip(pair, row, strict=True)) for row in ([share, 1 - share], means))
-                return Coexistence(mu, a.energy, *by_name) if 0 < share < 1 else None
+            response = np.zeros((1, 1))  # with one field, equal ω alone settles μ
+            if len(mu) > 1:
+                shifts = NUDGE * unit * np.eye(len(mu))
+                response = np.array([mean(states(mu + h)) - mean(bulks) for h in shifts]) / (
+                    NUDGE * unit
+                )
+            matrix = np.block([[response, gap[:, None]], [gap, 0]])  # since dω/dμ is less the mean
+            *step, more = np.linalg.solve(matrix, [*-mean(bulks), a.energy - b.energy])
+            if (size := np.abs(step).max()) < SETTLED * unit:
+                share += more
+                means = [per_field(theory.mixing @ bulk.waves.mean) for bulk in bulks]
+                found = Coexistence(
+                    theory.users_mu(per_field(mu)),
+                    a.energy,
+                    dict(zip(pair, [float(share), float(1 - share)], strict=True)),
+                    dict(zip(pair, means, strict=True)),
+                )
+                return found if 0 < share < 1 else None
             # Half steps at first: a phase may not exist at an overshoot.
-            mu += step if abs(step) < 1e-2 * unit else step / 2
+            mu, share = (
+                mu + np.array(step) * (1 if size < 1e-2 * unit else 0.5),
+                np.clip(share + more, 0, 1),
+            )
         return None
 
     def coexistence(self, ground: str) -> Coexistence | None:
         """The lowest mixture of two phases, if one lies below the `ground` state of zero mean."""
         state = self.own(ground)
-        if state is None or self.mu is not None or self.cells.theory.has_pole:
+        if state is None or self.mu is not None or any(self.cells.theory.poles):
             return None
-        if isinstance(mu := state.mu, list):
-            raise InputError("The coexistence of phases is found only for a model of one field.")
         rivals = [
             n for n in self.phases if n != ground and (self.driving_force(ground, n) or 0) > 0
         ]
         pairs = [(a, b) for i, b in enumerate(rivals) for a in (ground, *rivals[:i])]
-        found = filter(None, (self._common_tangent(pair, mu) for pair in pairs))
+        found = filter(None, (self._common_tangent(pair, state.mu) for pair in pairs))
         return min(found, key=lambda mixture: mixture.energy, default=None)

@@ -1,28 +1,35 @@
 """The model, box and phases that a case describes."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from npss_mpi.arrays import Array, PerField
-from npss_mpi.case.schema import Case, Domain, ModelTable
+from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.case.schema import Case, Domain, PhaseTable
 from npss_mpi.errors import InputError
 from npss_mpi.physics.catalogue import build_theory
 from npss_mpi.physics.mobility import Mobility
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.box import Box
-from npss_mpi.structure.phases import CATALOGUE, Phase, from_sites, make_phase
+from npss_mpi.structure.anisotropy import stretched_to_fit
+from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase, from_sites, make_phase
 
 #: The edges of a cell that is given by its sites, in wavelengths.
 CELL_RANGE = (0.5, 12)
 
 
-def build_model(table: ModelTable, own: Theory | None = None) -> Theory:
-    return build_theory(dict(table), own)
+def build_model(case: Case, own: Theory | None = None) -> Theory:
+    return build_theory(dict(case.model) | {"dim": case.domain.dim}, own)
 
 
 def chemical_potential(case: Case, theory: Theory) -> PerField | None:
-    """`model.mu`, for the fields that the package works in."""
-    return None if case.model.mu is None else theory.own_mu(case.model.mu)
+    """`model.mu`, for the fields that the package works in; NaN for those that are closed."""
+    if case.model.mu is None:
+        return None
+    return per_field(
+        np.where(case.model.closed, np.nan, np.atleast_1d(theory.own_mu(case.model.mu)))
+    )
 
 
 def build_mobility(case: Case, system: System) -> Mobility:
@@ -56,13 +63,30 @@ def _packing(name: str, edges: Array, sites: list[list[float]]) -> Phase:
     return from_sites(name, edges, np.array(sites))
 
 
+def _own_phase(name: str, table: PhaseTable, dim: int, theory: Theory) -> Phase:
+    unmixing, count = np.linalg.inv(theory.mixing), len(theory.fields)
+    if table.sites is not None:
+        phase = _packing(name, np.eye(dim) * table.cell * theory.wavenumber, table.sites)
+    elif np.ndim(amplitudes := table.amplitudes or 1.0) < 2 and len(np.atleast_1d(amplitudes)) in (
+        1,
+        len(table.modes or []),
+    ):
+        phase = make_phase(
+            name, np.eye(dim) / table.cell / theory.wavenumber, table.modes, amplitudes
+        )
+    else:
+        rows = unmixing @ np.reshape(amplitudes, (count, -1))
+        sizes = np.linalg.norm(rows, axis=0)
+        phase = make_phase(name, np.eye(dim) / table.cell / theory.wavenumber, table.modes, sizes)
+        phase = replace(phase, fields=rows / sizes)
+    return replace(phase, mean=unmixing @ np.resize(table.mean, count)) if table.mean else phase
+
+
 def known_phases(case: Case, theory: Theory) -> list[Phase]:
     """The case's own phases, then the catalogue's for its dimension."""
-    dim, wavenumber = case.domain.dim, theory.wavenumber
-    own = [
-        make_phase(name, np.eye(dim) / t.cell / wavenumber, t.modes, t.amplitudes or 1.0)
-        if t.sites is None
-        else _packing(name, np.eye(dim) * t.cell * wavenumber, t.sites)
-        for name, t in case.phases.items()
-    ]
-    return own + [p for p in CATALOGUE if p.dim == dim and p.name not in case.phases]
+    dim, asked = case.domain.dim, case.transition
+    named = {asked.parent, *asked.to, *(asked.via or []), *case.model.kind.phases}
+    left_out = {*case.phases, *(set(ON_REQUEST) - named)}
+    usual = [phase for phase in CATALOGUE if phase.dim == dim and phase.name not in left_out]
+    own = [_own_phase(name, table, dim, theory) for name, table in case.phases.items()]
+    return own + (usual if theory.is_isotropic else stretched_to_fit(usual, theory))

@@ -27,7 +27,10 @@ def _check_length(name: str, values: list[Any] | None, *allowed: int) -> None:
 
 def _check_model(case: Case) -> None:
     name, given = case.model.name, case.model.parameters()
-    needed, optional = case.model.kind.needed, tuple(case.model.kind.defaults)
+    needed, optional = (
+        case.model.kind.needed,
+        (*case.model.kind.defaults, *case.model.kind.optional),
+    )
     takes = f'The model "{name}" takes {", ".join(needed + optional) or "no parameters"}.'
     for key in given:
         if key not in needed + optional:
@@ -35,7 +38,7 @@ def _check_model(case: Case) -> None:
     for key in needed:
         if key not in given:
             raise InputError(f"model.{key} is missing. {takes}")
-    if case.model.ensemble == "closed":
+    if not case.model.is_open:
         if case.model.mu is not None:
             raise InputError('model.mu needs model.ensemble = "open": a closed system has its own.')
         for key, state in named_states(case):
@@ -96,11 +99,17 @@ def _check_own_phases(case: Case) -> None:
             _check_length(f"A site in phases.{name}.sites", site, dim)
         if table.modes is None:
             continue
-        _check_length(f"phases.{name}.amplitudes", table.amplitudes, len(table.modes))
+        amplitudes = table.amplitudes or [1.0] * len(table.modes)
+        by_field = isinstance(amplitudes[0], list) or len(table.modes) == 1
+        rows = [np.ravel(row) for row in amplitudes] if by_field else [amplitudes]
+        for row in rows:
+            if any(isinstance(entry, list) for entry in row):
+                raise InputError(f"phases.{name}.amplitudes must be numbers, or rows of them.")
+            _check_length(f"phases.{name}.amplitudes", list(row), len(table.modes))
         for mode in table.modes:
             _check_length(f"A mode in phases.{name}.modes", mode, dim)
         pairs = wave_pairs(np.transpose(table.modes))
-        if len(pairs - {(0,) * dim}) < len(table.modes) or 0 in (table.amplitudes or []):
+        if len(pairs - {(0,) * dim}) < len(table.modes) or not np.any(rows, axis=0).all():
             raise InputError(
                 f"phases.{name}.modes must list each pair of waves once, with no zero mode and no "
                 "zero amplitude. Negatives are implied."
@@ -179,7 +188,11 @@ def checked(case: Case) -> Case:
     sides: dict[str, list[Any]] = {"L": domain.L, "N": domain.N}
     lengths = {key: values * dim if len(values) == 1 else values for key, values in sides.items()}
     budget = search.max_iterations or (10_000 if search.stepper == "quasi-newton" else 300_000)
-    model = case.model.model_copy(update={**case.model.kind.defaults, **case.model.parameters()})
+    model = case.model.model_copy(
+        update={
+            k: v for k, v in case.model.kind.defaults.items() if k not in case.model.parameters()
+        }
+    )
     search = search.model_copy(update={"max_iterations": budget})
     return case.model_copy(
         update={"model": model, "domain": domain.model_copy(update=lengths), "search": search}
@@ -188,8 +201,20 @@ def checked(case: Case) -> Case:
 
 def check_fields(case: Case, theory: Theory) -> None:
     """The keys that have an entry for each field."""
-    for name in ("mobility", "dynamics"):
-        _check_length(f"rate.{name}", getattr(case.rate, name), 1, len(theory.fields))
+    count, lists = len(theory.fields), {f"phases.{n}.mean": t.mean for n, t in case.phases.items()}
+    lists |= {"rate.mobility": case.rate.mobility, "rate.dynamics": case.rate.dynamics}
+    for name, values in (
+        lists | {"model.ensemble": case.model.ensemble, "model.mu": case.model.mu}
+    ).items():
+        _check_length(name, values if isinstance(values, list) else None, 1, count)
+    for name, table in case.phases.items():
+        if table.amplitudes and (np.ndim(table.amplitudes) > 1 or len(table.modes or []) == 1):
+            _check_length(
+                f"phases.{name}.amplitudes",
+                table.amplitudes,
+                count,
+                *[1] * (np.ndim(table.amplitudes) == 1),
+            )
 
 
 def check_wavenumber(case: Case, theory: Theory) -> None:

@@ -11,7 +11,7 @@ from pydantic import ValidationError
 
 from npss_mpi.case import text
 from npss_mpi.case.building import build_box, build_model
-from npss_mpi.case.checks import check_resolution, checked, suggestion
+from npss_mpi.case.checks import check_fields, check_resolution, checked, suggestion
 from npss_mpi.case.schema import TABLES, Case, keys_of, split_file
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.errors import InputError
@@ -24,6 +24,7 @@ FILE_KEYS = (
     ("potential", "quadratic"),
     ("search", "start"),
 )
+PARAMETERS = ("model", "parameters")
 
 
 def builtin_cases() -> dict[str, str]:
@@ -35,6 +36,8 @@ def builtin_cases() -> dict[str, str]:
 def canonical(path: tuple[str, ...], name: object) -> str:
     """The proper spelling of the key `name` of the table at `path`."""
     word = str(name).strip().lower()
+    if path == PARAMETERS:
+        return str(name).strip()
     if path == ("phases",):
         if not re.fullmatch(r"[a-z][a-z0-9_-]{0,39}", word):
             raise InputError(
@@ -60,7 +63,7 @@ def _normalised(table: object, path: tuple[str, ...] = ()) -> dict[str, Any]:
         key = canonical(path, name)
         if key in result:
             raise InputError(f"{'.'.join((*path, key))} is given twice. Keep one.")
-        nested = path in ((), ("phases",))
+        nested = path in ((), ("phases",)) or ((*path, key) == PARAMETERS and value is not None)
         result[key] = _normalised(value, (*path, key)) if nested else value
     return {key: value for key, value in result.items() if value is not None}
 
@@ -72,7 +75,7 @@ def key_path(name: str) -> tuple[tuple[str, ...], int | None]:
     path: tuple[str, ...] = ()
     for part in parts[:3]:
         path = (*path, canonical(path, part))
-    if len(parts) != (3 if path[0] == "phases" else 2):
+    if len(parts) != (3 if path[0] == "phases" or (path[:2] == PARAMETERS and parts[2:]) else 2):
         raise InputError(f"{name[:80]!r} names no key. Write TABLE.KEY, as in model.tau.")
     return path, entry
 
@@ -86,7 +89,7 @@ def _override(tables: dict[str, Any], name: str, value: Any) -> None:
         if not isinstance(old, list) or entry >= len(old):
             raise InputError(f"{'.'.join(path)} has no entry {entry}. Entries count from 0.")
         value = [*old[:entry], value, *old[entry + 1 :]]
-    tables[path[-1]] = value
+    tables[path[-1]] = dict(value) if isinstance(value, Mapping) else value
     if value is None:
         del tables[path[-1]]
 
@@ -132,6 +135,17 @@ def _source_tables(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
     return text.read_tables(Path(name)), Path(name).parent
 
 
+def _require_used(model: dict[str, Any], known: list[str]) -> None:
+    """A misspelt setting would add a parameter, and change nothing."""
+    words = set(re.findall(r"\w+", str([model.get("symbol"), model.get("local")])))
+    named = model.get("parameters")
+    for name in named if known and isinstance(named, Mapping) else ():
+        if name not in known and name not in words:
+            raise InputError(
+                f"model.parameters.{name[:80]} is in no formula. {suggestion(name, known)}"
+            )
+
+
 def _last_stage(tables: dict[str, Any]) -> str:
     return "rate" if "kT" in tables.get("rate", {}) else "path"
 
@@ -145,12 +159,14 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     raw, folder = _source_tables(source)
     tables = _normalised(raw)
     _anchor(tables, folder)
+    known = [*tables.get("model", {}).get("parameters", {})]
     # A run that went as far as it could still does, if the settings add a rate or take it away.
     if (run := tables.setdefault("run", {})).get("until") == _last_stage(tables):
         del run["until"]
     for name, value in (settings or {}).items():
         _override(tables, name, value)
     run.setdefault("until", _last_stage(tables))
+    _require_used(tables.get("model", {}), known)
     _anchor(tables, Path())
     try:
         case = checked(Case.model_validate(tables))
@@ -160,7 +176,8 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         build_box(case.domain)
     if case.model.is_scripted:
         return case
-    model = build_model(case.model)
+    model = build_model(case)
+    check_fields(case, model)
     if not case.infinite:
         check_resolution(case, model)
     return with_thresholds(case, model)

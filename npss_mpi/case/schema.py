@@ -1,8 +1,9 @@
 """Every key of a case, with its type, range, default and meaning."""
 
+from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from npss_mpi.case.expression import duration, number, whole
 from npss_mpi.physics.catalogue import KINDS, Kind
@@ -45,6 +46,33 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _each(convert: Callable[[Any], Any], value: Any) -> Any:
+    """A value, or a list of them. A list of one is that value."""
+    values = [convert(entry) for entry in _listed(value)]
+    return values[0] if len(values) == 1 else values
+
+
+def _ensemble(value: Any) -> Any:
+    if _word(value) not in ("closed", "open"):
+        raise ValueError("must be 'closed' or 'open'")
+    return _word(value)
+
+
+def _ensembles(value: Any) -> Any:
+    return _each(_ensemble, value)
+
+
+def _numbers(value: Any) -> Any:
+    return _each(number, value)
+
+
+def _texts(value: Any, depth: int = 0) -> Any:
+    """A formula, or rows of them. A number is a formula too."""
+    if isinstance(value, list | tuple) and depth < 2:
+        return [_texts(entry, depth + 1) for entry in value]
+    return value if isinstance(value, str) else repr(number(value))
+
+
 Word = BeforeValidator(_word)
 Listed = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(number)]
@@ -65,8 +93,11 @@ class Table(BaseModel):
 
 
 class ModelTable(Table):
-    name: Annotated[Literal["lb", "lp", "pfc", "ok", "polynomial", "python"], Word] = key(
-        ..., '"lb", "lp", "pfc", "ok", "polynomial", or "python" for a Model passed to run()'
+    name: Annotated[Literal["lb", "lp", "pfc", "ok", "polynomial", "formula", "python"], Word] = (
+        key(
+            ...,
+            '"lb", "lp", "pfc", "ok", "polynomial", "formula", or "python" for a script\'s Model',
+        )
     )
     tau: Number | None = key(None, "lb: the reduced temperature")
     gamma: Number | None = key(None, "lb: the cubic coefficient")
@@ -77,13 +108,36 @@ class ModelTable(Table):
     r: Number | None = key(None, "pfc: the reduced temperature")
     sigma: Positive | None = key(None, "ok: the strength of the long-range term")
     mean: Number | None = key(None, "pfc, ok: the mean of phi, which is mean + u")
-    symbol: Numbers | None = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...")
-    local: Numbers | None = key(None, "polynomial: f = local[0] + local[1] u + ...")
+    fields: Annotated[list[str], Listed] | None = key(None, 'formula: their names; default ["u"]')
+    symbol: Any = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...; formula: D as text")
+    local: Any = key(None, "polynomial: f = local[0] + local[1] u + ...; formula: f as text")
+    named: dict[str, Number] | None = key(None, "formula: a table of numbers", alias="parameters")
     wavenumber: Positive | None = key(None, "|k| of the phases; default where D is least")
-    ensemble: Annotated[Literal["closed", "open"], Word] = key(
-        "closed", '"closed" holds the mean of u at zero; "open" leaves it free'
+    ensemble: Annotated[Any, BeforeValidator(_ensembles)] = key(
+        "closed", '"closed" holds the mean of u at zero; "open" leaves it free; or one per field'
     )
-    mu: Number | None = key(None, "open: the chemical potential; default the parent's own")
+    mu: Annotated[Any, BeforeValidator(_numbers)] = key(
+        None, "open: the chemical potential, or one per field; default the parent's own"
+    )
+
+    @field_validator("symbol", "local")
+    @classmethod
+    def _texts_or_numbers(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.data.get("name") != "formula":
+            return [number(entry) for entry in _listed(value)]
+        if info.field_name == "local" and not isinstance(value, str):
+            raise ValueError("must be one formula, in quotes")
+        return _texts(value)
+
+    @property
+    def closed(self) -> list[bool]:
+        """Whether the mean is held: one entry for all fields, or one for each."""
+        return [word == "closed" for word in _listed(self.ensemble)]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether any mean is free."""
+        return not all(self.closed)
 
     @property
     def kind(self) -> Kind:
@@ -96,7 +150,9 @@ class ModelTable(Table):
 
     def parameters(self) -> dict[str, Any]:
         """The keys that make up the free energy."""
-        return self.model_dump(exclude={"name", "wavenumber", "ensemble", "mu"}, exclude_none=True)
+        return self.model_dump(
+            exclude={"name", "wavenumber", "ensemble", "mu"}, exclude_none=True, by_alias=True
+        )
 
 
 class Domain(Table):
@@ -142,7 +198,10 @@ class PhaseTable(Table):
     modes: list[list[Annotated[Whole, Field(ge=-1000, le=1000)]]] | None = key(
         None, "the waves' indices in that cell; negatives are implied", min_length=1, max_length=200
     )
-    amplitudes: Numbers | None = key(None, "one per mode, with signs; default equal")
+    amplitudes: Annotated[list[Annotated[Any, BeforeValidator(_numbers)]], Listed] | None = key(
+        None, "one per mode, with signs, or a row of them for each field; default equal"
+    )
+    mean: Numbers | None = key(None, "where each field's mean starts, if it is free")
     sites: list[Numbers] | None = key(
         None, "instead of modes: spheres, in fractions of the cell", min_length=1, max_length=2000
     )

@@ -114,7 +114,7 @@ def _dry_run(case: Case, ranks: int) -> None:
         case = first_box(case, ranks)
         sides = " x ".join(f"{side:.6g}" for side in case.domain.L)
         print(f"first box        L = {sides}; larger ones follow")
-    needs = estimate(case, ranks)
+    needs = estimate(case, ranks, len(case.model.fields or ["u"]))
     layout = "slabs" if len(needs.process_grid) == 1 else "pencils"
     print(f"grid             {' x '.join(map(str, case.domain.N))}")
     print(f"ranks            {ranks}")

@@ -6,7 +6,7 @@ from typing import Any
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.lbfgs import ENERGY_NOISE, TERM_NOISE
@@ -33,7 +33,13 @@ def _doubts(system: System, summary: dict[str, Any], path: Path) -> Iterator[str
     claims |= {"/product/u": product["energy"]} if product else {}
     kept: dict[str, Array] = {}
     for name, energy in claims.items():
-        x = read_field(str(path), name, space)
+        x = read_state(str(path), name, system)
+        if not system.is_defined(x):
+            raise Failure(
+                "outside_domain",
+                f"The field of {name} reaches the edge of where model.local is defined, as where "
+                "the argument of a logarithm vanishes. Use a finer grid, or a weaker segregation.",
+            )
         if not has_energy(system, x, energy, barrier):
             yield f"{name} has the energy {system.value(x):.12g}, and not {energy:.12g}"
         kept |= {name: x} if name.endswith("/u") else {}
@@ -50,7 +56,8 @@ def _doubts(system: System, summary: dict[str, Any], path: Path) -> Iterator[str
 
 def audit(system: System, summary: dict[str, Any], folder: Path) -> None:
     """Raise a `Failure` unless they agree."""
-    if doubts := list(_doubts(system.at_mu(summary["parent"]["mu"]), summary, folder / STATES)):
+    system = system.at_mu(system.theory.own_mu(summary["parent"]["mu"]))
+    if doubts := list(_doubts(system, summary, folder / STATES)):
         raise Failure(
             "inconsistent",
             f"The results contradict their own fields: {'; '.join(doubts)}. Do not use them. If "

@@ -14,7 +14,7 @@ from npss_mpi.case.loading import FILE_KEYS
 from npss_mpi.case.schema import SCALED, TABLES, Case, split_file
 from npss_mpi.case.thresholds import DEFAULTS
 from npss_mpi.errors import Changed
-from npss_mpi.io.given_fields import read_field, read_values
+from npss_mpi.io.given_fields import read_field, read_state, read_values
 from npss_mpi.physics.theory import Theory
 from npss_mpi.stages.problem import Problem
 
@@ -63,8 +63,8 @@ def digests_of(problem: Problem) -> Digests:
         if space.comm.decide(partial(os.path.exists, file[0])):
             is_potential = key.startswith("potential.")
             own = space.scalar if is_potential else space
-            x = read_field(*file, own)
-            x = own.with_mean(x, 0.0) if problem.energy.is_closed else x
+            x = read_field(*file, own) if is_potential else read_state(*file, problem.energy)
+            x = own.with_mean(x, 0.0) if problem.energy.reservoir is None else x
             found[key] = [own.norm(x), *(own.dot(x, own.random(n)) for n in range(3))]
             if is_potential:  # whose mean counts in a closed box too
                 total = space.comm.sum(read_values(*file, space).sum())

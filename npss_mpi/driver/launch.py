@@ -8,7 +8,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from npss_mpi.bulk.cells import Cells
-from npss_mpi.case.building import build_box, build_model, known_phases
+from npss_mpi.bulk.orienting import phases_of
+from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.checks import check_fields, check_resolution, check_wavenumber
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds, with_thresholds
@@ -30,7 +31,7 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     """The case's energy on its grid, once the launch has passed its checks."""
     if case.infinite:
         raise InputError("This command needs a box. Give domain.L and domain.N.")
-    theory = build_model(case.model, own)
+    theory = build_model(case, own)
     case = with_thresholds(case, theory)
     check_fields(case, theory)
     check_wavenumber(case, theory)
@@ -38,12 +39,10 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     preflight.check_launch(case, comm, len(theory.fields))
     box, grid, exchange = build_box(case.domain), case.run.process_grid, case.run.exchange
     space = Space(box, comm, fields=theory.fields, grid=grid, exchange=exchange)
-    spaces, phases = Spaces(space, exchange), known_phases(case, theory)
+    spaces, phases = Spaces(space, exchange), phases_of(case, theory, comm)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
         preflight.check_transform(space.scalar)
-        system = with_potential(
-            case, theory.system(space).conserving(case.model.ensemble != "open")
-        )
+        system = with_potential(case, theory.system(space).conserving(case.model.closed))
         cells, error = Cells(system.theory, comm, alone=True), aliasing(case.potential, system)
         yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error)
 

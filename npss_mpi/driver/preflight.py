@@ -10,10 +10,11 @@ import numpy as np
 from npss_mpi.case.checks import named_states
 from npss_mpi.case.schema import STAGES, Case, split_file
 from npss_mpi.errors import InputError
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import open_states
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
+from npss_mpi.physics.system import System
 from npss_mpi.search.strings import VECTORS
 from npss_mpi.spectral.engines import fftw
 from npss_mpi.spectral.process_grid import choose_grid, largest_share
@@ -111,12 +112,13 @@ def check_transform(space: Space) -> None:
         )
 
 
-def check_files(case: Case, space: Space) -> None:
-    """The files that the case names must hold fields for this space."""
+def check_files(case: Case, system: System) -> None:
+    """The files that the case names must hold fields for this system."""
+    space = system.space
     for key, name in named_states(case):
         if file := split_file(name):
             try:
-                read_field(*file, space)
+                read_state(*file, system)
             except InputError as error:
                 raise InputError(f"{key}: {error}") from None
 

@@ -4,10 +4,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from npss_mpi.arrays import per_field
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import collective
 from npss_mpi.parallel.meter import peak_memory
+from npss_mpi.physics.theory import Theory
 from npss_mpi.search.droplets import Window
 from npss_mpi.search.progress import Progress
 from npss_mpi.solvers.certificate import Eigenvalues
@@ -48,7 +52,7 @@ def describe_spectrum(found: Eigenvalues) -> Section:
     }
 
 
-def _parent(state: RunState) -> Section | None:
+def _parent(state: RunState, theory: Theory) -> Section | None:
     if (parent := state.parent) is None:
         return None
     values, work = state.setting and state.setting.phases.null_values, state.work_of(StabilityWork)
@@ -56,16 +60,20 @@ def _parent(state: RunState) -> Section | None:
         energy=parent.energy,
         residual=parent.residual,
         phase=parent.phase,
-        mu=parent.mu,
+        mu=theory.users_mu(parent.mu),
         nullity=None if values is None else len(values),
         zero_modes=values,
         lowest_eigenvalue=work and work.lowest,
     )
 
 
-def _target(state: RunState) -> Section | None:
-    target = state.setting and state.setting.target
-    return target and {key: value for key, value in asdict(target).items() if key != "refusal"}
+def _target(state: RunState, theory: Theory) -> Section | None:
+    if (target := state.setting and state.setting.target) is None:
+        return None
+    mean = None if target.mean is None else per_field(theory.mixing @ np.atleast_1d(target.mean))
+    return {key: value for key, value in asdict(target).items() if key != "refusal"} | {
+        "mean": mean
+    }
 
 
 def _saddle(state: RunState) -> Section | None:
@@ -168,8 +176,8 @@ def summarise(
     grid = state.setting and state.setting.grid
     coarse = problem.spaces.get(grid) if grid else space
     sections = _present(
-        parent=_parent(state),
-        target=_target(state),
+        parent=_parent(state, problem.energy.theory),
+        target=_target(state, problem.energy.theory),
         saddle=_saddle(state),
         pathway=_pathway(state, space.box.volume),
         product=_product(state),

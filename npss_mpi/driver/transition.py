@@ -160,7 +160,15 @@ class Transition:
         monitor.say(_greeting(case, self._space, self._folder))
         for key, file in named_files(case).items():
             if key in self._read:
-                monitor.say(comm.decide(partial(describe_reading, *file, self._space)))
+                monitor.say(
+                    comm.decide(
+                        partial(
+                            describe_reading,
+                            *file,
+                            self._space.scalar if key.startswith("potential.") else self._space,
+                        )
+                    )
+                )
         if case.rate.kT is None and case.rate != RateTable():
             monitor.say("Warning: [rate] has no kT, so no rate is computed.")
         try:
@@ -212,6 +220,6 @@ def _greeting(case: Case, space: Space, folder: Path) -> str:
 def run_single(case: Case, job: Job) -> files.Summary:
     with open_problem(case, job.comm, job.own) as problem:
         if job.fresh or not job.comm.decide(lambda: os.path.exists(job.folder / STATES)):
-            preflight.check_files(case, problem.energy.space)
+            preflight.check_files(case, problem.energy)
         with job.claimed():
             return Transition(problem, job).run()

@@ -1,8 +1,8 @@
 """A user's field as a vector of the run's grid, from any file that holds one."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from npss_mpi.errors import InputError, closing_in_step
 from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
 from npss_mpi.io.reader import transfers
 from npss_mpi.io.states import DEFAULT_DATASET, datasets_of, open_dataset
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.resample import Resampler
@@ -99,10 +100,16 @@ def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
 
 def describe_reading(path: str, dataset: str, space: Space) -> str:
     """A line for the log: what is read, and what it is resampled to."""
-    with open_field(path, dataset) as source:
+    names = datasets_in(path, dataset, space.fields)
+    with open_field(path, names[0] or "") as source:
         parts = [f"{in_words(source.shape)} values", source.note]
     if source.shape != space.box.shape:
         parts.append(f"resampled to {in_words(space.box.shape)}")
+    parts += [
+        f"{f} is not there and starts at zero"
+        for f, n in zip(space.fields, names, strict=True)
+        if n is None
+    ]
     return f"Read {path}{dataset and ':'}{dataset}: {', '.join(filter(None, parts))}"
 
 
@@ -126,10 +133,7 @@ def read_values(path: str, dataset: str, space: Space) -> Array:
 
 
 def read_field(path: str, dataset: str, space: Space) -> Array:
-    """The state as a vector of `space`, resampled if its grid differs."""
-    if space.fields[1:]:
-        names = datasets_of(dataset or DEFAULT_DATASET, space.fields)
-        return np.concatenate([read_field(path, name, space.scalar) for name in names])
+    """One field as a vector of `space`, resampled if its grid differs."""
     shape, own = space.comm.decide(lambda: field_shape(path, dataset, space)), space
     with ExitStack() as opened:
         if shape != space.box.shape:
@@ -139,3 +143,32 @@ def read_field(path: str, dataset: str, space: Space) -> Array:
             opened.enter_context(closing_in_step(own))
         vector = own.from_grid(read_values(path, dataset, own))
         return vector if own is space else Resampler(space, own).down(vector)
+
+
+def datasets_in(path: str, dataset: str, fields: Sequence[str]) -> list[str | None]:
+    """Where each field of a state is; None for one that the file does not hold.
+
+    In a file of the user's own, they are the arrays or columns of the fields' names.
+    """
+
+    def is_there(name: str) -> bool:
+        with suppress(InputError), open_field(path, name):
+            return not path.lower().endswith(".npy")
+        return False
+
+    if not fields[1:]:
+        return [dataset]
+    stored = datasets_of(dataset or DEFAULT_DATASET, fields)
+    first = dataset or (fields[0] if is_there(fields[0]) else "")
+    others = zip(stored[1:], fields[1:], strict=True)
+    return [first, *(next(filter(is_there, names), None) for names in others)]
+
+
+def read_state(path: str, dataset: str, system: System) -> Array:
+    """All fields of a state, in those that the package works in. One that is missing is zero."""
+    space = system.space
+    names = space.comm.decide(lambda: datasets_in(path, dataset, space.fields))
+    parts = [
+        space.scalar.zeros() if n is None else read_field(path, n, space.scalar) for n in names
+    ]
+    return np.linalg.solve(system.theory.mixing, parts).ravel() if parts[1:] else parts[0]

@@ -73,7 +73,10 @@ def export(folder: Path, out: Path) -> list[Path]:
         if "edges" not in file.attrs:
             raise InputError(f"{folder / STATES} was not written by npss run.")
         names, edges = field_names(file), file.attrs["edges"]
-        frames = [file[name] for name in names if name.startswith("/path/")]
+        frames: dict[str, list[Any]] = {}
+        for name in (name for name in names if "/path/frames/" in name):
+            field = name.split("/")[2] if name.startswith("/fields/") else "u"
+            frames.setdefault(field, []).append(file[name])
         states = {
             name.removesuffix("/u").strip("/").replace("/", "_"): [file[name]]
             for name in names
@@ -82,7 +85,7 @@ def export(folder: Path, out: Path) -> list[Path]:
         written = [out / "states.vtkhdf", out / "path.vtkhdf"][: 1 + bool(frames)]
         _write(written[0], edges, states, None)
         if frames:
-            _write(written[1], edges, {"u": frames}, file["/path/frame_arc_length"][()])
+            _write(written[1], edges, frames, file["/path/frame_arc_length"][()])
         return written
 
 

@@ -44,7 +44,11 @@ def fields_of(
         )
 
     names = datasets_of(name, space.fields)
-    links = {_own_name(name, space.fields[0]): name} if names[1:] else {}
+    links = (
+        {_own_name(name, space.fields[0]): name}
+        if names[1:] and name.endswith(("/u", "/mode"))
+        else {}
+    )
     return {n: Field.on(space, partial(values, i)) for i, n in enumerate(names)}, links
 
 

@@ -1,15 +1,19 @@
 """The models that a case can name. Nothing else knows one from another."""
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
 from npss_mpi.errors import InputError
+from npss_mpi.physics.conditioning import conditioned, require_bounded
 from npss_mpi.physics.consistency import check_model
+from npss_mpi.physics.formula_model import formula_model
 from npss_mpi.physics.model import Model
 from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.theory import Theory
@@ -55,23 +59,6 @@ def ohta_kawasaki(epsilon: float, sigma: float, mean: float) -> Model:
     )
 
 
-def _wavenumber(symbol: Polynomial, local: Polynomial) -> float:
-    """Where D is least. If that is at k = 0, the inverse correlation length of the uniform state
-    nearest to u = 0, or else of u = 0 itself."""
-    squares = symbol.derivative().roots()
-    if (squares > 0).any():
-        heights = symbol(squares := squares[squares > 0])
-        sizes = np.abs(symbol.coefficients * squares[0] ** np.arange(len(symbol.coefficients)))
-        return float(np.sqrt(squares[np.argmax(heights <= heights.min() + 1e-9 * sizes.max())]))
-    uniform = Polynomial(polynomial.polyadd(local.coefficients, [0, 0, symbol.coefficients[0] / 2]))
-    states, bend = uniform.derivative().roots(), uniform.derivative().derivative()
-    nearest = min(states[bend(states) > 0], key=abs, default=0.0)
-    rise = Polynomial([-abs(float(bend(np.array(nearest)))), *symbol.coefficients[1:]])
-    if not (square := rise.roots().max(initial=0.0)) > 0:
-        raise InputError("model.symbol has no minimum at k > 0. Give model.wavenumber.")
-    return float(np.sqrt(square))
-
-
 def _polynomial_model(keys: Mapping[str, Any]) -> Model:
     symbol, local = (np.trim_zeros(keys[name], "b") for name in ("symbol", "local"))
     bounded = len(local) % 2 == 1 and local[-1] > 0
@@ -83,8 +70,19 @@ def _polynomial_model(keys: Mapping[str, Any]) -> Model:
         )
     if len(symbol) < 2 or symbol[-1] < 0:
         raise InputError("model.symbol must end in a positive coefficient of k^2, k^4, ...")
-    wavenumber = keys["wavenumber"] or _wavenumber(Polynomial(symbol), Polynomial(local))
-    return Model.from_polynomial(Polynomial(symbol), local, wavenumber)
+    return Model.from_polynomial(symbol, local, keys["wavenumber"])
+
+
+@lru_cache(64)
+def _formula(keys: str) -> Model:
+    """From JSON, by which it is remembered: a case is loaded many times."""
+    given = json.loads(keys)
+    closed = np.atleast_1d(given["ensemble"]) == "closed"
+    model = conditioned(formula_model(given), given["dim"], closed.tolist(), given["wavenumber"])
+    # Between two uniform phases it may be unbounded far from both, as phase-field models are.
+    if closed.any() or model.forms_patterns or not model.uniform_states(model.mu_at_zero)[1:]:
+        require_bounded(model, given["dim"])
+    return model
 
 
 @dataclass(frozen=True)
@@ -92,6 +90,7 @@ class Kind:
     build: Callable[[Mapping[str, Any]], Model] | None  # from [model]'s keys; None for a script's
     needed: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)  # of its other keys
+    optional: tuple[str, ...] = ()  # those with no default to fill in
     #: The key that a term s u²/2 changes, and by how much for each unit of s.
     temperature: tuple[str, float] | None = None
     #: The usual phases of its own, beside those of every model.
@@ -124,6 +123,12 @@ KINDS = {
         ("epsilon", "sigma", "mean"),
     ),
     "polynomial": Kind(_polynomial_model, ("symbol", "local"), temperature=("local.2", 0.5)),
+    "formula": Kind(
+        lambda keys: _formula(json.dumps(keys)),
+        ("symbol", "local"),
+        optional=("fields", "parameters"),
+        phases=("square",),
+    ),
     "python": Kind(None),
 }
 
@@ -140,7 +145,7 @@ def _without_large_constant(model: Model) -> Model:
 
 
 def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
-    """That of a case's [model]. `own` is a script's."""
+    """That of a case's [model], whose keys have its `dim` beside them. `own` is a script's."""
     kind = KINDS[keys["name"]]
     keys = {**keys, **{key: value for key, value in kind.defaults.items() if keys[key] is None}}
     if (build := kind.build) and own is not None:
@@ -151,7 +156,11 @@ def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
         raise InputError('model.name = "python" needs a script, as npss_mpi.run(case, model=...).')
     if not isinstance(theory, Model):
         return theory
-    model = replace(theory, wavenumber=keys["wavenumber"] or theory.wavenumber)
+    model = theory
+    if keys["wavenumber"] not in (None, model.wavenumber):
+        model = replace(model, wavenumber=keys["wavenumber"])
     if own is not None:
         check_model(model)
+        closed = np.atleast_1d(keys["ensemble"]) == "closed"
+        model = conditioned(model, keys["dim"], closed.tolist(), model.wavenumber)
     return _without_large_constant(model)

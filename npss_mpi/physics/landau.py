@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, stack
 from npss_mpi.physics import bloch, bloch_blocks, bloch_bound, phonons
 from npss_mpi.physics.energy import Operator
+from npss_mpi.physics.mode_matrices import diagonal_matrices, matrix_function
 from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.preconditioner import FourierPreconditioner
 from npss_mpi.physics.short_waves import Moments, ShortWaves, short_waves
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 #: What varies, or is there throughout, by under this share of a potential's size is negligible.
 NEGLIGIBLE = 1e-12
+#: The grid points of each rank that a rough energy is taken from.
+SAMPLE = 2000
 
 
 def _background(values: Array, space: Space) -> float:
@@ -37,6 +40,25 @@ def _background(values: Array, space: Space) -> float:
     return background
 
 
+def _symbol_on(space: Space, model: "Model") -> Array:
+    """A factor for each entry of a vector; or mode matrices, if it couples the fields."""
+    count = len(space.fields)
+    with np.errstate(all="ignore"):
+        symbol = (
+            space.directional(model.directional)
+            if model.directional
+            else space.multiplier(model.symbol)
+        )
+        symbol = symbol.reshape(count, count, -1)
+        if space.holds_origin:
+            finite = np.outer(*[np.logical_not(model.poles)] * 2)
+            symbol[..., :2] = np.where(finite, model.symbol(np.zeros(1)).reshape(count, count), 0)[
+                ..., None
+            ]
+    coupled = count > 1 and not space.comm.all(not symbol[~np.eye(count, dtype=bool)].any())
+    return symbol if coupled else np.einsum("aak->ak", symbol).ravel()
+
+
 class Landau(System):
     """The sum of a model's terms. Of ½ u D u + f(u), the gradient is D û + F f′(u), and the Hessian
     D + F f″(u) F⁻¹. The short cuts that rest on that form are taken only if there is no other.
@@ -48,11 +70,10 @@ class Landau(System):
         super().__init__(model, space)
         self._potential: Potential | None = None
         self._several = bool(space.fields[1:])
-        self._is_plain = not (self._several or model.terms)
-        with np.errstate(all="ignore"):
-            self._symbol = space.multiplier(model.symbol)
-        if space.holds_origin and model.has_pole:
-            self._symbol[..., :2] = 0.0
+        self._is_plain = model.is_isotropic and not (self._several or model.terms)
+        self._symbol = _symbol_on(space, model)
+        self._weights = model.mixing[0]  # of the user's first field, which a potential acts on
+        self._stiffness: list[Array] = []  # the mode matrices, once they are asked for
 
     def on(self, space: Space) -> System:
         shared = {key: vars(self)[key] for key in ("mu", "_conserved", "_potential")}
@@ -73,12 +94,15 @@ class Landau(System):
     def bulk(self) -> System:
         return self._with(features=None, _potential=None)
 
+    def _first(self, u: Array) -> Array:
+        return np.tensordot(self._weights, u, 1) if self._several else u
+
     def evaluate(self, x: Array, gradient: Array) -> float:
         space, model, potential, sums = self.space, self.theory, self._potential, []
 
         def local(u: Array, rows: slice) -> None:
             if potential:
-                force = potential.force(first := space.by_field(u)[0], rows)
+                force = potential.force(first := self._first(u), rows)
                 sums.append(potential.total(first, rows))
             if isinstance(model.f, Polynomial) and len(model.f.coefficients) == 5:
                 sums.append(model.f.sum_and_slope(u))
@@ -86,7 +110,7 @@ class Landau(System):
                 sums.append(model.f(u).sum())
                 u[...] = model.df(u)
             if potential:
-                first += force
+                u += np.multiply.outer(self._weights, force) if self._several else force
 
         share = (
             space.apply(x, local, gradient, self._symbol) / 2 + math.fsum(sums) / space.box.points
@@ -99,14 +123,14 @@ class Landau(System):
         return share
 
     def _local_sum(self, u: Array, rows: slice) -> float:
-        extra = self._potential.total(self.space.by_field(u)[0], rows) if self._potential else 0
+        extra = self._potential.total(self._first(u), rows) if self._potential else 0
         return float(self.theory.f(u).sum() + extra)
 
     def _local_curvature(self, u: Array, rows: slice) -> Array:
         values = self.theory.d2f(u)
         if self._potential:
-            values = np.array(values, float)
-            values[(0, 0) if self._several else ...] += self._potential.quadratic[rows]
+            pairs = np.outer(self._weights, self._weights) if self._several else 1.0
+            values = values + np.multiply.outer(pairs, self._potential.quadratic[rows])
         return values
 
     def value(self, x: Array) -> float:
@@ -147,16 +171,20 @@ class Landau(System):
 
     def hessian(self, x: Array) -> Operator:
         space, others = self.space, [term.hessian(self.space, x) for term in self.theory.terms]
-        curvature: Array = np.empty(
-            (*self._symbol.shape[:-1], *extent(space.block)), space.precision
-        )
-        space.read(x, lambda u, rows: np.copyto(curvature[rows], self._local_curvature(u, rows)))
+        pairs = (len(self.mu),) * 2 * self._several
+        curvature: Array = np.empty((*pairs, *extent(space.block)), space.precision)
+        by_rows = np.moveaxis(curvature, len(pairs), 0)
+
+        def fill(u: Array, rows: slice) -> None:
+            by_rows[rows] = np.moveaxis(self._local_curvature(u, rows), len(pairs), 0)
 
         def local(v: Array, rows: slice) -> None:
             if self._several:
-                v[...] = np.einsum("ab...,b...->a...", curvature, v)
+                v[...] = np.einsum("ab...,b...->a...", curvature[:, :, rows], v)
             else:
                 v *= curvature[rows]
+
+        space.read(x, fill)
 
         def apply(vector: Array, out: Array) -> None:
             space.apply(vector, local, out, self._symbol)
@@ -167,14 +195,50 @@ class Landau(System):
         return apply
 
     def _diagonal(self) -> Array:
-        return np.einsum("aak->ak", self._symbol).ravel() if self._several else self._symbol
+        return (
+            self._symbol if self._symbol.ndim == 1 else np.einsum("aak->ak", self._symbol).ravel()
+        )
 
     def stiffness(self) -> Array:
-        excess = self._diagonal() - self.theory.least
+        if self._several:
+            return np.asarray(np.einsum("aak->ak", self.stiffness_matrices()).flatten())
+        excess = self._symbol - self.theory.least
         return np.asarray(np.abs(excess, out=excess))
+
+    def stiffness_matrices(self) -> Array:
+        """Each field has its own f″ at zero, measured from the first one's."""
+        if not self._several:
+            return super().stiffness_matrices()
+        if not self._stiffness:
+            model, symbol = self.theory, self._symbol
+            local = model.at(model.d2f, 0.0)
+            local = local - (local[0, 0] + model.least) * np.eye(len(local))
+            symbol = symbol if symbol.ndim > 1 else diagonal_matrices(self.space.parts(symbol))
+            matrices = matrix_function(lambda d: np.maximum(d, 0), symbol + local[..., None])
+            self._stiffness.append(matrices)
+        return self._stiffness[0]
+
+    def diagonal(self, shift: float) -> FourierPreconditioner:
+        if self._symbol.ndim == 1:
+            return super().diagonal(shift)
+        inverse = np.linalg.inv(self.stiffness_matrices().T + shift * np.eye(len(self.mu))).T.copy()
+        if self.space.holds_origin:  # so that no force moves a mean that is conserved
+            inverse[..., 0] *= np.outer(*[~self._conserved] * 2) | np.eye(len(self.mu), dtype=bool)
+        return FourierPreconditioner(shift, inverse=inverse)
 
     def linear_part(self) -> Array:
         return np.asarray(self._diagonal() + self.theory.first.d2f(np.zeros(1))[0])
+
+    def field_turns(self, x: Array) -> Array:
+        """A chemical potential or a potential may break them, and they keep a conserved mean."""
+        forces = np.vstack([self.mu / self.scales.gradient, self._weights * bool(self._potential)])
+        turns = [turn for turn in self.theory.turns if np.abs(forces @ turn).max() < 1e-9]
+        rows = [(turn @ self.space.parts(x)).ravel() for turn in turns]
+        return self.constrain(stack(rows, x.size).astype(x.dtype))
+
+    def is_defined(self, x: Array) -> bool:
+        margin = self.theory.margin
+        return margin is None or not self.space.average(lambda u, _: np.sum(margin(u) < 0), x)
 
     def mean_curvature(self, x: Array) -> float:
         first = (0, 0) if self._several else ...
@@ -216,7 +280,7 @@ class Landau(System):
     @property
     def degree(self) -> int | None:
         f, degrees = self.theory.f, [term.degree for term in self.theory.terms]
-        degrees += [len(f.coefficients) - 1 if isinstance(f, Polynomial) else None]
+        degrees += [len(f.coefficients) - 1 if isinstance(f, Polynomial) else self.theory.degree]
         return None if None in degrees else max([2, *filter(None, degrees)])
 
     def stretching(self, x: Array) -> Callable[[Array], float]:
@@ -227,14 +291,28 @@ class Landau(System):
         return lambda sizes: float(power @ symbol(np.square(basis / sizes @ indices).sum(axis=0)))
 
     def ray(self, x: Array, amplitudes: Array) -> Array:
-        """Of the first field and its own terms, from a histogram of its values."""
-        space, f = self.space, self.theory.first.f
-        u = self.space.scalar.to_grid(self.space.first(x))
+        """From a histogram of its values; with several fields, from a sample of them."""
+        if self._several:
+            return self._sampled_ray(x, amplitudes)
+        space, f, u = self.space, self.theory.f, self.space.to_grid(x)
         top = float(space.comm.max(np.abs(u).max(initial=0.0)))
         counts, edges = np.histogram(u, 200, (-top, top))
         weights, levels = space.comm.sum(counts) / space.box.points, (edges[1:] + edges[:-1]) / 2
         with np.errstate(all="ignore"):
             local = f(amplitudes[:, None] * (levels - weights @ levels)) @ weights - f(np.zeros(1))
+        return np.asarray(space.dot(x, space.times(self._symbol, x)) * amplitudes**2 / 2 + local)
+
+    def _sampled_ray(self, x: Array, amplitudes: Array) -> Array:
+        space, f = self.space, self.theory.f
+        u = space.to_grid(x).reshape(len(self.mu), -1)
+        u = u[:, np.random.default_rng(0).permutation(u.shape[1])[:SAMPLE]]
+        *sums, count = space.comm.sum([*u.sum(axis=1), u.shape[1]])
+        u = u - np.array(sums)[:, None] / count
+        with np.errstate(all="ignore"):
+            local = np.clip(
+                np.nan_to_num(f(u[:, None] * amplitudes[:, None]), nan=1e200), -1e200, 1e200
+            )
+        local = space.comm.sum(local.sum(axis=1)) / count - self.theory.at(f, 0.0)
         return np.asarray(space.dot(x, space.times(self._symbol, x)) * amplitudes**2 / 2 + local)
 
     def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe:

@@ -9,8 +9,9 @@ from numpy.polynomial import polynomial
 
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.physics import digest, uniform
+from npss_mpi.physics.field_symmetries import generators_of
 from npss_mpi.physics.landau import Landau
-from npss_mpi.physics.polynomial import Polynomial
+from npss_mpi.physics.polynomial import Polynomial, default_wavenumber
 from npss_mpi.physics.scales import Function, Scales, scales_of, symbol_strength
 from npss_mpi.physics.system import System
 from npss_mpi.physics.terms import Term
@@ -40,14 +41,42 @@ class Model(Theory):
     fields: tuple[str, ...] = ("u",)
     terms: tuple[Term, ...] = ()
     left_out: float = 0.0
+    #: D of the wavevector, whose components lie along the first axis, if it is anisotropic.
+    #: `symbol` is then D in its cheapest direction.
+    directional: Function | None = None
+    margin: Function | None = None  # of u: negative where f only continues the user's own
+    degree: int | None = None  # of f, if it is known to be a polynomial
+    to_users: tuple[tuple[float, ...], ...] | None = None  # `mixing`, if that is not the identity
 
     @classmethod
     def from_polynomial(
-        cls, symbol: Function, local: Sequence[float], wavenumber: float = 1.0
+        cls,
+        symbol: Function | Sequence[float],
+        local: Sequence[float],
+        wavenumber: float | None = None,
     ) -> "Model":
-        """The model with f(u) = local[0] + local[1] u + local[2] u² + ..."""
+        """The model with f(u) = local[0] + local[1] u + local[2] u² + ...
+
+        A `symbol` that is a list has the coefficients of 1, k², k⁴, ..., and the wavenumber is then
+        by default where it is least. For a function that default is 1.
+        """
         f = Polynomial(local)
-        return cls(symbol, f, f.derivative(), f.derivative().derivative(), wavenumber)
+        if not callable(symbol):
+            symbol = Polynomial(symbol)
+            wavenumber = wavenumber or default_wavenumber(symbol, f)
+        return cls(symbol, f, f.derivative(), f.derivative().derivative(), wavenumber or 1.0)
+
+    @property
+    def mixing(self) -> Array:
+        return np.array(self.to_users) if self.to_users else np.eye(len(self.fields))
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.directional is None
+
+    @cached_property
+    def turns(self) -> Array:
+        return generators_of(self)
 
     def with_local(self, coefficients: Array) -> "Model":
         f = Polynomial(coefficients)
@@ -80,8 +109,14 @@ class Model(Theory):
         return Landau(self, space)
 
     def symbol_at(self, k: Array) -> Array:
-        """D as mode matrices, for the wavevectors in the columns of `k`."""
-        return self.symbol((k * k).sum(axis=0)).reshape(len(self.fields), len(self.fields), -1)
+        values = self.directional(k) if self.directional else self.symbol((k * k).sum(axis=0))
+        return values.reshape(len(self.fields), len(self.fields), -1)
+
+    def softest(self, k: Array) -> tuple[Array, Array]:
+        values, axes = np.linalg.eigh(self.symbol_at(k).T + self.at(self.d2f, 0.0))
+        fields = axes[..., 0]
+        signs = np.sign(np.take_along_axis(fields, np.abs(fields).argmax(axis=1)[:, None], 1))
+        return values[:, 0], (fields * signs).T
 
     def inverse_length(self, curvature: Array) -> float:
         """That of correlations in a uniform state with this f″; for patterns, the wavenumber."""
@@ -95,9 +130,10 @@ class Model(Theory):
     @cached_property
     def shells(self) -> Array:
         radii = self.wavenumber * np.linspace(0.05, 4, 1581)
-        heights = self.first.symbol(radii**2)
-        dips = (heights[1:-1] <= heights[:-2]) & (heights[1:-1] < heights[2:])
-        return np.append(radii[1:-1][dips], self.wavenumber)
+        count, found = len(self.fields), []
+        for heights in np.einsum("aak->ak", self.symbol(radii**2).reshape(count, count, -1)):
+            found += [*radii[1:-1][(heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])]]
+        return np.append(found, self.wavenumber)
 
     def cheapest_wave(self) -> float:
         radii = self.wavenumber * np.append(0, np.geomspace(1e-4, 1e4, 20_001))
@@ -130,11 +166,13 @@ class Model(Theory):
         return scales_of(self.first.d2f, self.wavenumber, self.least, self._strength)
 
     @cached_property
-    def has_pole(self) -> bool:
+    def poles(self) -> list[bool]:
         """The limit counts too, since users set 1/k² to zero at k = 0."""
+        count = len(self.fields)
         with np.errstate(all="ignore"):
-            rises = self.first.symbol(self.wavenumber**2 * np.array([0, 1e-12])) - self.least
-        return not np.abs(rises).max() < POLE * self._strength
+            rises = self.symbol(self.wavenumber**2 * np.array([0, 1e-12])) - self.least
+        rises = np.einsum("aak->ak", rises.reshape(count, count, 2))
+        return [not np.abs(row).max() < POLE * self._strength for row in rises]
 
     @property
     def is_bounded(self) -> bool:
@@ -148,32 +186,41 @@ class Model(Theory):
         u = np.resize(np.asarray(mean, float), (len(self.fields), 1))
         return np.atleast_1d(function(u if self.fields[1:] else u[0])[..., 0])
 
-    @property
-    def mu_at_zero(self) -> PerField:
-        return per_field(self.at(self.df, 0.0))
+    def uniform_mu(self, mean: PerField) -> PerField:
+        u = np.resize(np.asarray(mean, float), len(self.fields))
+        stiffness = (
+            self.symbol(np.zeros(1)).reshape(len(u), -1)[:, u != 0]
+            if u.any()
+            else np.empty((len(u), 0))
+        )
+        return per_field(self.at(self.df, u) + stiffness @ u[u != 0])
 
     def uniform_states(self, mu: PerField | None) -> list[Uniform]:
-        if mu is None or self.has_pole:
+        free = np.where(
+            self.poles, np.nan, np.resize(np.nan if mu is None else mu, len(self.fields))
+        )
+        if np.isnan(free).all():
             return [Uniform(per_field(np.zeros(len(self.fields))), float(self.at(self.f, 0.0)[0]))]
-        return uniform.minima(self, np.resize(mu, len(self.fields)))
+        return uniform.minima(self, free)
 
     def with_terms(self, linear: float, quadratic: float) -> "Model":
         if isinstance(self.f, Polynomial):
             return self.with_local(
                 polynomial.polyadd(self.f.coefficients, [0, linear, quadratic / 2])
             )
-        first = 0 if self.fields[1:] else slice(None)
+        weights = self.mixing[0] if self.fields[1:] else np.ones(())
 
-        def added(values: Array, place: object, term: Array | float) -> Array:
-            values = np.array(values, float)
-            values[place] += term  # type: ignore[call-overload]
-            return values
+        def first(u: Array) -> Array:
+            return np.tensordot(weights, u, weights.ndim)
 
         return replace(
             self,
-            f=lambda u: self.f(u) + u[first] * (linear + quadratic * u[first] / 2),
-            df=lambda u: added(self.df(u), first, linear + quadratic * u[first]),
-            d2f=lambda u: added(self.d2f(u), (0, 0) if self.fields[1:] else first, quadratic),
+            f=lambda u: self.f(u) + first(u) * (linear + quadratic * first(u) / 2),
+            df=lambda u: self.df(u) + np.multiply.outer(weights, linear + quadratic * first(u)),
+            d2f=lambda u: (
+                self.d2f(u)
+                + np.multiply.outer(np.multiply.outer(weights, weights), quadratic + 0 * first(u))
+            ),
         )
 
     def digest(self, space: Space | None = None) -> list[float]:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from npss_mpi.arrays import Array, add_scaled
+from npss_mpi.errors import InputError
 
 
 class Polynomial:
@@ -50,3 +51,20 @@ class Polynomial:
         """The real ones, ascending."""
         roots = polynomial.polyroots(self.coefficients)
         return np.sort(roots.real[np.abs(roots.imag) <= 1e-9 * np.abs(roots)])
+
+
+def default_wavenumber(symbol: Polynomial, local: Polynomial) -> float:
+    """Where D is least. If that is at k = 0, the inverse correlation length of the uniform state
+    nearest to u = 0, or else of u = 0 itself."""
+    squares = symbol.derivative().roots()
+    if (squares > 0).any():
+        heights = symbol(squares := squares[squares > 0])
+        sizes = np.abs(symbol.coefficients * squares[0] ** np.arange(len(symbol.coefficients)))
+        return float(np.sqrt(squares[np.argmax(heights <= heights.min() + 1e-9 * sizes.max())]))
+    uniform = Polynomial(polynomial.polyadd(local.coefficients, [0, 0, symbol.coefficients[0] / 2]))
+    states, bend = uniform.derivative().roots(), uniform.derivative().derivative()
+    nearest = min(states[bend(states) > 0], key=abs, default=0.0)
+    rise = Polynomial([-abs(float(bend(np.array(nearest)))), *symbol.coefficients[1:]])
+    if not (square := rise.roots().max(initial=0.0)) > 0:
+        raise InputError("model.symbol has no minimum at k > 0. Give model.wavenumber.")
+    return float(np.sqrt(square))

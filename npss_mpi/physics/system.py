@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.arrays import Array, PerField, per_field, stack
 from npss_mpi.physics.energy import Energy
 from npss_mpi.physics.features import Features
 from npss_mpi.physics.mode_matrices import diagonal_matrices
@@ -25,7 +25,9 @@ from npss_mpi.spectral.vectors import principal_axes
 
 #: The preconditioner's shift where no state suggests one, in curvature scales.
 PLAIN_SHIFT = 0.1
-#: Its least shift for relaxing a phase.
+#: A symmetry that changes a state by under this share leaves it as it is.
+STILL = 1e-3
+#: The preconditioner's least shift for relaxing a phase.
 LEAST_SHIFT = 1e-3
 
 #: Makes the preconditioner of a system, on whichever grid that has.
@@ -88,6 +90,10 @@ class System(Energy):
         """The energy of these coefficients, but for a constant, by the sizes of the box's edges."""
         return lambda sizes: self.on(self.space.stretched(sizes)).value(x)
 
+    def is_defined(self, x: Array) -> bool:
+        """Whether this state lies where the energy is the user's own, and not its continuation."""
+        return True
+
     @abstractmethod
     def ray(self, x: Array, amplitudes: Array) -> Array:
         """Roughly, the energy of these multiples of `x`, above that of zero."""
@@ -113,11 +119,16 @@ class System(Energy):
         return other
 
     def at_mu(self, mu: ArrayLike) -> Self:
-        return self._with(mu=np.resize(np.asarray(mu, float), len(self.mu)))
+        """NaN stands for any value, of a field whose mean is conserved."""
+        return self._with(mu=np.nan_to_num(np.resize(np.asarray(mu, float), len(self.mu))))
 
-    def conserving(self, closed: bool) -> Self:
-        """With every mean conserved, or with all free that can be."""
-        return self._with(_conserved=np.full(len(self.mu), closed or self.theory.has_pole))
+    def conserving(self, closed: ArrayLike) -> Self:
+        """With these fields' means conserved, and the others free if they can be."""
+        return self._with(_conserved=np.resize(closed, len(self.mu)) | self.theory.poles)
+
+    def held_as(self, mu: PerField | None) -> Self:
+        """The reverse of `reservoir`."""
+        return self.conserving(mu is None or np.isnan(mu)).at_mu(mu or 0.0)
 
     @property
     def conserved(self) -> list[bool]:
@@ -130,8 +141,11 @@ class System(Energy):
 
     @property
     def reservoir(self) -> PerField | None:
-        """The chemical potential of a phase that fills the box; None if it keeps its mean."""
-        return None if self.is_closed else per_field(self.mu)
+        """The chemical potential of a phase that fills the box; None if it keeps its means, and
+        NaN for each field that does."""
+        return (
+            None if self._conserved.all() else per_field(np.where(self._conserved, np.nan, self.mu))
+        )
 
     def constrain(self, vectors: Array) -> Array:
         if self.space.holds_origin:
@@ -167,22 +181,27 @@ class System(Energy):
     def uniform_curvature(self, x: Array) -> float:
         """The lowest eigenvalue of a uniform state, whose Hessian splits wave by wave."""
         space, count, hessian = self.space, len(self.mu), self.hessian(x)
-        waves, images = space.zeros(count), space.zeros(count)
+        waves, images, turns = space.zeros(count), space.zeros(count), self.generators(x)
         for field, (wave, image) in enumerate(zip(waves, images, strict=True)):
             space.parts(wave)[field, ::2] = 1.0
             space.modes.clear_unused(space.parts(wave)[field])
             hessian(self.constrain(wave), image)
         used = space.parts(waves)[..., ::2].any(axis=(0, 1))
         matrices = space.parts(images)[..., ::2].T[used]
+        if count > 1 and space.holds_origin and used[0]:  # what is conserved, or turns freely
+            flat = np.vstack([np.eye(count)[self._conserved], space.parts(turns)[..., 0]])
+            matrices[0] += self.scales.curvature * flat.T @ flat
         values = np.linalg.eigvalsh(matrices) if count > 1 else matrices
         return -float(space.comm.max(-values.min(initial=np.inf)))
 
     def generators(self, x: Array) -> Array:
-        if not self.space.modulation(x):
-            return self.space.no_vectors()
-        slopes = self.space.derivatives(x)  # along lamellae that is only noise
-        gram = self.space.gram(slopes, slopes)
-        return np.asarray(self.space.comm.decide(lambda: self.shift_axes(gram)) @ slopes)
+        space, rows = self.space, self.space.no_vectors()
+        if space.modulation(x):
+            slopes = space.derivatives(x)  # along lamellae that is only noise
+            gram = space.gram(slopes, slopes)
+            rows = space.comm.decide(lambda: self.shift_axes(gram)) @ slopes
+        turns = [turn for turn in self.field_turns(x) if space.norm(turn) > STILL * space.norm(x)]
+        return space.orthonormal(stack([rows, *turns], space.size), STILL) if turns else rows
 
     def shift_axes(self, gram: Array) -> Array:
         """Weights that make orthonormal translations of a field's derivatives, which have this

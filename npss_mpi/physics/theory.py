@@ -73,24 +73,36 @@ class Theory(ABC):
 
     @property
     @abstractmethod
-    def has_pole(self) -> bool:
-        """Whether long waves cost ever more, which conserves the mean in any ensemble."""
+    def poles(self) -> list[bool]:
+        """For each field, whether long waves cost ever more, which conserves its mean anyhow."""
+
+    @abstractmethod
+    def symbol_at(self, k: Array) -> Array:
+        """The quadratic part's mode matrices, for the wavevectors in the columns of `k`."""
+
+    @abstractmethod
+    def softest(self, k: Array) -> tuple[Array, Array]:
+        """For the wavevectors in columns: the least curvature of such a wave about zero fields,
+        and its unit vector among the fields."""
 
     @property
     @abstractmethod
     def is_bounded(self) -> bool:
         """Whether the energy is known to have a lower bound."""
 
-    @property
     @abstractmethod
+    def uniform_mu(self, mean: PerField) -> PerField:
+        """The chemical potential of the uniform state of this mean."""
+
+    @property
     def mu_at_zero(self) -> PerField:
-        """The chemical potential of the uniform state of zero mean."""
+        return self.uniform_mu(0.0)
 
     @abstractmethod
     def uniform_states(self, mu: PerField | None) -> list[Uniform]:
         """The disordered state, and then the other uniform minima from the lowest on.
 
-        With no `mu`, the one of zero mean.
+        With no `mu`, the one of zero mean. A field whose `mu` is NaN keeps that mean.
         """
 
     @abstractmethod

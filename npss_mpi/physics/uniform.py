@@ -50,24 +50,51 @@ def _dips(line: "Model", mu: float) -> list[float]:
 
 
 def minima(model: "Model", mu: Array) -> list[Uniform]:
-    """The disordered state, and then the others from the lowest on.
+    """The disordered state, and then the others from the lowest on. NaN holds a field at zero.
 
-    With several fields, they are reached from the minima along a few lines through zero.
+    With several fields, they are reached from the minima along some lines through zero.
     """
-    count, scales = len(mu), model.scales
-    stiffness = np.reshape(model.symbol(np.zeros(1)), (count, count))
+    count, scales, free = len(mu), model.scales, ~np.isnan(mu)
+    stiffness, mu = np.reshape(model.symbol(np.zeros(1)), (count, count)), np.nan_to_num(mu)
+    stiffness = np.where(np.outer(free, free), stiffness, 0.0)
 
     def energy(u: Array) -> float:
         return float(u @ (stiffness @ u / 2 - mu) + model.at(model.f, u)[0])
 
     def slope(u: Array) -> Array:
-        return np.asarray(stiffness @ u - mu + model.at(model.df, u))
+        return np.asarray(free * (stiffness @ u - mu + model.at(model.df, u)))
 
+    def curvature(u: Array) -> Array:
+        matrix = stiffness + model.at(model.d2f, u)
+        return np.where(np.outer(free, free), matrix, scales.curvature * np.eye(count))
+
+    def relaxed(u: Array) -> Array | None:
+        options = {"gtol": 1e-13 * scales.gradient, "initial_trust_radius": scales.amplitude / 20}
+        options |= {"max_trust_radius": REACH * scales.amplitude}
+        with np.errstate(all="ignore"):
+            u = optimize.minimize(energy, u, (), "trust-exact", slope, curvature, options=options).x
+            for _ in range(2):  # the energy's round-off stops it short
+                u = u - np.linalg.lstsq(curvature(u), slope(u), 1e-9)[0]
+        return u if np.abs(slope(u)).max() < 1e-8 * scales.gradient else None
+
+    lines = np.eye(count)[free]
+    lines = (
+        np.vstack(
+            [
+                directions(len(lines)),
+                np.random.default_rng(0).normal(size=(4 * (len(lines) - 1), len(lines))),
+            ]
+        )
+        @ lines
+    )
+    starts = [t * e for e in lines for t in _dips(model.along(e), float(mu @ e))]
+    if count > 1 and np.linalg.eigvalsh(curvature(np.zeros(count)))[0] > 0:
+        starts.insert(0, np.zeros(count))
     found: list[Array] = []
-    for e in directions(count):
-        for u in (t * e for t in _dips(model.along(e), float(mu @ e))):
-            if count > 1:
-                u = optimize.minimize(energy, u, jac=slope, tol=1e-12 * scales.gradient).x
-            if all(np.abs(u - known).max() > 1e-6 * scales.amplitude for known in found):
-                found.append(u)
-    return [Uniform(per_field(u), energy(u)) for u in found[:1] + sorted(found[1:], key=energy)]
+    for u in map(relaxed, starts) if count > 1 else starts:
+        if u is not None and all(
+            np.abs(u - known).max() > 1e-6 * scales.amplitude for known in found
+        ):
+            found.append(u)
+    others = sorted(found[1:], key=lambda u: float(f"{energy(u):.10g}"))
+    return [Uniform(per_field(u), energy(u)) for u in found[:1] + others]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.io.given_fields import open_field, read_field
+from npss_mpi.io.given_fields import open_field, read_state
 from npss_mpi.io.states import datasets_of, open_states
 from npss_mpi.multilevel.basin import Basin, Material
 from npss_mpi.multilevel.levels import Levels
@@ -159,9 +159,10 @@ def _read_nucleus(levels: Levels, path: str) -> Nucleus:
 
     def carried(name: str) -> Array:
         if np.allclose(stretch, 1):
-            return levels.down(read_field(path, name, space))
+            return levels.down(read_state(path, name, levels.fine))
         fields = [partial(planes, dataset) for dataset in datasets_of(name, space.fields)]
-        return transplant(fields, shape, stretch, centre, coarse, space.comm.agree)
+        moved = transplant(fields, shape, stretch, centre, coarse, space.comm.agree)
+        return np.linalg.solve(levels.fine.theory.mixing, coarse.parts(moved)).ravel()
 
     saddle, parent, mode = map(carried, ("/saddle/u", "/parent/u", "/saddle/mode"))
     return saddle - parent, mode

@@ -43,9 +43,11 @@ def _phase_shifts(space: Space, x: Array) -> Array:
 def phase_nullspace(energy: System, x: Array, band: float) -> tuple[Array, Array]:
     """The zero modes of a relaxed phase, its translations and phasons, and their eigenvalues."""
     space = energy.space
-    if not space.modulation(x):
-        return space.no_vectors(), np.empty(0)
-    guesses = stack([energy.generators(x), _phase_shifts(space, x)], space.size)
+    guesses = energy.generators(x)
+    if space.modulation(x):
+        guesses = stack([guesses, _phase_shifts(space, x)], space.size)
+    elif not len(guesses):
+        return guesses, np.empty(0)
     return find_nullspace(energy, energy.hessian(x), space.orthonormal(guesses, 0.3), band)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from npss_mpi.arrays import Array, complex_view, pieces
+from npss_mpi.arrays import Array, add_scaled, complex_view, pieces
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral import engines
 from npss_mpi.spectral.box import Box
@@ -145,24 +145,41 @@ class Space(Vectors):
         """Grid values with a leading axis for the fields, even if there is one."""
         return values if self.fields[1:] else values[None]
 
+    def _together(self, vector: Array, visit: Visitor) -> tuple[Visitor, Array]:
+        """What shows `visit` all fields, when it is shown the first; and the others' grid values.
+
+        It keeps any changes to those.
+        """
+        others: Array = np.empty((len(self.fields) - 1, *extent(self.block)), self.precision)
+        for part, field in zip(self.parts(vector)[1:], others, strict=True):
+            self.transform.read(part, lambda piece, rows: np.copyto(field[rows], piece))  # noqa: B023
+
+        def with_others(first: Array, rows: slice) -> None:
+            visit(values := np.concatenate([first[None], others[:, rows]]), rows)
+            first[...], others[:, rows] = values[0], values[1:]
+
+        return with_others, others
+
     def read(self, vector: Array, visit: Visitor) -> None:
-        """Show `visit` the grid values: one field's in pieces, and those of several at once."""
+        """Show `visit` the grid values, in pieces."""
         if self.fields[1:]:
-            visit(self.to_grid(vector), slice(None))
-        else:
-            self.transform.read(vector, visit)
+            visit, _ = self._together(vector, visit)
+        self.transform.read(self.first(vector), visit)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array) -> float:
         """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
         if not self.fields[1:]:
             return self.transform.apply(vector, local, out, symbol)
-        local(values := self.to_grid(vector), slice(None))
-        np.add(self.from_grid(values), stiff := self.times(symbol, vector), out=out)
+        local, others = self._together(vector, local)
+        self.transform.apply(self.first(vector), local, self.first(out), None)
+        for part, field in zip(self.parts(out)[1:], others, strict=True):
+            self.transform.write(lambda piece, rows: np.copyto(piece, field[rows]), part)  # noqa: B023
+        add_scaled(out, 1.0, stiff := self.times(symbol, vector))
         return float(stiff @ vector)
 
     def times(self, symbol: Array, vector: Array) -> Array:
-        """A `multiplier` times a vector; with several fields, a matrix of them."""
-        if not self.fields[1:]:
+        """A factor for each entry, or a matrix of them between the fields, times a vector."""
+        if symbol.ndim == 1:
             return np.asarray(symbol * vector)
         return np.asarray(np.einsum("abk,bk->ak", symbol, self.parts(vector)).ravel())
 
@@ -196,6 +213,18 @@ class Space(Vectors):
             lambda m: function(self.box.k_squared(m)) * (1 + 1j), self.layout.dtype
         )
         return pairs.view(self.precision)
+
+    def directional(self, function: Callable[[Array], Array]) -> Array:
+        """The same for an even function of the wavevector. A Nyquist index has both its signs."""
+
+        def of_modes(indices: Array) -> Array:
+            mirrored = np.where(
+                2 * indices.T.astype(int) == self.box.shape, -indices.T, indices.T
+            ).T
+            both = function(self.box.basis @ indices) + function(self.box.basis @ mirrored)
+            return np.asarray(both * (1 + 1j) / 2)
+
+        return self.per_mode(of_modes, self.layout.dtype).view(self.precision)
 
     def from_modes(self, indices: Array, coefficients: Array) -> Array:
         """The sum of c exp(i k·x) and its conjugate over modes (columns) that all ranks know.

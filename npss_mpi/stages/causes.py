@@ -63,7 +63,7 @@ def _where(problem: Problem, shift: float, stable: float) -> str:
 def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
     """What a function of `bulk.spinodal` says of the parent."""
     case, theory, band = problem.case, problem.energy.theory, problem.thresholds.zero_band
-    mu = theory.mu_at_zero if case.model.mu is None and phase == UNIFORM else case.model.mu
+    mu = theory.mu_at_zero if problem.mu is None and phase == UNIFORM else problem.mu
     return problem.energy.space.comm.decide(
         lambda: question(theory, phase, mu, case.domain.dim, band)
     )

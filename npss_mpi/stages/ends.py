@@ -8,7 +8,7 @@ import numpy as np
 from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cell import Bulk
 from npss_mpi.case.schema import split_file
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.multilevel.basin import Material
 from npss_mpi.solvers.search import Origin
 from npss_mpi.spectral.space import Space
@@ -156,7 +156,7 @@ class FileEnd(End):
     def start(self, mu: PerField | None, parent: Array | None = None) -> Array:
         energy, space, file = self._problem.energy, self._space, split_file(self.name)
         assert file is not None
-        x = energy.constrain(read_field(*file, space))
+        x = energy.constrain(read_state(*file, energy))
         if parent is not None and (offset := self._problem.case.transition.offset) is not None:
             return space.shifted(x, np.array(offset))
         return energy.aligned(x, parent) if parent is not None and space.modulation(parent) else x

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from npss_mpi.arrays import Array, PerField
+from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import Failure
 from npss_mpi.physics.system import System
@@ -55,8 +55,8 @@ def parent_tolerance(problem: Problem) -> float:
 
 def _system(problem: Problem) -> System:
     """With no μ given the parent keeps its mean, and μ is whatever holds it there."""
-    mu, energy = problem.case.model.mu, problem.energy
-    return energy.conserving(True) if mu is None or energy.is_closed else energy.at_mu(mu)
+    mu, energy = problem.mu, problem.energy
+    return energy.conserving(True) if mu is None or energy.reservoir is None else energy.at_mu(mu)
 
 
 def first_guess(problem: Problem) -> Array:
@@ -129,12 +129,13 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     if fell:
         raise causes.unstable_parent(problem, "it falls apart as it is relaxed")
     point, space, mu = found.point, found.system.space, system.reservoir
-    if mu is None:
-        mu = found.system.chemical_potential(point.x)
-        point.energy -= float(np.sum(mu * space.mean(point.x)))
+    if mu is None or system.is_closed:
+        own = found.system.chemical_potential(point.x)
+        mu = per_field(np.where(system.conserved, own, system.mu))
+        point.energy -= float((mu - system.mu) @ space.mean(point.x))
     x, notes = found.x, cautions.of_grid(space, point.x, "parent", found.repeat.copies)
     notes += cautions.of_potential(problem.energy.space.box, problem.aliasing)
-    notes += cautions.of_model(system.theory, problem.case.model.ensemble == "open")
+    notes += cautions.of_model(system.theory, problem.case.model.closed)
     if end.bulk is None:
         notes += _changes_of_file(problem, x, pattern, work.stepped_off)
     monitor.say(f"Parent {phase if end.bulk else pattern}: energy {point.energy:.12g}")

@@ -43,7 +43,7 @@ def _orients(problem: Problem) -> bool:
 
 
 def stress_free(problem: Problem, phase: Phase) -> Phase:
-    cell = problem.cells.at(phase, problem.case.model.mu, resize=True)
+    cell = problem.cells.at(phase, problem.mu, resize=True)
     return phase.stretched(cell.sizes) if cell.exists else phase
 
 
@@ -141,7 +141,11 @@ def _turn_and_shift(
 
     def choose() -> tuple[Array, Array, Array]:
         turns = best_turns(phase.wavevectors, np.abs(ours), theirs, np.abs(values), SHARED)
-        matrix = np.eye(dim) if problem.case.transition.rotation else turns[turn % len(turns)][1]
+        matrix = (
+            np.eye(dim)
+            if problem.case.transition.rotation or phase.is_fixed
+            else turns[turn % len(turns)][1]
+        )
         weights = nearness(phase.wavevectors @ matrix.T, np.vstack([theirs, -theirs]), SHARED)
         beside = weights @ np.append(values, values.conj())
         return matrix, matching_angles(phase.modes, ours, beside), centre

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from npss_mpi.arrays import PerField
 from npss_mpi.bulk.cells import Cells
+from npss_mpi.case.building import chemical_potential
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.physics.system import System
@@ -28,6 +30,11 @@ class Problem:
     def variants(self, name: str) -> list[Phase]:
         """Those of an ordered phase; none for any other name."""
         return [phase for phase in self.phases if phase.name == name]
+
+    @property
+    def mu(self) -> PerField | None:
+        """`model.mu`, as the system and the cells take it."""
+        return chemical_potential(self.case, self.energy.theory)
 
     @property
     def target(self) -> str | None:

@@ -28,9 +28,9 @@ class Caution:
     message: str
 
 
-def of_model(theory: Theory, is_open: bool) -> list[Caution]:
+def of_model(theory: Theory, closed: list[bool]) -> list[Caution]:
     found = []
-    if is_open and theory.has_pole:
+    if np.any(np.logical_not(closed) & theory.poles):
         said = "the symbol has a pole at k = 0, which conserves the mean. So the mean stays at zero"
         found.append(Caution("fixed_mean", f'{said}, although model.ensemble is "open".'))
     if theory.left_out:

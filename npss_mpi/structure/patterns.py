@@ -138,8 +138,22 @@ def name_pattern(
     space: Space, x: Array, scales: Scales, phases: Sequence[Phase], sharp: float = SHARP
 ) -> Pattern:
     """Which of `phases` it is. It is perfect if single modes hold a `sharp` share of its peaks."""
-    total, wavenumber = space.scalar.modulation(space.first(x)) ** 2, scales.wavenumber
     phases = [phase for phase in phases if phase.dim == len(space.box.basis)]
+    first = _name_field(space.scalar, space.first(x), scales, phases, sharp)
+    if not space.fields[1:]:
+        return first
+    # A phase may have some of its waves in one field, and some in another.
+    amplitudes = space.scalar.zeros()
+    amplitudes[::2] = np.sqrt(space.power(space.with_mean(x, 0.0)))
+    whole = _name_field(space.scalar, amplitudes, scales, phases, sharp)
+    waves = [len(pattern.fitted.modes) if pattern.fitted else 0 for pattern in (first, whole)]
+    return whole if waves[1] > waves[0] or first.phase == DISORDERED else first
+
+
+def _name_field(
+    space: Space, x: Array, scales: Scales, phases: list[Phase], sharp: float
+) -> Pattern:
+    total, wavenumber = space.modulation(x) ** 2, scales.wavenumber
     if total < (FAINT * scales.amplitude) ** 2:
         return Pattern(DISORDERED, True)
     indices, values = space.peaks(x, 2000)

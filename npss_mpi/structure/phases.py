@@ -30,6 +30,12 @@ class Phase:
     free_edges: bool = False
     #: Whether it is a packing of spheres, whose many waves come from their sites.
     by_sites: bool = False
+    #: Whether an anisotropic energy has set its orientation, so that it may not be turned.
+    is_fixed: bool = False
+    #: Each wave's unit vector among several fields, in columns; by default the softest one.
+    fields: Array | None = None
+    #: Where each field's mean starts, if that is free.
+    mean: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -110,6 +116,8 @@ def _catalogue() -> list[Phase]:
     return [
         make_phase("lam", _directions(0), [(1,)]),
         make_phase("hex", plane, triangle),
+        make_phase("square", np.eye(2), [(1, 0), (0, 1)]),
+        make_phase("square", np.eye(2), [(1, 0), (0, 1), (1, 1), (1, -1)], [1, 1, 0.6, 0.6]),
         make_phase("lq", star, np.vstack([ring[[0, 1, 3, 5]], outer[[0, 5]]])),
         make_phase("ddqc", star, np.vstack([ring, outer])),
         _cubic("lam", 2, [(1, -1, 0)]),
@@ -133,7 +141,9 @@ def _catalogue() -> list[Phase]:
 
 CATALOGUE = _catalogue()
 #: Cases from before these were built in may have phases of their own by the same names.
-REDEFINABLE = ("fddd", "hcp", "c14", "c15", "sigma")
+REDEFINABLE = ("fddd", "hcp", "c14", "c15", "sigma", "square")
+#: Two grains of stripes would pass for these, so they are known only to a case that may have them.
+ON_REQUEST = ("square",)
 
 
 def variants(name: str, dim: int) -> list[Phase]:

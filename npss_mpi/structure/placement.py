@@ -71,7 +71,7 @@ def orientations(
     theirs = set() if neighbour is None else wave_pairs(neighbour)
     ranked: dict[frozenset[tuple[int, ...]], tuple[tuple[int, bool, float], Phase]] = {}
     for variant in variants:
-        for oblique, turn in turns:
+        for oblique, turn in turns[: 1 if variant.is_fixed else None]:
             phase = variant.rotated(turn)
             ours = wave_pairs(phase.indices(box, wavenumber))
             merit = (-len(ours & theirs), oblique, round(strain(phase, box, wavenumber), 9))

@@ -20,10 +20,10 @@ def pattern_of(
     """That of a `region` of the grid, or else of the bulk: any phase is deformed at features."""
     space, scales, features = system.space, system.scales, system.features
     if region is not None:
-        inside = space.first(space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region))
+        inside = space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region)
         # The region's own outline shows at long waves, and is no part of the pattern.
-        inside *= space.multiplier(lambda k2: k2 > (scales.wavenumber / 2) ** 2)
-        return name_pattern(space.scalar, inside, scales, phases)
+        space.parts(inside)[...] *= space.multiplier(lambda k2: k2 > (scales.wavenumber / 2) ** 2)
+        return name_pattern(space, inside, scales, phases)
     if features is None:
         return name_pattern(space, x, scales, phases)
     u, weight = space.to_grid(x), features.bulk

@@ -6,9 +6,11 @@ from itertools import product
 import numpy as np
 
 from npss_mpi.arrays import Array, PerField
-from npss_mpi.bulk.cell import UnitCell
-from npss_mpi.case.building import known_phases
+from npss_mpi.bulk.cells import Cells
+from npss_mpi.bulk.orienting import phases_of
+from npss_mpi.case.building import chemical_potential
 from npss_mpi.case.schema import Case
+from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.structure.phases import Phase
@@ -56,27 +58,34 @@ class Boxes:
     dim: int
     wavenumber: float  # at which the parent, or a target in a uniform parent, is free of stress
     pairs: list[tuple[Phase | None, Phase | None]]  # the orientations that share most waves
+    mu: PerField  # the parent's
 
     @classmethod
     def of(cls, case: Case, model: Theory) -> "Boxes":
-        phases, dim = known_phases(case, model), case.domain.dim
+        phases, dim = phases_of(case, model, Communicator()), case.domain.dim
         names = [case.transition.parent, next(iter(case.transition.to), None)]
         parents, targets = ([p for p in phases if p.name == name] for name in names)
-        mu: PerField | None = case.model.mu
-        if not parents and mu is None:
-            mu = model.mu_at_zero
+        cells, mu = Cells(model, Communicator()), chemical_potential(case, model)
+        if not parents:
+            mu = model.mu_at_zero if mu is None else cells.at(case.transition.parent, mu).mu
         size = 1.0
         if parents or targets:
-            bulk = UnitCell(model, (parents or targets)[0]).relax(mu, resize=True)
+            bulk = cells.at((parents or targets)[0], mu, resize=True)
+            mu = bulk.mu
             size = bulk.size if bulk.exists and bulk.size else size
             if bulk.exists and (free := parents or targets)[0].free_edges:
                 free[0] = free[0].stretched(bulk.sizes / size)
-        turned = [t.rotated(turn) for t in targets for turn in signed_permutations(dim)]
+        turned = [
+            t.rotated(turn)
+            for t in targets
+            for turn in signed_permutations(dim)[: 1 if t.is_fixed else None]
+        ]
         ours: list[Phase | None] = [*parents] or [None]
         theirs: list[Phase | None] = [*(turned if parents else targets[:1])] or [None]
         pairs = list(product(ours, theirs))
         most = max(_shared(*pair) for pair in pairs)
-        return cls(dim, model.wavenumber / size, [pair for pair in pairs if _shared(*pair) == most])
+        best = [pair for pair in pairs if _shared(*pair) == most]
+        return cls(dim, model.wavenumber / size, best, mu or 0.0)
 
     def shape(self, lengths: list[float], points: float) -> list[int]:
         """domain.N for at least this many points per period.

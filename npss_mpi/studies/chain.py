@@ -34,10 +34,10 @@ def run_chain(case: Case, job: Job) -> Summary:
         raise InputError(
             "transition.rotation, transition.offset and search.start need a single target."
         )
-    case = with_thresholds(case, build_model(case.model, job.own))
+    case = with_thresholds(case, build_model(case, job.own))
     if not case.infinite:
         with open_problem(case, job.comm, job.own) as problem:
-            check_files(case, problem.energy.space)
+            check_files(case, problem.energy)
     study, graph, ways = Study(SUMMARY, case, job), Graph(case, job), list[Way]()
     with study.claimed():
         start = Minimum(asked.parent, asked.parent, "phase", 0.0, "step-1", "parent")

@@ -8,6 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from npss_mpi.case.building import build_model
 from npss_mpi.case.checks import check_phase_name, named_files
 from npss_mpi.case.schema import Case
@@ -19,6 +21,7 @@ from npss_mpi.errors import AGAIN, Damaged, InputError, Interrupted
 from npss_mpi.io.folder import OURS, SUMMARY, Summary
 from npss_mpi.io.states import STATES, is_sound
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.catalogue import DODECAGONAL
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.structure.phases import DISORDERED, UNIFORM, phase_names
@@ -41,7 +44,7 @@ def _answers(summary: Summary, case: Case, job: Job) -> bool:
     """Whether a stored run is finished, whole, and of this very case."""
     if summary.get("status") != "converged":
         return False
-    asked = with_thresholds(case, build_model(case.model, job.own)).record()
+    asked = with_thresholds(case, build_model(case, job.own)).record()
     if job.comm.decide(lambda: relocated(summary["case"], asked, job.folder)) != asked:
         return False
     if case.infinite:
@@ -131,11 +134,13 @@ def total_cost(summaries: list[dict[str, Any]]) -> dict[str, Counter[str]]:
 def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) -> list[str]:
     """The user's, or else the paper's for this model and dimension, and the case's own."""
     if names is None:
-        model = build_model(case.model, own)
+        model = build_model(case, own)
         names = ["lam", "hex", *(["bcc"] if case.domain.dim == 3 else []), *case.phases]
         names += [name for name in case.model.kind.phases if name in phase_names(case.domain.dim)]
+        twelvefold = np.abs(model.shells / (DODECAGONAL * model.wavenumber) - 1).min() < 0.03
+        names += ["lq", "ddqc"] * bool(twelvefold and case.domain.dim == 2)
         if UNIFORM in (case.transition.parent, *case.transition.to) or (
-            case.model.ensemble == "open" and not model.forms_patterns
+            case.model.is_open and not model.forms_patterns
         ):
             names = [*(names if model.forms_patterns else case.phases), UNIFORM]
     for name in names:

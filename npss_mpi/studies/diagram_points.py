@@ -14,7 +14,9 @@ from scipy import optimize
 from npss_mpi.bulk.cell import POINTS_PER_WAVE
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.coexistence import BulkPhases
-from npss_mpi.case.building import build_model, known_phases
+from npss_mpi.bulk.orienting import phases_of
+from npss_mpi.case.building import build_model, chemical_potential
+from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.driver.identity import require_same_digests
@@ -53,14 +55,15 @@ class Diagram:
 
     def _named(self, case: Case, model: Theory) -> dict[str, Phase | str]:
         """Lamellae and cylinders need no third dimension, so the catalogue's first form serves."""
-        known = known_phases(case, model)[: len(case.phases)] + CATALOGUE
+        known = phases_of(load_case(case, {"transition.via": self.names}), model, self.comm)
+        known = known[: len(case.phases)] + CATALOGUE if model.is_isotropic else known
         return {n: next((p for p in known if p.name == n), n) for n in (DISORDERED, *self.names)}
 
     def check_cells(self, own: Theory | None) -> list[str]:
         """Refuse `cell_points` that cannot serve, and return warnings of those that hardly do."""
         if (points := self.cell_points) is None:
             return []
-        phases, warnings = self._named(self.case, build_model(self.case.model, own)), []
+        phases, warnings = self._named(self.case, build_model(self.case, own)), []
         for phase in (phase for phase in phases.values() if isinstance(phase, Phase)):
             waves = 1 / np.linalg.norm(phase.basis, axis=1).min()  # along the cell's longest edge
             said = (
@@ -81,7 +84,7 @@ class Diagram:
         if self.source is None:
             return {}
         case, own = Family(self.case, self.source).at(at)
-        return {"model": build_model(case.model, own).digest()}
+        return {"model": build_model(case, own).digest()}
 
     def confirms(self, point: Point, folder: Path) -> bool:
         """Whether a stored point is whole, and known to be of this model. Another's is refused."""
@@ -92,10 +95,10 @@ class Diagram:
     @contextmanager
     def _phases(self, at: dict[str, float]) -> Iterator[tuple[BulkPhases, Case]]:
         case, own = Family(self.case, self.source).at(at)
-        theory = build_model(case.model, own)
+        theory = build_model(case, own)
         phases = self._named(case, theory)
         needs_mu = case.model.mu is None and phases.get(UNIFORM) == UNIFORM
-        mu = theory.mu_at_zero if needs_mu else case.model.mu
+        mu = theory.mu_at_zero if needs_mu else chemical_potential(case, theory)
         with closing_in_step(cells := Cells(theory, self.comm, self.cell_points, self.monitor)):
             yield BulkPhases(cells, phases, self.resize, mu), case
 
@@ -106,7 +109,7 @@ class Diagram:
         )
         if state is None or not state.converged:
             return row | ({} if state is None else {"state": "not_converged"})
-        row.update(energy=state.energy, size=state.size, mu=state.mu)
+        row.update(energy=state.energy, size=state.size, mu=phases.cells.theory.users_mu(state.mu))
         if isinstance(phase := phases.phases[name], Phase) and len(phase.basis) == phase.dim:
             ideal = np.linalg.norm(np.linalg.inv(phase.basis), axis=0) * state.sizes
             row["edges"] = (ideal * phases.cells.theory.scales.period).tolist()

@@ -99,7 +99,7 @@ class Evolution:
                 Accounts(),
             )
         self.point, case = self._system.at(x), problem.case
-        if not self._system.is_closed:  # so that a frame knows its reservoir
+        if case.model.is_open:  # so that a frame knows its reservoir
             case = load_case(case, {"model.mu": self._system.theory.users_mu(self.clock.mu)})
         self._store = frames.Store(
             job.folder,

@@ -71,4 +71,4 @@ class Family:
         """The case, with its thresholds, and the script's model if there is one."""
         own = self._own({key: value for key, value in settings.items() if self.takes(key)})
         case = load_case(self.case, {k: v for k, v in settings.items() if not self.takes(k)})
-        return with_thresholds(case, build_model(case.model, own)), own
+        return with_thresholds(case, build_model(case, own)), own

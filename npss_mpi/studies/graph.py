@@ -88,7 +88,7 @@ class Graph:
     def begin(self, folder: str, summary: Summary) -> Minimum:
         """The first minimum, which is this run's parent. An open system keeps its reservoir."""
         parent = summary["parent"]
-        if self._case.model.ensemble == "open":
+        if self._case.model.is_open:
             self._reservoir = {"model.mu": parent["mu"]}
         phase = parent["phase"]
         self.minima.append(Minimum(phase, phase, "phase", parent["energy"], folder, "parent"))

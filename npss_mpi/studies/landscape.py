@@ -10,7 +10,7 @@ from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import AGAIN, InputError
 from npss_mpi.io.folder import Summary
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
@@ -50,7 +50,7 @@ class Landscape:
         """That of a state among its `kind`, which it joins if it is new."""
         space, known = self._system.space, self._known[kind]
         file, _, dataset = field.rpartition(":")
-        x = read_field(str(self._job.folder / file), dataset, space)
+        x = read_state(str(self._job.folder / file), dataset, self._system)
         resolution = 1e-6 * abs(energy) + 1e-14 * self._system.scales.energy
         for number, (level, signature) in enumerate(known):
             if abs(energy - level) <= resolution and signature.matches(space, x):
@@ -153,7 +153,7 @@ def run_landscape(
                 outcome = {key: first[key] for key in ("status", "message")}
                 kept = "searches" in study.earlier
                 return study.earlier | outcome if kept else study.save(**outcome)
-            if case.model.ensemble == "open":  # its first minimum is read from a file too
+            if case.model.is_open:  # its first minimum is read from a file too
                 base = load_case(base, {"model.mu": first["parent"]["mu"]})
             found = Landscape(base, job, problem.energy, first)
             budget = max(budget, known := len(study.earlier.get("searches", [])))

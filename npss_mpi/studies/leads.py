@@ -7,7 +7,7 @@ from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.io.folder import LEADS, Summary
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Levels
@@ -58,8 +58,14 @@ def _pass(problem: Problem, parent: Parent, name: str, turn: int, monitor: Monit
 
 
 def _parent(problem: Problem, job: Job, entry: Summary, monitor: Monitor) -> Parent:
-    x = read_field(str(job.folder / STATES), "/parent/u", problem.energy.space)
-    parent = Parent(x, entry["energy"], entry["residual"], entry["phase"], entry["mu"])
+    x = read_state(str(job.folder / STATES), "/parent/u", problem.energy)
+    parent = Parent(
+        x,
+        entry["energy"],
+        entry["residual"],
+        entry["phase"],
+        problem.energy.theory.own_mu(entry["mu"]),
+    )
     if problem.energy.features and parent_end(problem).bulk:
         parent.bare = parent_stage.run(problem.bulk(), ParentWork(), monitor)
     return parent

@@ -10,6 +10,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from npss_mpi.case.building import build_model
 from npss_mpi.case.checks import check_wavenumber
 from npss_mpi.case.loading import load_case
@@ -20,7 +22,7 @@ from npss_mpi.driver.preflight import check_launch
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY, Summary
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
@@ -65,13 +67,13 @@ class SolvedBox:
 
 class Series:
     def __init__(self, case: Case, comm: Communicator, own: Theory | None) -> None:
-        self._model = build_model(case.model, own)
+        self._model = build_model(case, own)
         self.case, self._comm, self._own = with_thresholds(case, self._model), comm, own
         check_wavenumber(case, self._model)
         self._boxes = comm.decide(lambda: Boxes.of(case, self._model))
         self._side = FIRST_SIDE[case.domain.dim]
         self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
-        self.solved: list[SolvedBox] = []
+        self.field_count, self.solved = len(self._model.fields), list[SolvedBox]()
 
     def next_case(self, folder: Path, ranks: int) -> Case:
         """The next box, large enough for the ranks, with the last nucleus as its start."""
@@ -84,13 +86,15 @@ class Series:
         last = [str(folder / box.folder / STATES) for box in self.solved[-1:] if box.used]
         box: Summary = {"domain.L": lengths, "domain.N": shape, "search.start": last or None}
         box |= {"model.wavenumber": self._boxes.wavenumber}
+        if self.case.model.mu is not None and any(self.case.model.closed):
+            box["model.mu"] = self._model.users_mu(self._boxes.mu)
         until = "path" if self.case.follows_way else self.case.run.until
         return load_case(self.case.record(), {**BRIEF, **box, "run.until": until})
 
     def with_rate(self, box: Case) -> Case:
         """The box is open, but its dynamics are those of the system that it stands for."""
-        table, closed = self.case.rate, self.case.model.ensemble != "open"
-        dynamics = table.dynamics or ("conserved" if closed else None)
+        table, closed = self.case.rate, np.logical_or(self.case.model.closed, self._model.poles)
+        dynamics = table.dynamics or ["conserved" if held else "relaxing" for held in closed]
         rate = {"dynamics": dynamics, "reservoir": True, "accuracy": PROBES_SHARE * table.accuracy}
         return load_case(box, {"run.until": "rate", **{f"rate.{k}": v for k, v in rate.items()}})
 
@@ -104,9 +108,12 @@ class Series:
         with open_problem(
             load_case(case, {**finer, "run.process_grid": None}), self._comm, self._own
         ) as problem:
-            energy, space = problem.energy.at_mu(summary["parent"]["mu"]), problem.energy.space
+            energy, space = (
+                problem.energy.at_mu(self._model.own_mu(summary["parent"]["mu"])),
+                problem.energy.space,
+            )
             saddle, parent = (
-                continuum_energy(energy, read_field(str(states), f"/{name}/u", space))
+                continuum_energy(energy, read_state(str(states), f"/{name}/u", energy))
                 for name in ("saddle", "parent")
             )
         return float((saddle - parent) * space.box.volume - summary["saddle"]["barrier"])
@@ -161,7 +168,7 @@ def runner_for(case: Case) -> Runner:
 def run_limit(case: Case, job: Job) -> Summary:
     folder, comm, series = job.folder, job.comm, Series(case, job.comm, job.own)
     try:
-        check_launch(series.next_case(folder, comm.size), comm)
+        check_launch(series.next_case(folder, comm.size), comm, series.field_count)
     except InputError as refusal:
         raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
     study, accuracy = Study(SUMMARY, series.case, job), case.domain.accuracy
@@ -183,7 +190,7 @@ def run_limit(case: Case, job: Job) -> Summary:
                 start = start_of(job.within(name), box.search.start)
                 box = load_case(box, kept | {"search.start": start})
             try:
-                check_launch(box, comm)
+                check_launch(box, comm, series.field_count)
             except InputError as refusal:
                 advice = "Resume on more nodes, or allow a larger domain.accuracy."
                 return end("not_converged", f"The next box does not fit. {refusal} {advice}")

@@ -11,7 +11,7 @@ from npss_mpi.case import text
 from npss_mpi.case.loading import CaseSource, load_case
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.errors import InputError
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES, open_states
 from npss_mpi.io.stored import Run
 from npss_mpi.physics.system import System
@@ -73,7 +73,7 @@ def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
     """The energy at the reservoir's μ, and the first state. A file's field is taken as it is."""
-    energy, space, mu = problem.energy, problem.energy.space, problem.case.model.mu
+    energy, space, mu = problem.energy, problem.energy.space, problem.mu
     if source.path is None and parent_end(problem).bulk:
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
@@ -86,11 +86,11 @@ def starting_state(
             with open_states(Path(path)) as file:
                 return "/parent/u" in file
 
-        x = reservoir = read_field(path, source.dataset, space)
+        x = reservoir = read_state(path, source.dataset, energy)
         if space.comm.decide(has_parent):
-            reservoir = read_field(path, "/parent/u", space)
+            reservoir = read_state(path, "/parent/u", energy)
         if source.pushed:
-            x = x - step_off(energy, x, read_field(path, "/saddle/mode", space), reservoir, PUSH)
+            x = x - step_off(energy, x, read_state(path, "/saddle/mode", energy), reservoir, PUSH)
     say(f"Starting from {source.name}" + f" of {path}" * bool(path))
     return energy.at_mu(
         energy.bulk().chemical_potential(reservoir) if mu is None else mu

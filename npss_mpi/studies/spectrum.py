@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from npss_mpi.arrays import PerField, stack
+from npss_mpi.arrays import stack
 from npss_mpi.case.loading import load_case
 from npss_mpi.driver.launch import open_problem
 from npss_mpi.driver.summary import describe_spectrum
 from npss_mpi.errors import InputError
-from npss_mpi.io.given_fields import read_field
+from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.parallel.communicator import Communicator
@@ -30,7 +30,7 @@ BYTES_EACH = 64
 
 def _require_same_energy(energy: System, path: Path, tolerance: float) -> None:
     """A script's model and a potential's files are not stored, and may have changed."""
-    if energy.at(read_field(str(path), "/parent/u", energy.space)).residual > tolerance:
+    if energy.at(read_state(str(path), "/parent/u", energy)).residual > tolerance:
         raise InputError(
             f"The parent in {path} is not at rest in this energy. Is the model, or the "
             "potential's file, not the one that the run had?"
@@ -56,11 +56,11 @@ def stored_spectrum(
             )
         if short := shortage(comm, BYTES_EACH * count * float(comm.max(space.size))):
             raise InputError(f"--count {count} {short}")
-        x = read_field(str(path), state if "/" in state else f"/{state}/u", space)
-        lattice = read_field(str(path), "/parent/u", space) if state == "saddle" else x
-        mu: PerField | None = case.model.mu
-        if mu is None and not energy.is_closed:
-            mu = energy.chemical_potential(read_field(str(path), "/parent/u", space))
+        x = read_state(str(path), state if "/" in state else f"/{state}/u", energy)
+        lattice = read_state(str(path), "/parent/u", energy) if state == "saddle" else x
+        mu = problem.mu
+        if mu is None and energy.reservoir is not None:
+            mu = energy.chemical_potential(read_state(str(path), "/parent/u", energy))
         energy = energy.at_mu(mu or 0.0)
         if own is not None or case.potential.is_given:
             _require_same_energy(energy, path, case.search.tolerance or 0.0)
@@ -69,7 +69,7 @@ def stored_spectrum(
         energy = Levels(energy, energy).preconditioned(lattice, null, shift).fine
         start = [energy.generators(x), null]
         if state == "saddle":
-            mode = read_field(str(path), "/saddle/mode", space)
+            mode = read_state(str(path), "/saddle/mode", energy)
             start += [mode, slides_of(energy, x, mode, lattice)]
         start += [energy.soft_noise(seed) for seed in range(max(count - len(null), 0) + 2)]
         spectrum = Spectrum(space.orthonormal(energy.constrain(stack(start, space.size)), 0.1))

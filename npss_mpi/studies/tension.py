@@ -14,9 +14,10 @@ from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cell import Bulk
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.faces import Face, faces_of, symmetries
+from npss_mpi.bulk.orienting import phases_of
 from npss_mpi.bulk.slab import Side, Slabs
 from npss_mpi.bulk.wulff import classical, wulff_shape
-from npss_mpi.case.building import build_model, chemical_potential, known_phases
+from npss_mpi.case.building import build_model, chemical_potential
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.driver.identity import require_same_digests
@@ -77,8 +78,8 @@ class Pair:
 
 def _pair(family: Family, key: str, value: float, job: Job) -> Pair:
     case, own = family.at({key: value})
-    theory, names = build_model(case.model, own), (case.transition.parent, case.transition.to[0])
-    cells, known = Cells(theory, job.comm, alone=True), known_phases(case, theory)
+    theory, names = build_model(case, own), (case.transition.parent, case.transition.to[0])
+    cells, known = Cells(theory, job.comm, alone=True), phases_of(case, theory, job.comm)
     parent, target = (next((p for p in known if p.name == name), name) for name in names)
     if isinstance(parent, Phase) and isinstance(target, Phase):  # turned to share most waves
         first, second = job.comm.decide(lambda: Boxes.of(case, theory).pairs[0])

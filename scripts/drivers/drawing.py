@@ -64,7 +64,7 @@ def without_box(model: Json, dim: int, pair: tuple[str, str]) -> npss_mpi.Case:
 def bulk(model: Json, dim: int) -> BulkPhases:
     names = FAMILIES[model["name"], dim]
     phases = {name: next((p for p in CATALOGUE if p.name == name), name) for name in names}
-    built = build_model(without_box(model, dim, ("dis", "hex")).model)
+    built = build_model(without_box(model, dim, ("dis", "hex")))
     return BulkPhases(Cells(built, Communicator()), phases, resize=False)
 
 
@@ -108,7 +108,7 @@ def in_a_box(case: npss_mpi.Case, closed: bool) -> npss_mpi.Case | None:
 
     A closed box is opened unless the target is lower in it, or in two dimensions nearly so.
     """
-    model, dim = build_model(case.model), case.domain.dim
+    model, dim = build_model(case), case.domain.dim
     boxes = Boxes.of(case, model)
     lengths = boxes.lengths(SIDES[dim])
     strong = (

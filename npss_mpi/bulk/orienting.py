@@ -1,0 +1,99 @@
+"""Under an anisotropic energy, each phase in the orientation and the cell that cost it least."""
+
+from dataclasses import replace
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy import optimize
+
+from npss_mpi.arrays import Array, PerField
+from npss_mpi.bulk.cell import Bulk, UnitCell
+from npss_mpi.case.building import chemical_potential, known_phases
+from npss_mpi.case.schema import Case
+from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.theory import Theory
+from npss_mpi.structure.phases import Phase
+
+#: Cell and field are relaxed in turn, at most this often, until the cell changes by under this.
+ROUNDS, SETTLED = 30, 1e-6
+#: A cell changes by at most this much in one round.
+STRIDE = 0.1
+#: Two orientations are as good within this share of the phase's depth.
+EQUAL = 1e-6
+#: The phases that any case may meet, beside those that it names.
+USUAL = ("lam", "hex", "bcc")
+
+
+def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
+    """The linear map of the wavevectors that lowers the energy of this field most."""
+    dim, waves = phase.dim, (bulk.waves.modes @ phase.basis)[:200] * theory.wavenumber
+    parts = bulk.waves.coefficients[:, :200]
+    weights = np.einsum("ak,bk->abk", parts, parts.conj()).real
+    weights /= theory.scales.curvature * np.einsum("aak", weights).sum()
+
+    def cost(change: Array) -> float:
+        """A little is charged for the change itself, so that a free rotation stays put."""
+        moved = waves @ (np.eye(dim) + change.reshape(dim, dim))
+        return float(np.sum(weights * theory.symbol_at(moved.T)) + 1e-6 * change @ change)
+
+    change = optimize.minimize(cost, np.zeros(dim**2), jac="3-point", options={"gtol": 1e-9}).x
+    return np.asarray(
+        np.eye(dim) + change.reshape(dim, dim) * min(1, STRIDE / max(np.abs(change).max(), 1e-30))
+    )
+
+
+def _relaxed(theory: Theory, phase: Phase, mu: PerField | None) -> tuple[float, Phase]:
+    """Its energy, which is infinite if it does not exist so."""
+    bulk, points = None, UnitCell(theory, phase).space.box.shape[0]
+    for _ in range(ROUNDS):
+        if not (bulk := UnitCell(theory, phase, points=points).relax(mu, near=bulk)).exists:
+            return np.inf, phase
+        strain = _strain(theory, phase, bulk)
+        phase = replace(phase, basis=phase.basis @ strain)
+        if np.abs(strain - np.eye(phase.dim)).max() < SETTLED:
+            break
+    assert bulk is not None
+    return bulk.energy, phase
+
+
+@lru_cache(32)
+def _best(theory: Theory, variants: "_Variants", mu: tuple[float, ...] | None) -> list[Phase]:
+    """A phase that does not exist at zero mean may yet do so with its mean free."""
+    for held in [None, theory.mu_at_zero] if mu is None else [list(mu)]:
+        found = [_relaxed(theory, phase, held) for phase in variants.phases]
+        if (lowest := min(energy for energy, _ in found)) < np.inf:
+            slack = EQUAL * abs(lowest - theory.uniform_states(None)[0].energy)
+            return [phase for energy, phase in found if energy <= lowest + slack]
+    return variants.phases
+
+
+class _Variants:
+    """Phases of one name, by which a result is remembered."""
+
+    def __init__(self, phases: list[Phase]) -> None:
+        self.phases, self._key = phases, tuple(phase.wavevectors.tobytes() for phase in phases)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Variants) and self._key == other._key
+
+
+def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
+    """All that the case can name. Its own are taken as they are given."""
+    phases, asked = known_phases(case, theory), case.transition
+    if theory.is_isotropic:
+        return phases
+    wanted = {asked.parent, *asked.to, *(USUAL if asked.via is None else asked.via)}
+    mu, result = (
+        chemical_potential(case, theory),
+        [replace(p, is_fixed=True) for p in phases if p.name in case.phases],
+    )
+    for name in dict.fromkeys(phase.name for phase in phases if phase.name not in case.phases):
+        variants = [phase for phase in phases if phase.name == name]
+        if name in wanted:
+            held = None if mu is None else tuple(np.atleast_1d(mu).tolist())
+            variants = comm.decide(partial(_best, theory, _Variants(variants), held))
+        result += variants
+    return result

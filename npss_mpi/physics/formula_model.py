@@ -1,0 +1,165 @@
+"""The model that a case's formulas spell out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations, product
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial as Series
+
+from npss_mpi.arrays import Array
+from npss_mpi.errors import InputError
+from npss_mpi.physics.formula import (
+    ARITHMETIC,
+    FUNCTIONS,
+    NAME,
+    Tree,
+    evaluate,
+    parse,
+    variables_of,
+)
+from npss_mpi.physics.model import Model
+
+WAVE_NAMES = ("k2", "k", "kx", "ky", "kz")
+MOST_FIELDS = 12
+#: A polynomial of a higher degree is treated as any other function.
+HIGHEST_DEGREE = 16
+#: This stands for k² = 0, where a quotient such as kx^2/k2 has only a limit.
+ALL_BUT_ZERO = 1e-60
+
+
+class _Unfit(Exception):
+    """It is no polynomial."""
+
+
+def _polynomial(tree: Tree, lines: Mapping[str, Series]) -> Series | None:
+    """The formula, if it is a polynomial where each variable is one."""
+
+    def unfit(*_: object) -> None:
+        raise _Unfit
+
+    def bounded(value: Series) -> Series:
+        if value.degree() > HIGHEST_DEGREE:
+            raise _Unfit
+        return value
+
+    def power(base: Any, exponent: Any) -> Series:
+        if not (isinstance(exponent, float) and exponent.is_integer() and exponent >= 0):
+            raise _Unfit
+        return bounded(base ** int(exponent))
+
+    algebra = {**ARITHMETIC, **dict.fromkeys([*FUNCTIONS, "/"], unfit), "^": power}
+    algebra["*"] = lambda *factors: bounded(ARITHMETIC["*"](*factors))
+    try:
+        found: Series = Series([0.0]) + evaluate(tree, lines, algebra)
+    except _Unfit:
+        return None
+    return found
+
+
+def _check_names(fields: Sequence[str], parameters: Mapping[str, float]) -> None:
+    if not 1 <= len(fields) <= MOST_FIELDS:
+        raise InputError(f"model.fields must name from 1 to {MOST_FIELDS} fields.")
+    taken = dict.fromkeys(FUNCTIONS, "a function") | dict.fromkeys(WAVE_NAMES, "the wavevector")
+    for key, names in (("model.fields", fields), ("model.parameters", parameters)):
+        for name in names:
+            if not NAME.fullmatch(name) or len(name) > 40:
+                said = (
+                    "A name starts with a letter, and has up to 40 letters, digits and underscores."
+                )
+                raise InputError(f"{key}: {name[:80]!r} cannot be a name. {said}")
+            if name in taken:
+                raise InputError(f'{key}: "{name}" is already the name of {taken[name]}.')
+            taken[name] = "a field"
+
+
+def _entries(symbol: Any, count: int) -> dict[tuple[int, int], tuple[str, str]]:
+    """Each entry's key and text, by its place in the matrix."""
+    rows = [symbol] if isinstance(symbol, str) else symbol
+    if len(rows) == count and all(isinstance(row, str) for row in rows):
+        return {
+            (i, i): (f"model.symbol.{i}" if count > 1 else "model.symbol", rows[i])
+            for i in range(count)
+        }
+    if len(rows) == count and all(isinstance(row, list) and len(row) == count for row in rows):
+        places = product(range(count), repeat=2)
+        return {(i, j): (f"model.symbol.{i}.{j}", rows[i][j]) for i, j in places}
+    raise InputError(
+        f"model.symbol needs a formula for each of the {count} in model.fields, or a {count} x "
+        f"{count} matrix of them."
+    )
+
+
+def _matrix(trees: Mapping[tuple[int, int], Tree], count: int) -> Callable[[Array, Array], Array]:
+    """From k² and the wavevector's components."""
+
+    def symbol(k2: Array, k: Array) -> Array:
+        k2 = np.maximum(np.asarray(k2, float), ALL_BUT_ZERO)
+        known = {"k2": k2, "k": np.sqrt(k2), **dict(zip(WAVE_NAMES[2:], k, strict=False))}
+        values = np.zeros((count, count, *k2.shape))
+        with np.errstate(all="ignore"):
+            for place, tree in trees.items():
+                values[place] = evaluate(tree, known)
+        return values if count > 1 else values[0, 0]
+
+    return symbol
+
+
+def _check_symbol(model: Model, dim: int) -> None:
+    """At wavevectors of all sizes and directions."""
+    k = np.random.default_rng(0).normal(size=(dim, 400)) * np.geomspace(1e-3, 1e3, 400)
+    there, back = model.symbol_at(k), model.symbol_at(-k)
+
+    def first_difference(a: Array, b: Array) -> str | None:
+        wrong = np.flatnonzero(
+            ~np.isclose(a, b, 1e-9, 0, equal_nan=True).reshape(-1, k.shape[1]).all(axis=0)
+        )
+        return f"k = {np.round(k[:, wrong[len(wrong) // 2]], 4).tolist()}" if len(wrong) else None
+
+    if place := first_difference(there, np.nan_to_num(there, posinf=np.inf)):
+        raise InputError(f"model.symbol has no value at {place}.")
+    for i, j in combinations(range(len(there)), 2):
+        if place := first_difference(there[i, j], there[j, i]):
+            said = f"its entries {i}.{j} and {j}.{i}, counted from 0, differ at {place}"
+            raise InputError(f"model.symbol is not symmetric: {said}.")
+    if place := first_difference(there, back):
+        raise InputError(f"model.symbol must be the same at k and -k, but is not at {place}.")
+
+
+def formula_model(keys: Mapping[str, Any]) -> Model:
+    """Its wavenumber is still to be found."""
+    fields, numbers, dim = keys["fields"] or ["u"], keys["named"] or {}, keys["dim"]
+    _check_names(fields, numbers)
+    trees = {
+        place: parse(text, key, WAVE_NAMES[: 2 + dim], numbers)
+        for place, (key, text) in _entries(keys["symbol"], len(fields)).items()
+    }
+    local, matrix = (
+        parse(keys["local"], "model.local", fields, numbers),
+        _matrix(trees, len(fields)),
+    )
+    lines = (Series([0, 1 + i / np.e]) for i in range(len(fields)))
+    along = _polynomial(local, dict(zip(fields, lines, strict=True)))
+
+    def symbol(k2: Array) -> Array:
+        return matrix(k2, np.empty(0))
+
+    if along is not None and not fields[1:]:
+        model = Model.from_polynomial(symbol, along.coef.tolist())
+    else:
+        from npss_mpi.physics.calculus import Local  # SymPy is slow to import
+
+        exact = Local(local, fields)
+        model = Model(symbol, exact.f, exact.df, exact.d2f, margin=exact.margin)
+    model = replace(model, fields=tuple(fields), degree=None if along is None else along.degree())
+    if any(variables_of(tree) - {"k2", "k"} for tree in trees.values()):
+        model = replace(model, directional=lambda k: matrix((k * k).sum(axis=0), k))
+    _check_symbol(model, dim)
+    with np.errstate(all="ignore"):
+        if not all(np.isfinite(model.at(g, 0.0)).all() for g in (model.f, model.df, model.d2f)):
+            raise InputError(
+                "model.local or its curvature has no finite value where the fields are zero. "
+                "Write it around the mean, as in log(0.3 + u)."
+            )
+    return model
