@@ -105,19 +105,29 @@ class Plain:
         def dot(a, b):
             return np.vdot(a, weights * b).real
 
-        v, before = fft.rfftn(np.random.default_rng(0).standard_normal(self.shape)), 0.0
-        v /= np.sqrt(dot(v, v))
-        alphas, betas = [], [0.0]
-        for _ in range(steps):
+        def operator(v):
             w = fft.irfftn(root * v, self.shape)
-            w = root * fft.rfftn(curvature * w + lift * np.vdot(lift, w))
-            w += diagonal * v - betas[-1] * before
-            alphas.append(dot(v, w))
-            w -= alphas[-1] * v
-            betas.append(np.sqrt(dot(w, w)))
-            before, v = v, w / betas[-1]
-        lowest = eigvalsh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))[0]
-        return bool(along < 0 < lowest)
+            return root * fft.rfftn(curvature * w + lift * np.vdot(lift, w)) + diagonal * v
+
+        start = fft.rfftn(np.random.default_rng(0).standard_normal(self.shape))
+        return bool(along < 0 < lowest_by_lanczos(operator, start, dot, steps))
+
+    def load(self, folder, name):
+        return stored(folder, name)[0]
+
+    def images(self, folder):
+        return pathway_images(folder)
+
+
+def lowest_by_lanczos(operator, start, dot, steps):
+    v, before, alphas, betas = start / np.sqrt(dot(start, start)), 0.0, [], [0.0]
+    for _ in range(steps):
+        w = operator(v) - betas[-1] * before
+        alphas.append(dot(v, w))
+        w -= alphas[-1] * v
+        betas.append(np.sqrt(dot(w, w)))
+        before, v = v, w / betas[-1]
+    return eigvalsh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))[0]
 
 
 def _family(*index):

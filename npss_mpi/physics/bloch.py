@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
@@ -66,17 +67,26 @@ def chosen_blocks(matrix: Array, chosen: Array) -> Array:
 
 def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bool) -> float:
     """The matrices are solved all over the shells where D is least, then around the softest."""
-    v, most = space.from_grid(model.d2f(space.to_grid(x))), 500 if large else 150
-    peaks = space.peaks(v, 3000 if large else 400)[0]
+    count, most, scalar = len(space.fields), 500 if large else 150, space.scalar
+    curvatures = model.d2f(space.to_grid(x))
+    parts = [scalar.from_grid(v) for v in curvatures.reshape(count**2, *extent(space.block))]
+    peaks = scalar.strongest(sum(map(scalar.power, parts)), 3000 if large else 400)  # type: ignore[arg-type]
     lattice = np.hstack([np.zeros((len(peaks), 1), int), peaks[:, :most], -peaks[:, :most]])
-    coupling = Coupling.of(space, v, peaks).between(keys_of(lattice))
+    couplings = [Coupling.of(scalar, v, peaks).between(keys_of(lattice)) for v in parts]
     vectors = (np.pad(space.box.basis, ((0, dim - len(space.box.basis)), (0, 0))) @ lattice).T
 
     def lowest(waves: Array) -> Array:
-        heights = diagonals(model, waves, vectors)
-        chosen = np.argsort(heights, axis=1)[:, :WAVES]
-        matrices = chosen_blocks(coupling, chosen)
-        matrices += np.take_along_axis(heights, chosen, 1)[:, None] * np.eye(chosen.shape[1])
+        k = (waves[:, None] + vectors).reshape(-1, dim).T + 1e-6 * model.wavenumber
+        heights = model.symbol_at(k).reshape(count, count, len(waves), -1)
+        chosen = np.argsort(np.einsum("aa...->a...", heights).min(axis=0), axis=1)[:, :WAVES]
+        blocks = [
+            chosen_blocks(coupling, chosen)
+            + np.take_along_axis(row, chosen, 1)[:, None] * np.eye(chosen.shape[1])
+            for coupling, row in zip(
+                couplings, heights.reshape(count**2, len(waves), -1), strict=True
+            )
+        ]
+        matrices = np.block([blocks[i : i + count] for i in range(0, count**2, count)])
         return np.asarray(np.linalg.eigvalsh(matrices)[:, 0])
 
     def search() -> float:

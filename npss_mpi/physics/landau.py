@@ -339,8 +339,5 @@ class Landau(System):
         return bloch_bound.is_proved_stable(self.theory, self.space, repeat.space, x, band, watch)
 
     def bloch_curvature(self, x: Array, dim: int, large: bool) -> float | None:
-        return (
-            bloch.lowest_curvature(self.theory, self.space, x, dim, large)
-            if self._is_plain
-            else None
-        )
+        model = self.theory
+        return None if model.terms else bloch.lowest_curvature(model, self.space, x, dim, large)

@@ -26,8 +26,16 @@ FAMILIES = {
     ("lp", 2): ("dis", "lam", "hex", "lq", "ddqc"),
     ("pfc", 2): ("dis", "lam", "hex"),
     ("pfc", 3): ("dis", "lam", "hex", "bcc"),
+    ("solute", 2): ("dis", "lam", "hex"),
+    ("solute", 3): ("dis", "lam", "hex", "bcc"),
     ("ok", 2): ("dis", "lam", "hex"),
     ("ok", 3): ("dis", "lam", "hex", "bcc"),
+}
+SOLUTE = {
+    "name": "formula",
+    "fields": ["u", "c"],
+    "symbol": ["(1 - k2)^2", "kappa*k2"],
+    "local": "tau*u^2/2 - gamma*u^3/6 + u^4/24 + a*c^2/2 - g*c*u^2 - h*c*u",
 }
 #: A box's least side in periods, by dimension.
 SIDES = {2: 22, 3: 6.5}
@@ -47,6 +55,13 @@ def parameters(random: np.random.Generator, name: str) -> Json:
             return {"name": name, "r": round(-depth, 4), "mean": mean}
         sigma = round((1 - depth) / 2, 4)
         return {"name": name, "epsilon": sigma**0.5, "sigma": sigma, "mean": mean}
+    if name == "solute":
+        a, pattern = random.uniform(0.2, 2), parameters(random, "lb")
+        # The solute takes g²/2a from the quartic's 1/24.
+        drawn = {"a": a, "kappa": np.exp(random.uniform(-2, 1)), "h": random.uniform(-0.1, 0.1)}
+        drawn |= {"g": random.uniform(-0.8, 0.8) * np.sqrt(a / 24)}
+        numbers = {key: pattern[key] for key in ("tau", "gamma")}
+        return SOLUTE | {"parameters": numbers | {k: round(float(v), 4) for k, v in drawn.items()}}
     warm = random.random() < 0.3
     ratio = random.uniform(0.01, 0.17) if warm else -np.exp(random.uniform(-4, 2))
     if name == "lb":
@@ -62,7 +77,7 @@ def without_box(model: Json, dim: int, pair: tuple[str, str]) -> npss_mpi.Case:
 
 
 def bulk(model: Json, dim: int) -> BulkPhases:
-    names = FAMILIES[model["name"], dim]
+    names = FAMILIES["solute" if "fields" in model else model["name"], dim]
     phases = {name: next((p for p in CATALOGUE if p.name == name), name) for name in names}
     built = build_model(without_box(model, dim, ("dis", "hex")))
     return BulkPhases(Cells(built, Communicator()), phases, resize=False)
@@ -99,7 +114,9 @@ def transitions(seed: int, families: list[tuple[str, int]]) -> Iterator[npss_mpi
             pair = next((pair for pair in pairs if can_nucleate(phases, dim, *pair)), None)
         drawn[name, dim, pair] += 1
         yield without_box(
-            toward_coexistence(model, dim, pair) if number % 3 == 2 else model, dim, pair
+            toward_coexistence(model, dim, pair) if number % 3 == 2 and name != "solute" else model,
+            dim,
+            pair,
         )
 
 

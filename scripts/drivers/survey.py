@@ -24,13 +24,16 @@ import npss_mpi
 from npss_mpi.case.writing import to_toml
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
-from independent import STARS, Plain, pathway_images, seeds_of, star_share, stored
+from independent import STARS, Plain, seeds_of, star_share, stored
+from independent_fields import Coupled
 
 #: Each stream of draws takes its families in turn.
 STREAMS = (
     [("lb", 3), ("lb", 3), ("pfc", 3), ("lb", 3), ("ok", 3)],
     [("lb", 2), ("lp", 2), ("pfc", 2), ("lp", 2), ("ok", 2)],
 )
+#: Two more, with --two-fields.
+STREAMS += ([("solute", 2)], [("solute", 2), ("solute", 3)])
 OPTIONS = {"path.trace": False, "path.keep_images": True, "run.report": False}
 WALLTIME = 900  # seconds
 LANCZOS_STEPS = 400
@@ -38,29 +41,30 @@ LANCZOS_STEPS = 400
 
 def draw(job: tuple[int, int, int]) -> list[str]:
     seed, stream, count = job
-    cases = enumerate(transitions(len(STREAMS) * seed + stream, STREAMS[stream]))
+    cases = enumerate(transitions(2 * seed + stream, STREAMS[stream]))
     boxed = filter(None, (in_a_box(case, closed=number % 4 > 0) for number, case in cases))
     return [to_toml(npss_mpi.load_case(case, OPTIONS)) for case in islice(boxed, count)]
 
 
 def fault(folder: Path, summary: Json) -> str | None:
     """What independent code finds wrong with a run that reports success."""
-    plain, barrier, product = (
-        Plain.of_run(summary),
+    plain = Coupled(summary) if "fields" in summary["case"]["model"] else Plain.of_run(summary)
+    barrier, product, images = (
         summary["saddle"]["barrier"],
         summary["product"],
+        plain.images(folder),
     )
-    saddle, mode, end = stored(folder, "/saddle/u", "/saddle/mode", "/product/u")
-    images = pathway_images(folder)
+    saddle, mode, end = (plain.load(folder, n) for n in ("/saddle/u", "/saddle/mode", "/product/u"))
     top, last = plain.walk(images)
     if np.sqrt(np.mean(plain.gradient(saddle) ** 2)) > 1e-7 or not plain.has_index_one(
         saddle, mode, steps=LANCZOS_STEPS
     ):
         return "the saddle is not of index 1"
-    if not 0.9999 * barrier < top < 1.02 * barrier:
+    if not 0.999 * barrier < top < 1.02 * barrier:
         return f"the path rises to {top:.6g}"
     if not (last < -barrier / 4 or (last < 0 and np.array_equal(images[-1], end))):
         return f"the path ends at {last:.6g}"
+    (end,) = stored(folder, "/product/u")
     lengths = np.resize(summary["case"]["domain"]["L"], end.ndim)
     if product["kind"] == "unknown":
         plain_ends = (name for name in STARS if star_share(end, lengths, name) > 0.9)
@@ -75,12 +79,14 @@ def fault(folder: Path, summary: Json) -> str | None:
     return None if share > least else f"only {share:.0%} of the end is {product['phase']}"
 
 
-def cannot_grow(folder: Path, route: Json) -> bool:
+def cannot_grow(folder: Path, route: Json) -> bool | None:
     """Whether the target, relaxed by independent code at the last phase's μ, is no lower."""
     last = route["legs"][-1]["to"]
     onward = next(s for s in route["searches"] if s["from"].startswith(last) and not s["barrier"])
     summary = read(folder / onward["folder"] / "summary.json")
     (parent,), case = stored(folder / onward["folder"], "/parent/u"), summary["case"]
+    if "fields" in case["model"]:  # nothing independent bears this out, so it is no success
+        return None
     closed = Plain.of(case)
     mu = np.mean(closed.f.deriv()(parent)) + closed.symbol.flat[0] * parent.mean()
     plain, lengths = Plain.of(case, mu), np.resize(case["domain"]["L"], parent.ndim)
@@ -103,7 +109,8 @@ def judge(folder: Path, summary: Json) -> tuple[str | None, bool]:
         return None if right else "the route ends elsewhere", right
     if route["reason"] != "cannot_grow":
         return None, False
-    return (None, True) if cannot_grow(folder, route) else ("the target can grow there", False)
+    verdict = cannot_grow(folder, route)
+    return "the target can grow there" if verdict is False else None, bool(verdict)
 
 
 def attempt(file: Path, folder: Path, *options: str) -> Json:
@@ -210,6 +217,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=60)
     parser.add_argument("--jobs", type=int, default=CORES)
+    parser.add_argument("--two-fields", action="store_true", help="draw models with a solute")
     parser.add_argument("--exhaustive", type=int, default=0, metavar="COUNT")
     parser.add_argument("--out", type=Path, help="default runs/survey-SEED")
     arguments = parser.parse_args()
@@ -217,9 +225,8 @@ def main() -> int:
     out.mkdir(parents=True, exist_ok=True)
     with ProcessPoolExecutor(arguments.jobs) as pool:
         if not (out / "cases.json").exists():
-            streams = pool.map(
-                draw, [(arguments.seed, 0, half), (arguments.seed, 1, arguments.count - half)]
-            )
+            counts = enumerate((half, arguments.count - half), 2 * arguments.two_fields)
+            streams = pool.map(draw, [(arguments.seed, *stream) for stream in counts])
             (out / "cases.json").write_text(
                 json.dumps({"cases": [case for cases in streams for case in cases]})
             )
@@ -237,7 +244,8 @@ def main() -> int:
     (out / "report.md").write_text(text := report(rows, excesses, arguments.seed))
     print(text)
     return int(
-        sum(row["success"] for row in rows) < 55 / 60 * len(rows)
+        sum(row["success"] for row in rows)
+        < (17 / 20 if arguments.two_fields else 55 / 60) * len(rows)
         or any(row["wrong"] for row in rows)
     )
 

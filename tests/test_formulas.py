@@ -1,0 +1,240 @@
+"""Formulas: what they mean, what is refused, and that they are never run."""
+
+import contextlib
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from support import formula, melt, npss, refusal, warnings_of
+
+from npss_mpi import InputError, Model, load_case, phase_diagram, run, sweep
+from npss_mpi.case.building import build_model
+from npss_mpi.physics.calculus import Local
+from npss_mpi.physics.formula import evaluate, parse
+
+LB = "tau*u^2/2 - gamma*u^3/6 + u^4/24"
+
+
+def brazovskii(symbol="(1 - k2)^2", local=LB, lengths=8, points=60, **settings):
+    return formula(
+        symbol, local, "dis", "hex", lengths, points, **{"tau": 0.15, "gamma": 1.3} | settings
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("-u^2", -9),
+        ("2^3^2 + u", 515),
+        ("u**-1/2", 1 / 6),
+        ("1 - u - 2", -4),
+        ("12/u/2", 2),
+        ("1.5e1*.2 \N{MINUS SIGN} a\N{MULTIPLICATION SIGN}u", -3),
+        ("min(u, a, 7) + max(u, 4)*abs(-u)", 14),
+        ("exp(log(u))*sqrt(u^2)\n + tanh(0)*pi", 9),
+    ],
+)
+def test_what_a_formula_means(text, value):
+    assert evaluate(parse(text, "key", ["u"], {"a": 2}), {"u": 3.0}) == pytest.approx(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "place", "words"),
+    [
+        ("tau*u^2 - gama*u^3", 11, 'Did you mean "gamma"'),
+        ("2 u", 3, "Write every product"),
+        ("u*(1 + u", 3, "never closed"),
+        ("u^2)", 4, "never opened"),
+        ("0,5*u", 2, "with a point"),
+        ("u^2 +", 6, "is missing"),
+        ("sinh(u)", 1, "unknown function"),
+        ("u + log(-1)", 5, "no finite value"),
+        ("u/(tau - tau)", 2, "no finite value"),
+        ("u^9^9", 2, "64 at most"),
+        ("k2*u^2", 1, "unknown name"),
+        ("min(u)", 1, "from 2 to 8"),
+        ("(" * 30 + "u" + ")" * 30, 22, "20 levels"),
+        ("__import__('os').system('touch x')", 1, "unknown function"),
+    ],
+)
+def test_a_mistake_is_pointed_at(text, place, words):
+    with pytest.raises(InputError, match=f"model.local, at character {place},.*{words}"):
+        brazovskii(local=text)
+
+
+PIECES = [
+    *"u c a 1 0 2.5 1e400 + - * / ^ ** ( ) ( ) , . exp log sqrt abs min é ' [ lambda \n".split(" "),
+    " ",
+]
+
+
+@settings(max_examples=600)
+@given(st.one_of(st.text(max_size=30), st.lists(st.sampled_from(PIECES), max_size=14).map("".join)))
+def test_any_text_is_read_or_refused(text):
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        tree = parse(text, "key", ["u", "c"], {"a": 2})
+        assert np.ndim(evaluate(tree, {"u": np.float64(0.3), "c": np.float64(0.2)})) == 0
+
+
+def _joined(parts):
+    forms = ["({})+({})", "({})*({})", "({})-({})^2", "({})/(2+({})^2)", "max({}, {})"]
+    forms += ["tanh({})*exp(-({})^2)", "log(3+({})^2)*abs({})^3", "sqrt(1+({})^2)-min(0.9, {})"]
+    return st.builds(str.format, st.sampled_from(forms), parts, parts)
+
+
+FORMULAS = st.recursive(st.sampled_from(["u", "c", "0.7", "(u-c)", "1.3*c"]), _joined, max_leaves=5)
+
+
+@given(FORMULAS)
+def test_derivatives_are_those_of_the_formula(text):
+    tree, u = parse(text, "key", ["u", "c"], {}), np.random.default_rng(0).normal(size=(2, 20)) / 2
+    local, steps = Local(tree, ["u", "c"]), 1e-6 * np.eye(2)[:, :, None]
+    assert_allclose(local.f(u), evaluate(tree, {"u": u[0], "c": u[1]}) + 0 * u[0], atol=1e-12)
+    for function, slope in ((local.f, local.df), (local.df, local.d2f)):
+        differences = [(function(u + h) - function(u - h)) / 2e-6 for h in steps]
+        assert_allclose(slope(u), differences, rtol=1e-5, atol=1e-7)
+
+
+@given(FORMULAS, st.sampled_from(["k2", "(1-k2)^2", "1/k2", "abs(k-1)", "kx^2", "-k2", "0"]))
+def test_any_model_is_built_or_refused(text, symbol):
+    with contextlib.suppress(InputError):
+        model = build_model(formula([symbol, "k2"], text, "dis", None, fields=["u", "c"]))
+        assert 0 < model.wavenumber < math.inf
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"local": "u^2 - u^4"}, "no lower bound"),
+        ({"local": "u^2 - exp(u)"}, "no lower bound"),
+        ({"symbol": "(1 - k2)^2 - k2^3/1000"}, "no lower bound"),
+        (
+            {
+                "symbol": ["(1 - k2)^2", "k2"],
+                "fields": ["u", "c"],
+                "local": "u^4 + c^2 - 2.1*c*u^2",
+            },
+            "no lower bound",
+        ),
+        ({"symbol": [["k2", "1"], ["2", "k2"]], "fields": ["u", "c"]}, "not symmetric"),
+        ({"symbol": ["k2"] * 3, "fields": ["u", "c"]}, "for each of the 2"),
+        ({"symbol": "(1 - k2)^2 + kx"}, "same at k and -k"),
+        ({"symbol": "(1 - k2)^2 + kz^2"}, "'kz' is an unknown name"),
+        ({"symbol": "sqrt(1 - k2)"}, "no value at k"),
+        ({"local": "u*log(u)"}, "around the mean"),
+        ({"fields": ["tau"]}, "already the name of a field"),
+        ({"fields": ["a b"]}, "cannot be a name"),
+        ({"local": [0, 0, 1]}, "one formula"),
+        ({"model__ensemble": ["open", "closed"]}, "needs 1 here"),
+    ],
+    ids=str,
+)
+def test_a_model_that_cannot_be_is_refused_by_its_cause(keys, words):
+    with pytest.raises(InputError, match=words):
+        brazovskii(**keys)
+
+
+def test_a_misspelt_parameter_is_refused_on_ranks(tmp_path):
+    done = npss(
+        "run", "two-rings", "--set=model.parameters.gg=1", "--out", tmp_path, ranks=2, status=2
+    )
+    assert 'Did you mean "g"' in refusal(done)
+
+
+@pytest.mark.parametrize(
+    ("symbol", "wavenumber"),
+    [("(4 - k2)^2", 2), ("k2 + 81/k2", 3), ("(1e-12 - k2)^2", 1e-6), ("((4 - k2)*(9 - k2))^2", 2)],
+)
+def test_the_wavenumber_is_where_the_symbol_is_least(symbol, wavenumber):
+    case = formula(symbol, "u^4", "dis", "hex")
+    assert build_model(case).wavenumber == pytest.approx(wavenumber, 1e-7)
+
+
+def test_landau_brazovskii_as_a_formula_is_the_same_work(tmp_path):
+    ours, theirs = (run(case, tmp_path / case.model.name) for case in (brazovskii(), melt()))
+    assert_allclose(ours.barrier, theirs.barrier, rtol=1e-9)
+    work = [result.summary["cost"]["saddle"]["transforms"] for result in (ours, theirs)]
+    assert_allclose(*work, rtol=0.1)
+    assert build_model(brazovskii()).is_bounded
+
+
+def test_parameters_are_swept_and_mapped(tmp_path):
+    points = sweep(brazovskii(), tmp_path / "sweep", {"model.parameters.tau": [0.14, 0.15]})[
+        "points"
+    ]
+    assert points[0]["barrier"] < points[1]["barrier"] == pytest.approx(0.366218, 1e-5)
+    ours, theirs = (
+        phase_diagram(case, tmp_path / key, {key: [0.1]}, phases=["hex"])["points"][0]["phases"][1]
+        for case, key in ((brazovskii(), "model.parameters.tau"), (melt(), "model.tau"))
+    )
+    assert_allclose(ours["energy"], theirs["energy"], rtol=1e-9)
+    with pytest.raises(InputError, match="different case"):
+        run(brazovskii(gamma=1.31), tmp_path / "sweep/point-002")
+
+
+def flory_huggins(chi, mu):
+    mixing = "(0.1 + u)*log(0.1 + u) + (0.9 - u)*log(0.9 - u) + chi*(0.1 + u)*(0.9 - u)"
+    return formula("k2", mixing, "dis", "uniform", 6, 96, chi=chi, model__mu=mu)
+
+
+def test_a_search_stays_where_a_logarithm_is_defined(tmp_path):
+    result = run(flory_huggins(2.6, 0.15), tmp_path)
+    phi, k = 0.1 + result.array("/saddle/u"), np.fft.fftfreq(96, 6 / 96)
+    bending = np.fft.ifft2((k[:, None] ** 2 + k**2) * np.fft.fft2(phi)).real
+    assert (result.index, result.summary["product"]["name"]) == (1, "uniform")
+    assert np.abs(bending + np.log(phi / (1 - phi)) + 2.6 * (1 - 2 * phi) - 0.15).max() < 1e-5
+
+
+def test_a_state_beyond_the_formula_is_not_reported(tmp_path):
+    case = load_case(flory_huggins(12, -1), {"transition.to": None, "run.until": "parent"})
+    assert run(case, tmp_path).status == "outside_domain"
+
+
+def test_a_stretched_model_has_the_stretched_barrier(tmp_path):
+    sides, points = [8, 4 * 3**0.5], [60, 54]
+    plain = run(brazovskii(lengths=sides, points=points), tmp_path / "plain")
+    case = brazovskii("(1 - (1.3*kx)^2 - ky^2)^2", LB, [1.3 * 8, sides[1]], points)
+    stretched = run(case, tmp_path / "stretched")
+    assert_allclose(stretched.barrier, 1.3 * plain.barrier, rtol=1e-5)
+    assert stretched.summary["product"]["name"] == "hex"
+
+
+def test_stripes_turn_along_a_field(tmp_path):
+    case = formula(
+        "(1 - k2)^2 + 0.05*kx^2/k2", LB, "lam", None, 4, 32, tau=-0.2, gamma=0, run__until="parent"
+    )
+    result = run(case, tmp_path)
+    assert result.array("/parent/u").std(axis=0).max() < 1e-8 < result.array("/parent/u").std()
+    assert not warnings_of(result)
+
+
+def test_hexagons_take_their_best_cell_in_a_field(tmp_path):
+    """No orientation or strain of the three waves, tried by the test's own sums, is lower."""
+    case = brazovskii("(1 - k2)^2 + 0.1*kx^2/k2", tau=0.05, gamma=1, model__ensemble="closed")
+    found = phase_diagram(case, tmp_path, {}, phases=["hex"], quick=True)["points"][0]["phases"][1]
+    m = np.array(np.meshgrid(*[np.fft.fftfreq(12, 1 / 12)] * 2, indexing="ij"))
+
+    def energy(basis):
+        k = np.tensordot(basis.reshape(2, 2).T, m, 1)
+        k2 = np.maximum((k * k).sum(axis=0), 1e-12)
+        symbol, (a, b) = (1 - k2) ** 2 + 0.1 * k[0] ** 2 / k2, np.indices((12, 12)) * np.pi / 6
+        u = 0.7 * (np.cos(a) + np.cos(b) + np.cos(a - b))
+        for _ in range(150):
+            force = np.fft.fft2(0.05 * u - u**2 / 2 + u**3 / 6 - 1.5 * u) * (k2 > 1e-12)
+            u = np.fft.ifft2(-force / (symbol + 1.5)).real
+        local = np.mean(0.025 * u**2 - u**3 / 6 + u**4 / 24)
+        return local + np.sum(symbol * np.abs(np.fft.fft2(u) / u.size) ** 2) / 2
+
+    starts = [np.array([np.cos(t), np.sin(t)]).T.ravel() for t in np.radians([[0, 60], [30, 90]])]
+    assert_allclose(
+        found["energy"], min(minimize(energy, start).fun for start in starts), rtol=2e-4
+    )
+
+
+def test_a_polynomial_model_takes_the_lists_of_a_case_file():
+    model = Model.from_polynomial([16, -8, 1], [0, 0, 0.1, -0.2, 0.3])
+    assert (model.wavenumber, model.symbol(np.array([3.0]))[0]) == (pytest.approx(2), 1)
