@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from npss_mpi.case.loading import load_case
     from npss_mpi.case.schema import Case
     from npss_mpi.driver.monitor import Event
-    from npss_mpi.io.stored import Run
     from npss_mpi.physics.model import Model
+    from npss_mpi.results import Run
 
 __all__ = [
     "Case",
@@ -42,7 +42,7 @@ _HOMES = {
     "Case": "case.schema",
     "Event": "driver.monitor",
     "Model": "physics.model",
-    "Run": "io.stored",
+    "Run": "results",
     "load_case": "case.loading",
     "load_run": "api",
     "principal_angles": "api",

@@ -16,10 +16,12 @@ from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Callback, Control, deadline_of
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import REPORT, Summary
-from npss_mpi.io.stored import Run, runs_in
+from npss_mpi.io.stored import runs_in
+from npss_mpi.notebook import progress
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.physics.theory import Theory
+from npss_mpi.results import Run
 from npss_mpi.solvers.nullspace import angles_between
 from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.chain import run_chain
@@ -84,7 +86,7 @@ def run(
     its `status`. On several ranks any other exception ends the whole job, which would else hang.
     """
     control, ranks = make_control(callback, walltime, time.time()), world(comm)
-    with abort_on_error(ranks):
+    with abort_on_error(ranks), progress(callback) as control.callback:
         checked = ranks.decide(lambda: load_case(case))
         execute(checked, Job(Path(out), ranks, control, fresh, model))
         return ranks.decide(lambda: Run(out))

@@ -16,8 +16,11 @@ from npss_mpi.case.schema import Case
 from npss_mpi.driver import launch
 from npss_mpi.driver.monitor import Callback
 from npss_mpi.errors import InputError
+from npss_mpi.io.folder import Summary
+from npss_mpi.notebook import progress
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.physics.theory import Theory
+from npss_mpi.results import Result
 from npss_mpi.studies.diagram import run_diagram
 from npss_mpi.studies.evolution import Schedule, run_evolution
 from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
@@ -28,7 +31,6 @@ from npss_mpi.studies.sweep import run_sweep
 from npss_mpi.studies.tension import run_tension
 
 Folder = str | os.PathLike[str]
-Result = dict[str, Any]
 
 
 class Job(TypedDict, total=False):
@@ -41,15 +43,17 @@ class Job(TypedDict, total=False):
 
 
 def _study(
-    kind: str, work: Callable[..., Result], case: CaseSource, out: Folder, job: Job, *rest: object
+    kind: str, work: Callable[..., Summary], case: CaseSource, out: Folder, job: Job, *rest: object
 ) -> Result:
     if unknown := job.keys() - Job.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     control = make_control(job.get("callback"), job.get("walltime"), time.time())
-    with abort_on_error(ranks := world(job.get("comm"))):
+    ranks = world(job.get("comm"))
+    with abort_on_error(ranks), progress(control.callback) as control.callback:
         checked = ranks.decide(lambda: load_case(case))
         launched = launch.Job(Path(out), ranks, control, job.get("fresh", False))
-        return draw_study(kind, work(checked, launched, *rest), checked, launched)
+        content = draw_study(kind, work(checked, launched, *rest), checked, launched)
+        return Result(kind, Path(out), content)
 
 
 def _ranges(over: Mapping[str, Iterable[float]]) -> list[Range]:
@@ -76,7 +80,7 @@ def sweep(
 ) -> Result:
     """`npss sweep`, over the values of one key. Returns the content of sweep.json.
 
-    `model` may be a function that returns a `Theory`. A key with no dot is then its argument.
+    `model` may be a function that returns a `Model`. A key with no dot is then its argument.
     `tension` is the folder of that study, for the classical barrier and radius.
     """
     options = groups, model, tension and Path(tension)
@@ -141,7 +145,7 @@ def evolve(
     with abort_on_error(ranks := world(job.get("comm"))):
         case, start = ranks.decide(lambda: read_source(source, settings or {}))
 
-    def work(case: Case, launched: launch.Job) -> Result:
+    def work(case: Case, launched: launch.Job) -> Summary:
         return run_evolution(case, replace(launched, own=model), start, Schedule(time, frames, dt))
 
     return _study("evolve", work, case, out, job)
@@ -154,7 +158,7 @@ def spectrum(
     model: Theory | None = None,
     count: int = 7,
     comm: Any = None,
-) -> Result:
+) -> Summary:
     """`npss spectrum`: the `eigenvalues` and the `index` of a stored state."""
     with abort_on_error(ranks := world(comm)):
         return stored_spectrum(Path(folder), state, count, ranks, model)

@@ -6,12 +6,19 @@ import pytest
 os.environ["MPI4PY_RC_INITIALIZE"] = "0"  # the test process is no rank, and starts launchers
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from hypothesis import settings
+from hypothesis import Phase, settings
 from support import tiny
 
 import npss_mpi
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    phases=[Phase.explicit, Phase.generate],
+)
 settings.load_profile("quick")
 
 

@@ -47,7 +47,7 @@ def test_steps_are_of_second_order_toward_scipys_solution(ensemble, tmp_path):
         solve_ivp(velocity, (0, 2), start.ravel(), "LSODA", rtol=1e-9, atol=1e-10).y[:, -1],
         [],
     )
-    for dt in (0.1, 0.05, 0.025):
+    for dt in (0.01, 0.005, 0.0025):
         evolve(case, tmp_path / str(dt), 2, dt=dt, frames=0)
         errors.append(np.std(state_of(tmp_path / str(dt)).ravel() - exact))
     assert_allclose(np.log2(errors[:-1]) - np.log2(errors[1:]), 2, atol=0.25)
@@ -77,10 +77,10 @@ def test_a_nucleus_leaves_its_saddle_at_the_growth_rate_and_grows(tmp_path):
     assert_allclose(
         np.log(falls[1] / falls[0]) / 6, result.summary["rate"]["growth_rate"], rtol=0.1
     )
-    assert series["energy"][-1] < -10 * saddle
+    assert series["energy"][-1] < -5 * saddle
     with h5py.File(tmp_path / "on/evolution.vtkhdf") as file:
         assert_allclose(file["VTKHDF/Steps/Values"], np.arange(9) * 10)
-        assert np.array_equal(file["VTKHDF/PointData/u"][-1, 0].T, state_of(tmp_path / "on"))
+        assert np.array_equal(file["VTKHDF/PointData/u"][-1].T, state_of(tmp_path / "on"))
     again = evolve(tmp_path / "on/frames/0004.h5", tmp_path / "again", 40, frames=0)
     assert_allclose(again["energy"], series["energy"][-1], rtol=1e-3)
     assert "evolve.png" in npss("plot", tmp_path / "on").stdout

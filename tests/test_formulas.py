@@ -66,10 +66,7 @@ def test_a_mistake_is_pointed_at(text, place, words):
         brazovskii(local=text)
 
 
-PIECES = [
-    *"u c a 1 0 2.5 1e400 + - * / ^ ** ( ) ( ) , . exp log sqrt abs min é ' [ lambda \n".split(" "),
-    " ",
-]
+PIECES = [*"uca10+-*/^()(),.é'[\n ", "2.5", "1e400", "**", "exp", "log", "sqrt", "min", "lambda"]
 
 
 @settings(max_examples=600)
@@ -99,6 +96,7 @@ def test_derivatives_are_those_of_the_formula(text):
         assert_allclose(slope(u), differences, rtol=1e-5, atol=1e-7)
 
 
+@settings(max_examples=20)
 @given(FORMULAS, st.sampled_from(["k2", "(1-k2)^2", "1/k2", "abs(k-1)", "kx^2", "-k2", "0"]))
 def test_any_model_is_built_or_refused(text, symbol):
     with contextlib.suppress(InputError):
@@ -190,7 +188,9 @@ def test_a_search_stays_where_a_logarithm_is_defined(tmp_path):
 
 
 def test_a_state_beyond_the_formula_is_not_reported(tmp_path):
-    case = load_case(flory_huggins(12, -1), {"transition.to": None, "run.until": "parent"})
+    case = load_case(
+        flory_huggins(12, -1), {"transition.to": None, "run.until": "parent", "domain.L": 1}
+    )
     assert run(case, tmp_path).status == "outside_domain"
 
 

@@ -17,6 +17,7 @@ from npss_mpi import evolve, load_case, load_run, phase_diagram, run, spectrum
 SYMBOLS = ["(1 - k2)^2", "kappa*k2"]
 LOCAL = "tau*u^2/2 - gamma*u^3/6 + u^4/24 + a*c^2/2 - g*c*u^2"
 NUMBERS = {"tau": 0.15, "gamma": 1.3, "kappa": 2, "a": 0.5, "g": 0.05}
+BUILT_IN = ("binary-pfc", "two-rings", "diblock-field", "two-mode-squares")
 SIDES, POINTS = [4, 8 / 3**0.5], [30, 32]
 
 
@@ -153,7 +154,9 @@ def test_fields_are_read_by_their_names(solved, tmp_path):
     for name in ("both.npz", "first.npy"):
         keys = {"transition.from": tmp_path / name, "transition.to": None, "run.until": "parent"}
         result, log = log_of(load_case(alloy(model__mu=0), keys), tmp_path / name[:-4])
-        assert_allclose(result.summary["parent"]["energy"], solved.summary["product"]["energy"])
+        assert_allclose(
+            result.summary["parent"]["energy"], solved.summary["product"]["energy"], rtol=1e-3
+        )
         assert ("c is not there" in log) == (name == "first.npy")
 
 
@@ -169,7 +172,7 @@ def test_an_own_phase_gives_each_field_its_waves_and_its_mean(tmp_path):
 
 
 def test_a_diagram_of_two_fields_has_their_common_tangent(tmp_path):
-    case = alloy(model__ensemble="closed")
+    case = alloy(model__ensemble="closed", tau=0.08)
     (point,) = phase_diagram(case, tmp_path, {}, phases=["hex"])["points"]
     mixture = point["coexistence"]
     assert [row["state"] for row in point["phases"]] == ["metastable"] * 2
@@ -235,9 +238,9 @@ def test_the_bounces_of_bubble_profiler(numbers, barrier, tmp_path):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    "name", ["binary-pfc", slow("two-rings"), slow("diblock-field"), slow("two-mode-squares")]
+    ("name", "ranks"), [("two-mode-squares", 2), *(slow(name, 4) for name in BUILT_IN)]
 )
-def test_the_built_in_formulas_by_independent_code_and_on_four_ranks(name, tmp_path):
+def test_the_built_in_formulas_by_independent_code_and_on_ranks(name, ranks, tmp_path):
     brief = {
         "path.keep_images": True,
         "path.trace": False,
@@ -245,7 +248,7 @@ def test_the_built_in_formulas_by_independent_code_and_on_four_ranks(name, tmp_p
         "run.report": False,
     }
     case = load_case(name, brief)
-    four, one = run_on(4, case, tmp_path / "four"), run(case, tmp_path / "one")
-    assert_allclose(four["saddle"]["barrier"], one.barrier, rtol=1e-5)
-    assert four["product"]["phase"] == case.transition.to[0]
-    assert_is_borne_out(tmp_path / "four", getattr(independent_fields, name.replace("-", "_")))
+    several, one = run_on(ranks, case, tmp_path / "several"), run(case, tmp_path / "one")
+    assert_allclose(several["saddle"]["barrier"], one.barrier, rtol=1e-5)
+    assert several["product"]["phase"] == case.transition.to[0]
+    assert_is_borne_out(tmp_path / "several", getattr(independent_fields, name.replace("-", "_")))

@@ -169,10 +169,16 @@ class UnitCell:
             if phase.fields is None
             else phase.fields
         )
-        seed = scaled_seed(energy, indices, fields * phase.amplitudes.astype(complex))
+        # The weaker waves may be too stiff to help, as for squares in a model of one wavenumber.
+        sizes, failed = np.abs(phase.amplitudes), []
+        choices = [sizes > 0, *[sizes == sizes.max()] * bool(np.ptp(sizes) and not phase.by_sites)]
+        seeds = (
+            scaled_seed(energy, indices, fields * phase.amplitudes * (kept + 0j))
+            for kept in choices
+        )
         mean = energy.constrain(space.uniform(0.0 if phase.mean is None else phase.mean))
-        norm, failed = space.norm(seed), []
-        for factor in RESTARTS:
+        for seed, factor in ((seed, factor) for seed in seeds for factor in RESTARTS):
+            norm = space.norm(seed)
             point, solver = (
                 energy.at(mean + factor * seed),
                 Lbfgs(energy.suited_to(factor * seed), 5),

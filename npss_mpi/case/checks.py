@@ -13,6 +13,9 @@ from npss_mpi.spectral.engines import fast_size
 from npss_mpi.structure.phases import DISORDERED, REDEFINABLE, UNIFORM, phase_names
 from npss_mpi.structure.placement import UNHOLDABLE, orientations, strain, wave_pairs
 
+#: A phase's spacing in wavelengths lies in this range, or near it.
+USUAL_SPACING = (0.6, 1.6)
+
 
 def suggestion(word: str, choices: list[str]) -> str:
     close = get_close_matches(word[:50], choices, 1)
@@ -214,6 +217,21 @@ def check_fields(case: Case, theory: Theory) -> None:
                 table.amplitudes,
                 count,
                 *[1] * (np.ndim(table.amplitudes) == 1),
+            )
+
+
+def check_cells(case: Case, theory: Theory) -> None:
+    """A true edge that is written as `cell` makes a phase 2π times too large."""
+    for name, table in case.phases.items():
+        cell = theory.wavenumber * np.resize(table.cell, case.domain.dim)
+        if table.sites:
+            spacing = (cell.prod() / len(table.sites)) ** (1 / len(cell))
+        else:
+            spacing = 1 / np.linalg.norm(np.divide(table.modes or [], cell), axis=1).min()
+        if theory.forms_patterns and USUAL_SPACING[0] < spacing / (2 * np.pi) < USUAL_SPACING[1]:
+            raise InputError(
+                f"phases.{name}.cell makes a pattern {spacing:.2g} times as long as the model's "
+                f"waves, since an edge is 2*pi*cell. For true lengths, write phases.{name}.edges."
             )
 
 

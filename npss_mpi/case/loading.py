@@ -1,5 +1,6 @@
 """A checked `Case` from a built-in name, a file, or tables."""
 
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -7,11 +8,13 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import ValidationError
 
 from npss_mpi.case import text
 from npss_mpi.case.building import build_box, build_model
-from npss_mpi.case.checks import check_fields, check_resolution, checked, suggestion
+from npss_mpi.case.checks import check_cells, check_fields, check_resolution, checked, suggestion
+from npss_mpi.case.expression import number
 from npss_mpi.case.schema import TABLES, Case, keys_of, split_file
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.errors import InputError
@@ -135,6 +138,25 @@ def _source_tables(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
     return text.read_tables(Path(name)), Path(name).parent
 
 
+def _from_edges(tables: dict[str, Any], replacing: bool) -> None:
+    """Turn true edges into L or cell. Those of a setting are `replacing` the case's own."""
+    places = [(f"phases.{name}", table, "cell") for name, table in tables.get("phases", {}).items()]
+    for name, table, key in [("domain", tables.get("domain", {}), "L"), *places]:
+        if (edges := table.pop("edges", None)) is None:
+            continue
+        if key in table and not replacing:
+            raise InputError(f"{name}.edges and {name}.{key} say the same thing. Keep one.")
+        try:
+            lengths = [
+                number(edge) / (2 * math.pi) for edge in np.atleast_1d(np.array(edges, object))
+            ]
+        except ValueError as error:
+            raise InputError(f"{name}.edges = {repr(edges)[:80]} {error}.") from None
+        if min(lengths, default=0) <= 0:
+            raise InputError(f"{name}.edges = {repr(edges)[:80]} must be greater than 0.")
+        table[key] = lengths
+
+
 def _require_used(model: dict[str, Any], known: list[str]) -> None:
     """A misspelt setting would add a parameter, and change nothing."""
     words = set(re.findall(r"\w+", str([model.get("symbol"), model.get("local")])))
@@ -159,6 +181,7 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     raw, folder = _source_tables(source)
     tables = _normalised(raw)
     _anchor(tables, folder)
+    _from_edges(tables, False)
     known = [*tables.get("model", {}).get("parameters", {})]
     # A run that went as far as it could still does, if the settings add a rate or take it away.
     if (run := tables.setdefault("run", {})).get("until") == _last_stage(tables):
@@ -168,6 +191,7 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     run.setdefault("until", _last_stage(tables))
     _require_used(tables.get("model", {}), known)
     _anchor(tables, Path())
+    _from_edges(tables, True)
     try:
         case = checked(Case.model_validate(tables))
     except ValidationError as error:
@@ -178,6 +202,7 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
         return case
     model = build_model(case)
     check_fields(case, model)
+    check_cells(case, model)
     if not case.infinite:
         check_resolution(case, model)
     return with_thresholds(case, model)

@@ -13,7 +13,10 @@ STAGES = ("parent", "saddle", "certificate", "path", "rate")
 ANY = "any"
 #: The keys whose defaults follow the model's scales.
 SCALED = (("search", "tolerance"), ("search", "renew_below"), ("certificate", "zero_band"))
-MEANING_OF_L = "The box's side is 2*pi*domain.L: at wavenumber 1, L counts wavelengths."
+MEANING_OF_L = (
+    "The box's side is 2*pi*domain.L: at wavenumber 1, L counts wavelengths. For true lengths, "
+    "write domain.edges."
+)
 FILE_SUFFIXES = (".h5", ".hdf5", ".npy", ".npz", ".mat", ".txt", ".csv")
 
 
@@ -160,6 +163,7 @@ class Domain(Table):
     L: Annotated[list[Annotated[Positive, Field(le=1e6)]], Listed] = key(
         [], "the box is [0, 2*pi*L)^dim; one value, or one per axis"
     )
+    edges: Numbers | None = key(None, "instead of L: the box's true edges, which are 2*pi*L")
     N: Annotated[list[Annotated[Whole, Field(ge=4, le=1 << 20)]], Listed] = key(
         [], "grid points; one value, or one per axis"
     )
@@ -195,6 +199,7 @@ class Transition(Table):
 
 class PhaseTable(Table):
     cell: Annotated[list[Positive], Listed] = key(..., "L of one cell; one value, or one per axis")
+    edges: Numbers | None = key(None, "instead of cell: its true edges, which are 2*pi*cell")
     modes: list[list[Annotated[Whole, Field(ge=-1000, le=1000)]]] | None = key(
         None, "the waves' indices in that cell; negatives are implied", min_length=1, max_length=200
     )
@@ -349,6 +354,8 @@ class Case(Table):
         """The tables with the thresholds that are in force, as a run stores them."""
         tables = self.model_dump(by_alias=True)
         tables["model"] = {k: v for k, v in tables["model"].items() if v is not None}
+        for table in (tables["domain"], *tables["phases"].values()):
+            del table["edges"]  # they are L or cell by now
         for name in ("L", "N"):
             values = tables["domain"][name]
             tables["domain"][name] = values[0] if len(set(values)) == 1 else values or None

@@ -30,6 +30,7 @@ from npss_mpi.io.stored import has_box, runs_in
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.parallel.launcher import speaks
+from npss_mpi.results import Run
 from npss_mpi.studies.bench import run_bench
 from npss_mpi.studies.diagram import run_diagram
 from npss_mpi.studies.evolution import Schedule, run_evolution
@@ -95,10 +96,10 @@ def _cases(arguments: Namespace) -> None:
 def _plot(arguments: Namespace) -> None:
     from npss_mpi.plots.report import draw_all
 
-    print(
-        *draw_all(arguments.folder, arguments.out or arguments.folder / "plots", arguments.format),
-        sep="\n",
-    )
+    out = arguments.out or arguments.folder / "plots"
+    if arguments.movie:
+        print(Run(arguments.folder).movie(out / "path.gif"))
+    print(*draw_all(arguments.folder, out, arguments.format), sep="\n")
 
 
 def _export(arguments: Namespace) -> None:

@@ -23,20 +23,6 @@ def on_terminal() -> bool:
         return False
 
 
-def progress_line(event: Event) -> str:
-    parts = [f"{event.seconds:6.1f} s  {event.stage}: {event.task}"]
-    for name, form in (("energy", ".11g"), ("residual", ".1e"), ("curvature", ".2e")):
-        if (value := getattr(event, name)) is not None:
-            parts.append(f"{name} {value:{form}}")
-    if event.share is not None:
-        parts.insert(1, f"{event.share:.0%}")
-    if (left := event.seconds_left) is not None:
-        parts.insert(
-            2, f"about {left:.0f} s left" if left < 100 else f"about {left / 60:.0f} min left"
-        )
-    return "  ".join(parts)
-
-
 @contextmanager
 def display(studying: bool) -> Iterator[Callback]:
     """In a study, only its own lines are kept, and not those of each of its runs."""
@@ -50,7 +36,7 @@ def display(studying: bool) -> Iterator[Callback]:
         def log(event: Event) -> None:
             nonlocal last
             if kept(event) if event.message else time.monotonic() - last > LOG_INTERVAL:
-                print(event.message or progress_line(event), flush=True)
+                print(event.line, flush=True)
                 last = time.monotonic()
 
         yield log
@@ -64,7 +50,7 @@ def display(studying: bool) -> Iterator[Callback]:
 
         def show(event: Event) -> None:
             if not event.message:
-                status.update(Text(progress_line(event), no_wrap=True, overflow="ellipsis"))
+                status.update(Text(event.line, no_wrap=True, overflow="ellipsis"))
             elif kept(event):
                 style = "yellow" if event.message.startswith("Warning") else ""
                 console.print(Text(event.message, style), soft_wrap=True)

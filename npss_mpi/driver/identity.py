@@ -25,6 +25,7 @@ FREE = {
     "search.attempts",
     "certificate.max_iterations",
     "path.max_iterations",
+    "path.trace",
     "path.spectrum",
     "path.keep_images",
     "domain.accuracy",

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.orienting import phases_of
 from npss_mpi.case.building import build_box, build_model
-from npss_mpi.case.checks import check_fields, check_resolution, check_wavenumber
+from npss_mpi.case.checks import check_cells, check_fields, check_resolution, check_wavenumber
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds, with_thresholds
 from npss_mpi.driver import preflight
@@ -34,6 +34,7 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     theory = build_model(case, own)
     case = with_thresholds(case, theory)
     check_fields(case, theory)
+    check_cells(case, theory)
     check_wavenumber(case, theory)
     check_resolution(case, theory)
     preflight.check_launch(case, comm, len(theory.fields))

@@ -30,6 +30,23 @@ class Event:
     share: float | None = None
     seconds_left: float | None = None
 
+    @property
+    def line(self) -> str:
+        """As the log has it."""
+        if self.message:
+            return self.message
+        parts = [f"{self.seconds:6.1f} s  {self.stage}: {self.task}"]
+        for name, form in (("energy", ".11g"), ("residual", ".1e"), ("curvature", ".2e")):
+            if (value := getattr(self, name)) is not None:
+                parts.append(f"{name} {value:{form}}")
+        if self.share is not None:
+            parts.insert(1, f"{self.share:.0%}")
+        if (left := self.seconds_left) is not None:
+            parts.insert(
+                2, f"about {left:.0f} s left" if left < 100 else f"about {left / 60:.0f} min left"
+            )
+        return "  ".join(parts)
+
 
 Callback = Callable[[Event], object]
 STOPS = ("", "the callback", "the wall time", "a signal")

@@ -88,7 +88,7 @@ def _saddle(state: RunState) -> Section | None:
         "barrier_drift": saddle.drift,
         **(describe_spectrum(verdict) if verdict else {"index": None, "eigenvalues": []}),
         "nucleus": asdict(saddle.nucleus),
-        **_present(site=saddle.site),
+        **_present(site=saddle.site, closed_box_cost=saddle.closure),
     }
 
 
@@ -189,6 +189,7 @@ def summarise(
         "status": status,
         "message": message,
         "case": case.record(),
+        "fields": list(space.fields),
         **describe_setup(case, space, folder),
         "coarse": {"shape": list(coarse.box.shape), "cutoff": coarse.cutoff},
         "stages": state.done(case),

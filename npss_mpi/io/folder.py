@@ -5,6 +5,7 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -60,6 +61,22 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
         writer.writerows(rows)
+
+
+def read_table(path: Path) -> list[dict[str, Any]]:
+    """The rows of a CSV file of ours, with numbers, truths and gaps as such."""
+
+    def value(text: str) -> Any:
+        with suppress(ValueError):
+            return (
+                float(text)
+                if text[-1:].isdigit()
+                else {"": None, "True": True, "False": False}.get(text, text)
+            )
+        return text
+
+    with path.open(encoding="utf-8", newline="") as file:
+        return [{key: value(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
 def set_aside(folder: Path) -> Path | None:

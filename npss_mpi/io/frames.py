@@ -1,6 +1,5 @@
 """The files of an evolution: its frames, its time series, its last state and its checkpoint."""
 
-import csv
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -95,9 +94,3 @@ class Series:
     def __exit__(self, *_: object) -> None:
         if self._file:
             self._file.close()
-
-
-def read_series(folder: Path) -> dict[str, list[float]]:
-    with (folder / SERIES).open(encoding="utf-8") as file:
-        names, *rows = csv.reader(file)
-    return {name: [float(row[i]) for row in rows] for i, name in enumerate(names)}

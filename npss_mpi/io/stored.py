@@ -12,7 +12,7 @@ from npss_mpi.io.folder import SUMMARY, read_history, read_json
 from npss_mpi.io.states import STATES, field_names, open_dataset, open_states
 
 
-class Run:
+class Stored:
     """What a run left in `folder`, finished or not. Arrays are read when asked for."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -24,9 +24,6 @@ class Run:
         self.box = self.folder / boxes[-1]["folder"] if boxes else self.folder
         legs = [] if boxes else self.summary.get("route", {}).get("legs", [])
         self._history = self.box / (legs[0].get("search", "") if legs else "")
-
-    def __repr__(self) -> str:
-        return f"<Run {self.folder}: {self.summary['message']}>"
 
     @property
     def status(self) -> str:
@@ -67,14 +64,14 @@ class Run:
             return np.asarray(dataset[region])
 
 
-def has_box(run: Run) -> bool:
+def has_box(run: Stored) -> bool:
     """Whether it is one transition in one box, rather than a chain or a series of boxes."""
     return "steps" not in run.summary and run.summary["case"]["domain"]["L"] is not None
 
 
-def runs_in(folder: Path) -> list[Run]:
+def runs_in(folder: Path) -> list[Stored]:
     """The run in `folder`, and those that stand for it: further legs, a series' largest box."""
-    run = Run(folder)
+    run = Stored(folder)
     parts = [step for step in run.summary.get("steps", []) if "parent" in step]
     parts = parts or run.summary.get("route", {}).get("legs", [])[1:]
     parts += run.summary.get("limit", {}).get("boxes", [])[-1:]

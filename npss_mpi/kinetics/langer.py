@@ -106,6 +106,10 @@ def rate_of(
 def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
     """Where the formula does not hold."""
     parts, shift = section["parts"], abs(known.softening * section["kT"])
+    rate = section.get("renormalised_log_rate", section["log_rate"])
+    of_fluctuations = rate - sum(
+        parts[name] for name in ("barrier", "growth", "zero_modes", "copies")
+    )
     doubts = [
         (
             -parts["barrier"] < LOW_BARRIER,
@@ -118,6 +122,12 @@ def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
             "fluctuations",
             f"at this kT, fluctuations shift the parent's own curvature by {shift:.0%}. The rate "
             "leaves that out, and may be far off.",
+        ),
+        (
+            of_fluctuations > -parts["barrier"],
+            "large_prefactor",
+            f"fluctuations around the nucleus add {of_fluctuations:.0f} to ln J, which outweighs "
+            f"the barrier's {parts['barrier']:.0f}. The formula needs a lower kT.",
         ),
         (
             parts["other_steps"] < np.log(1 - OTHER_STEPS),

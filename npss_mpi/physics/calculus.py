@@ -134,8 +134,8 @@ class Local:
             return function(x)
         edge, place = sympy.Float(EDGE * start), sympy.Dummy()
         self._margins.append(x / start - EDGE)
-        inside = Larger(x, edge)
-        return function(inside) + function(place).diff(place).subs(place, edge) * (x - inside)
+        slope = function(place).diff(place).subs(place, edge)
+        return function(Larger(x, edge)) - slope * Larger(edge - x, 0)
 
     def _log(self, x: Any) -> Any:
         return self._continued(sympy.log, sympy.S.Zero + x)

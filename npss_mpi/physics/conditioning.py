@@ -33,6 +33,8 @@ EQUAL = 1e-7
 DIRECTIONS = 240
 #: The energy's fall is followed out to this many amplitude scales.
 FAR = 1e4
+#: The logarithm of a fall that only an exponential makes.
+OVERFLOWING = -500
 
 
 def _curvatures(model: Model, radii: Array) -> Array:
@@ -221,21 +223,20 @@ def require_bounded(model: Model, dim: int) -> None:
         np.linalg.eigvalsh(
             np.nan_to_num(model.symbol_at(n * model.wavenumber * directions).T, posinf=1e300)
         )[:, 0].min()
-        for n in (30, 300)
+        for n in (1e4, 1e5)
     )
     if further < 2 * far < 0:
         raise InputError(
             "The energy has no lower bound: model.symbol falls without end as k grows."
         )
-    least = model.symbol(np.array([model.wavenumber**2 * model.forms_patterns])).reshape(
-        count, count
-    )
+    squares = model.wavenumber**2 * np.array([1, any(model.poles)])
+    symbols = model.symbol(squares).reshape(count, count, 2)
 
     def heights(u: Array) -> Array:
         """For fields in columns, on a scale that nothing overflows; zero beyond the formula."""
         argument = u if count > 1 else u[0]
-        energy = model.f(argument) + np.einsum("ak,ab,bk->k", u, least, u) / 2
-        energy *= model.margin(argument) >= 0 if model.margin else 1
+        energy = model.f(argument) + np.einsum("ak,abn,bk->nk", u, symbols, u).min(axis=0) / 2
+        energy = np.where(model.margin(argument) >= 0, energy, 0.0) if model.margin else energy
         return np.asarray(np.arcsinh(np.nan_to_num(energy / model.scales.energy)))
 
     # Random steps from the lowest place so far follow a valley that curves, as u^2 = c does.
@@ -247,7 +248,7 @@ def require_bounded(model: Model, dim: int) -> None:
             found = heights(trials := np.clip(trials, -reach, reach))
             place = trials[:, [np.argmin(found)]]
             depths.append(found.min())
-    if depths[-1] < min(depths[-len(depths) // 4] - 1, -5):
+    if depths[-1] < max(min(depths[-len(depths) // 4] - 1, -5), OVERFLOWING):
         ends = zip(model.fields, (model.mixing @ place)[:, 0], strict=True)
         where = ", ".join(f"{name} = {value:.2g}" for name, value in ends)
         raise InputError(

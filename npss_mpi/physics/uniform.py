@@ -1,5 +1,6 @@
 """Uniform states: the minima of u D(0) u/2 + f(u) − μ u."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 
 #: Uniform states are sought out to this many amplitude scales.
 REACH = 1e3
+#: Along each line at most this many minima are followed, for at most this many steps.
+MOST_DIPS, MOST_STEPS = 8, 100
 
 
 def directions(count: int) -> Array:
@@ -39,7 +42,10 @@ def _dips(line: "Model", mu: float) -> list[float]:
     trials = np.concatenate([-half[::-1], half])
     with np.errstate(all="ignore"):
         slopes = slope(trials)
-    dips = [root(*trials[i : i + 2]) for i in np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))]
+    dips = [
+        root(*trials[i : i + 2])
+        for i in np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))[: 4 * MOST_DIPS]
+    ]
     if not (around := [u for u in dips if u <= 0][-1:] + [u for u in dips if u >= 0][:1]):
         return []
     if stiffness + line.at(line.d2f, 0.0)[0] <= 0:
@@ -70,12 +76,13 @@ def minima(model: "Model", mu: Array) -> list[Uniform]:
 
     def relaxed(u: Array) -> Array | None:
         options = {"gtol": 1e-13 * scales.gradient, "initial_trust_radius": scales.amplitude / 20}
-        options |= {"max_trust_radius": REACH * scales.amplitude}
-        with np.errstate(all="ignore"):
+        options |= {"max_trust_radius": REACH * scales.amplitude, "maxiter": MOST_STEPS}
+        with np.errstate(all="ignore"), suppress(ValueError):  # where it overflows
             u = optimize.minimize(energy, u, (), "trust-exact", slope, curvature, options=options).x
             for _ in range(2):  # the energy's round-off stops it short
                 u = u - np.linalg.lstsq(curvature(u), slope(u), 1e-9)[0]
-        return u if np.abs(slope(u)).max() < 1e-8 * scales.gradient else None
+            return u if np.abs(slope(u)).max() < 1e-8 * scales.gradient else None
+        return None
 
     lines = np.eye(count)[free]
     lines = (
@@ -87,7 +94,7 @@ def minima(model: "Model", mu: Array) -> list[Uniform]:
         )
         @ lines
     )
-    starts = [t * e for e in lines for t in _dips(model.along(e), float(mu @ e))]
+    starts = [t * e for e in lines for t in _dips(model.along(e), float(mu @ e))[:MOST_DIPS]]
     if count > 1 and np.linalg.eigvalsh(curvature(np.zeros(count)))[0] > 0:
         starts.insert(0, np.zeros(count))
     found: list[Array] = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import SubFigure
 
-from npss_mpi.io.stored import Run
+from npss_mpi.io.stored import Stored
 from npss_mpi.plots.fields import View
 
 STAGE_COLOURS = {
@@ -18,10 +18,17 @@ STAGE_COLOURS = {
 }
 
 
-def plot_path(axes: Any, run: Run, start: float = 0.0, colour: str = "#2471a3") -> Any:
+def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3") -> Any:
     """Energy against arc length, with the saddle at `start`. Returns the arc lengths."""
     arcs, energies = run.array("/path/arc_length"), run.array("/path/energy")
-    axes.plot(arcs + start, energies, color=colour)
+    pinned = "pinned" in run.summary.get("pathway", {})
+    axes.plot(
+        (arcs + start)[: -1 if pinned else None], energies[: -1 if pinned else None], color=colour
+    )
+    if pinned:
+        axes.plot(arcs[-2:] + start, energies[-2:], ":", color="0.5", label="steps, not followed")
+        axes.plot(arcs[-2] + start, energies[-2], "s", color="k", mfc="w", ms=5, label="pinned")
+        axes.legend(frameon=False, fontsize=8)
     axes.plot(
         np.array([arcs[0], 0, arcs[-1]]) + start,
         [energies[0], energies.max(), energies[-1]],
@@ -42,6 +49,7 @@ def draw_path(figure: SubFigure, view: View) -> None:
     scale = barrier / (summary["saddle"]["energy"] - base)
     rise = (run.array("/path/energy") - base) * scale
     shown = rise > -0.6 * barrier
+    shown[-1] &= "pinned" not in summary.get("pathway", {})
     near.axhline(0, color="0.8", lw=0.8)
     near.plot(arcs[shown], rise[shown], color="#2471a3")
     near.plot(0, barrier, "o", color="#c0392b", label=f"saddle, {barrier:.6g}")

@@ -1,5 +1,6 @@
 """Panels of fields. Only a plane, or a thinned copy, of a stored grid is ever read."""
 
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.linalg import block_diag
 from npss_mpi.arrays import Array
 from npss_mpi.case.building import build_box
 from npss_mpi.case.schema import Domain
-from npss_mpi.io.stored import Run
+from npss_mpi.io.stored import Stored
 
 #: A wider plane of a lattice is cropped about the nucleus, or its lattice would be a blur.
 WIDEST = 360
@@ -24,9 +25,13 @@ TITLES = {"parent": "Parent", "saddle": "Critical nucleus", "product": "Product"
 class View:
     """A run's grid, seen with the nucleus in the middle wherever in the periodic box it sits."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Stored) -> None:
         self.run, self.names = run, run.fields()
-        box = build_box(Domain.model_validate(run.summary["case"]["domain"]))
+        boxes = run.summary.get("limit", {}).get("boxes", [])
+        sides = {key: box[key] for box in boxes[-1:] for key in "LN"}
+        box = build_box(Domain.model_validate(run.summary["case"]["domain"] | sides))
+        #: The fields' names. The first is also in each state's dataset u.
+        self.fields = run.summary.get("fields", ["u"])
         self.shape, self.edges = np.array(box.shape), 2 * np.pi * box.edges
         self.dim = box.dim
         centre = run.summary.get("saddle", {}).get("nucleus", {}).get("centre", [0.5] * self.dim)
@@ -96,23 +101,25 @@ class View:
         return [state for state in TITLES if f"/{state}/u" in self.names]
 
 
-def _title(run: Run, state: str) -> str:
+def _title(run: Stored, state: str) -> str:
     entry = run.summary.get(state, {})
     name = entry.get("name") or entry.get("phase")
-    return f"{TITLES[state]}: {name}" if name else TITLES[state]
+    return fill(f"{TITLES[state]}: {name}", 34) if name else TITLES[state]
 
 
-def draw_states(figure: SubFigure, view: View) -> None:
-    states = view.states()
+def draw_states(figure: SubFigure, view: View, field: str | None = None) -> None:
+    """The first field in colours of both signs; any other `field` over its own range."""
+    states, leaf = view.states(), f"fields/{field}" if field else "u"
     row = figure.subplots(1, len(states), squeeze=False)[0]
-    images = [
-        view.show(axes, f"/{s}/u", cmap="RdBu_r") for axes, s in zip(row, states, strict=True)
-    ]
-    limit = max(np.abs(image.get_array()).max() for image in images) or 1.0
+    style = {"cmap": "viridis" if field else "RdBu_r"}
+    images = [view.show(axes, f"/{s}/{leaf}", **style) for axes, s in zip(row, states, strict=True)]
+    values = np.concatenate([np.ravel(image.get_array()) for image in images])
+    low, high = values.min(), values.max()
+    limit = max(-low, high) or 1.0
     for axes, image, state in zip(row, images, states, strict=True):
-        image.set_clim(-limit, limit)
+        image.set_clim((low, high) if field and low < high else (-limit, limit))
         axes.set_title(_title(view.run, state))
-    figure.colorbar(images[-1], ax=row, label="$u$", shrink=0.8)
+    figure.colorbar(images[-1], ax=row, label=field or view.fields[0], shrink=0.8)
 
 
 def draw_slices(figure: SubFigure, view: View) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 from scipy.spatial import ConvexHull
 
-from npss_mpi.io.frames import STATE, read_series
+from npss_mpi.io.folder import read_table
+from npss_mpi.io.frames import SERIES, STATE
 from npss_mpi.io.states import open_states
 from npss_mpi.plots.fields import View
 
@@ -34,7 +35,8 @@ def draw_rate(figure: SubFigure, view: View) -> None:
 
 
 def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
-    series, names = read_series(folder), study["frames"]
+    rows, names = read_table(folder / SERIES), study["frames"]
+    series = {name: [row[name] for row in rows] for name in rows[0]}
     names = (
         [names[i] for i in np.unique(np.linspace(0, len(names) - 1, SHOWN, dtype=int))]
         if names

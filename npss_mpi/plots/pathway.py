@@ -1,5 +1,6 @@
 """Panels of a staircase of saddles, of a route, and of a series of boxes."""
 
+from functools import partial
 from textwrap import fill
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
 from npss_mpi.plots.fields import View
+from npss_mpi.plots.kinetics import plot_rate
 
 #: The most states that are shown under a staircase.
 MOST_SHOWN = 8
@@ -53,11 +55,13 @@ def draw_staircase(figure: SubFigure, view: View) -> None:
 
 
 def draw_limit(summary: dict[str, Any]) -> Figure:
-    columns, limit = 1 + has_route_to_draw(summary), summary.get("limit", {"boxes": []})
-    figure = Figure((7 * columns, 4.2), layout="constrained")
-    axes, *beside = figure.subplots(1, columns, squeeze=False)[0]
-    for panel in beside:
-        plot_route(panel, summary)
+    limit = summary.get("limit", {"boxes": []})
+    others = [partial(plot_route, summary=summary)] * has_route_to_draw(summary)
+    others += [partial(plot_rate, rate=summary.get("rate", {}))] * ("rate" in summary)
+    figure = Figure((7 + 5 * len(others), 4.2), layout="constrained")
+    axes, *beside = figure.subplots(1, 1 + len(others), squeeze=False)[0]
+    for panel, plot in zip(beside, others, strict=True):
+        plot(panel)
     for used, label, face in ((True, "boxes", "#2471a3"), (False, "too small to be used", "white")):
         if boxes := [box for box in limit["boxes"] if box["used"] == used]:
             sides = [np.prod(box["L"]) ** (1 / len(box["L"])) for box in boxes]

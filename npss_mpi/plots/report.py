@@ -1,13 +1,14 @@
 """Which pictures a folder allows, one by one or together as a report."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure, SubFigure
 
 from npss_mpi.io.atomic import replacing
 from npss_mpi.io.folder import Summary, read_json
-from npss_mpi.io.stored import Run, has_box, runs_in
+from npss_mpi.io.stored import Stored, has_box, runs_in
 from npss_mpi.plots import curves, fields, kinetics, pathway, studies
 from npss_mpi.plots.fields import View
 
@@ -29,6 +30,10 @@ def _panels(view: View) -> dict[str, Panel]:
     nucleus, traced = "/saddle/envelope" in view.names, "/path/frames/0000" in view.names
     offered: list[tuple[str, Panel, object]] = [
         ("states", (fields.draw_states, states), states),
+        *(
+            (f"field-{name}", (partial(fields.draw_states, field=name), states), states)
+            for name in view.fields[1:]
+        ),
         ("nucleus", (fields.draw_envelope, 1), nucleus),
         ("potential", (fields.draw_potential, 2), "/potential/linear" in view.names),
         ("slices", (fields.draw_slices, 3), nucleus and view.dim == 3),
@@ -51,10 +56,10 @@ def _save(figure: Figure, path: Path, dpi: int = 200) -> Path:
     return path
 
 
-def _chain(run: Run) -> Figure:
+def _chain(run: Stored) -> Figure:
     figure = Figure((2 * CELL, CELL), layout="constrained")
     axes, end = figure.subplots(), 0.0
-    for step in (Run(run.folder / s["folder"]) for s in run.summary["steps"] if "product" in s):
+    for step in (Stored(run.folder / s["folder"]) for s in run.summary["steps"] if "product" in s):
         if "/path/frames/0000" in step.fields():
             start = end - step.array("/path/arc_length")[0]
             end = start + curves.plot_path(axes, step, start)[-1]
@@ -67,11 +72,11 @@ def _chain(run: Run) -> Figure:
     return figure
 
 
-def draw_report(run: Run, path: Path) -> Path:
+def _report(run: Stored) -> Figure:
     if "steps" in run.summary:
-        return _save(_chain(run), path)
+        return _chain(run)
     if not has_box(run):
-        return _save(pathway.draw_limit(run.summary), path)
+        return pathway.draw_limit(run.summary)
     view = View(run)
     rows: list[list[Panel]] = [[]]
     for panel in _panels(view).values():
@@ -86,20 +91,38 @@ def draw_report(run: Run, path: Path) -> Path:
         )[0]
         for part, (draw, _) in zip(parts, row, strict=True):
             draw(part, view)
-    return _save(figure, path, dpi=110)
+    return figure
+
+
+def draw_report(run: Stored, path: Path) -> Path:
+    return _save(_report(run), path, 110 if has_box(run) else 200)
+
+
+def _alone(view: View, panel: Panel) -> Figure:
+    figure = Figure((CELL * panel[1] + 0.8, CELL), layout="constrained")
+    panel[0](figure.subfigures(squeeze=False)[0, 0], view)
+    return figure
+
+
+def figures_of(run: Stored) -> dict[str, Callable[[], Figure]]:
+    """What makes each picture of a run. The infinite system has those of its largest box."""
+    figures: dict[str, Callable[[], Figure]] = {"report": partial(_report, run)}
+    if run.fields() and "steps" not in run.summary:
+        view = View(run)
+        figures |= {name: partial(_alone, view, panel) for name, panel in _panels(view).items()}
+    return figures
+
+
+def is_drawable(kind: str, study: Summary) -> bool:
+    whole = kind == "sweep" or study["status"] in ("converged", "incomplete")
+    return bool(
+        study.keys() & {"minima", "frames"} or study.get("faces") or (study.get("points") and whole)
+    )
 
 
 def draw_study(folder: Path, kind: str, path: Path) -> list[Path]:
     study = read_json(folder / f"{kind}.json")
-    complete = (
-        study.keys() & {"minima", "frames"}
-        or study.get("faces")
-        or (
-            study.get("points")
-            and (kind == "sweep" or study["status"] in ("converged", "incomplete"))
-        )
-    )
-    return [_save(STUDIES[kind](study, folder), path)] if complete else []
+    return [_save(STUDIES[kind](study, folder), path)] if is_drawable(kind, study) else []
 
 
 def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:
@@ -107,20 +130,9 @@ def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:
     for kind in STUDIES:
         if (folder / f"{kind}.json").exists():
             return draw_study(folder, kind, out / f"{kind}.{suffix}")
-    return [
-        path
-        for run in runs_in(folder)
-        for path in _draw_panels(run, out / run.folder.relative_to(folder), suffix)
-    ]
-
-
-def _draw_panels(run: Run, out: Path, suffix: str) -> list[Path]:
-    written = [draw_report(run, out / f"report.{suffix}")]
-    if not has_box(run):
-        return written
-    view = View(run)
-    for name, (draw, width) in _panels(view).items():
-        figure = Figure((CELL * width + 0.8, CELL), layout="constrained")
-        draw(figure.subfigures(squeeze=False)[0, 0], view)
-        written.append(_save(figure, out / f"{name}.{suffix}"))
+    written = []
+    for run in runs_in(folder):
+        for name, make in figures_of(run).items():
+            path = out / run.folder.relative_to(folder) / f"{name}.{suffix}"
+            written.append(draw_report(run, path) if name == "report" else _save(make(), path))
     return written

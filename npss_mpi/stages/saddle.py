@@ -21,6 +21,7 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import profile
 from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
+from npss_mpi.stages import closure
 from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.setting import Setting, material_of
@@ -54,6 +55,7 @@ class Saddle:
     approach: Approach
     cautions: list[Caution]
     site: str | None = None  # with a potential or a defect: whether the nucleus sits on it
+    closure: float | None = None  # about what a closed box adds to the barrier
 
 
 def defects_of(problem: Problem, basin: Basin) -> Features | None:
@@ -145,7 +147,9 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
     approach = Approach(found.attempt.crossing, found.attempt.string)
     numbers = found.energy, found.residual, found.barrier, found.drift
-    return Saddle(found.x, found.mode, *numbers, shape, approach, notes, site)
+    cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)
+    notes += closure.cautions_of(cost, found.barrier)
+    return Saddle(found.x, found.mode, *numbers, shape, approach, notes, site, cost)
 
 
 def run(

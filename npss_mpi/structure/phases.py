@@ -116,8 +116,8 @@ def _catalogue() -> list[Phase]:
     return [
         make_phase("lam", _directions(0), [(1,)]),
         make_phase("hex", plane, triangle),
-        make_phase("square", np.eye(2), [(1, 0), (0, 1)]),
         make_phase("square", np.eye(2), [(1, 0), (0, 1), (1, 1), (1, -1)], [1, 1, 0.6, 0.6]),
+        make_phase("square", np.eye(2), [(1, 0), (0, 1)]),
         make_phase("lq", star, np.vstack([ring[[0, 1, 3, 5]], outer[[0, 5]]])),
         make_phase("ddqc", star, np.vstack([ring, outer])),
         _cubic("lam", 2, [(1, -1, 0)]),

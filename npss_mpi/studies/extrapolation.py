@@ -53,7 +53,8 @@ def limit_of_rate(box: Summary, limit: Summary) -> Summary:
     """
     rate, barrier = box["rate"], box["saddle"]["barrier"]
     gain = (barrier - limit["barrier"]) / rate["kT"]
-    of_box = rate["parts"]["determinants"] * (barrier / limit["barrier"] - 1)
+    share = np.hypot(barrier - limit["barrier"], limit["error"]) / limit["barrier"]
+    of_box = float(rate["parts"]["determinants"] * share)
     errors = {"probes": rate["error"], "barrier": limit["error"] / rate["kT"], "box": abs(of_box)}
     return {
         **rate,

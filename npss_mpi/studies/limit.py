@@ -48,7 +48,18 @@ SITE_SCATTER = 3e-4
 PROBES_SHARE = 0.8
 #: What the boxes do not need.
 BRIEF = {"model.ensemble": "open", "path.trace": False, "path.spectrum": False, "run.report": False}
-SECTIONS = ("ranks", "stages", "parent", "target", "saddle", "pathway", "product", "warnings")
+SECTIONS = (
+    "ranks",
+    "fields",
+    "stages",
+    "parent",
+    "target",
+    "saddle",
+    "pathway",
+    "product",
+    "path",
+    "warnings",
+)
 
 
 @dataclass
@@ -91,12 +102,17 @@ class Series:
         until = "path" if self.case.follows_way else self.case.run.until
         return load_case(self.case.record(), {**BRIEF, **box, "run.until": until})
 
-    def with_rate(self, box: Case) -> Case:
-        """The box is open, but its dynamics are those of the system that it stands for."""
+    def finished(self, box: Case) -> Case:
+        """The largest box with its path, and with the dynamics of the system that it stands for."""
+        path = {"path.trace": self.case.path.trace, "path.spectrum": self.case.path.spectrum}
+        if self.case.run.until != "rate":
+            return load_case(box, path)
         table, closed = self.case.rate, np.logical_or(self.case.model.closed, self._model.poles)
         dynamics = table.dynamics or ["conserved" if held else "relaxing" for held in closed]
         rate = {"dynamics": dynamics, "reservoir": True, "accuracy": PROBES_SHARE * table.accuracy}
-        return load_case(box, {"run.until": "rate", **{f"rate.{k}": v for k, v in rate.items()}})
+        return load_case(
+            box, {"run.until": "rate", **path, **{f"rate.{k}": v for k, v in rate.items()}}
+        )
 
     def grow_from(self, case: Case, finer: bool) -> None:
         periods = min(case.domain.L) * self._boxes.wavenumber
@@ -217,15 +233,14 @@ def run_limit(case: Case, job: Job) -> Summary:
             job.say(f"L = {sides}: {_without_box(summary['message'])}")
             if limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]:
                 said = f"{_in_words(limit)}. In its largest box: {summary['message']}"
-                if case.run.until != "rate":
-                    return end("converged", said)
-                summaries[-1] = summary = run_or_recall(series.with_rate(box), job.within(name))
+                summaries[-1] = summary = run_or_recall(series.finished(box), job.within(name))
                 if summary["status"] != "converged":
                     return end(summary["status"], f"In {name}: {summary['message']}")
-                results |= _sections(summary) | {"rate": limit_of_rate(summary, limit)}
-                return end(
-                    "converged", f"{said} In the infinite system, {in_words(results['rate'])}"
-                )
+                results |= _sections(summary)
+                if case.run.until == "rate":
+                    results["rate"] = limit_of_rate(summary, limit)
+                    said += f" In the infinite system, {in_words(results['rate'])}"
+                return end("converged", said)
             end("running", "It was under way when this was written.")
             series.grow_from(box, finer=abs(error) > GRID_SHARE * accuracy * saddle["barrier"])
         return end("not_converged", f"{MOST_BOXES} boxes did not reach domain.accuracy.")

@@ -13,7 +13,7 @@ from npss_mpi.case.schema import Case, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES, open_states
-from npss_mpi.io.stored import Run
+from npss_mpi.io.stored import Stored
 from npss_mpi.physics.system import System
 from npss_mpi.search.crossing import step_off
 from npss_mpi.solvers.monitor import Monitor
@@ -52,7 +52,8 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
     if os.path.isdir(name):
         name = str(
-            (Run(name).box if os.path.exists(Path(name, "summary.json")) else Path(name)) / STATES
+            (Stored(name).box if os.path.exists(Path(name, "summary.json")) else Path(name))
+            / STATES
         )
     if not (file := split_file(name)):
         return load_case(given, {"run.until": "parent", **settings}), Source()
