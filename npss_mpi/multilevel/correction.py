@@ -49,7 +49,7 @@ def with_harmonics(basin: Basin, x: Array) -> Array:
     """
     levels, lifted = basin.levels, Lift(basin)(x)
     step = levels.fine.at(lifted).gradient
-    step *= levels.fine.preconditioner.inverse
+    step = levels.fine.space.times(levels.fine.preconditioner.inverse, step)
     add_scaled(lifted, -1.0, step)
     add_scaled(lifted, 1.0, levels.up(levels.down(step)))
     return lifted

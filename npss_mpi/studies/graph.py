@@ -11,6 +11,7 @@ from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job
 from npss_mpi.io.folder import Summary
 from npss_mpi.io.states import STATES
+from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.studies.common import group_of, run_or_recall
 from npss_mpi.studies.limit import runner_for
 
@@ -96,7 +97,11 @@ class Graph:
 
     def case_from(self, start: Minimum, settings: Summary) -> Case:
         if start.role == "product":
-            parent = start.phase if start.by_name else str(self._job.folder / start.field)
+            parent = (
+                start.phase
+                if start.by_name and start.phase != UNKNOWN
+                else str(self._job.folder / start.field)
+            )
             settings = {"transition.from": parent, **self._reservoir, **settings}
         return load_case(self._case, settings)
 

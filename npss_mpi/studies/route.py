@@ -87,7 +87,9 @@ class Router:
         if minimum.phase == self.first.phase:
             on_the_way = self._target == self.first.phase or minimum.kind == "phase"
             return on_the_way and not minimum.by_name and minimum.energy < self.first.energy
-        return minimum.phase not in (UNKNOWN, "localised")
+        return minimum.phase != "localised" and not (
+            minimum.phase == UNKNOWN and self._case.infinite
+        )
 
     def best(self) -> Route | None:
         best = None
@@ -144,8 +146,10 @@ class Router:
         return {f"search__{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()}
 
     def _expand(self, start: Minimum, least: float) -> None:
-        (way,) = self._search([self._toward(start, self._case.transition.to[0])])
-        if "parent" in way.summary.get("stages", []) and start.phase != self._target:
+        """Of a glass it is only asked whether the target could grow there."""
+        brief = {"run__until": "parent"} if start.phase == UNKNOWN else {}
+        (way,) = self._search([self._toward(start, self._case.transition.to[0], "", **brief)])
+        if "parent" in way.summary.get("stages", []) and start.phase not in (self._target, UNKNOWN):
             self._tasks.append(
                 Task(least, partial(self._scout, way.folder, way.summary, start, least))
             )

@@ -86,6 +86,12 @@ def _rivals(found: Findings) -> list[Summary]:
     return sorted(listed, key=lambda rival: (rival["barrier"], not rival["certified"]))
 
 
+def _cannot_grow(way: Way) -> bool:
+    """A search that ends with its parent has only a warning to say so."""
+    kinds = {way.status, *(warning["kind"] for warning in way.summary.get("warnings", []))}
+    return "target" in way.summary and not kinds.isdisjoint(CANNOT_GROW)
+
+
 def _why_not(found: Findings, route: Route) -> tuple[str, str]:
     """A word and a sentence for why the route does not end in the target."""
     end, first = route[-1].end, found.graph.minima[0]
@@ -98,13 +104,14 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
         return "budget", f"{len(found.graph.ways)} searches were spent first."
     if end.phase in (first.phase, "localised") and not onward:
         word, said = "no_way_out", f"the way ends in {end.name}, which is no new phase."
-    elif end.phase == UNKNOWN or not onward:
-        word, said = "unknown_phase", "what forms first is no known phase."
-    elif onward.status in CANNOT_GROW and "target" in onward.summary:
+    elif onward and _cannot_grow(onward):
+        first_formed = end.name if end.phase == UNKNOWN else end.phase
         word, said = (
             "cannot_grow",
-            f"{end.phase} forms first, and {found.target} cannot grow in it.",
+            f"{first_formed} forms first, and {found.target} cannot grow in it.",
         )
+    elif end.phase == UNKNOWN or not onward:
+        word, said = "unknown_phase", "what forms first is no known phase."
     else:
         outcome = onward.summary.get("product", {}).get("name") or onward.status
         word, said = (

@@ -81,8 +81,12 @@ def fault(folder: Path, summary: Json) -> str | None:
 
 def cannot_grow(folder: Path, route: Json) -> bool | None:
     """Whether the target, relaxed by independent code at the last phase's μ, is no lower."""
-    last = route["legs"][-1]["to"]
-    onward = next(s for s in route["searches"] if s["from"].startswith(last) and not s["barrier"])
+    onward = next(
+        search
+        for search in route["searches"]
+        if not search["barrier"] and search["folder"].count("/") >= len(route["legs"])
+        if route["legs"][-1]["to"] in search["from"]
+    )
     summary = read(folder / onward["folder"] / "summary.json")
     (parent,), case = stored(folder / onward["folder"], "/parent/u"), summary["case"]
     if "fields" in case["model"]:  # nothing independent bears this out, so it is no success
