@@ -37,6 +37,15 @@ def test_python_examples(script, tmp_path):
     assert list(tmp_path.rglob("states.h5"))
 
 
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "gallery").glob("*.py")), ids=lambda path: path.stem
+)
+def test_the_gallery(script, tmp_path):
+    printed = python(script, cwd=tmp_path).stdout
+    assert re.search(r"\d", printed)
+    assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+
+
 def shell(script, tmp_path):
     path = f"{Path(sys.executable).parent}:{environment()['PATH']}"
     done = subprocess.run(

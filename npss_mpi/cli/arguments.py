@@ -150,6 +150,7 @@ def build_parser() -> Parser:
         "bench", "kernel timings, and a fixed amount of solver work for scaling studies"
     )
     _add_case(bench, "hex-bcc-small")
+    bench.add_argument("--whole", action="store_true", help="also time a whole run, stage by stage")
     bench.add_argument("--iterations", type=count, default=20, help="default 20")
     bench.add_argument(
         "--out", type=Path, metavar="FILE", help="write the JSON here rather than print it"

@@ -198,10 +198,8 @@ def _spectrum(arguments: Namespace, comm: Communicator) -> int:
 
 def _bench(arguments: Namespace, comm: Communicator) -> int:
     _require_writable(arguments.out, comm)
-    case = load_case(_case(arguments, comm), {"run.until": "saddle"})
-    result = run_bench(
-        case, comm, arguments.iterations, arguments.out.parent if arguments.out else Path()
-    )
+    folder = arguments.out.parent if arguments.out else Path()
+    result = run_bench(_case(arguments, comm), comm, arguments.iterations, folder, arguments.whole)
     if comm.rank == 0 and arguments.out:
         write_json(arguments.out, result)
         print(f"{result['seconds_per_iteration']:.4g} s per iteration; see {arguments.out}")

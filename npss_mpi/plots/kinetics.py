@@ -27,6 +27,7 @@ def plot_rate(axes: Any, rate: dict[str, Any]) -> None:
     axes.axvline(0, color="0.8", lw=0.8)
     axes.invert_yaxis()
     axes.use_sticky_edges = False
+    axes.margins(x=0.05)
     axes.set_title(f"ln J = {rate['log_rate']:.2f} ± {rate['error']:.2f} at kT = {rate['kT']:.3g}")
 
 

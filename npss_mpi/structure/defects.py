@@ -1,4 +1,4 @@
-"""The defects of an ordered field: where its pattern is weaker or stronger than in the bulk."""
+"""An ordered field's defects: where its pattern is weaker, stronger or more bent than usual."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from npss_mpi.structure.places import Place, in_the_bulk
 from npss_mpi.structure.regions import pattern_of
 
 ON_DEFECT = "on a defect"
-#: A defect changes the pattern's amplitude by over this share somewhere.
+#: A defect changes the pattern by over this share somewhere.
 LEAST_CHANGE = 0.03
 #: It spans the region where that change is over this share of the greatest.
 CORE = 0.3
@@ -23,13 +23,19 @@ ONE_KIND = 0.1
 
 
 def find_defects(system: System, x: Array, phases: list[Phase]) -> Features | None:
-    """Their map is the change in the amplitude. None if the field is perfect, or uniform."""
+    """Their map adds the changes in amplitude and in bending. None if there is no defect."""
     space = system.space
     if system.features or pattern_of(system, x, phases).perfect:
         return None
-    amplitude = envelope(system, space.with_mean(x, 0.0))
-    usual = float(space.comm.sum(amplitude.sum())) / space.box.points
-    change = np.abs(amplitude / usual - 1)
+    waves = space.with_mean(x, 0.0)
+    amplitude, bending = (
+        envelope(system, waves),
+        envelope(system, np.sqrt(system.stiffness()) * waves) ** 2,
+    )
+    usual, bent = space.comm.sum([amplitude.sum(), bending.sum()]) / space.box.points
+    change = np.abs(amplitude / usual - 1) + np.maximum(bending - bent, 0) / (
+        system.typical_curvature * usual**2
+    )
     if (greatest := space.comm.max(change.max(initial=0.0))) < LEAST_CHANGE:
         return None
     cores = np.where(change > CORE * greatest, change, 0.0)

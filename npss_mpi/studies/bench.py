@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
-from npss_mpi.driver.launch import open_problem
+from npss_mpi.driver.launch import Job, open_problem
+from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.summary import describe_setup
+from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
 from npss_mpi.io.fields import Field, write_fields
 from npss_mpi.parallel.communicator import Communicator
@@ -63,17 +66,33 @@ def _scratch(folder: Path) -> Path:
         ) from None
 
 
-def run_bench(case: Case, comm: Communicator, iterations: int, folder: Path) -> dict[str, Any]:
-    """Work on the user's grid, from the parent plus noise. One field is written in `folder`."""
+def run_bench(
+    case: Case, comm: Communicator, iterations: int, folder: Path, whole: bool = False
+) -> dict[str, Any]:
+    """Work on the user's grid, from the parent plus noise. One field is written in `folder`.
+
+    With `whole`, the case's direct way is run there too, and removed again.
+    """
     scratch = comm.decide(lambda: _scratch(folder))
     try:
-        result = _measure(case, comm, iterations, scratch)
+        result = _measure(load_case(case, {"run.until": "saddle"}), comm, iterations, scratch)
+        result |= {"whole": _whole(case, comm, scratch)} if whole else {}
     finally:
         if comm.rank == 0:
             shutil.rmtree(scratch, ignore_errors=True)
     if comm.size == 1:  # on more ranks no process may hold the whole grid
         result["round_trip_seconds"] = round_trip(tuple(case.domain.N))
     return result
+
+
+def _whole(case: Case, comm: Communicator, scratch: Path) -> dict[str, Any]:
+    summary = run_single(case, Job(scratch, comm, Control()))
+    return {
+        "status": summary["status"],
+        "barrier": summary.get("saddle", {}).get("barrier"),
+        "seconds": sum(cost["seconds"] for cost in summary["cost"].values()),
+        "stages": summary["cost"],
+    }
 
 
 def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> dict[str, Any]:

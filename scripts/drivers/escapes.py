@@ -1,6 +1,6 @@
 """Count escapes under `npss evolve`, and compare their rate with that of the stage "rate".
 
-A trial starts from the parent, and ends once its energy has fallen far below the level at which the
+A trial starts from the parent, and ends once its energy has fallen well below the level at which the
 noise holds it. The first part of each trial is left out, since a nucleus needs that long to grow.
 """
 
@@ -15,17 +15,17 @@ import npss_mpi
 
 #: τ, γ, the parent, the target, L, N, the ensemble, kT, and a nucleus' time to grow.
 CASES = {
-    "round": (0.15, 1.3, "dis", "hex", 8, 60, "open", 0.028, 80),
-    "rotations": (0.16, 1.15, "dis", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.043, 300),
+    "round": (0.15, 1.3, "dis", "hex", 8, 60, "open", 0.028, 120),
+    "rotations": (0.08, 0.9, "dis", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.032, 250),
     "ordered": (-0.6, 0.5, "lam", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.07, 150),
-    "conserved": (0.15, 1.3, "dis", "hex", 8, 60, "closed", 0.028, 120),
+    "conserved": (0.15, 1.3, "dis", "hex", 8, 60, "closed", 0.028, 200),
 }
-#: A trial has escaped this many thermal spreads below the level of the noise.
-FALLEN = 12
-#: Steps in which the noise builds up, and then in which its level is measured.
+#: A trial has escaped once its mean energy is this many thermal spreads below its first level.
+FALLEN = 2.5
+#: Steps in which the noise builds up, and over which each mean is taken.
 WARM_UP = 60
 #: A trial that has not escaped by this many predicted lifetimes is counted as such.
-PATIENCE = 10
+PATIENCE = 3
 
 
 def case_of(name: str) -> npss_mpi.Case:
@@ -51,10 +51,11 @@ def trial(job: tuple[Path, str, int, float]) -> tuple[float, bool]:
     fall = FALLEN * case.rate.kT * np.sqrt(np.prod(case.domain.N) / 2) / volume_of(case)
 
     def has_escaped(event: npss_mpi.Event) -> bool:
-        if event.task == "time step" and len(energies) < 2 * WARM_UP:
+        if event.task == "time step":
             energies.append(event.energy)
+        if len(energies) < 2 * WARM_UP or len(energies) % 5:
             return False
-        return event.task == "time step" and bool(event.energy < max(energies[WARM_UP:]) - fall)
+        return bool(np.mean(energies[-WARM_UP:]) < np.mean(energies[WARM_UP : 2 * WARM_UP]) - fall)
 
     options = {"settings": {"search.seed": seed}, "frames": 0, "fresh": True}
     found = npss_mpi.evolve(case, folder, longest, callback=has_escaped, **options)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import Json, launch, read, settings, table
+from common import Json, launch, read, records, settings, table
 from matplotlib.figure import Figure
 
 import npss_mpi
@@ -32,12 +32,30 @@ def grown(case: npss_mpi.Case, factor: int) -> Json:
     }
 
 
+def stage_table(results: list[Json]) -> str:
+    """The seconds of each stage of a whole run, and the share of them in exchanges."""
+    rows = [
+        {
+            "ranks": result["ranks"],
+            "status": result["whole"]["status"],
+            "whole, s": f"{result['whole']['seconds']:.3g}",
+            **{
+                stage: f"{cost['seconds']:.3g} ({cost['exchange'] / cost['seconds']:.0%})"
+                for stage, cost in result["whole"]["stages"].items()
+            },
+        }
+        for result in results
+    ]
+    return records(rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/scaling", description=__doc__)
     parser.add_argument("--case", default="hex-bcc")
     parser.add_argument("--set", action="append", default=[], metavar="TABLE.KEY=VALUE")
     parser.add_argument("--ranks", default="1,2", help="counts, such as 1,2,4,8")
     parser.add_argument("--weak", action="store_true", help="grow the box with the ranks")
+    parser.add_argument("--whole", action="store_true", help="time a whole run too, by stages")
     parser.add_argument("--iterations", default="20")
     parser.add_argument("--launcher", help="what precedes the rank count (default: mpirun -n)")
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
@@ -53,6 +71,7 @@ def main() -> None:
         file = arguments.out / f"bench-{ranks}.json"
         options = settings(changes | (grown(case, ranks // counts[0]) if arguments.weak else {}))
         options += ["--iterations", arguments.iterations, "--out", str(file)]
+        options += ["--whole"] * arguments.whole
         command = [*prefix, sys.executable, "-m", "npss_mpi", "bench", arguments.case, *options]
         subprocess.run(command, env=environment, check=True)
         results.append(read(file))
@@ -76,6 +95,7 @@ def main() -> None:
     text = table(
         ["ranks", "grid", "s per iteration", "speed-up", "efficiency", *parts, "MB per rank"], rows
     )
+    text += "\n" + stage_table(results) if arguments.whole else ""
     (arguments.out / "scaling.md").write_text(text)
     print(text)
 
