@@ -1,5 +1,6 @@
 """The manual's examples. Those in `console` blocks need a cluster, or set up the machine."""
 
+import math
 import re
 import subprocess
 import sys
@@ -68,6 +69,9 @@ def test_shell_examples(script, tmp_path):
 def test_the_tutorial_prints_what_it_says(tmp_path):
     printed, text = shell("".join(found_in(TUTORIAL, "sh")), tmp_path), TUTORIAL.read_text()
     assert re.search("`(Barrier .*?)`", text)[1] in printed
+    rate, lifetime = summary_of(tmp_path / "melt")["rate"], re.search(r"≈ ([\d,]+) s", text)[1]
+    seconds = 1e-6 / (2 * math.pi / 30e-7) ** 2 / math.exp(rate["log_rate"])
+    assert abs(math.log(seconds / float(lifetime.replace(",", "")))) < 2 * rate["error"]
     boundaries = summary_of(tmp_path / "diagram", "phases")["boundaries"]
     found = {(round(b["at"]["model.tau"], 3), b["kind"]) for b in boundaries}
     listed = re.findall(r"^\| ([\d.]+) \| `(\w+)`", text, re.MULTILINE)
