@@ -7,9 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from npss_mpi.driver.monitor import Callback, Event
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: Seconds between two updates of the progress line.
 UPDATE_EVERY = 0.5
@@ -76,9 +79,9 @@ def _png(figure: Any) -> bytes:
     return buffer.getvalue()
 
 
-def shown(figure: Any) -> Any:
+def shown(figure: "Figure") -> "Figure":
     """The figure, which a notebook then shows even if pyplot was never imported."""
-    figure._repr_png_ = partial(_png, figure)
+    vars(figure)["_repr_png_"] = partial(_png, figure)
     return figure
 
 

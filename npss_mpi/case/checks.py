@@ -204,11 +204,11 @@ def checked(case: Case) -> Case:
 
 def check_fields(case: Case, theory: Theory) -> None:
     """The keys that have an entry for each field."""
-    count, lists = len(theory.fields), {f"phases.{n}.mean": t.mean for n, t in case.phases.items()}
+    count = len(theory.fields)
+    lists: dict[str, object] = {f"phases.{n}.mean": t.mean for n, t in case.phases.items()}
     lists |= {"rate.mobility": case.rate.mobility, "rate.dynamics": case.rate.dynamics}
-    for name, values in (
-        lists | {"model.ensemble": case.model.ensemble, "model.mu": case.model.mu}
-    ).items():
+    lists |= {"model.ensemble": case.model.ensemble, "model.mu": case.model.mu}
+    for name, values in lists.items():
         _check_length(name, values if isinstance(values, list) else None, 1, count)
     for name, table in case.phases.items():
         if table.amplitudes and (np.ndim(table.amplitudes) > 1 or len(table.modes or []) == 1):

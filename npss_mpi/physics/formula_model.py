@@ -49,7 +49,8 @@ def _polynomial(tree: Tree, lines: Mapping[str, Series]) -> Series | None:
             raise _Unfit
         return bounded(base ** int(exponent))
 
-    algebra = {**ARITHMETIC, **dict.fromkeys([*FUNCTIONS, "/"], unfit), "^": power}
+    refused: dict[str, Any] = dict.fromkeys([*FUNCTIONS, "/"], unfit)
+    algebra = {**ARITHMETIC, **refused, "^": power}
     algebra["*"] = lambda *factors: bounded(ARITHMETIC["*"](*factors))
     try:
         found: Series = Series([0.0]) + evaluate(tree, lines, algebra)
@@ -146,7 +147,7 @@ def formula_model(keys: Mapping[str, Any]) -> Model:
         return matrix(k2, np.empty(0))
 
     if along is not None and not fields[1:]:
-        model = Model.from_polynomial(symbol, along.coef.tolist())
+        model = Model.from_polynomial(symbol, [float(c) for c in along.coef.real])
     else:
         from npss_mpi.physics.calculus import Local  # SymPy is slow to import
 

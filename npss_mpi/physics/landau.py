@@ -238,7 +238,9 @@ class Landau(System):
 
     def is_defined(self, x: Array) -> bool:
         margin = self.theory.margin
-        return margin is None or not self.space.average(lambda u, _: np.sum(margin(u) < 0), x)
+        return margin is None or not self.space.average(
+            lambda u, _: float(np.sum(margin(u) < 0)), x
+        )
 
     def mean_curvature(self, x: Array) -> float:
         first = (0, 0) if self._several else ...

@@ -186,7 +186,7 @@ class System(Energy):
             space.parts(wave)[field, ::2] = 1.0
             space.modes.clear_unused(space.parts(wave)[field])
             hessian(self.constrain(wave), image)
-        used = space.parts(waves)[..., ::2].any(axis=(0, 1))
+        used = np.asarray(space.parts(waves)[..., ::2].any(axis=(0, 1)))
         matrices = space.parts(images)[..., ::2].T[used]
         if count > 1 and space.holds_origin and used[0]:  # what is conserved, or turns freely
             flat = np.vstack([np.eye(count)[self._conserved], space.parts(turns)[..., 0]])

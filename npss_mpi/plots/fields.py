@@ -111,8 +111,8 @@ def draw_states(figure: SubFigure, view: View, field: str | None = None) -> None
     """The first field in colours of both signs; any other `field` over its own range."""
     states, leaf = view.states(), f"fields/{field}" if field else "u"
     row = figure.subplots(1, len(states), squeeze=False)[0]
-    style = {"cmap": "viridis" if field else "RdBu_r"}
-    images = [view.show(axes, f"/{s}/{leaf}", **style) for axes, s in zip(row, states, strict=True)]
+    cmap = "viridis" if field else "RdBu_r"
+    images = [view.show(ax, f"/{s}/{leaf}", cmap=cmap) for ax, s in zip(row, states, strict=True)]
     values = np.concatenate([np.ravel(image.get_array()) for image in images])
     low, high = values.min(), values.max()
     limit = max(-low, high) or 1.0

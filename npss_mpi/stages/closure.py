@@ -26,9 +26,8 @@ def closure_cost(problem: Problem, basin: Basin, saddle: Array, monitor: Monitor
     closed, parent = basin.levels.coarse, basin.parent
     if (free := closed.conserving(False)).conserved == closed.conserved:
         return None
-    shift = np.subtract(*map(closed.chemical_potential, (saddle, parent.x))) * np.array(
-        closed.conserved
-    )
+    shift = np.subtract(closed.chemical_potential(saddle), closed.chemical_potential(parent.x))
+    shift = shift * np.array(closed.conserved)
     free, budget = free.at_mu(free.mu + shift), Budget(STEPS, binding=False)
     before, state = free.value(parent.x), Relaxation(parent.x.copy())
     after = relax_phase(free, state, 0.0, monitor, spaces=problem.spaces, budget=budget).point

@@ -78,7 +78,7 @@ def _frame(first: Array, second: Array) -> Array:
     """Orthonormal rows, along the first direction and toward the second."""
     toward = second - first * (first @ second)
     rows = [first, toward / np.linalg.norm(toward)]
-    return np.array([*rows, np.cross(*rows)] if len(first) == 3 else rows)
+    return np.array([*rows, np.cross(first, rows[1])] if len(first) == 3 else rows)
 
 
 def _trials(probe: Probe, dim: int, reach: float) -> Iterator[Array]:

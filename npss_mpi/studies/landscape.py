@@ -146,7 +146,7 @@ def run_landscape(
     job, base = replace(job, own=own), load_case(case, BRIEF)
     study = Study("landscape.json", case, job, landscape={"phases": names})
     with open_problem(case, job.comm, own) as problem:
-        check_files(case, problem.energy.space)
+        check_files(case, problem.energy)
         with study.claimed():
             first = run_or_recall(load_case(base, {"run.until": "parent"}), job.within(FIRST))
             if first["status"] != "converged":

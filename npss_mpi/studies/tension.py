@@ -104,8 +104,8 @@ class Tensions:
         for (a, first), (b, second) in pairwise(zip(self._places, forces, strict=True)):
             for _ in range(PLACES if (first is None) != (second is None) else 0):
                 if first is None or second is None:  # close in on where a phase ends
-                    force, known = self.pair(middle := (a + b) / 2).driving_force, first or second
-                    if (force is None or force * (known or 0) <= 0) == (first is None):
+                    force, end = self.pair(middle := (a + b) / 2).driving_force, first or second
+                    if (force is None or force * (end or 0) <= 0) == (first is None):
                         a, first = middle, force
                     else:
                         b, second = middle, force

@@ -1,7 +1,7 @@
 """Count escapes under `npss evolve`, and compare their rate with that of the stage "rate".
 
-A trial starts from the parent, and ends once its energy has fallen well below the level at which the
-noise holds it. The first part of each trial is left out, since a nucleus needs that long to grow.
+A trial starts from the parent, and ends once its energy has fallen well below the level at which
+the noise holds it. Its first part is left out, since a nucleus needs that long to grow.
 """
 
 import shutil
