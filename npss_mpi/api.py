@@ -1,6 +1,7 @@
 """The public functions. `npss_mpi` offers them under its own name."""
 
 import os
+import platform
 import time
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,9 @@ from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.chain import run_chain
 from npss_mpi.studies.route import run_route
 
+#: The most ranks that share the drawing of a report, which has about as many rows.
+MOST_DRAWING = 4
+
 
 def make_control(
     callback: Callback | None, walltime: float | str | None, started: float
@@ -42,15 +46,26 @@ def execute(case: Case, job: Job) -> Summary:
     """One transition or a chain, and its report."""
     summary = (run_chain if case.transition.to[1:] else run_route)(case, job)
 
-    def draw() -> None:
-        from npss_mpi.plots.report import draw_report
-
-        for part in runs_in(job.folder):
-            draw_report(part, part.folder / REPORT)
-
     if case.run.report and summary["status"] != "interrupted":
-        job.comm.decide(draw)
+        _draw_reports(job)
     return summary
+
+
+def _draw_reports(job: Job) -> None:
+    """By the first few ranks on the first one's host: they surely see the files that it wrote."""
+    comm = job.comm
+    draws = platform.node() == comm.decide(platform.node) and comm.rank < MOST_DRAWING
+    trouble = None
+    with comm.split(int(draws)) as group:
+        try:
+            for part in group.decide(lambda: runs_in(job.folder)) if draws else []:
+                from npss_mpi.plots.report import draw_report
+
+                draw_report(part, part.folder / REPORT, group)
+        except (InputError, OSError) as error:  # the other ranks must learn of it
+            trouble = error
+    if trouble := comm.decide(lambda: trouble):
+        raise trouble
 
 
 def draw_study(kind: str, summary: Summary, case: Case, job: Job) -> Summary:

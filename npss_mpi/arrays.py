@@ -1,6 +1,7 @@
 """Array types, and kernels that sweep long vectors once, with no temporaries of their size."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,15 @@ def add_combination(y: Array, weights: Array, rows: Array) -> None:
 
 
 def products(a: Array, b: Array) -> Array:
-    """a @ b.T. BLAS first repacks long blocks, which takes longer than to multiply them."""
-    if min(a.size, b.size) <= a.shape[-1]:
+    """a @ b.T, in double precision whatever theirs.
+
+    BLAS first repacks long blocks, which takes longer than to multiply them in pieces.
+    """
+    if min(a.size, b.size) <= a.shape[-1] and (a.dtype == b.dtype == float or not a.shape[-1]):
         return np.asarray(a @ b.T)
-    return np.asarray(sum(a[:, part] @ b[:, part].T for part in pieces(a.shape[1], 4)))
+    double = partial(np.asarray, dtype=float)
+    parts = pieces(a.shape[-1], 4)
+    return np.asarray(sum(double(a[..., part]) @ double(b[..., part]).T for part in parts))
 
 
 def stack(rows: list[Array], size: int) -> Array:

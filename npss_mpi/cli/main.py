@@ -1,6 +1,7 @@
 """The `npss` program."""
 
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -48,8 +49,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command in RESUMABLE:
             _catch_signals(signals)
         prepare_mpi()
+        gc.disable()  # what is imported lives on, and to look through it takes a tenth of a second
         from npss_mpi.cli.commands import dispatch
 
+        gc.freeze()
+        gc.enable()
         return dispatch(arguments, started, signals)
     except InputError as error:
         if speaks():

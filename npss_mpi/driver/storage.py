@@ -1,9 +1,9 @@
 """A run's state as a JSON document and named fields, and back, on any number of ranks.
 
 Any tree of dataclasses, lists, enumerations and vectors will do. A vector lies on the level of the
-nearest object above it that has a `level`, and by default on the fine one; inside a `SmallBox` it
-lies on that box's grid. It is stored in the precision of the nearest `stored_as`, and by default
-in double.
+nearest object above it that has a `level`, and by default on the fine one; inside a `SmallBox` or a
+`FrontTrace` it lies on the grid that this names. It is stored in the precision of the nearest
+`stored_as`, and by default in double.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,7 @@ from npss_mpi.multilevel.levels import Level, Levels
 from npss_mpi.search.progress import SmallBox
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Grid, Spaces
+from npss_mpi.stages.trace import FrontTrace
 
 Place = Level | Grid
 Maker = Callable[[str, dict[str, Any]], Any]
@@ -84,7 +85,7 @@ class Storage:
             if isinstance(value, Enum):
                 return {"kind": type(value).__name__, "member": value.name}
             if is_dataclass(value):
-                if isinstance(value, SmallBox):
+                if isinstance(value, SmallBox | FrontTrace):
                     place = value.grid
                 elif not isinstance(place, Grid):
                     place = getattr(value, "level", place)

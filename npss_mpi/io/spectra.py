@@ -8,7 +8,7 @@ modes' places in the grid's flattened spectrum. Coefficients are pairs of reals,
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, complex_view
 from npss_mpi.io.fields import Field
 from npss_mpi.io.reader import Block, Reader, slab
 from npss_mpi.spectral.layout import extent
@@ -48,7 +48,7 @@ class Packer:
             for number, part in enumerate(space.parts(x)):
                 self.add(f"{name}.{number}", space.scalar, part, stored_as)
             return
-        values, comm = x.view(complex), space.comm
+        values, comm = complex_view(x), space.comm
         used, count = comm.sum([int(np.count_nonzero(x)), x.size])
         if not used:
             self.lists[name] = None
@@ -81,7 +81,7 @@ class Packer:
         self.fields[name] = Field(
             (2 * count,),
             (slice(2 * mine.start, 2 * mine.stop),),
-            lambda: _rounded(values[kept].view(float), stored_as),
+            lambda: _rounded(values[kept].view(values.real.dtype), stored_as),
             stored_as,
         )
 

@@ -20,21 +20,33 @@ from npss_mpi.spectral.spaces import Grid, Spaces
 
 Level = Literal["fine", "coarse"]
 
-#: The share of the driving force that the modes beyond the cutoff may hold. Aliasing may add to
-#: that, up to this factor.
-NEGLIGIBLE, ALIASING = 1e-3, 3
+#: Aliasing may add to a level's error, up to this factor.
+ALIASING = 3
 #: The width of the shells in which energy is counted, in wavenumbers.
 SHELL = 0.05
-#: A nucleus broadens each peak and forces its second harmonic, so the cutoff lies at least this
-#: many wavenumbers beyond the strong waves.
-MARGIN = 1.3
 #: Grid points per period of the cutoff, and of a strong wave: four of those must not add up to the
 #: grid's own period, or the grid makes a phase.
 POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.1, 4.1
+#: FFTW's real transforms use vector instructions best on a multiple of this many points.
+SIZE_STEP = 4
 #: A smaller grid is worth having only under this share of the points.
 WORTHWHILE = 0.8
 #: The waves that make up a phase have over this share of the strongest one's amplitude.
 STRONG = 0.35
+
+
+@dataclass(frozen=True)
+class Fidelity:
+    """What a level must keep."""
+
+    negligible: float  # the share of the driving force that the modes beyond its cutoff may hold
+    margin: float  # the least distance of that cutoff from the strong waves, in wavenumbers
+
+
+#: A nucleus broadens each peak, and forces its second harmonic.
+FOR_SADDLES = Fidelity(1e-3, 1.3)
+#: A front feels only the difference of what its two phases lose.
+FOR_FRONTS = Fidelity(1.5e-2, 1.0)
 
 
 @dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Levels:
     def on(cls, fine: System, grid: Grid | None, spaces: Spaces) -> "Levels":
         if grid is None:
             return cls(fine, fine)
-        return cls(fine, fine.on(spaces.get(grid)), spaces.resampler(grid), spaces)
+        return cls(fine, fine.on(spaces.get(grid)), spaces.resampler(grid, fine.space), spaces)
 
     @property
     def single(self) -> bool:
@@ -91,7 +103,7 @@ class Levels:
             return self.fine
         whole = np.arange(modes.shape[1] // 2), modes
         entries, rows = self.resampler.up_sparse(modes) if self.resampler else whole
-        soft = SoftModes(self.fine.space, entries, rows, curvatures)
+        soft = SoftModes(self.fine.space, entries, rows.astype(np.float32), curvatures)
         return self.fine.preconditioned(replace(self.fine.preconditioner, soft=soft))
 
     def without_lattice(self) -> "Levels":
@@ -106,10 +118,12 @@ def strong_modes(space: Space, x: Array) -> Array:
     return np.asarray(indices[:, amplitudes > STRONG * amplitudes.max(initial=0.0)])
 
 
-def choose_coarse(fine: System, phases: list[Array], drive: float, spaces: Spaces) -> Grid | None:
+def choose_coarse(
+    fine: System, phases: list[Array], drive: float, spaces: Spaces, keep: Fidelity = FOR_SADDLES
+) -> Grid | None:
     """The cheapest level that keeps these ordered phases' energies to a small share of `drive`."""
     box, wavenumber = fine.space.box, fine.scales.wavenumber
-    allowed, step, energies = NEGLIGIBLE * drive, SHELL * wavenumber, []
+    allowed, step, energies = keep.negligible * drive, SHELL * wavenumber, []
     reach, cutoff, longest = np.zeros(box.dim), 0.0, 0.0
     for repeat, x in (repeat_of(fine, phase, spaces) for phase in phases):
         space = repeat.energy.space
@@ -126,10 +140,13 @@ def choose_coarse(fine: System, phases: list[Array], drive: float, spaces: Space
     outermost = float(fine.theory.shells.max())
     if outermost > 1.1 * longest:  # a nucleus may use a shell that neither phase does
         longest, reach = outermost, outermost * box.lengths
-    cutoff = max(cutoff, longest + MARGIN * wavenumber)
+    cutoff = max(cutoff, longest + keep.margin * wavenumber)
+    if cutoff >= (fine.space.cutoff or np.inf):
+        return None
     needed = np.maximum(POINTS_AT_CUTOFF * cutoff * box.lengths, POINTS_AT_WAVE * reach)
-    smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
-    for shape in [smaller] * bool(np.prod(smaller) < WORTHWHILE * box.points) + [list(box.shape)]:
+    smaller = [min(fast_size(n, SIZE_STEP), m) for n, m in zip(needed, box.shape, strict=True)]
+    shapes = [smaller] * bool(np.prod(smaller) < WORTHWHILE * box.points)
+    for shape in shapes + [list(box.shape)] * (fine.space.cutoff is None):
         grid = Grid(shape, float(cutoff))
         levels = Levels.on(fine, grid, spaces)
         repeats = (repeat_of(levels.coarse, levels.down(x), spaces) for x in phases)

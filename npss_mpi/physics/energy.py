@@ -64,6 +64,14 @@ class Energy(Objective):
         """Clear, in place, what a direction or a block of them may not change; and return it."""
         return vectors
 
+    def rounded(self) -> "Energy":
+        """The same on vectors in single precision, if that pays; else itself. Collective."""
+        return self
+
+    def rounding(self, x: Array) -> float:
+        """How far its precision may move an eigenvalue of the Hessian at `x` that is near zero."""
+        return 0.0
+
     def noise(self, seed: int) -> Array:
         return self.constrain(self.space.random(seed))
 

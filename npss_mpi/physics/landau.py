@@ -26,6 +26,13 @@ if TYPE_CHECKING:
 NEGLIGIBLE = 1e-12
 #: The grid points of each rank that a rough energy is taken from.
 SAMPLE = 2000
+#: Single precision halves the traffic to memory and to other ranks, but hardly speeds up a
+#: transform. So it pays only from this many grid points on, where vectors outgrow the cache.
+ROUNDED_FROM = 500_000
+#: It has the range for units that lie within this factor of 1.
+ROUNDED_RANGE = 1e6
+#: A Hessian product is off by under this many rounding units of its greatest local term.
+ROUNDING_UNITS = 8
 
 
 def _background(values: Array, space: Space) -> float:
@@ -93,6 +100,19 @@ class Landau(System):
 
     def bulk(self) -> System:
         return self._with(features=None, _potential=None)
+
+    def rounded(self) -> System:
+        units = np.log([self.scales.amplitude, self.scales.curvature])
+        large = self.space.box.points >= ROUNDED_FROM
+        if self.theory.terms or not large or np.abs(units).max() > np.log(ROUNDED_RANGE):
+            return self
+        space, symbol = self.space.in_precision(np.float32), self._symbol.astype(np.float32)
+        return self._with(space=space, _symbol=symbol)
+
+    def rounding(self, x: Array) -> float:
+        """A soft mode's share of D is no larger than its share of f″."""
+        greatest = np.abs(self.curvature_range(x)).max() + abs(self.theory.least)
+        return float(ROUNDING_UNITS * np.finfo(self.space.precision).eps * greatest)
 
     def _first(self, u: Array) -> Array:
         return np.tensordot(self._weights, u, 1) if self._several else u
@@ -184,7 +204,7 @@ class Landau(System):
             else:
                 v *= curvature[rows]
 
-        space.read(x, fill)
+        space.in_precision(x.dtype.type).read(x, fill)
 
         def apply(vector: Array, out: Array) -> None:
             space.apply(vector, local, out, self._symbol)

@@ -32,8 +32,9 @@ class SoftModes:
     curvatures: Array
 
     def correction(self, vector: Array, offset: float) -> Array:
-        along = self.space.gram(self.rows, vector.view(complex)[self.entries].view(float))
-        return np.asarray(along / (self.curvatures + offset) @ self.rows)
+        rows, picked = self.rows, complex_view(vector)[self.entries].view(vector.dtype)
+        along = self.space.comm.sum(rows @ picked.astype(rows.dtype, copy=False))
+        return np.asarray((along / (self.curvatures + offset)).astype(rows.dtype) @ rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,4 +63,4 @@ class FourierPreconditioner(Preconditioner):
         if self.phonons and waves is not None:
             self.phonons.add(out, waves)
         if self.soft and lift is not None:
-            out.view(complex)[self.soft.entries] += lift.view(complex)
+            complex_view(out)[self.soft.entries] += complex_view(lift)

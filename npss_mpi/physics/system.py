@@ -66,6 +66,9 @@ class System(Energy):
     def stiffness(self) -> Array:
         """For each entry of a vector, how much more its wave costs than the cheapest one."""
 
+    def rounded(self) -> "System":
+        return self
+
     def stiffness_matrices(self) -> Array:
         """The same as mode matrices, with the coupling between the fields."""
         return diagonal_matrices(self.space.parts(self.stiffness()))

@@ -1,19 +1,26 @@
 """Which pictures a folder allows, one by one or together as a report."""
 
+import operator
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.image import imsave
 
+from npss_mpi.arrays import Array
 from npss_mpi.io.atomic import replacing
 from npss_mpi.io.folder import Summary, read_json
 from npss_mpi.io.stored import Stored, has_box, runs_in
+from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.plots import curves, fields, kinetics, pathway, studies
 from npss_mpi.plots.fields import View
 
 CELL = 3.7  # inches
 COLUMNS = 4
+REPORT_DPI = 110
 STUDIES: dict[str, Callable[[Summary, Path], Figure]] = {
     "sweep": lambda study, _: studies.draw_sweep(study),
     "phases": lambda study, _: studies.draw_phases(study),
@@ -72,30 +79,58 @@ def _chain(run: Stored) -> Figure:
     return figure
 
 
-def _report(run: Stored) -> Figure:
-    if "steps" in run.summary:
-        return _chain(run)
-    if not has_box(run):
-        return pathway.draw_limit(run.summary)
-    view = View(run)
+def _rows(view: View) -> list[list[Panel]]:
     rows: list[list[Panel]] = [[]]
     for panel in _panels(view).values():
         if sum(width for _, width in rows[-1]) + panel[1] > COLUMNS:
             rows.append([])
         rows[-1].append(panel)
-    figure = Figure((CELL * COLUMNS, 0.92 * CELL * len(rows) + 0.5), layout="constrained")
-    figure.suptitle(run.summary["message"], fontsize=13, parse_math=False, wrap=True)
+    return rows
+
+
+def _page(view: View, rows: list[list[Panel]], titled: bool = True) -> Figure:
+    figure = Figure((CELL * COLUMNS, 0.92 * CELL * len(rows) + 0.5 * titled), layout="constrained")
+    if titled:
+        figure.suptitle(view.run.summary["message"], fontsize=13, parse_math=False, wrap=True)
     for strip, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
-        parts = strip.subfigures(
-            1, len(row), width_ratios=[width for _, width in row], squeeze=False
-        )[0]
+        widths = [width for _, width in row]
+        parts = strip.subfigures(1, len(row), width_ratios=widths, squeeze=False)[0]
         for part, (draw, _) in zip(parts, row, strict=True):
             draw(part, view)
     return figure
 
 
-def draw_report(run: Stored, path: Path) -> Path:
-    return _save(_report(run), path, 110 if has_box(run) else 200)
+def _report(run: Stored) -> Figure:
+    if "steps" in run.summary:
+        return _chain(run)
+    if not has_box(run):
+        return pathway.draw_limit(run.summary)
+    return _page(view := View(run), _rows(view))
+
+
+def _pixels(figure: Figure) -> Array:
+    figure.set_dpi(REPORT_DPI)
+    (canvas := FigureCanvasAgg(figure)).draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
+
+
+def draw_report(run: Stored, path: Path, comm: Communicator) -> None:
+    """The ranks share the rows of a box's report."""
+    if not has_box(run):
+        comm.decide(lambda: _save(_report(run), path))
+        return
+
+    def draw() -> dict[int, Array]:
+        rows = list(enumerate(_rows(view := View(run))))[comm.rank :: comm.size]
+        return {number: _pixels(_page(view, [row], not number)) for number, row in rows}
+
+    def write() -> None:
+        with replacing(path) as draft:
+            page = np.vstack([strips[number] for number in sorted(strips)])
+            imsave(draft, page, format="png", dpi=REPORT_DPI, pil_kwargs={"compress_level": 2})
+
+    strips = comm.merge(comm.agree(draw), operator.or_)
+    comm.decide(write)
 
 
 def _alone(view: View, panel: Panel) -> Figure:
@@ -134,5 +169,6 @@ def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:
     for run in runs_in(folder):
         for name, make in figures_of(run).items():
             path = out / run.folder.relative_to(folder) / f"{name}.{suffix}"
-            written.append(draw_report(run, path) if name == "report" else _save(make(), path))
+            is_page = name == "report" and has_box(run)
+            written.append(_save(make(), path, REPORT_DPI) if is_page else _save(make(), path))
     return written

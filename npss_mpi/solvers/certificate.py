@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+from scipy import linalg
 
 from npss_mpi.arrays import Array, stack
 from npss_mpi.physics.energy import Energy
@@ -23,6 +24,9 @@ UNSTABLE_ACCURACY = 50
 ROUGHEST = 5
 #: Each seed has this many random vectors to itself.
 STREAM = 1_000_000
+#: Single precision is taken only if its rounding is under this share of the band, and given up if
+#: the eigensolver has not converged in this many iterations.
+MOST_ROUNDING, ROUNDED_ITERATIONS = 0.25, 80
 
 
 @dataclass
@@ -73,6 +77,7 @@ class SpectrumGoal:
     width: int | None = None  # vectors improved at once, which bounds the memory
     most_soft: int = MOST_SOFT  # the probe covers those that the block leaves out
     seed: int = 0  # for the probe's noise, and for new vectors
+    rounded: bool = False  # whether the work, and so the modes, may be in single precision
 
     def wanted(self, values: Array) -> int:
         """Every negative value, the soft ones, and the first beyond the band."""
@@ -102,8 +107,31 @@ class Certifier:
         goal: SpectrumGoal,
         watch: Callable[[], object],
     ) -> None:
-        self._energy, self._hessian = energy, energy.hessian(x)
+        self._exact, self._x = energy, x
         self._state, self._goal, self._watch = state, goal, watch
+        self._use(energy.rounded() if goal.rounded else energy)
+
+    def _use(self, energy: Energy) -> None:
+        """Work in its precision, if that is enough."""
+        self._rounding = 0.0 if energy is self._exact else energy.rounding(self._x)
+        if self._rounding > MOST_ROUNDING * self._goal.band:
+            energy, self._rounding = self._exact, 0.0
+        self._energy, self._hessian = energy, energy.hessian(self._x)
+        self._state.modes = energy.space.converted(self._state.modes)
+
+    def _confirmed(self, count: int) -> bool:
+        """Whether the first modes are as unstable in double precision. They get its values."""
+        if self._rounding and count:
+            del self._hessian  # to make room
+            space, hessian = self._exact.space, self._exact.hessian(self._x)
+            modes, image = self._state.modes[:count].astype(float), space.zeros()
+            gram, matrix = space.gram(modes, modes), []
+            for mode in modes:
+                hessian(mode, image)
+                matrix.append(space.gram(modes, image))
+            values = space.comm.decide(lambda: linalg.eigvalsh(matrix, gram))
+            self._state.values[:count] = values.tolist()
+        return self._state.negative(self._goal.band) == count
 
     def _take(self, solver: Lobpcg) -> None:
         state = self._state
@@ -125,7 +153,9 @@ class Certifier:
             while state.iteration < min(goal.warm_up, goal.budget):
                 solver.step(np.flatnonzero(solver.residuals > goal.band))
                 stepped()
-            done = solver.converge(goal.tolerances, goal.budget - state.iteration, stepped)
+            left = goal.budget - state.iteration
+            patience = min(left, ROUNDED_ITERATIONS) if self._rounding else left
+            done = solver.converge(goal.tolerances, patience, stepped)
             count = min(goal.wanted(solver.values), space.dimension)
             too_few = done and count > len(state.values)
             fresh = []
@@ -136,8 +166,10 @@ class Certifier:
             state.converged = done and not too_few
             del solver, stepped  # to make room for the copy
             count = count if state.iteration >= goal.warm_up else len(state.values)
-            state.modes = stack([state.modes[:count], *fresh], space.size)
+            state.modes = np.vstack([state.modes[:count], *fresh], dtype=state.modes.dtype)
             del state.values[count:], state.residuals[count:]
+            if not done and patience < left:
+                self._use(self._exact)
         return state.converged
 
     def certify(self) -> int | None:
@@ -164,9 +196,15 @@ class Certifier:
                 goal.band,
                 budget,
                 stepped,
+                self._rounding,
             )
-            if not probe.negative:
-                return count if probe.passed else None
-            state.modes = stack([state.modes, probe.direction], self._energy.space.size)
+            if not (probe.passed or probe.failed):
+                return None
+            if probe.passed and self._confirmed(count):
+                return count
+            found = [probe.direction] * probe.negative
+            state.modes = stack([state.modes, *found], self._energy.space.size)
             state.converged, state.probe = False, None
+            if self._rounding:  # what it has met may be its own error
+                self._use(self._exact)
         return None

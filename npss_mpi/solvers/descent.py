@@ -29,6 +29,8 @@ STEP_RATIOS = (0.3, 1.6)
 DAMPING, MOST_STAGES = 0.5, 60
 #: ρ is measured once in this many steps.
 LOOK_EVERY = 4
+#: A step's inner stages are in single precision if the gradient is this many times their error.
+ABOVE_ROUNDING = 100
 
 
 @dataclass
@@ -75,8 +77,10 @@ def _stable_span(stages: int) -> float:
 
 
 def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float, s: int) -> Array:
-    """The state after one step of `s` stages from `x`, where the flow has this `velocity`."""
-    w0, w1, a, b = _chebyshev(s)
+    """The move in one step of `s` stages from `x`, where the flow has this `velocity`."""
+    w0, w1, *table = _chebyshev(s)
+    (a, b), w1 = (row.tolist() for row in table), float(w1)
+    x, mobility, velocity = map(energy.space.converted, (x, mobility, velocity))
     before, last = np.zeros_like(x), b[1] * w1 * dt * velocity  # less x
     stage, force = np.empty_like(x), np.empty_like(x)
     for j in range(2, s + 1):
@@ -88,8 +92,7 @@ def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float,
         add_scaled(before, ratio * w1 * dt, force)
         add_scaled(before, -ratio * w1 * dt * a[j - 1], velocity)
         before, last = last, before
-    last += x
-    return np.asarray(last)
+    return np.asarray(last, float)
 
 
 def descend(
@@ -102,19 +105,23 @@ def descend(
 ) -> None:
     """Extend `trace` until it is flat, has `budget` points, or `watch` returns True."""
     space, point, tries = energy.space, energy.at(trace.x), 0
+    rounded = energy.rounded() if energy.degree else energy  # only a polynomial's error is known
     while not trace.finished and len(trace.arcs) < budget:
         if tries % LOOK_EVERY == 0:
             stiffest, mobility = energy.flow_at(point.x)
+            error = np.finfo(rounded.space.precision).eps * stiffest * space.norm(point.x)
         tries += 1
         dt = min(trace.time_step or 1 / stiffest, _stable_span(MOST_STAGES) / stiffest)
         stages = next(
             s for s in range(2, MOST_STAGES + 1) if _stable_span(s) >= 0.999 * dt * stiffest
         )
         old = mobility * point.gradient
+        inner = rounded if point.residual > ABOVE_ROUNDING * error else energy
         with np.errstate(all="ignore"):
-            trial = energy.at(_step(energy, point.x, mobility, old, dt, stages))
+            step = _step(inner, point.x, mobility, old, float(dt), stages)
+            trial = energy.at(point.x + step)
         new = mobility * trial.gradient
-        speeds, step = np.sqrt(space.comm.sum([old @ old, new @ new])), trial.x - point.x
+        speeds = np.sqrt(space.comm.sum([old @ old, new @ new]))
         turn = np.arccos(np.clip(space.dot(old, new) / speeds.prod(), -1, 1))
         # A peak of the velocity within the step shows only in the energy's fall.
         fall = point.energy - trial.energy

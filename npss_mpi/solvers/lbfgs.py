@@ -33,8 +33,8 @@ class Lbfgs:
     def __init__(self, energy: Objective, memory: int = 12) -> None:
         self._energy, self._comm = energy, energy.space.comm
         size, self._units = energy.space.size, energy.scales
-        self._steps = np.zeros((memory, size), np.float32)
-        self._changes = np.zeros((memory, size), np.float32)
+        self._steps = np.empty((memory, size), np.float32)
+        self._changes = np.empty((memory, size), np.float32)
         self._products = np.zeros((memory, memory))  # steps[i] · changes[j], for i not after j
         self._order: list[int] = []  # the slots in use, oldest first
         self._across, self._spare, self._direction = np.empty((3, size), np.float32)

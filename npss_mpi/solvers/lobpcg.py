@@ -19,8 +19,8 @@ from npss_mpi.arrays import Array, add_scaled, pieces, products
 from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.spectral.vectors import gram_schmidt
 
-#: A direction that adds under this share of its length to the others is dropped.
-DEPENDENT = 1e-5
+#: A direction that adds under this share of its length to the others is dropped, by the precision.
+DEPENDENT: dict[type, float] = {np.float64: 1e-5, np.float32: 1e-3}
 #: A mode that is wanted as a direction has a residual of this share of its curvature.
 ROUGH = 0.05
 #: The most iterations for such a mode.
@@ -28,15 +28,15 @@ BUDGET = 300
 
 
 def _rayleigh_ritz(
-    gram: Array, matrix: Array, count: int, active: Sequence[int]
+    gram: Array, matrix: Array, count: int, active: Sequence[int], dependent: float
 ) -> tuple[Array, Array]:
     """Weights for the new X and P, and the Hessian in that basis."""
-    basis = gram_schmidt(gram, DEPENDENT)
+    basis = gram_schmidt(gram, dependent)
     ritz = np.linalg.eigh(basis @ matrix @ basis.T)[1].T[:count]
     steps = ritz[[i for i in active if i < len(ritz)]]
     steps[:, :count] = 0
     small = np.vstack([ritz, steps])
-    weights = gram_schmidt(small @ small.T, DEPENDENT) @ small @ basis
+    weights = gram_schmidt(small @ small.T, DEPENDENT[np.float64]) @ small @ basis
     return weights, weights @ matrix @ weights.T
 
 
@@ -58,8 +58,8 @@ class Lobpcg:
         self._count = count or len(start)
         self.width = min(width or self._count, self._count)
         rows = max(len(start), self._count + 2 * self.width)
-        self._basis = np.empty((rows, self._space.size))
-        self._images = np.empty((rows, self._space.size))
+        self._basis: Array = np.empty((rows, self._space.size), self._space.precision)
+        self._images = np.empty_like(self._basis)
         self._matrix = np.empty((0, 0))
         for row, vector in zip(self._basis, start, strict=False):
             row[:] = vector
@@ -88,8 +88,9 @@ class Lobpcg:
         gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
         for full, part in zip((gram, matrix), sums, strict=True):
             full[known:], full[:, known:] = part, part.T
+        dependent = DEPENDENT[self._space.precision]
         weights, self._matrix = self._space.comm.decide(
-            lambda: _rayleigh_ritz(gram, matrix, self._count, active)
+            lambda: _rayleigh_ritz(gram, matrix, self._count, active, dependent)
         )
         self._count = min(self._count, len(weights))
         self.residuals: Array = np.sqrt(self._space.comm.sum(self._recombine(weights)))
@@ -97,7 +98,8 @@ class Lobpcg:
     def _recombine(self, weights: Array) -> Array:
         """Form the new X and P in place, in pieces that stay in the cache for the residuals."""
         (made, used), count = weights.shape, self._count
-        values, squares = self.values[:, None], np.zeros(count)
+        weights, values = (a.astype(self._basis.dtype) for a in (weights, self.values[:, None]))
+        squares = np.zeros(count)
         for part in pieces(self._space.size, 4):
             basis, images = self._basis[:, part], self._images[:, part]
             basis[:made], images[:made] = weights @ basis[:used], weights @ images[:used]
@@ -109,7 +111,7 @@ class Lobpcg:
         """One iteration for the first `width` of the `wanted` vectors."""
         active = list(range(self._count) if wanted is None else wanted)[: self.width]
         for row, i in enumerate(active, len(self._matrix)):
-            np.multiply(self._basis[i], -self._matrix[i, i], out=self._basis[row])
+            np.multiply(self._basis[i], -float(self._matrix[i, i]), out=self._basis[row])
             add_scaled(self._basis[row], 1.0, self._images[i])
             self._energy.preconditioner.apply(self._basis[row], abs(self._matrix[i, i]))
         self._extend(len(active), active)

@@ -9,6 +9,10 @@ norm falls to ε, either no such mode exists or that number was under ε, which 
 
 By the Courant-Fischer theorem the conclusion needs no accuracy of the known modes, and it holds for
 any positive definite preconditioner.
+
+It also holds for any positive step lengths, so rounding enters in two ways only. The Hessian is off
+by up to a known amount, which is taken off the band. And each step adds errors to the residual,
+which no later step amplifies more than it does b; one mode's share of them is added to ε.
 """
 
 from collections.abc import Callable
@@ -36,10 +40,16 @@ class ProbeState:
     risk: float = np.inf
     iteration: int = 0
     negative: bool = False  # then `direction` has negative curvature
+    blur: float = 0.0  # one mode's share of the rounding errors so far, which `risk` includes
 
     @property
     def passed(self) -> bool:
         return self.risk <= RISK and not self.negative
+
+    @property
+    def failed(self) -> bool:
+        """Whether it can no longer pass, or hardly."""
+        return self.negative or self.blur > RISK / 2
 
     def share_done(self, dimension: int) -> float:
         """The residual falls about exponentially, from the norm of white noise."""
@@ -61,49 +71,58 @@ def run_probe(
     band: float,
     budget: int,
     watch: Callable[[], object] = lambda: None,
+    rounding: float = 0.0,
 ) -> None:
-    """Advance `state` until it passes, meets curvature below −band, or has spent the budget.
+    """Advance `state` until it passes, fails, or has spent the budget.
 
     `modes` are orthonormal, with the ascending Rayleigh quotients `values`. Those below −band are
-    the known unstable ones; very soft ones join the preconditioner.
+    the known unstable ones; very soft ones join the preconditioner. `rounding` is the Hessian's.
     """
     space = energy.space
     count = int(np.count_nonzero(values < -band))
     modes = modes[: max(count, np.count_nonzero(values < VERY_SOFT * energy.typical_curvature))]
-    unstable, soft = modes[:count], modes[count:]
     gains = 1 / (np.abs(values[count : len(modes)]) + band)
-    residual, direction, work = state.residual, state.direction, np.empty(space.size)
-    parts = list(pieces(space.size, 2))  # each sweep does all that it can while a piece is cached
-    while not (state.passed or state.negative) and state.iteration < budget:
+    modes, residual, direction = map(space.converted, (modes, state.residual, state.direction))
+    state.residual, state.direction, work = residual, direction, np.empty_like(residual)
+    unstable, band = modes[:count], band - rounding
+    parts = list(pieces(space.size))  # each sweep does all that it can while a piece is cached
+    while not (state.passed or state.failed) and state.iteration < budget:
         energy.preconditioner.apply(residual, out=work)
-        local = np.zeros(2 + len(modes))
+        local = np.zeros(2 + count + len(modes))
         for part in parts:
             r, z = residual[part], work[part]
-            local += r @ r, r @ z, *(unstable[:, part] @ z), *(soft[:, part] @ r)
-        sums = space.comm.sum(local)
-        state.risk = float(np.sqrt(sums[0]))
+            local += r @ r, r @ z, *(unstable[:, part] @ z), *(modes[:, part] @ r)
+        (square, product), leaked, left, along = np.split(
+            space.comm.sum(local), [2, 2 + count, 2 + 2 * count]
+        )
+        state.risk = float(np.sqrt(square)) + state.blur
         if state.passed:
             break
-        along = sums[2 + count :]
-        product = float(sums[1] + along @ (gains * along))
-        weights, square = np.append(-sums[2 : 2 + count], gains * along), 0.0
+        product = float(product + along @ (gains * along))
+        weights, square = np.append(-leaked, gains * along), 0.0
         for part in parts:
             p = direction[part]
             p *= product / state.product
             p += work[part]
             for weight, mode in zip(weights, modes, strict=True):
                 add_scaled(p, weight, mode[part])
-            square += p @ p
+            square += float(p @ p)
         hessian(direction, work)
-        sums = space.comm.sum([direction @ work + band * square, *(unstable @ work)])
+        local = np.array([band * square, square, *[0.0] * count])
+        for part in parts:
+            local[0] += direction[part] @ work[part]
+            local[2:] += unstable[:, part] @ work[part]
+        curvature, square, *overlaps = space.comm.sum(local)
         state.iteration += 1
-        state.negative = bool(sums[0] <= 0)
+        state.negative = bool(curvature <= 0)
         if not state.negative:
-            step, state.product = product / sums[0], product
+            step, state.product = product / curvature, product
+            error = rounding * step * np.sqrt(square / space.dimension)
+            state.blur = float(np.hypot(state.blur, error))
             for part in parts:
                 r = residual[part]
                 add_scaled(r, -step, work[part])
                 add_scaled(r, -step * band, direction[part])
-                for overlap, mode in zip(sums[1:], unstable, strict=True):
-                    add_scaled(r, step * overlap, mode[part])
+                for weight, mode in zip(step * np.array(overlaps) - left, unstable, strict=True):
+                    add_scaled(r, weight, mode[part])
         watch()

@@ -29,9 +29,10 @@ def default_engine(precision: type = np.float64) -> str:
     return "fftw" if fftw() and np.dtype(precision).char.upper() in fftw().fftlib else "scipy"
 
 
-def fast_size(least: float) -> int:
-    """The smallest even size from `least` on that has no prime factor above 7."""
-    return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
+def fast_size(least: float, step: int = 2) -> int:
+    """The smallest multiple of `step` from `least` on that has no prime factor above 7."""
+    sizes = count(step * math.ceil(least / step), step)
+    return next(n for n in sizes if 210 ** n.bit_length() % n == 0)
 
 
 def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
@@ -42,11 +43,16 @@ def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def plan(engine: str, kind: Kind, source: Array, result: Array, axes: tuple[int, ...]) -> Plan:
-    """A call that transforms `source`, which it may destroy, into `result`."""
+def plan(
+    engine: str, kind: Kind, source: Array, result: Array, axes: tuple[int, ...], tuned: bool = True
+) -> Plan:
+    """A call that transforms `source`, which it may destroy, into `result`.
+
+    FFTW finds a `tuned` one by timing many, and overwrites both arrays as it does.
+    """
     sizes = [result.shape[axis] for axis in axes] if kind == "irfftn" else None
     if engine == "fftw":
-        flags = (fftw().FFTW_MEASURE, fftw().FFTW_DESTROY_INPUT)
+        flags = (fftw().FFTW_MEASURE if tuned else fftw().FFTW_ESTIMATE, fftw().FFTW_DESTROY_INPUT)
         planned = getattr(fftw(), kind)(source, sizes, axes, flags=flags, output_array=result)
         return planned  # type: ignore[no-any-return]
 

@@ -58,17 +58,17 @@ class Space(Vectors):
         )
         self.layout = Layout(box.shape, comm, grid, exchange, cutoff is not None, dtype)
         self.modes = Modes(box, self.layout.spectral, cutoff)
-        self.holds_origin = comm.rank == 0
-        if cutoff is not None:
-            self.layout.exchanges[-1] = self.layout.exchanges[-1].pruned(self.modes.columns())
+        self.holds_origin, self._exchange = comm.rank == 0, exchange
         self.transform = Transform(self.layout, self.modes, self.engine, comm.meter)
+        self._precisions = {precision: (self.layout, self.transform)}
         self.block = self.layout.physical
         super().__init__(len(fields) * self.modes.size, comm, precision)
         unused = sum(np.count_nonzero(piece.down == 0) for piece in self.modes.pieces)
         self.dimension = len(fields) * int(comm.sum(self.modes.size - unused))
 
     def close(self) -> None:
-        self.layout.close()
+        for layout, _ in self._precisions.values():
+            layout.close()
 
     def like(self, box: Box, comm: Communicator | None = None, **options: Any) -> "Space":
         """A new space for the same fields, by default in the same precision."""
@@ -81,6 +81,21 @@ class Space(Vectors):
         vars(other).pop("scalar", None)
         vars(other).update(changes)
         return other
+
+    def in_precision(self, precision: type) -> "Space":
+        """The same modes on the same ranks, in the same order. Collective."""
+        if precision is self.precision:
+            return self
+        if precision not in self._precisions:
+            dtype, dealt = np.result_type(precision, np.complex64), self.cutoff is not None
+            layout = Layout(
+                self.box.shape, self.comm, self.layout.grid, self._exchange, dealt, dtype
+            )
+            engine = engines.default_engine(precision) if self.engine == "fftw" else self.engine
+            transform = Transform(layout, self.modes, engine, self.comm.meter)
+            self._precisions[precision] = layout, transform
+        layout, transform = self._precisions[precision]
+        return self._view(precision=precision, layout=layout, transform=transform)
 
     def stretched(self, sizes: float | Array) -> "Space":
         """The same grid, with the box this many times as long along all its edges or along each."""

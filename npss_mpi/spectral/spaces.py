@@ -28,7 +28,7 @@ class Spaces:
         self._open: list[tuple[Grid, Space]] = []
         self._copies: dict[tuple[Space, int, type], Space] = {}
         self._tilings: dict[tuple[object, ...], Resampler] = {}
-        self._resamplers: dict[Space, Resampler] = {}
+        self._resamplers: dict[tuple[Space, Space], Resampler] = {}
         self._groups = ExitStack()
 
     def get(self, grid: Grid) -> Space:
@@ -41,11 +41,11 @@ class Spaces:
         self._open.append((grid, space))
         return space
 
-    def resampler(self, grid: Grid) -> Resampler:
-        """Between a coarse level and the user's grid."""
-        if (space := self.get(grid)) not in self._resamplers:
-            self._resamplers[space] = Resampler(space, self.fine)
-        return self._resamplers[space]
+    def resampler(self, grid: Grid, large: Space) -> Resampler:
+        """Between a level and a `large` one, which holds all its modes."""
+        if (key := (self.get(grid), large)) not in self._resamplers:
+            self._resamplers[key] = Resampler(*key)
+        return self._resamplers[key]
 
     def tiling(self, space: Space, copies: Array) -> Resampler:
         """Between `space` and one of this many equal `copies` that fill it."""
@@ -69,8 +69,8 @@ class Spaces:
         return self._copies[key]
 
     def release(self, grid: Grid) -> None:
-        self._resamplers.pop(self.get(grid), None)
-        self.get(grid).close()
+        (space := self.get(grid)).close()
+        self._resamplers = {key: one for key, one in self._resamplers.items() if space not in key}
         self._open = [(known, space) for known, space in self._open if known != grid]
 
     def close(self) -> None:

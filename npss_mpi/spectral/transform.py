@@ -20,6 +20,9 @@ from npss_mpi.spectral.modes import Modes, Piece
 
 #: Reads or changes, in place, the grid values of some rows of this rank's block.
 Visitor = Callable[[Array, slice], object]
+#: Tuned plans are a fifth faster, and take tenths of a second to find. That pays only once a rank
+#: has transformed about this many points.
+TUNE_AFTER = 1e8
 
 
 class Kernel:
@@ -31,10 +34,15 @@ class Kernel:
         half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
         self.values = engines.buffer(shape, np.finfo(dtype).dtype if real else dtype)
         self.spectrum = engines.buffer(half, dtype)
+        self._engine, self._axes, self._real = engine, axes, real
+        self.plan(tuned=False)
+
+    def plan(self, tuned: bool) -> None:
         kinds: tuple[engines.Kind, engines.Kind]
-        kinds = ("rfftn", "irfftn") if real else ("fftn", "ifftn")
-        self.forward = engines.plan(engine, kinds[0], self.values, self.spectrum, axes)
-        self.backward = engines.plan(engine, kinds[1], self.spectrum, self.values, axes)
+        kinds = ("rfftn", "irfftn") if self._real else ("fftn", "ifftn")
+        engine, axes = self._engine, self._axes
+        self.forward = engines.plan(engine, kinds[0], self.values, self.spectrum, axes, tuned)
+        self.backward = engines.plan(engine, kinds[1], self.spectrum, self.values, axes, tuned)
 
 
 class Transform:
@@ -42,6 +50,8 @@ class Transform:
         self._layout, self._modes, self._meter = layout, modes, meter
         self._points, self._real = modes.box.points, np.finfo(layout.dtype).dtype
         kernels: dict[object, Kernel] = {}
+        if modes.cutoff is not None:
+            layout.exchanges[-1] = layout.exchanges[-1].pruned(modes.columns())
 
         def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
             shape = (rows.stop - rows.start, *rest)
@@ -64,6 +74,13 @@ class Transform:
         self._outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
         largest = max((kernel.spectrum.size for _, kernel in self._outer), default=0)
         self._scratch = np.empty(2 * largest, self._real)
+        self._untuned = list(kernels.values())
+        self._until_tuned = TUNE_AFTER * math.prod(layout.grid)
+
+    def tune(self) -> None:
+        """Take the fastest plans from now on."""
+        while self._untuned:
+            self._untuned.pop().plan(tuned=True)
 
     def _fft(self, plan: engines.Plan) -> None:
         start = perf_counter()
@@ -105,6 +122,9 @@ class Transform:
 
     def _count(self) -> None:
         self._meter.counts.update(transforms=1, transform_points=self._points)
+        self._until_tuned -= self._points
+        if self._until_tuned < 0:
+            self.tune()
 
     def _spread(self, vector: Array) -> Array:
         """Transform back along the split axes. Returns the innermost pencil."""

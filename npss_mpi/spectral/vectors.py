@@ -59,6 +59,10 @@ class Vectors:
         """A vector, or a block of this many."""
         return np.zeros((*rows, self.size), self.precision)
 
+    def converted(self, vectors: Array) -> Array:
+        """In this precision; no copy if they are already."""
+        return np.asarray(vectors, self.precision)
+
     def no_vectors(self) -> Array:
         return self.zeros(0)
 

@@ -15,6 +15,7 @@ from npss_mpi.search.recovery import Setback
 from npss_mpi.solvers.certificate import Eigenvalues, Spectrum, SpectrumGoal
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import Loss
+from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.structure import spectra
@@ -72,10 +73,12 @@ def _find_slides(
     spectra.certifier(local, x, spectrum, early, monitor, "coarse eigenvalues").converge()
     values, spectrum.converged = np.array(spectrum.values), False
     soft = (values > goal.band) & (values < SOFT * coarse.typical_curvature)
-    return Slides(spectrum.modes[soft], values[soft].tolist())
+    return Slides(spectrum.modes[soft].astype(float), values[soft].tolist())
 
 
-def _conclude(spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor) -> Certificate | Setback:
+def _conclude(
+    space: Vectors, spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor
+) -> Certificate | Setback:
     if (index := verdict.index) is None:
         raise Failure(
             "not_certified",
@@ -86,9 +89,10 @@ def _conclude(spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor) -> Cer
     monitor.say(f"Index {index}: lowest eigenvalues {listed}")
     if index == 0:
         raise Failure("not_a_saddle", "The state reached has no eigenvalue below the zero band.")
+    modes = space.orthonormal(spectrum.modes[:index].astype(float))
     if index > 1:
-        return Setback(Loss.HIGHER_INDEX, spectrum.modes[:index], spectrum.values[1])
-    return Certificate(spectrum.modes[0].copy(), verdict)
+        return Setback(Loss.HIGHER_INDEX, modes, spectrum.values[1])
+    return Certificate(modes[0], verdict)
 
 
 def run(
@@ -96,7 +100,7 @@ def run(
 ) -> Certificate | Setback:
     case, phases, x = problem.case, basin.phases, basin.lower(saddle.x)
     band, seed, levels = problem.thresholds.zero_band, case.search.seed, basin.near(x)
-    goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed)
+    goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed, rounded=True)
     symmetries = max(case.domain.dim, len(phases.null))
     if levels.fine.space.box.points > LARGE:
         goal = replace(goal, width=1, most_soft=symmetries + 1)
@@ -118,4 +122,4 @@ def run(
         energy = levels.fine_with_soft(work.slides.modes, np.array(work.slides.curvatures))
     spectra.certifier(energy, saddle.x, work.spectrum, goal, monitor, "eigenvalues").certify()
     work.verdict = work.spectrum.verdict(band)
-    return _conclude(work.spectrum, work.verdict, monitor)
+    return _conclude(energy.space, work.spectrum, work.verdict, monitor)

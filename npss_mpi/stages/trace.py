@@ -1,7 +1,8 @@
 """Trace the minimum energy path, by steepest descent from the saddle both ways.
 
-The descents run on the coarse level. The energies are then matched to those of the frames on the
-user's grid. A staircase has no one descent, so there the pathway's own images stand for the curve.
+The descents run on the coarse level; in a large box, the front's long way runs on the rough one.
+The energies are then matched to those of the frames on the user's grid. A staircase has no one
+descent, so there the pathway's own images stand for the curve.
 """
 
 from dataclasses import dataclass, replace
@@ -13,11 +14,14 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.multilevel.correction import with_harmonics
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.multilevel.rough import choose_rough, height_error, rough_basin
 from npss_mpi.physics.energy import Point
 from npss_mpi.search.crossing import step_off
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.spectral.spaces import Grid
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
@@ -31,6 +35,9 @@ FIRST_STEP = 0.02
 ARRIVED = 2e-3
 #: It may only be passing the target's energy, unless its gradient is under this share of its peak.
 SLOW = 0.03
+#: The nucleus is a mere front once it has fallen by this many barriers and this share of its whole
+#: fall. The rough level is taken only if most of the fall is still to come then.
+FRONT_BARRIERS, FRONT_SHARE, EARLY = 3, 3e-3, 0.05
 
 Side = Literal["backward", "forward"]
 
@@ -45,10 +52,19 @@ class Traces:
 
 
 @dataclass
+class FrontTrace:
+    """The rest of the forward trace, on the rough level's grid."""
+
+    grid: Grid
+    trace: Trace
+
+
+@dataclass
 class TraceWork:
     level: ClassVar[Level] = "coarse"
     backward: Trace | None = None
     forward: Trace | None = None
+    front: FrontTrace | None = None
 
 
 @dataclass
@@ -98,8 +114,12 @@ def _extend(
     side: Side,
     fall: tuple[float, float],
     monitor: Monitor,
+    until: float = -np.inf,
 ) -> None:
-    """`fall` has the saddle's height, and that at which this side is expected to end."""
+    """`fall` has the saddle's height, and that at which this side is expected to end.
+
+    It is left unfinished below the height `until`.
+    """
     settings, (top, bottom) = problem.case.path, fall
 
     def arrived(point: Point) -> bool:
@@ -109,10 +129,14 @@ def _extend(
         if side == "forward" and fallen:  # a steady front makes the volume a power of time
             monitor.expect(fallen ** (1 / problem.case.domain.dim))
         monitor.record(f"trace {side}", point.energy, point.residual)
-        return trace.finished
+        return trace.finished or is_low()
 
-    descend(basin.levels.coarse, trace, settings.frames, settings.max_iterations, arrived)
-    if not trace.finished:
+    def is_low() -> bool:
+        return bool(trace.energies and trace.energies[-1] - basin.parent.energy < until)
+
+    if not is_low():
+        descend(basin.levels.coarse, trace, settings.frames, settings.max_iterations, arrived)
+    if not (trace.finished or is_low()):
         raise Failure(
             "not_converged",
             f"The path was still descending after {len(trace.arcs)} steps."
@@ -131,6 +155,49 @@ def _matched(basin: Basin, lift: Lift, trace: Trace, top: tuple[float, float]) -
     pairs = [(trace.energies[step], basin.levels.fine.value(lift(x))) for step, x in known.items()]
     coarse, fine = np.transpose([*pairs[::-1], top])
     return replace(trace, energies=np.interp(trace.energies, coarse, fine).tolist())
+
+
+def _forward(
+    problem: Problem,
+    setting: Setting,
+    basin: Basin,
+    work: TraceWork,
+    height: float,
+    monitor: Monitor,
+) -> None:
+    """Finish `work.forward`, or else `work.front`, from a saddle of this height."""
+    trace, target, floor = work.forward, setting.target, basin.fine_parent.energy
+    assert trace is not None
+    pure = target and target.energy
+    depth = pure - floor if pure is not None and pure < floor else -np.inf
+    until = height - max(FRONT_BARRIERS * height, FRONT_SHARE * (height - depth))
+    if work.front is None and target and until > EARLY * depth:
+        _extend(problem, basin, trace, "forward", (height, depth), monitor, until)
+        early = not trace.finished and trace.energies[-1] - basin.parent.energy > EARLY * depth
+        if early and (grid := choose_rough(basin, target.driving_force)):
+            x = rough_basin(basin, grid).levels.down(trace.x)
+            rest = Trace(x, arc=trace.arc, spacing=trace.arc, time_step=trace.time_step)
+            work.front = FrontTrace(grid, rest)
+    if work.front and basin.phases.target:
+        rough = rough_basin(basin, work.front.grid)
+        depth += height_error(rough, basin.phases.target.x)
+        _extend(problem, rough, work.front.trace, "forward", (height, depth), monitor)
+    else:
+        _extend(problem, basin, trace, "forward", (height, depth), monitor)
+
+
+def _joined(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Trace:
+    """`first` is matched already, and has no frames: they would all be near to the saddle."""
+    rough, rest, count = rough_basin(basin, front.grid), front.trace, len(first.arcs)
+    x, *frames = (with_harmonics(rough, x) for x in (rest.x, *rest.frames))
+    top = rough.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
+    rest = _matched(basin, lift, replace(rest, x=x, frames=frames), top)
+    return replace(
+        rest,
+        arcs=first.arcs + rest.arcs,
+        energies=first.energies + rest.energies,
+        frame_steps=[count + step for step in rest.frame_steps],
+    )
 
 
 def run(
@@ -155,13 +222,16 @@ def run(
         return Trace(lift.top + sign * step, arc=space.norm(step), spacing=space.norm(step))
 
     height, floor = top[0] - basin.parent.energy, basin.fine_parent.energy
-    pure = setting.target and setting.target.energy
     backward = work.backward = work.backward or start(1)
     _extend(problem, basin, backward, "backward", (height, 0.0), monitor)
     forward = work.forward = work.forward or start(-1)
-    depth = pure - floor if pure is not None and pure < floor else -np.inf
-    _extend(problem, basin, forward, "forward", (height, depth), monitor)
+    _forward(problem, setting, basin, work, height, monitor)
+    if work.front:
+        forward = replace(forward, frames=[], frame_steps=[])
     backward, forward = (_matched(basin, lift, trace, top) for trace in (backward, forward))
+    if work.front:
+        forward = _joined(basin, lift, forward, work.front)
+        problem.spaces.release(work.front.grid)
     # Steepest descent can stop in a dip too shallow for the pathway to have noticed.
     if not same_state(space, backward.x, parent, lift.top):
         backward = along_images("backward")

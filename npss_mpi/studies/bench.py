@@ -99,6 +99,7 @@ def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> 
     baseline = peak_memory()
     with open_problem(case, comm) as problem:
         energy, space, meter = problem.energy, problem.energy.space, comm.meter
+        space.transform.tune()
         mode = energy.soft_noise(0)
         mode /= space.norm(mode)
         amplitude = energy.scales.amplitude
