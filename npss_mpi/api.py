@@ -28,8 +28,8 @@ from npss_mpi.spectral.vectors import Vectors
 from npss_mpi.studies.chain import run_chain
 from npss_mpi.studies.route import run_route
 
-#: The most ranks that share the drawing of a report, which has about as many rows.
-MOST_DRAWING = 4
+#: The most ranks that share the drawing of a report, which has about as many panels.
+MOST_DRAWING = 8
 
 
 def make_control(

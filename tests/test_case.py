@@ -1,5 +1,6 @@
 import codecs
 import math
+import re
 
 import numpy as np
 import pytest
@@ -24,7 +25,7 @@ FORMS = {
     "latin-1": lambda t: f"# réglé à 20 °C\n{t}".encode("latin-1"),
     "upper case": lambda t: t.upper().encode(),
     "lower case": lambda t: t.lower().encode(),
-    "floats": lambda t: t.replace("  # grid", ".0  # grid").encode(),
+    "floats": lambda t: re.sub(r"(\d)  # grid", r"\1.0  # grid", t).encode(),
     "no-break spaces": lambda t: t.replace(" = ", "\u00a0=\u00a0").encode(),
     "with its keys listed": lambda t: (t + optional_keys()).encode(),
 }
@@ -34,12 +35,14 @@ FORMS = {
 def test_every_built_in_case_survives_being_saved_differently(form, tmp_path):
     path = tmp_path / "mon cas é.toml"
     for name, content in builtin_cases().items():
+        if form.endswith("er case") and "formula" in content:  # whose names are case-sensitive
+            continue
         path.write_bytes(FORMS[form](content))
         assert load_case(path) == load_case(name)
 
 
 def test_built_in_cases_hold_only_model_domain_and_phases():
-    assert len(builtin_cases()) == 14
+    assert len(builtin_cases()) == 18
     for name, content in builtin_cases().items():
         tables = text.parse(content, name)
         assert list(tables) == ["model", "domain", "transition"]

@@ -340,7 +340,7 @@ def test_a_parent_on_a_crest_of_a_poor_grid_slides_off(tmp_path):
 
 
 def test_warnings_name_the_grid_the_strain_and_the_images(finished, tmp_path):
-    assert [w["kind"] for w in finished.summary["warnings"]] == ["touches_images"]
+    assert [w["kind"] for w in finished.summary["warnings"]] == ["touches_images", "closed_box"]
     result = run(tiny(domain__L=7.8, domain__N=36, run__until="parent"), tmp_path)
     warnings = {w["kind"]: w["message"] for w in result.summary["warnings"]}
     assert "domain.N" in warnings["unresolved"]

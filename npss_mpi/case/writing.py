@@ -1,5 +1,6 @@
 """Cases as TOML text."""
 
+import json
 from typing import Any
 
 import tomli_w
@@ -23,6 +24,6 @@ def optional_keys() -> str:
         lines += ["", f"[{table}]"]
         for name, field in TABLES[table].model_fields.items():
             known = field.default is not None
-            setting = tomli_w.dumps({name: field.default}).strip() if known else f"{name} = ..."
+            setting = f"{name} = {json.dumps(field.default) if known else '...'}"
             lines.append(f"# {setting:<28}# {field.description}")
     return "\n".join(lines) + "\n"

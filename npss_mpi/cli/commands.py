@@ -86,7 +86,7 @@ def _cases(arguments: Namespace) -> None:
     if arguments.name is None:
         for name, text in cases.items():
             domain = load_case(name).domain
-            print(f"{name:<15}{f'{domain.N[0]}^{domain.dim}':<8}{text.splitlines()[0][2:]}")
+            print(f"{name:<18}{f'{domain.N[0]}^{domain.dim}':<8}{text.splitlines()[0][2:]}")
     elif (name := arguments.name.lower()) in cases:
         print(cases[name] + optional_keys(), end="")
     else:

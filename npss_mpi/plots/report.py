@@ -3,7 +3,9 @@
 import operator
 from collections.abc import Callable
 from functools import partial
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -18,7 +20,9 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.plots import curves, fields, kinetics, pathway, studies
 from npss_mpi.plots.fields import View
 
-CELL = 3.7  # inches
+#: In inches: a cell's width, and the heights of a row and of the report's title.
+CELL, ROW, TITLE = 3.7, 3.4, 0.7
+HEADING: dict[str, Any] = {"fontsize": 13, "parse_math": False, "wrap": True}
 COLUMNS = 4
 REPORT_DPI = 110
 STUDIES: dict[str, Callable[[Summary, Path], Figure]] = {
@@ -29,7 +33,8 @@ STUDIES: dict[str, Callable[[Summary, Path], Figure]] = {
     "tension": kinetics.draw_tension,
 }
 
-Panel = tuple[Callable[[SubFigure, View], None], int]  # and its width in cells
+Draw = Callable[[SubFigure, View], None]
+Panel = tuple[Draw, int]  # and its width in cells
 
 
 def _panels(view: View) -> dict[str, Panel]:
@@ -88,10 +93,10 @@ def _rows(view: View) -> list[list[Panel]]:
     return rows
 
 
-def _page(view: View, rows: list[list[Panel]], titled: bool = True) -> Figure:
-    figure = Figure((CELL * COLUMNS, 0.92 * CELL * len(rows) + 0.5 * titled), layout="constrained")
-    if titled:
-        figure.suptitle(view.run.summary["message"], fontsize=13, parse_math=False, wrap=True)
+def _page(view: View) -> Figure:
+    rows = _rows(view)
+    figure = Figure((CELL * COLUMNS, ROW * len(rows) + TITLE), layout="constrained")
+    figure.suptitle(view.run.summary["message"], **HEADING)
     for strip, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
         widths = [width for _, width in row]
         parts = strip.subfigures(1, len(row), width_ratios=widths, squeeze=False)[0]
@@ -103,33 +108,46 @@ def _page(view: View, rows: list[list[Panel]], titled: bool = True) -> Figure:
 def _report(run: Stored) -> Figure:
     if "steps" in run.summary:
         return _chain(run)
-    if not has_box(run):
-        return pathway.draw_limit(run.summary)
-    return _page(view := View(run), _rows(view))
+    return _page(View(run)) if has_box(run) else pathway.draw_limit(run.summary)
 
 
-def _pixels(figure: Figure) -> Array:
-    figure.set_dpi(REPORT_DPI)
+def _draw_heading(figure: SubFigure, view: View) -> None:
+    figure.text(0.5, 0.5, view.run.summary["message"], ha="center", va="center", **HEADING)
+
+
+def _tile(view: View, draw: Draw, width: float, height: float) -> Array:
+    """Its pixels, for a size in inches."""
+    figure = Figure((width, height), dpi=REPORT_DPI, layout="constrained")
+    draw(figure.subfigures(squeeze=False)[0, 0], view)
     (canvas := FigureCanvasAgg(figure)).draw()
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
 def draw_report(run: Stored, path: Path, comm: Communicator) -> None:
-    """The ranks share the rows of a box's report."""
+    """The ranks share the panels of a box's report, and the first one pastes them together."""
     if not has_box(run):
         comm.decide(lambda: _save(_report(run), path))
         return
 
-    def draw() -> dict[int, Array]:
-        rows = list(enumerate(_rows(view := View(run))))[comm.rank :: comm.size]
-        return {number: _pixels(_page(view, [row], not number)) for number, row in rows}
+    def draw() -> dict[tuple[int, int], Array]:
+        view, full = View(run), CELL * COLUMNS
+        tiles: list[tuple[tuple[int, int], Draw, float, float]] = [
+            ((number, place), draw, full * width / sum(w for _, w in row), ROW)
+            for number, row in enumerate(_rows(view), 1)
+            for place, (draw, width) in enumerate(row)
+        ]
+        tiles.sort(key=lambda tile: -tile[2])  # so that each rank gets wide and narrow ones
+        tiles.append(((0, 0), _draw_heading, full, TITLE))
+        return {tile[0]: _tile(view, *tile[1:]) for tile in tiles[comm.rank :: comm.size]}
 
     def write() -> None:
+        places = groupby(sorted(tiles), lambda place: place[0])
+        rows = [np.hstack([tiles[place] for place in row]) for _, row in places]
+        page = np.vstack([row[:, : min(row.shape[1] for row in rows)] for row in rows])
         with replacing(path) as draft:
-            page = np.vstack([strips[number] for number in sorted(strips)])
             imsave(draft, page, format="png", dpi=REPORT_DPI, pil_kwargs={"compress_level": 2})
 
-    strips = comm.merge(comm.agree(draw), operator.or_)
+    tiles = comm.merge(comm.agree(draw), operator.or_)
     comm.decide(write)
 
 

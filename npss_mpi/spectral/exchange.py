@@ -30,12 +30,14 @@ class Exchange:
         return self.sides[side]
 
     def move(self, side: int) -> Array:
-        """The array of `side`, filled with what the other side held."""
+        """The array of `side`, filled with what the other side held. See `arriving`."""
         return self.sides[side]
 
-    def pruned(self, columns: Array) -> "Exchange":
-        """The same, where only these of side 1's lines along axis 0 hold a mode. Collective."""
-        return self
+    def arriving(self, stop: int) -> None:
+        """After `move(0)`: wait until the rows of side 0 before `stop` are there."""
+
+    def leaving(self, stop: int) -> None:
+        """Before `move(1)`: the rows of side 0 before `stop` may be sent."""
 
     def close(self) -> None:
         """Free MPI's resources. Collective."""
@@ -75,21 +77,16 @@ class Packed(Exchange):
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
-        self._comm, self.entries_to = first.subcomm[second.axis], _entries_to(first, second)
+        self.comm, self.entries_to = first.subcomm[second.axis], _entries_to(first, second)
         self._own: list[Array] = []
         self._messages: list[list[Any]] = []
         self._copies: list[list[tuple[Array, Array]]] = []
         for array, pencil, other in zip(self.sides, (first, second), (second, first), strict=True):
             axis = pencil.axis
-            spans = self._comm.allgather((other.substart[axis], other.subshape[axis]))
+            spans = self.comm.allgather((other.substart[axis], other.subshape[axis]))
             blocks = [array[_part(axis, *span)] for span in spans]
-            self._own.append(blocks[self._comm.rank])
-            counts = [0 if i == self._comm.rank else b.size for i, b in enumerate(blocks)]
-            if axis == 0:  # these blocks are contiguous as they lie
-                offsets = [start * array[0].size for start, _ in spans]
-                self._messages.append([array, (counts, offsets)])
-                self._copies.append([])
-                continue
+            self._own.append(blocks[self.comm.rank])
+            counts = [0 if i == self.comm.rank else b.size for i, b in enumerate(blocks)]
             packed = np.zeros(sum(counts), dtype)
             pieces = zip(blocks, np.split(packed, np.cumsum(counts)[:-1]), strict=True)
             self._messages.append([packed, counts])
@@ -99,61 +96,9 @@ class Packed(Exchange):
         for block, packed in self._copies[1 - side]:
             np.copyto(packed, block)
         np.copyto(self._own[side], self._own[1 - side])
-        self._comm.Alltoallv(self._messages[1 - side], self._messages[side])
+        self.comm.Alltoallv(self._messages[1 - side], self._messages[side])
         for block, packed in self._copies[side]:
             np.copyto(block, packed)
-        return self.sides[side]
-
-    def pruned(self, columns: Array) -> Exchange:
-        return Pruned(self.sides, self._comm, columns)
-
-
-class Pruned(Exchange):
-    """The last exchange of a space with a cutoff: it sends only the lines that hold a mode."""
-
-    name = "packed"
-
-    def __init__(self, sides: tuple[Array, Array], comm: Any, columns: Array) -> None:
-        super().__init__(*sides)
-        self._comm, rank = comm, comm.rank
-        self._first, self._second = (side.reshape(len(side), -1) for side in sides)
-        rows, masks = zip(*comm.allgather((len(self._first), np.packbits(columns))), strict=True)
-        widths = comm.allgather(len(columns))
-        starts, self._row = np.cumsum([0, *widths]), sum(rows[:rank])
-        self._own = slice(starts[rank], starts[rank + 1])
-        #: The lines that each other rank needs, as places on side 0; and this rank's, on side 1.
-        self._theirs = [
-            start + np.flatnonzero(np.unpackbits(mask)[: width * (i != rank)])
-            for i, (start, mask, width) in enumerate(zip(starts, masks, widths, strict=False))
-        ]
-        self._mine = np.flatnonzero(columns)
-        counts = [rows[rank] * len(lines) for lines in self._theirs]
-        out = np.zeros(sum(counts), sides[0].dtype)
-        self._in = np.zeros((sum(rows), len(self._mine)), sides[0].dtype)
-        self._out = [part.reshape(rows[rank], -1) for part in np.split(out, np.cumsum(counts)[:-1])]
-        arriving = [n * len(self._mine) * (i != rank) for i, n in enumerate(rows)]
-        offsets = (len(self._mine) * np.cumsum([0, *rows[:-1]])).tolist()
-        self._messages = [out, counts], [self._in, (arriving, offsets)]
-        self.entries_to = sum(arriving), sum(counts)
-
-    def move(self, side: int) -> Array:
-        own = slice(self._row, self._row + len(self._first))
-        others = slice(0, own.start), slice(own.stop, None)
-        if side:
-            for lines, packed in zip(self._theirs, self._out, strict=True):
-                np.take(self._first, lines, 1, packed, mode="clip")
-            self._comm.Alltoallv(*self._messages)
-            self._second[own] = self._first[:, self._own]
-            for rows in others:
-                self._second[rows, self._mine] = self._in[rows]
-        else:
-            for rows in others:
-                np.take(self._second[rows], self._mine, 1, self._in[rows], mode="clip")
-            self._comm.Alltoallv(*self._messages[::-1])
-            self._first[:, : self._own.start] = self._first[:, self._own.stop :] = 0
-            self._first[:, self._own] = self._second[own]
-            for lines, packed in zip(self._theirs, self._out, strict=True):
-                self._first[:, lines] = packed
         return self.sides[side]
 
 

@@ -41,7 +41,7 @@ class Modes:
     """The modes of a spectral `block`, all of them or those with |k| <= `cutoff`."""
 
     def __init__(self, box: Box, block: tuple[slice, ...], cutoff: float | None) -> None:
-        self.box, self.block, self.cutoff = box, block, cutoff
+        self.box, self.block = box, block
         dtype = np.int16 if max(box.shape) < 1 << 15 else np.int32
         axes = [
             np.where(m > n // 2, m - n, m).astype(dtype)

@@ -15,8 +15,10 @@ import numpy as np
 from npss_mpi.arrays import Array, DType, add_scaled, complex_view, pieces
 from npss_mpi.parallel.meter import Meter
 from npss_mpi.spectral import engines
+from npss_mpi.spectral.exchange import Packed
 from npss_mpi.spectral.layout import Layout, extent
 from npss_mpi.spectral.modes import Modes, Piece
+from npss_mpi.spectral.streamed import Streamed
 
 #: Reads or changes, in place, the grid values of some rows of this rank's block.
 Visitor = Callable[[Array, slice], object]
@@ -50,8 +52,8 @@ class Transform:
         self._layout, self._modes, self._meter = layout, modes, meter
         self._points, self._real = modes.box.points, np.finfo(layout.dtype).dtype
         kernels: dict[object, Kernel] = {}
-        if modes.cutoff is not None:
-            layout.exchanges[-1] = layout.exchanges[-1].pruned(modes.columns())
+        if isinstance(last := layout.exchanges[-1], Packed):
+            layout.exchanges[-1] = Streamed(last.sides, last.comm, modes.columns())
 
         def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
             shape = (rows.stop - rows.start, *rest)
@@ -87,10 +89,13 @@ class Transform:
         plan()
         self._meter.seconds["fft"] += perf_counter() - start
 
-    def _copy(self, to: Array, source: Array) -> None:
+    def _exchanging(self, task: Callable[..., object], *arguments: object) -> None:
         start = perf_counter()
-        np.copyto(to, source)
+        task(*arguments)
         self._meter.seconds["exchange"] += perf_counter() - start
+
+    def _copy(self, to: Array, source: Array) -> None:
+        self._exchanging(np.copyto, to, source)
 
     def _reorder(self, to: Array, source: Array, number: int, back: bool) -> None:
         """Copy a piece to side 0 of an exchange, or `back` from it."""
@@ -100,14 +105,16 @@ class Transform:
         with self._meter.timing("exchange"):
             np.take(source, deal.inverse if back else deal.order, deal.axis, to, mode="clip")
 
-    def _forward(self, kernel: Kernel, side: Array, number: int = 0) -> None:
-        """Transform the kernel's values into this piece of side 0 of an exchange."""
+    def _forward(self, kernel: Kernel, side: Array, rows: slice, number: int = 0) -> None:
+        """Transform the kernel's values into these rows of side 0 of an exchange."""
         self._fft(kernel.forward)
-        self._reorder(side, kernel.spectrum, number, back=False)
+        self._reorder(side[rows], kernel.spectrum, number, back=False)
+        self._exchanging(self._layout.exchanges[number].leaving, rows.stop)
 
-    def _backward(self, kernel: Kernel, side: Array, number: int = 0) -> Array:
+    def _backward(self, kernel: Kernel, side: Array, rows: slice, number: int = 0) -> Array:
         """The reverse, which returns the values."""
-        self._reorder(kernel.spectrum, side, number, back=True)
+        self._exchanging(self._layout.exchanges[number].arriving, rows.stop)
+        self._reorder(kernel.spectrum, side[rows], number, back=True)
         self._fft(kernel.backward)
         return kernel.values
 
@@ -149,7 +156,7 @@ class Transform:
             return work
         following = self._side(0, 1, filled=False)
         for rows, kernel in self._middle:
-            self._copy(following[rows], self._backward(kernel, work[rows], 1))
+            self._copy(following[rows], self._backward(kernel, work, rows, 1))
         return self._side(0, 0, filled=True)
 
     def _collect(self, out: Array) -> Iterator[Piece]:
@@ -160,7 +167,7 @@ class Transform:
             following = self._side(1, 0, filled=False)
             for rows, kernel in self._middle:
                 self._copy(kernel.values, work[rows])
-                self._forward(kernel, following[rows], 1)
+                self._forward(kernel, following, rows, 1)
             work = self._side(1, 1, filled=True)
         work = work.swapaxes(0, 1)
         for piece, kernel in self._outer:
@@ -181,14 +188,14 @@ class Transform:
         """Show `visit` the grid values of `vector`."""
         work = self._spread(vector)
         for rows, kernel in self._inner:
-            visit(self._backward(kernel, work[rows]), rows)
+            visit(self._backward(kernel, work, rows), rows)
 
     def write(self, fill: Visitor, out: Array) -> None:
         """Put into `out` the vector of the grid values that `fill` supplies."""
         work = self._side(0, 0, filled=False)
         for rows, kernel in self._inner:
             fill(kernel.values, rows)
-            self._forward(kernel, work[rows])
+            self._forward(kernel, work, rows)
         for _ in self._collect(out):
             pass
 
@@ -196,8 +203,8 @@ class Transform:
         """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
         work = self._spread(vector)
         for rows, kernel in self._inner:
-            local(self._backward(kernel, work[rows]), rows)
-            self._forward(kernel, work[rows])
+            local(self._backward(kernel, work, rows), rows)
+            self._forward(kernel, work, rows)
         quadratic = []
         for piece in self._collect(out):
             if symbol is not None:

@@ -1,17 +1,19 @@
 """Each exchange and process grid, against NumPy, mpi4py-fft's own transform and one rank."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py_fft import PFFT
 from numpy.testing import assert_allclose
 
-from npss_mpi import principal_angles
+from npss_mpi import arrays, principal_angles
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.bloch_blocks import bloch_blocks, find_classes
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.landau import Landau
+from npss_mpi.spectral import streamed
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
@@ -67,14 +69,24 @@ for shape in shapes:
             space.close()
         stock.destroy()
 
+# From here on the rows travel in batches, which the transform's pieces do not line up with.
+streamed.LEAST_MESSAGE, streamed.MOST_BATCHES, arrays.PIECE = 1, 3, 1000
+
 # A ball of modes is shared out evenly, and gives the gradient that one rank does.
-for shape, grid in [((60, 63), (comm.size,)), *(((31, 30, 32), grid) for grid in grids)]:
+cases = [((60, 63), (comm.size,)), *(((31, 30, 32), grid) for grid in grids)]
+for (shape, grid), cutoff in product(cases, (14.5, None)):
     box = Box.from_edges(np.eye(len(shape)), shape)
-    ball = Space(box, comm, grid=grid, cutoff=14.5, exchange="packed")
-    alone = Space(box, cutoff=14.5)
+    ball = Space(box, comm, grid=grid, cutoff=cutoff, exchange="packed")
+    alone = Space(box, cutoff=cutoff)
     assert max(comm.gather(ball.size)) < (1.25 if comm.size < 16 else 1.4) * alone.size / comm.size
     ours, theirs = (Landau(model, s).at(s.random(1) / 100).gradient for s in (ball, alone))
-    assert_allclose(ball.to_grid(ours), alone.to_grid(theirs)[ball.block], atol=1e-8)
+    values = alone.to_grid(theirs)[ball.block]
+    assert_allclose(ball.to_grid(ours), values, atol=1e-13 * np.abs(values).max())
+    assert_allclose(ball.from_grid(values), ours, atol=1e-13 * np.abs(values).max())
+    single = ball.in_precision(np.float32)
+    assert_allclose(
+        single.to_grid(single.converted(ours)), values, atol=1e-5 * np.abs(values).max()
+    )
     waves = np.random.default_rng(0).integers(-8, 8, (len(shape), 30))
     assert_allclose(ball.coefficients(ours, waves), alone.coefficients(theirs, waves), atol=1e-10)
     ball.close()

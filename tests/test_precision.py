@@ -1,0 +1,92 @@
+"""Single precision and the rough level, which large grids take, against plain double precision."""
+
+import numpy as np
+import pytest
+from independent import Plain
+from numpy.testing import assert_allclose
+from support import lb, make_space, small
+
+from npss_mpi import run
+from npss_mpi.multilevel import rough
+from npss_mpi.physics import landau
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.landau import Landau
+from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
+from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.probe import run_probe, start_probe
+
+BAND = 1e-5
+
+
+@pytest.fixture
+def on_any_grid(monkeypatch):
+    monkeypatch.setattr(landau, "ROUNDED_FROM", 0)
+    monkeypatch.setattr(rough, "LEAST_POINTS", 0)
+
+
+def hexagons(shift=0.0):
+    """Their energy, with all eigenvalues moved by `shift`, and their state."""
+    space = make_space((96, 96), [8, 4 * np.sqrt(3)])
+    energy = Landau(landau_brazovskii(-0.1, 0.6), space)
+    x = space.from_modes(np.array([[8, -4, -4], [0, 6, -6]]), np.full(3, 0.3))
+    x = minimise(energy.suited_to(x), x, 1e-12).x
+    return Landau(landau_brazovskii(-0.1 + shift, 0.6), space).suited_to(x), x
+
+
+def test_a_rounded_hessian_keeps_within_its_stated_error(on_any_grid):
+    energy, x = hexagons()
+    single = energy.rounded()
+    for vector in [*energy.generators(x), *(energy.soft_noise(seed) for seed in range(5))]:
+        vector = (vector / energy.space.norm(vector)).astype(np.float32)
+        exact, image = np.empty(x.size), np.empty_like(vector)
+        energy.hessian(x)(vector.astype(float), exact)
+        single.hessian(x)(vector, image)
+        assert 0 < energy.space.norm(image - exact) < single.rounding(x) / 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_in_single_precision_the_probe_catches_a_mode_just_below_the_band(on_any_grid, seed):
+    energy, x = hexagons(-1.001 * BAND)
+    single, none = energy.rounded(), energy.space.no_vectors()
+    probe = start_probe(single, none, seed)
+    band = BAND - single.rounding(x)  # with no blur, so that only the mode can fail it
+    run_probe(single, single.hessian(x), probe, none, np.empty(0), band, 3000)
+    assert probe.residual.dtype == np.float32
+    assert probe.negative
+
+
+@pytest.mark.parametrize(("shift", "index"), [(-1.02, 2), (-0.98, 0), (0, 0)])
+def test_within_its_rounding_of_the_band_the_index_is_that_of_double(on_any_grid, shift, index):
+    energy, x = hexagons(shift * BAND)
+    state, goal = Spectrum(energy.generators(x)), SpectrumGoal(BAND, 3000, rounded=True)
+    assert Certifier(energy, x, state, goal, lambda: None).certify() == index
+    assert_allclose(state.values[:index], shift * BAND, rtol=1e-4)
+
+
+def test_a_rounded_certificate_gives_the_dense_eigenvalue(on_any_grid, tmp_path):
+    result = run(small(run__until="certificate"), tmp_path)
+    dense = Plain.of(result.summary["case"]).eigenvalues(result.array("/saddle/u"))
+    assert result.index == 1
+    assert_allclose(result.summary["saddle"]["eigenvalues"][0], dense[0], rtol=1e-4)
+
+
+def test_a_front_on_the_rough_level_keeps_the_curve_and_resumes(request, tmp_path):
+    case = lb("dis", "hex", 0.005, 0.5, [48, "24*sqrt(3)"], [400, 360], path__trace=True)
+    exact = run(case, tmp_path / "exact")
+    request.getfixturevalue("on_any_grid")
+    goal = exact.summary["product"]["energy"]
+
+    def is_half_way(event):
+        return event.task == "trace forward" and event.energy < goal / 2
+
+    assert run(case, tmp_path / "quick", callback=is_half_way).status == "interrupted"
+    quick = run(case, tmp_path / "quick")
+    points = [r.summary["cost"]["path"]["transform_points"] for r in (quick, exact)]
+    assert points[0] < 0.9 * points[1]
+    arcs, energies = exact.array("/path/arc_length"), exact.array("/path/energy")
+    errors = (
+        np.interp(arcs, quick.array("/path/arc_length"), quick.array("/path/energy")) - energies
+    )
+    assert np.abs(errors).max() < 0.01 * np.ptp(energies)
+    assert np.abs(errors[energies > 0]).max() < 0.01 * energies.max()
+    assert quick.summary["product"]["name"] == exact.summary["product"]["name"]
