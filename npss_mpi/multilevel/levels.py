@@ -5,6 +5,7 @@ the smallest grid that carries it. Whatever is reported is finished on the fine 
 """
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -26,7 +27,7 @@ ALIASING = 3
 SHELL = 0.05
 #: Grid points per period of the cutoff, and of a strong wave: four of those must not add up to the
 #: grid's own period, or the grid makes a phase.
-POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.1, 4.1
+POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.05, 4.1
 #: FFTW's real transforms use vector instructions best on a multiple of this many points.
 SIZE_STEP = 4
 #: A smaller grid is worth having only under this share of the points.
@@ -77,13 +78,18 @@ class Levels:
     def down(self, vectors: Array) -> Array:
         return vectors.copy() if self.resampler is None else self.resampler.down(vectors)
 
-    def up_with_translations(self, modes: Array, x: Array, most: int | None = None) -> Array:
+    def up_with_translations(
+        self, modes: Array, x: Array, most: int | None = None, precision: type = np.float64
+    ) -> Array:
         """At `most` so many coarse modes on the fine level, with the exact translations of the fine
         state `x` in place of their own, which lack the finest harmonics."""
         exact, space = self.fine.generators(x), self.coarse.space
         rows = stack([space.orthonormal(self.down(exact)), modes], space.size)
         others = space.orthonormal(rows, 0.5)[len(exact) : most]
-        return stack([exact, *map(self.up, others)], x.size)
+        block: Array = np.empty((len(exact) + len(others), x.size), precision)
+        for row, vector in zip(block, chain(exact, map(self.up, others)), strict=True):
+            row[:] = vector
+        return block
 
     def _with(self, make: Recipe) -> "Levels":
         fine = self.fine.preconditioned(make(self.fine))

@@ -205,10 +205,18 @@ def start_at(basin: Basin, images: list[Array], place: float) -> SearchState:
 
 
 def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], object]) -> String:
-    """The string, with a finer one relaxed between two images on either side of its top."""
-    top = round(profile_of(basin, string.images, monitor).top_place)
+    """The string, with a finer one relaxed between two images on either side of its top.
+
+    If it is far below the parent by then, the finer one has a free end: a fixed one would draw all
+    its images down the slope.
+    """
+    found = profile_of(basin, string.images, monitor)
+    top, heights = round(found.top_place), found.of_images()
     first, last = max(top - ZOOM_REACH, 0), min(top + ZOOM_REACH, len(string.images) - 1)
-    part = String(string.images[first : last + 1], False, IMAGES)
+    deep = [i for i in range(1, last + 1) if heights[i] < -found.top and i > found.top_place]
+    free = bool(deep) and not first
+    last = deep[0] if free else last
+    part = String(string.images[first : last + 1], free, IMAGES)
     relax_string(basin, part, monitor, spend)
-    images = [*string.images[:first], *part.images, *string.images[last + 1 :]]
+    images = [*string.images[:first], *part.images, *string.images[last + (not free) :]]
     return String(images, string.free_end, min(len(images), MOST_IMAGES), deepest=string.deepest)

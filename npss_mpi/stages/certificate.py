@@ -114,7 +114,8 @@ def run(
     if work.task is Proving.COARSE:
         spectra.certifier(coarse, x, work.spectrum, rough, monitor, "coarse eigenvalues").converge()
         most = work.spectrum.negative(band) + goal.most_soft
-        modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most)
+        precision = levels.fine.rounded().space.precision
+        modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most, precision)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
         del modes
     energy = levels.fine
