@@ -153,6 +153,17 @@ def test_a_target_that_cannot_grow_in_what_forms_first(tmp_path):
     assert "way-to-hex-held" in result.summary["message"]
 
 
+@pytest.mark.slow
+def test_a_held_way_resolves_a_faint_saddle_before_a_steep_fall(tmp_path):
+    model = {"name": "ok", "epsilon": 0.60233, "sigma": 0.3628, "mean": 0.3176, "tau": None}
+    keys = {f"model__{key}": value for key, value in model.items()} | {"model__gamma": None}
+    case = lb("dis", "bcc", 0, 0, 7.23887, 54, 3, transition__via=[], **keys)
+    free = run(load_case(case, {"run.until": "saddle"}), tmp_path / "free")
+    held = run(load_case(case, {"search.held": True}), tmp_path / "held")
+    assert held.summary["product"]["name"] == "bcc"
+    assert_allclose(held.barrier, free.barrier, rtol=1e-4)
+
+
 def test_a_held_way_ends_in_the_target(tmp_path):
     case = lb(
         "dis", "hex", 0.15, 1.3, [8, "4*sqrt(3)"], 60, model__ensemble="open", search__held=True

@@ -1,6 +1,7 @@
 """The `npss` program."""
 
 import contextlib
+import ctypes
 import gc
 import io
 import os
@@ -14,6 +15,10 @@ from npss_mpi.errors import InputError
 from npss_mpi.parallel.launcher import prepare_mpi, speaks, started_in_parallel
 
 RESUMABLE = ("run", "sweep", "phases", "landscape", "evolve", "tension")
+#: The bytes of the largest array whose memory is kept for the next. With larger ones, the gaps
+#: between them would add too much to a run's peak.
+LARGEST_REUSED = 1 << 26
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
 def _catch_signals(signals: list[int]) -> None:
@@ -28,12 +33,21 @@ def _catch_signals(signals: list[int]) -> None:
         signal.signal(number, handler)
 
 
+def _reuse_memory() -> None:
+    """glibc returns each long vector to the system, which must then clear the next one's pages."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        mallopt = ctypes.CDLL(None).mallopt
+        if mallopt(M_MMAP_THRESHOLD, LARGEST_REUSED):
+            mallopt(M_TRIM_THRESHOLD, 8 * LARGEST_REUSED)
+
+
 def _prepare_process() -> None:
     """Before NumPy and mpi4py are imported: one BLAS thread, and no MPI for a lone process."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if not started_in_parallel():
         os.environ.setdefault("MPI4PY_RC_INITIALIZE", "0")
+    _reuse_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

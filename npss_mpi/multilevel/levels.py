@@ -27,7 +27,7 @@ ALIASING = 3
 SHELL = 0.05
 #: Grid points per period of the cutoff, and of a strong wave: four of those must not add up to the
 #: grid's own period, or the grid makes a phase.
-POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.05, 4.1
+POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.1, 4.1
 #: FFTW's real transforms use vector instructions best on a multiple of this many points.
 SIZE_STEP = 4
 #: A smaller grid is worth having only under this share of the points.

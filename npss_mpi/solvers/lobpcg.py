@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from npss_mpi.arrays import Array, add_scaled, pieces, products
+from npss_mpi.arrays import Array, add_scaled, pieces
 from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.spectral.vectors import gram_schmidt
 
@@ -83,11 +83,14 @@ class Lobpcg:
         for vector, image in zip(fresh, images, strict=True):
             self._hessian(vector, image)
         self._space.project_out(images, self._constraints)
-        basis = self._basis[:total]
-        sums = self._space.comm.sum([products(fresh, basis), products(images, basis)])
+        sums = np.zeros((2 * added, total))
+        for part in pieces(self._space.size, 4):  # in double, for the sake of the dependent ones
+            new = np.concatenate([fresh[:, part], images[:, part]], dtype=float)
+            sums += new @ np.asarray(self._basis[:total, part], float).T
+        sums = self._space.comm.sum(sums).reshape(2, added, total)
         gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
-        for full, part in zip((gram, matrix), sums, strict=True):
-            full[known:], full[:, known:] = part, part.T
+        for full, rows in zip((gram, matrix), sums, strict=True):
+            full[known:], full[:, known:] = rows, rows.T
         dependent = DEPENDENT[self._space.precision]
         weights, self._matrix = self._space.comm.decide(
             lambda: _rayleigh_ritz(gram, matrix, self._count, active, dependent)

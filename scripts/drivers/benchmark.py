@@ -1,21 +1,24 @@
 """Measure the tables of docs/performance.md. Run it on an otherwise idle machine.
 
-Times are from launch to exit unless a stage is named. The default is `job` and `cases`.
+Times are from launch to exit unless a stage is named. The default is `job` and `cases`. With
+--against, each part is measured for an earlier revision too, in turns: a machine's speed drifts.
 """
 
+import compileall
 import math
 import os
 import shutil
 import subprocess
 import sys
 import time
+from contextlib import chdir
+from itertools import product
 from pathlib import Path
 from statistics import mean, median
 
 from common import Json, npss, parts_parser, read, records, run, settings
 from hosts import two_hosts
-from staircases import CASES as STAIRCASES
-from staircases import staircase_table
+from projection import Machine
 
 from npss_mpi.case.loading import builtin_cases
 from npss_mpi.studies.bench import processor
@@ -25,6 +28,16 @@ STAGES = ("parent", "saddle", "certificate", "path", "output")
 SPLIT = ("fft", "exchange", "reductions", "arithmetic", "io")
 #: HEX to BCC at one spacing: the cells along an edge, by the points.
 CELLS = {104: 9, 144: 13, 224: 20, 448: 40}
+
+LIBRARIES = "numpy, scipy.linalg, h5py, matplotlib.figure"
+#: A nucleus that stops short, and then grows into a crystal that is slow to settle.
+SLOW_PRODUCT = {
+    "transition.from": "dis",
+    "model.tau": 0.03,
+    "domain.L": "6*sqrt(2)",
+    "domain.N": 60,
+}
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def round_trip(*shape: int) -> float:
@@ -115,12 +128,11 @@ def cases(out: Path) -> str:
 
 
 def sizes(out: Path) -> str:
-    """Up to the certificate on two ranks. The largest box needs 24 GB."""
+    """Up to the certificate on two ranks."""
     rows = []
-    for n, count in CELLS.items():
-        summary = fresh(
-            out, "hex-bcc", CERTIFY | {"domain.L": f"{count}*sqrt(2)", "domain.N": n}, 2
-        )
+    for n in CELLS:
+        box = {"domain.L": f"{CELLS[n]}*sqrt(2)", "domain.N": n}
+        summary = fresh(out, "hex-bcc", CERTIFY | box, 2)
         rows.append(
             {
                 "grid": f"{n}³",
@@ -145,6 +157,44 @@ def network(out: Path) -> str:
         sent = max(hosts.sent())
     shutil.rmtree(folder)
     return f"Each host sends at most {sent / 1e9:.2f} GB.\n"
+
+
+def link(out: Path) -> str:
+    """The whole `hex-bcc` on two hosts, over a slow link. It needs root."""
+    folder = out / "run"
+    with two_hosts() as hosts:
+        hosts.throttle(Machine.bandwidth)
+        started = time.monotonic()
+        if hosts.start(1, "run", "hex-bcc", "--out", folder, log=out / "run.log").wait():
+            raise RuntimeError(f"see {out / 'run.log'}")
+        wall, sent = time.monotonic() - started, max(hosts.sent())
+    shutil.copy(folder / "summary.json", out / "link.json")
+    shutil.rmtree(folder)
+    speed = Machine.bandwidth / 1e9
+    return f"At {speed} GB/s it takes {wall:.0f} s, and each host sends {sent / 1e9:.1f} GB.\n"
+
+
+def small(out: Path) -> str:
+    """Short runs, in which starting and drawing count. Each time is the median of three."""
+
+    def importing() -> float:
+        started = time.monotonic()
+        subprocess.check_call([sys.executable, "-c", f"import {LIBRARIES}"])
+        return time.monotonic() - started
+
+    rounds = [
+        (
+            importing(),
+            fresh(out, "lam-hex-small", {}, 2)["wall"],
+            fresh(out, "hex-bcc", SLOW_PRODUCT, 2)["wall"],
+        )
+        for _ in range(3)
+    ]
+    start, short, slow = map(median, zip(*rounds, strict=True))
+    return (
+        f"`lam-hex-small` takes {short:.1f} s, {short / start:.1f} times the {start:.2f} s "
+        f"of importing {LIBRARIES}. The melt with a slow product takes {slow:.1f} s.\n"
+    )
 
 
 def memory(out: Path) -> str:
@@ -181,22 +231,39 @@ def steppers(out: Path) -> str:
 
 
 def staircases(out: Path) -> str:
-    return staircase_table(out, range(1, len(STAIRCASES) + 1), 2)
+    """By the revision's own script."""
+    command = [sys.executable, "scripts/drivers/staircases.py", "--out", out / "staircases"]
+    started, lines = time.monotonic(), subprocess.check_output(command, text=True).splitlines()
+    rows = "\n".join(line for line in lines if line.startswith("|"))
+    return f"{rows}\n\nIn all {time.monotonic() - started:.0f} s.\n"
+
+
+def checkout(revision: str, out: Path) -> Path:
+    (folder := out / f"code-{revision}").mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "-C", ROOT, "archive", revision])
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (job, cases, staircases, sizes, network, memory, steppers)
-    }
+    every = job, cases, small, staircases, sizes, network, link, memory, steppers
+    parts = {part.__name__: part for part in every}
     parts |= {"targets": job, "large": sizes}  # their names in earlier releases
     parser = parts_parser("scripts/benchmark", __doc__, list(parts))
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"))
+    parser.add_argument("--against", metavar="REVISION")
     arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in arguments.parts or ("job", "cases"):
-        text = parts[name](arguments.out)
-        (arguments.out / f"{name}.md").write_text(text)
-        print(text, flush=True)
+    (out := arguments.out.absolute()).mkdir(parents=True, exist_ok=True)
+    codes = {out: ROOT}
+    if arguments.against:
+        codes = {out / arguments.against: checkout(arguments.against, out)} | codes
+    for name, (folder, code) in product(arguments.parts or ("job", "cases"), codes.items()):
+        folder.mkdir(exist_ok=True)
+        compileall.compile_dir(code / "npss_mpi", quiet=1)  # as an installed package is
+        with chdir(code):  # where `python -m npss_mpi` looks first
+            text = parts[name](folder)
+        (folder / f"{name}.md").write_text(text)
+        print(f"{name}, {'now' if code == ROOT else arguments.against}:\n{text}", flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ CASES = {
     "round": (0.15, 1.3, "dis", "hex", 8, 60, "open", 0.028, 120),
     "rotations": (0.08, 0.9, "dis", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.032, 250),
     "ordered": (-0.6, 0.5, "lam", "hex", [8, "4*sqrt(3)"], [60, 54], "open", 0.07, 150),
-    "conserved": (0.15, 1.3, "dis", "hex", 8, 60, "closed", 0.028, 200),
+    "conserved": (0.15, 1.3, "dis", "hex", 8, 60, "closed", 0.034, 200),
 }
 #: A trial has escaped once its mean energy is this many thermal spreads below its first level.
 FALLEN = 2.5
