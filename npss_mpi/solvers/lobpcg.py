@@ -87,9 +87,8 @@ class Lobpcg:
         for part in pieces(self._space.size, 4):  # in double, for the sake of the dependent ones
             new = np.concatenate([fresh[:, part], images[:, part]], dtype=float)
             sums += new @ np.asarray(self._basis[:total, part], float).T
-        sums = self._space.comm.sum(sums).reshape(2, added, total)
         gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
-        for full, rows in zip((gram, matrix), sums, strict=True):
+        for full, rows in zip((gram, matrix), np.split(self._space.comm.sum(sums), 2), strict=True):
             full[known:], full[:, known:] = rows, rows.T
         dependent = DEPENDENT[self._space.precision]
         weights, self._matrix = self._space.comm.decide(

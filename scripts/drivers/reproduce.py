@@ -24,6 +24,7 @@ QUICK = {
     **dict.fromkeys(("dis-ddqc", "ddqc-lq", "lq-hex", "hex-lq", "lq-ddqc"), SMALL_QUASICRYSTAL),
 }
 NOT_IN_PAPER = {"pfhub-8", "hex-a15", "sigma-dis"}
+NOT_IN_PAPER |= {"binary-pfc", "diblock-field", "two-mode-squares", "two-rings"}
 
 
 class Paper:
