@@ -125,6 +125,7 @@ def test_the_bubbles_of_bubbledet(dim, alpha, growth, action, tmp_path):
     assert "cutoff" in warnings_of(result)
 
 
+@pytest.mark.slow
 def test_the_rate_depends_on_neither_box_nor_grid(tmp_path):
     boxed, unboxed = (
         run(lb("dis", "hex", 0.02, 0.6, *box, rate__kT=0.005, **OPEN), tmp_path / str(len(box)))
@@ -161,7 +162,7 @@ def test_the_rate_depends_on_no_units(round_one, tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("ranks", [slow(2), 4])
+@pytest.mark.parametrize("ranks", [2, slow(4)])
 def test_the_rate_is_the_same_on_ranks_and_their_groups(ranks, tmp_path):
     case = melt(rate__kT=0.028, transition__via=[])
     one, several = (

@@ -28,8 +28,6 @@ SHELL = 0.05
 #: Grid points per period of the cutoff, and of a strong wave: four of those must not add up to the
 #: grid's own period, or the grid makes a phase.
 POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.1, 4.1
-#: FFTW's real transforms use vector instructions best on a multiple of this many points.
-SIZE_STEP = 4
 #: A smaller grid is worth having only under this share of the points.
 WORTHWHILE = 0.8
 #: The waves that make up a phase have over this share of the strongest one's amplitude.
@@ -150,7 +148,7 @@ def choose_coarse(
     if cutoff >= (fine.space.cutoff or np.inf):
         return None
     needed = np.maximum(POINTS_AT_CUTOFF * cutoff * box.lengths, POINTS_AT_WAVE * reach)
-    smaller = [min(fast_size(n, SIZE_STEP), m) for n, m in zip(needed, box.shape, strict=True)]
+    smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
     shapes = [smaller] * bool(np.prod(smaller) < WORTHWHILE * box.points)
     for shape in shapes + [list(box.shape)] * (fine.space.cutoff is None):
         grid = Grid(shape, float(cutoff))

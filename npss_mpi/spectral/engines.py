@@ -29,10 +29,9 @@ def default_engine(precision: type = np.float64) -> str:
     return "fftw" if fftw() and np.dtype(precision).char.upper() in fftw().fftlib else "scipy"
 
 
-def fast_size(least: float, step: int = 2) -> int:
-    """The smallest multiple of `step` from `least` on that has no prime factor above 7."""
-    sizes = count(step * math.ceil(least / step), step)
-    return next(n for n in sizes if 210 ** n.bit_length() % n == 0)
+def fast_size(least: float) -> int:
+    """The smallest even size from `least` on that has no prime factor above 7."""
+    return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
 
 
 def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
