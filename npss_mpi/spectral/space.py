@@ -186,9 +186,15 @@ class Space(Vectors):
         if not self.fields[1:]:
             return self.transform.apply(vector, local, out, symbol)
         local, others = self._together(vector, local)
-        self.transform.apply(self.first(vector), local, self.first(out), None)
-        for part, field in zip(self.parts(out)[1:], others, strict=True):
-            self.transform.write(lambda piece, rows: np.copyto(piece, field[rows]), part)  # noqa: B023
+        factors = list(self.parts(symbol)) if symbol.ndim == 1 else [None] * len(self.fields)
+        share = self.transform.apply(self.first(vector), local, self.first(out), factors[0])
+        rest = self.parts(out)[1:], self.parts(vector)[1:], factors[1:]
+        for field, *arrays in zip(others, *rest, strict=True):
+            share += self.transform.write(
+                lambda piece, rows: np.copyto(piece, field[rows]), *arrays
+            )  # noqa: B023
+        if symbol.ndim == 1:
+            return share
         add_scaled(out, 1.0, stiff := self.times(symbol, vector))
         return float(stiff @ vector)
 

@@ -190,14 +190,26 @@ class Transform:
         for rows, kernel in self._inner:
             visit(self._backward(kernel, work, rows), rows)
 
-    def write(self, fill: Visitor, out: Array) -> None:
-        """Put into `out` the vector of the grid values that `fill` supplies."""
+    def _finish(self, out: Array, vector: Array | None, symbol: Array | None) -> float:
+        """Collect into `out`, and add symbol · v. Returns this rank's share of <v, symbol · v>."""
+        quadratic = []
+        for piece in self._collect(out):
+            if vector is not None and symbol is not None:
+                source = vector[piece.part]
+                term = np.multiply(symbol[piece.part], source, out=self._scratch[: source.size])
+                add_scaled(out[piece.part], 1.0, term)
+                quadratic.append(term @ source)
+        return math.fsum(quadratic)
+
+    def write(
+        self, fill: Visitor, out: Array, vector: Array | None = None, symbol: Array | None = None
+    ) -> float:
+        """Put into `out` the vector of the grid values that `fill` supplies; else as `apply`."""
         work = self._side(0, 0, filled=False)
         for rows, kernel in self._inner:
             fill(kernel.values, rows)
             self._forward(kernel, work, rows)
-        for _ in self._collect(out):
-            pass
+        return self._finish(out, vector, symbol)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
         """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
@@ -205,11 +217,4 @@ class Transform:
         for rows, kernel in self._inner:
             local(self._backward(kernel, work, rows), rows)
             self._forward(kernel, work, rows)
-        quadratic = []
-        for piece in self._collect(out):
-            if symbol is not None:
-                source = vector[piece.part]
-                term = np.multiply(symbol[piece.part], source, out=self._scratch[: source.size])
-                add_scaled(out[piece.part], 1.0, term)
-                quadratic.append(term @ source)
-        return math.fsum(quadratic)
+        return self._finish(out, vector, symbol)

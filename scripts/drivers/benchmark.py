@@ -20,7 +20,8 @@ from common import Json, npss, parts_parser, read, records, run, settings
 from hosts import two_hosts
 from projection import Machine
 
-from npss_mpi.case.loading import builtin_cases
+from npss_mpi.case.loading import builtin_cases, load_case
+from npss_mpi.case.writing import to_toml
 from npss_mpi.studies.bench import processor
 
 SEARCH, CERTIFY = {"run.until": "saddle"}, {"run.until": "certificate"}
@@ -61,7 +62,7 @@ def fresh(out: Path, case: str, values: Json, ranks: int = 1) -> Json:
     summary = run(case, folder, values, ranks)
     summary["wall"] = time.monotonic() - started
     summary["bytes"] = sum(path.stat().st_size for path in folder.rglob("*"))
-    name = case, summary["case"]["domain"]["N"], ranks, values.get("run.until", "whole")
+    name = Path(case).stem, summary["case"]["domain"]["N"], ranks, values.get("run.until", "whole")
     shutil.copy(folder / "summary.json", out / "{}-{}-{}-{}.json".format(*name))
     shutil.rmtree(folder)
     if summary["status"] != "converged":
@@ -214,6 +215,28 @@ def memory(out: Path) -> str:
     return records(rows)
 
 
+def formulas(out: Path) -> str:
+    """LB as a formula beside `lb`, and a Hessian product of two fields beside one, on one rank."""
+    local = "-0.008*u^2/2 - 0.7*u^3/6 + u^4/24"
+    one = {"name": "formula", "symbol": "(1 - k2)^2", "local": local}
+    two = one | {"fields": ["u", "c"], "symbol": [one["symbol"], "2*k2"]}
+    two["local"] += " + c^2/4 - 0.05*c*u^2"
+    files = []
+    for number, model in enumerate((one, two)):
+        files.append(str(file := out / f"fields-{number}.toml"))
+        file.write_text(to_toml(load_case(load_case("hex-bcc-small").record() | {"model": model})))
+    rounds = [
+        [fresh(out, case, {})["wall"] for case in ("hex-bcc-small", files[0])]
+        + [bench(out, file, {"domain.N": 128})["hessian_seconds"] for file in files]
+        for _ in range(3)
+    ]
+    named, formula, single, double = map(min, zip(*rounds, strict=True))
+    return (
+        f"`hex-bcc-small` takes {named:.1f} s, and as a formula {formula:.1f} s. At 128³ a Hessian "
+        f"product of two fields costs {double / single:.2f} times that of one.\n"
+    )
+
+
 def steppers(out: Path) -> str:
     rows = []
     for stepper in ("quasi-newton", "semi-implicit"):
@@ -246,7 +269,7 @@ def checkout(revision: str, out: Path) -> Path:
 
 
 def main() -> None:
-    every = job, cases, small, staircases, sizes, network, link, memory, steppers
+    every = job, cases, small, staircases, sizes, network, link, memory, formulas, steppers
     parts = {part.__name__: part for part in every}
     parts |= {"targets": job, "large": sizes}  # their names in earlier releases
     parser = parts_parser("scripts/benchmark", __doc__, list(parts))
