@@ -28,6 +28,14 @@ ROUND_OFF = 1e-13
 OUTERMOST = 0.85
 
 
+def _fill(field: Array, piece: Array, rows: slice) -> None:
+    np.copyto(piece, field[rows])
+
+
+def _keep(field: Array, piece: Array, rows: slice) -> None:
+    np.copyto(field[rows], piece)
+
+
 class Space(Vectors):
     """Fields as vectors of Fourier coefficients; `dot` is the mean of the product over the grid.
 
@@ -142,7 +150,7 @@ class Space(Vectors):
         """This rank's `block` of the grid values."""
         values: Array = np.empty((len(self.fields), *extent(self.block)), self.precision)
         for part, field in zip(self.parts(vector), values, strict=True):
-            self.transform.read(part, lambda piece, rows: np.copyto(field[rows], piece))  # noqa: B023
+            self.transform.read(part, partial(_keep, field))
         return values if self.fields[1:] else values[0]
 
     def from_grid(self, values: Array, window: Callable[[slice], Array] | None = None) -> Array:
@@ -167,7 +175,7 @@ class Space(Vectors):
         """
         others: Array = np.empty((len(self.fields) - 1, *extent(self.block)), self.precision)
         for part, field in zip(self.parts(vector)[1:], others, strict=True):
-            self.transform.read(part, lambda piece, rows: np.copyto(field[rows], piece))  # noqa: B023
+            self.transform.read(part, partial(_keep, field))
 
         def with_others(first: Array, rows: slice) -> None:
             visit(values := np.concatenate([first[None], others[:, rows]]), rows)
@@ -189,10 +197,8 @@ class Space(Vectors):
         factors = list(self.parts(symbol)) if symbol.ndim == 1 else [None] * len(self.fields)
         share = self.transform.apply(self.first(vector), local, self.first(out), factors[0])
         rest = self.parts(out)[1:], self.parts(vector)[1:], factors[1:]
-        for field, *arrays in zip(others, *rest, strict=True):
-            share += self.transform.write(
-                lambda piece, rows: np.copyto(piece, field[rows]), *arrays
-            )  # noqa: B023
+        for field, result, part, factor in zip(others, *rest, strict=True):
+            share += self.transform.write(partial(_fill, field), result, part, factor)
         if symbol.ndim == 1:
             return share
         add_scaled(out, 1.0, stiff := self.times(symbol, vector))
