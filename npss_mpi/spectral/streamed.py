@@ -68,30 +68,51 @@ class Streamed(Exchange):
             parts = np.split(out, np.cumsum(sent)[:-1])
             blocks = [(i, part.reshape(height, -1)) for i, part in enumerate(parts) if part.size]
             places = (tops[:-1] + first) * sizes[rank]
-            messages = [out, sent.tolist()], [self._in, (arriving.tolist(), places.tolist())]
+            messages = (
+                [out, (sent.tolist(), (np.cumsum(sent) - sent).tolist())],
+                [self._in, (arriving.tolist(), places.tolist())],
+            )
             self._batches.append(Batch(slice(first[rank], last[rank]), blocks, messages))
         self.entries_to = (tops[-1] - rows[rank]) * sizes[rank], rows[rank] * sizes[others].sum()
         self._others = slice(0, tops[rank]), slice(tops[rank + 1], None)
-        # Ranks may begin the two directions' batches in different orders.
-        self._comms = comm.Dup() if count > 1 else comm, comm
-        self._requests: tuple[list[Any], list[Any]] = [], []
+        self._comm = comm
+        #: Toward each side: the batches that have been begun, and the messages under way.
+        self._begun, self._requests = [0, 0], (list[Any](), list[Any]())
         self._arrived = count
 
     def _begin(self, side: int) -> None:
         """Send the next batch toward this side."""
-        comm, requests = self._comms[side], self._requests[side]
-        messages = self._batches[len(requests)].messages[:: 1 if side else -1]
-        requests.append((comm.Ialltoallv if self._batches[1:] else comm.Alltoallv)(*messages))
+        source, target = self._batches[self._begun[side]].messages[:: 1 if side else -1]
+        self._begun[side] += 1
+        if not self._batches[1:]:
+            self._comm.Alltoallv(source, target)
+            return
+        # Sends come first, so that the partner learns of them before our link is full.
+        rank, size = self._comm.rank, self._comm.size
+        for post, (array, (counts, places)), turn in (
+            (self._comm.Isend, source, 1),
+            (self._comm.Irecv, target, -1),
+        ):
+            for other in ((rank + turn * step) % size for step in range(1, size)):
+                part = array.reshape(-1)[places[other] : places[other] + counts[other]]
+                self._requests[side].append(post(part, other, side))
+
+    def _wait(self, side: int) -> None:
+        while self._requests[side]:
+            self._requests[side].pop().Wait()
+
+    def _poll(self, side: int) -> None:
+        """Most MPIs move a message on only while they are being called."""
+        while self._requests[side] and self._requests[side][-1].Test():
+            self._requests[side].pop()
 
     def _own_rows(self, rows: slice) -> Array:
         return self._second[self._top + rows.start : self._top + rows.stop]
 
     def arriving(self, stop: int) -> None:
-        requests = self._requests[0]
         while self._arrived < len(self._batches) and self._batches[self._arrived].rows.start < stop:
             batch, self._arrived = self._batches[self._arrived], self._arrived + 1
-            if requests[-1]:
-                requests[-1].Wait()
+            self._wait(0)
             if self._arrived < len(self._batches):
                 self._begin(0)
             first = self._first[batch.rows]
@@ -100,36 +121,29 @@ class Streamed(Exchange):
             first[:, self._own] = self._own_rows(batch.rows)
             for rank, block in batch.blocks:
                 first[:, self._theirs[rank]] = block
-        if requests and requests[-1]:
-            requests[-1].Test()  # most MPIs move a message on only while they are being called
+        self._poll(0)
 
     def leaving(self, stop: int) -> None:
-        requests = self._requests[1]
-        for batch in [batch for batch in self._batches[len(requests) :] if batch.rows.stop <= stop]:
+        for batch in [
+            batch for batch in self._batches[self._begun[1] :] if batch.rows.stop <= stop
+        ]:
             for rank, block in batch.blocks:
                 _pick(self._first[batch.rows], self._theirs[rank], block)
             self._begin(1)
             self._own_rows(batch.rows)[...] = self._first[batch.rows, self._own]
-        if requests and requests[-1]:
-            requests[-1].Test()
+        self._poll(1)
 
     def move(self, side: int) -> Array:
         others = () if self._is_whole else self._others
         if side:
             self.leaving(len(self._first))
-            for request in filter(None, self._requests[1]):
-                request.Wait()
-            self._requests[1].clear()
+            self._wait(1)
+            self._begun[1] = 0
             for rows in others:
                 self._second[rows, self._mine] = self._in[rows]
         else:
             for rows in others:
                 _pick(self._second[rows], self._mine, self._in[rows])
-            self._requests[0].clear()
-            self._arrived = 0
+            self._arrived = self._begun[0] = 0
             self._begin(0)
         return self.sides[side]
-
-    def close(self) -> None:
-        if self._batches[1:]:
-            self._comms[0].Free()
