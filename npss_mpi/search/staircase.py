@@ -64,6 +64,10 @@ def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
     found = found[: len(found) - 1 + len(found) % 2]
     nearest = min(range(0, len(found), 2), key=lambda i: abs(found[i][0] - top_place))
     found[nearest] = top_place, found[nearest][1]
+    dip = next((i for i in range(1, len(found), 2) if found[i][0] == top_place), None)
+    if dip is not None:  # the path rises a little on both sides of the saddle: that is one peak
+        other = 2 * dip - nearest
+        found = [point for i, point in enumerate(found) if i not in (dip, other)]
     return found
 
 
