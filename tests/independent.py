@@ -187,7 +187,9 @@ def star_share(u, lengths, name, width=0.16):
             # Two waves alone would not tell a crystal from its mirror twin.
             frames = [[a, b, np.cross(a, b)] for a, b in (pair, seen)]
             turned = star @ orthogonal_procrustes(*frames)[0]
-            near = np.linalg.norm(waves[:, None] - turned, axis=2) < width
+            for _ in range(4):  # two waves fix the turn only to the box's own spacing of modes
+                near = np.linalg.norm(waves[:, None] - turned, axis=2) < width
+                turned = star @ orthogonal_procrustes(star, (power[:, None] * near).T @ waves)[0]
             if (power @ near).min() > 1e-3 * (power @ near).max():
                 best = max(best, 2 * power[near.any(axis=1)].sum())
     return best
