@@ -26,6 +26,7 @@ from npss_mpi.solvers.string import String
 from npss_mpi.stages.pathway import MARGIN, Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
+from npss_mpi.stages.stability import way_down
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import DEFECT, Identity, Known, find_mixture, identify
 from npss_mpi.structure.patterns import UNKNOWN
@@ -275,9 +276,13 @@ def run(
         )
         work.task, work.first, work.lowest, work.step = Growing.DESCEND, None, None, None
     assert work.descent is not None
-    if work.task is Growing.DESCEND:
+    while work.task is Growing.DESCEND:
         x = _on_users_grid(problem, basin, _descend(problem, basin, work.descent, monitor), monitor)
-        work.task, work.descent = Growing.POLISH, Descent("fine", Relaxation(x))
+        if (lower := way_down(problem, basin, x, monitor)) is None:
+            work.task, work.descent = Growing.POLISH, Descent("fine", Relaxation(x))
+        else:
+            monitor.say("What has grown is unstable, and held only by its symmetry; going on down")
+            work.descent = Descent("coarse", Relaxation(lower, work.descent.state.iteration))
     end = _descend(problem, basin, work.descent, monitor)
     if end.residual > problem.thresholds.tolerance:
         said = "Round-off stopped the product's descent above search.tolerance."

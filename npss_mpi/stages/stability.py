@@ -1,4 +1,4 @@
-"""Check that the parent is a minimum on the user's grid.
+"""Check that the parent is a minimum on the user's grid, and that the product is no plain saddle.
 
 A uniform one's Hessian is diagonal, and a periodic one's splits into small blocks. Where neither
 settles it, the probe of `solvers.probe` does.
@@ -13,6 +13,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.bulk.repeats import repeat_of
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
+from npss_mpi.search.crossing import STEP_OFF
 from npss_mpi.solvers.lobpcg import lowest_mode
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.probe import ProbeState, run_probe, start_probe
@@ -20,6 +21,10 @@ from npss_mpi.solvers.relaxation import Budget
 from npss_mpi.stages.causes import unstable_parent
 from npss_mpi.stages.parent import Parent, ParentWork, step_off
 from npss_mpi.stages.problem import Problem
+
+#: A product that is not proved stable is probed for this many iterations, for a curvature below
+#: minus this share of the typical one. A fainter one may be the coarse level's own error.
+PRODUCT_ITERATIONS, PLAINLY_UNSTABLE = 50, 1e-3
 
 
 @dataclass
@@ -39,11 +44,33 @@ def _refusal(problem: Problem, work: StabilityWork, lowest: float) -> Failure:
     return unstable_parent(problem, f"its lowest eigenvalue is {lowest:.3e}{zero}")
 
 
+def _has_stable_blocks(problem: Problem, x: Array, monitor: Monitor) -> bool:
+    whole, band = problem.energy, problem.thresholds.zero_band
+    repeat, x = repeat_of(whole, x, problem.spaces)
+    return whole.proves_stable(repeat.energy, x, band, monitor.pulse)
+
+
+def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Array | None:
+    """A lower coarse state beside the fine `x`, if only its symmetry has held a descent there."""
+    if problem.energy.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
+        return None
+    exact, x = basin.levels.without_lattice().coarse, basin.levels.down(x)
+    energy, band = exact.rounded(), PLAINLY_UNSTABLE * exact.typical_curvature
+    none = energy.space.no_vectors()
+    probe, hessian = start_probe(energy, none, problem.case.search.seed), energy.hessian(x)
+    run_probe(energy, hessian, probe, none, np.empty(0), band, PRODUCT_ITERATIONS, monitor.pulse)
+    if not probe.negative:
+        return None
+    mode, size = probe.direction.astype(float), exact.space.norm(x) or exact.scales.amplitude
+    step = STEP_OFF**2 * size / exact.space.norm(mode) * mode
+    lower = min(x + step, x - step, key=exact.value)
+    return lower if exact.value(lower) < exact.value(x) else None
+
+
 def _is_plainly_stable(problem: Problem, x: Array, work: StabilityWork, monitor: Monitor) -> bool:
     whole, band = problem.energy, problem.thresholds.zero_band
     if whole.features or whole.space.modulation(x):
-        repeat, x = repeat_of(whole, x, problem.spaces)
-        return whole.proves_stable(repeat.energy, x, band, monitor.pulse)
+        return _has_stable_blocks(problem, x, monitor)
     if (lowest := whole.uniform_curvature(x)) <= band:  # it has no zero modes, so that is marginal
         raise _refusal(problem, work, lowest)
     return True
