@@ -1,0 +1,45 @@
+"""A descent can end on a saddle, where its symmetry holds it. That is no product."""
+
+import numpy as np
+import pytest
+from independent import Plain
+from support import lb, small
+
+from npss_mpi import run
+from npss_mpi.driver.launch import open_problem
+from npss_mpi.driver.sequence import Sequence
+from npss_mpi.driver.state import RunState
+from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.solvers.monitor import Monitor
+from npss_mpi.stages import product
+from npss_mpi.stages.stability import way_down
+
+CELLS = [4, "2*sqrt(3)"], [36, 32]
+
+
+def stripes(case):
+    """Relaxed in one dimension, so that nothing breaks their symmetry."""
+    domain = case.domain
+    line = Plain(case.tables()["model"], domain.L, [domain.N[0], 1])
+    start = np.cos(2 * np.pi * domain.L[0] * np.arange(domain.N[0]) / domain.N[0])[:, None]
+    return np.tile(line.descend(start), domain.N[1])
+
+
+@pytest.mark.parametrize(("tau", "unstable"), [(-0.03, True), (-0.1, True), (-0.2, False)])
+def test_a_way_down_is_found_where_the_dense_hessian_has_one(tau, unstable):
+    case = lb("hex", None, tau, 0.28, *CELLS)
+    u = stripes(case)
+    assert (Plain.of(case.tables()).eigenvalues(u)[0] < -1e-3) == unstable
+    with open_problem(case, Communicator()) as problem:
+        (sequence := Sequence(problem, RunState())).advance("parent", Monitor())
+        lower = way_down(problem, sequence.basin(), problem.energy.space.from_grid(u), Monitor())
+    assert (lower is not None) == unstable
+
+
+def test_a_run_goes_on_from_an_unstable_state_to_a_minimum(tmp_path, monkeypatch):
+    lift, first, said = product._on_users_grid, iter([0.0]), []
+    monkeypatch.setattr(product, "_on_users_grid", lambda *given: next(first, 1.0) * lift(*given))
+    case = small(transition__via=[])
+    result = run(case, tmp_path, callback=lambda event: said.append(event.message or ""))
+    assert sum("is unstable" in line for line in said) == 1
+    assert Plain.of(case.tables()).eigenvalues(result.array("/product/u"))[0] > -1e-5
