@@ -5,7 +5,6 @@ the smallest grid that carries it. Whatever is reported is finished on the fine 
 """
 
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -83,10 +82,12 @@ class Levels:
         state `x` in place of their own, which lack the finest harmonics."""
         exact, space = self.fine.generators(x), self.coarse.space
         rows = stack([space.orthonormal(self.down(exact)), modes], space.size)
-        others = space.orthonormal(rows, 0.5)[len(exact) : most]
-        block: Array = np.empty((len(exact) + len(others), x.size), precision)
-        for row, vector in zip(block, chain(exact, map(self.up, others)), strict=True):
-            row[:] = vector
+        others = space.orthonormal(rows, 0.5)[(count := len(exact)) : most]
+        block: Array = np.empty((count + len(others), x.size), precision)
+        block[:count] = exact
+        del exact, rows  # to make room
+        for row, mode in zip(block[count:], others, strict=True):
+            row[:] = self.up(mode)
         return block
 
     def _with(self, make: Recipe) -> "Levels":
@@ -107,7 +108,7 @@ class Levels:
             return self.fine
         whole = np.arange(modes.shape[1] // 2), modes
         entries, rows = self.resampler.up_sparse(modes) if self.resampler else whole
-        soft = SoftModes(self.fine.space, entries, rows.astype(np.float32), curvatures)
+        soft = SoftModes(self.fine.space, entries, rows.astype(np.float32, copy=False), curvatures)
         return self.fine.preconditioned(replace(self.fine.preconditioner, soft=soft))
 
     def without_lattice(self) -> "Levels":

@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from npss_mpi.arrays import Array, PerField, per_field, stack
+from npss_mpi.arrays import Array, PerField, per_field, pieces, stack
 from npss_mpi.physics.energy import Energy
 from npss_mpi.physics.features import Features
 from npss_mpi.physics.mode_matrices import diagonal_matrices
@@ -202,7 +202,10 @@ class System(Energy):
         if space.modulation(x):
             slopes = space.derivatives(x)  # along lamellae that is only noise
             gram = space.gram(slopes, slopes)
-            rows = space.comm.decide(lambda: self.shift_axes(gram)) @ slopes
+            axes = space.comm.decide(lambda: self.shift_axes(gram))
+            for part in pieces(space.size):  # in place, for these are three long vectors
+                slopes[: len(axes), part] = axes @ slopes[:, part]
+            rows = slopes[: len(axes)]
         turns = [turn for turn in self.field_turns(x) if space.norm(turn) > STILL * space.norm(x)]
         return space.orthonormal(stack([rows, *turns], space.size), STILL) if turns else rows
 

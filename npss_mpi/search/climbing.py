@@ -19,7 +19,7 @@ from npss_mpi.solvers.steppers import QuasiNewton, SemiImplicit, Stepper
 #: How far the barrier settles where a saddle is wanted only to see which site it is on.
 ROUGHLY_SETTLED = 1e-4
 #: In polishing L-BFGS remembers only this many steps: vectors are dear, and little is left.
-POLISH_MEMORY = 4
+POLISH_MEMORY = 3
 
 
 def make_search(

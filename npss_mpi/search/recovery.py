@@ -118,7 +118,9 @@ def recover(basin: Basin, plan: Plan, progress: Progress, why: Setback) -> None:
     progress.recoveries.append(why.loss.value)
     progress.strings_lost += why.loss is Loss.NO_TOP
     if row.then is Start.STORED and found:  # the coarse level is gone, and with it all else
-        state = SearchState.near_saddle(found.x.copy(), found.mode[None].copy(), plan.settings.step)
+        state = SearchState.near_saddle(
+            found.x.copy(), found.mode[None].astype(float), plan.settings.step
+        )
         progress.attempt = Attempt(Start.STORED, Task.CLIMB, Climb("coarse", state), on_site=True)
         progress.found.clear()
     elif plan.target is None or row.then is None:

@@ -142,7 +142,9 @@ class Certifier:
         """Improve and grow the block until it reaches past the band. False if the budget ends."""
         state, goal, space = self._state, self._goal, self._energy.space
         while not state.converged and state.iteration < goal.budget:
-            solver = Lobpcg(self._energy, self._hessian, state.modes, width=goal.width)
+            solver = Lobpcg(self._energy, self._hessian, state.modes, width=goal.width, begin=False)
+            state.modes = solver.vectors
+            solver.begin()
             self._take(solver)
 
             def stepped(solver: Lobpcg = solver) -> None:

@@ -41,7 +41,10 @@ def _rayleigh_ritz(
 
 
 class Lobpcg:
-    """Ritz pairs from the span of `start`: `count` of them, at most `width` improved at once."""
+    """Ritz pairs from the span of `start`: `count` of them, at most `width` improved at once.
+
+    A caller that is short of memory calls `begin` itself, once it has let go of `start`.
+    """
 
     def __init__(
         self,
@@ -52,6 +55,7 @@ class Lobpcg:
         *,
         count: int | None = None,
         width: int | None = None,
+        begin: bool = True,
     ) -> None:
         self._energy, self._hessian, self._space = energy, hessian, energy.space
         self._constraints = self._space.no_vectors() if constraints is None else constraints
@@ -63,7 +67,12 @@ class Lobpcg:
         self._matrix = np.empty((0, 0))
         for row, vector in zip(self._basis, start, strict=False):
             row[:] = vector
-        self._extend(len(start), [])
+        self._given = len(start)
+        if begin:
+            self.begin()
+
+    def begin(self) -> None:
+        self._extend(self._given, [])
 
     @property
     def values(self) -> Array:

@@ -73,7 +73,7 @@ def _find_slides(
     spectra.certifier(local, x, spectrum, early, monitor, "coarse eigenvalues").converge()
     values, spectrum.converged = np.array(spectrum.values), False
     soft = (values > goal.band) & (values < SOFT * coarse.typical_curvature)
-    return Slides(spectrum.modes[soft].astype(float), values[soft].tolist())
+    return Slides(spectrum.modes[soft].astype(np.float32), values[soft].tolist())
 
 
 def _conclude(
@@ -113,7 +113,7 @@ def run(
         work.task = Proving.COARSE
     if work.task is Proving.COARSE:
         spectra.certifier(coarse, x, work.spectrum, rough, monitor, "coarse eigenvalues").converge()
-        most = work.spectrum.negative(band) + goal.most_soft
+        most = 1 + goal.most_soft  # the block grows by itself if there are more unstable modes
         precision = levels.fine.rounded().space.precision
         modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most, precision)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
