@@ -1,5 +1,6 @@
 """The saddles and minima along a path."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar, Literal
@@ -10,6 +11,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.multilevel.levels import Level
 from npss_mpi.physics.energy import Point
+from npss_mpi.physics.system import System
 from npss_mpi.search import strings
 from npss_mpi.search.climbing import make_search
 from npss_mpi.search.plan import Plan
@@ -93,8 +95,10 @@ def _is_near(basin: Basin, x: Array, images: list[Array], place: float) -> bool:
     return distance < TETHER * strings.spacing_at(basin, images, place)
 
 
-def _climbed(basin: Basin, plan: Plan, climb: Climb, monitor: Monitor) -> Point | None:
-    """The saddle, if Stage II soon finds one."""
+def _climbed(
+    basin: Basin, plan: Plan, climb: Climb, monitor: Monitor, on_way: Callable[[Array, float], bool]
+) -> Point | None:
+    """The saddle, if Stage II soon finds one, and each state and its height are `on_way`."""
     search = make_search(basin, plan, climb, rough=True)
     if climb.level == "fine":
         search.goal = Goal(tolerance_of(plan), plan.band, np.inf)
@@ -103,36 +107,56 @@ def _climbed(basin: Basin, plan: Plan, climb: Climb, monitor: Monitor) -> Point 
             search.step()
             search.check()
             monitor.pulse()
+            x = basin.lower(search.point.x) if climb.level == "fine" else search.point.x
+            if not on_way(x, search.point.energy - search.origin.energy):
+                break
             if search.converged:
                 return search.point
     return None
 
 
 def refine_saddle(
-    basin: Basin, plan: Plan, lift: Lift, images: list[Array], place: float, monitor: Monitor
+    basin: Basin,
+    plan: Plan,
+    lift: Lift,
+    images: list[Array],
+    place: float,
+    monitor: Monitor,
+    least: float,
 ) -> Point | None:
-    """On the user's grid, the saddle at a peak of the path; None if none is found there."""
+    """On the user's grid, the saddle at a peak of the path; None if none is found there.
+
+    One under the `least` height, that of the dips beside it, is another than the way crosses.
+    """
+
+    def on_way(x: Array, height: float) -> bool:
+        return height > least and _is_near(basin, x, images, place)
+
     state, levels = strings.start_at(basin, images, place), basin.levels
     if not levels.single:
-        rough = _climbed(basin, plan, Climb("coarse", state), monitor)
-        if rough is None or not _is_near(basin, rough.x, images, place):
+        if (rough := _climbed(basin, plan, Climb("coarse", state), monitor, on_way)) is None:
             return None
         state = SearchState.near_saddle(lift(rough.x), levels.up(state.modes), state.trust)
-    found = _climbed(basin, plan, Climb("fine", state), monitor)
-    return found if found and _is_near(basin, basin.lower(found.x), images, place) else None
+    return _climbed(basin, plan, Climb("fine", state), monitor, on_way)
 
 
 def refine_minimum(
     basin: Basin, plan: Plan, lift: Lift, images: list[Array], place: float, monitor: Monitor
 ) -> Point | None:
-    """The same for a dip."""
-    longest = strings.TOP_TRUST * strings.spacing_at(basin, images, place)
-    found = minimise(
-        basin.levels.fine,
-        lift(point_at(images, place)).copy(),
-        tolerance_of(plan),
-        stride=lambda: longest,
-        budget=2 * BRIEF,
-        watch=lambda _: monitor.pulse(),
-    )
-    return found if _is_near(basin, basin.lower(found.x), images, place) else None
+    """The same for a dip. Most of its descent is on the coarse level."""
+    longest, levels = strings.TOP_TRUST * strings.spacing_at(basin, images, place), basin.levels
+
+    def descend(energy: System, x: Array) -> Point:
+        def has_left(point: Point) -> bool:
+            monitor.pulse()
+            return energy is levels.coarse and not _is_near(basin, point.x, images, place)
+
+        goal = tolerance_of(plan)
+        return minimise(energy, x, goal, stride=lambda: longest, budget=2 * BRIEF, watch=has_left)
+
+    found = descend(levels.coarse, point_at(images, place).copy())
+    if not _is_near(basin, found.x, images, place):
+        return None
+    if found.residual > tolerance_of(plan):
+        return levels.fine.at(lift(found.x))
+    return found if levels.single else descend(levels.fine, lift(found.x))

@@ -47,12 +47,13 @@ def run(
         if place == top:
             work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
             continue
-        is_minimum, beside = number % 2, [h for _, h in found[max(number - 1, 0) : number + 2]]
-        refine = staircase.refine_minimum if is_minimum else staircase.refine_saddle
-        point = refine(basin, plan, lift, images, place, monitor)
-        # A saddle outside this range is another one than the way crosses.
-        least = max((h for h in beside if h < rough), default=-float("inf"))
-        if point is None or not least < point.energy - floor < rough + staircase.SHALLOW * barrier:
+        if is_minimum := number % 2:
+            point = staircase.refine_minimum(basin, plan, lift, images, place, monitor)
+        else:
+            dips = [height for _, height in found[abs(number - 1) : number + 2 : 2]]
+            least = max(dips, default=0.0)
+            point = staircase.refine_saddle(basin, plan, lift, images, place, monitor, least)
+        if point is None or point.energy - floor > rough + staircase.SHALLOW * barrier:
             point = fine.at(lift(point_at(images, place)))
         converged = point.residual <= staircase.tolerance_of(plan)
         kind: Literal["saddle", "minimum"] = "minimum" if is_minimum else "saddle"
@@ -63,6 +64,8 @@ def run(
             if seen.kind == "phase" and seen.phase not in (known.parent_phase, known.target):
                 monitor.say(f"The way passes through {seen.name}")
         work.steps.append(step)
+        monitor.expect((number + 1) / len(found))
+        monitor.record("steps", point.energy, point.residual)
     result = Steps(staircase.without_bumps(basin, work.steps, barrier))
     if (highest := max(step.height for step in result.steps)) > (1 + staircase.SHALLOW) * barrier:
         said = (
