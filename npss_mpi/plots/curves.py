@@ -16,18 +16,23 @@ STAGE_COLOURS = {
     "path": "#2471a3",
     "rate": "#1e8449",
 }
+#: The step from a curve's end to the product is dotted if it is over this share of the whole fall.
+LEAP = 0.05
 
 
 def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3") -> Any:
     """Energy against arc length, with the saddle at `start`. Returns the arc lengths."""
     arcs, energies = run.array("/path/arc_length"), run.array("/path/energy")
     pinned = "pinned" in run.summary.get("pathway", {})
-    axes.plot(
-        (arcs + start)[: -1 if pinned else None], energies[: -1 if pinned else None], color=colour
-    )
+    leaps = pinned or energies[-2] - energies[-1] > LEAP * np.ptp(energies)
+    traced = slice(-1 if leaps else None)
+    axes.plot(arcs[traced] + start, energies[traced], color=colour)
+    if leaps:
+        label = "steps, not followed" if pinned else "not traced"
+        axes.plot(arcs[-2:] + start, energies[-2:], ":", color="0.5", label=label)
     if pinned:
-        axes.plot(arcs[-2:] + start, energies[-2:], ":", color="0.5", label="steps, not followed")
         axes.plot(arcs[-2] + start, energies[-2], "s", color="k", mfc="w", ms=5, label="pinned")
+    if leaps:
         axes.legend(frameon=False, fontsize=8)
     axes.plot(
         np.array([arcs[0], 0, arcs[-1]]) + start,

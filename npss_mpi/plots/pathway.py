@@ -94,7 +94,8 @@ def plot_route(axes: Any, summary: dict[str, Any]) -> None:
     """The phases as steps down a stair, with each leg's barrier above the one that it leaves."""
     route, rivals = summary["route"], summary.get("rivals", [])
     legs, drop = route["legs"], 0.35 * route["barrier"]
-    for number, name in enumerate([legs[0]["from"], *(leg["product"] for leg in legs)]):
+    names = [f"{legs[0]['from']}, the parent", *(leg["product"] for leg in legs)]
+    for number, name in enumerate(names):
         axes.plot([number - 0.15, number + 0.15], [-number * drop] * 2, color="k", lw=3)
         _label(axes, fill(name, 16), (number, -number * drop), below=True)
     t = np.linspace(0, 1, 30)

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.image import imsave
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from npss_mpi.arrays import Array
 from npss_mpi.io.atomic import replacing
@@ -117,8 +118,10 @@ def _draw_heading(figure: SubFigure, view: View) -> None:
 
 def _tile(view: View, draw: Draw, width: float, height: float) -> Array:
     """Its pixels, for a size in inches."""
-    figure = Figure((width, height), dpi=REPORT_DPI, layout="constrained")
+    figure = Figure((width, height), dpi=REPORT_DPI, layout=(layout := ConstrainedLayoutEngine()))
     draw(figure.subfigures(squeeze=False)[0, 0], view)
+    if any(axes.get_aspect() != "auto" for axes in figure.axes):
+        layout.execute(figure)  # axes of a fixed shape take a second pass, or their labels are cut
     (canvas := FigureCanvasAgg(figure)).draw()
     return np.array(canvas.buffer_rgba())[..., :3]
 
