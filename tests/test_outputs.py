@@ -15,8 +15,9 @@ from support import ROOT, TINY, environment, npss, python, summary_of, tiny
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkIOHDF import vtkHDFReader
 
-from npss_mpi import Run, load_case, run
+from npss_mpi import load_case, run
 from npss_mpi.io import paraview
+from npss_mpi.io.stored import Stored
 from npss_mpi.plots import fields
 from npss_mpi.plots.report import draw_all
 
@@ -79,8 +80,10 @@ def test_vtk_reads_a_plane(finished, tmp_path):
 
 @pytest.mark.slow
 def test_pictures_of_a_solid_never_read_it_whole(solid, tmp_path, monkeypatch):
-    array, sizes = Run.array, []
-    monkeypatch.setattr(Run, "array", lambda *a: sizes.append((found := array(*a)).size) or found)
+    array, sizes = Stored.array, []
+    monkeypatch.setattr(
+        Stored, "array", lambda *a: sizes.append((found := array(*a)).size) or found
+    )
     monkeypatch.setitem(fields.SMOOTH, 3, 15)
     pictures = {path.stem: imread(path) for path in draw_all(solid.folder, tmp_path, "png")}
     assert set(pictures) == {

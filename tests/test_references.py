@@ -150,4 +150,5 @@ def test_a_flawless_mixture_is_named_as_coexistence(tmp_path):
     ripple = run.array("/product/u").std(axis=1)
     striped = np.mean(maximum_filter1d(ripple, 9, mode="wrap") < ripple.max() / 2)
     assert_allclose(product["fractions"]["lam"], striped, atol=0.06)
-    assert run.summary["warnings"] == []
+    # Its barrier is 2.2% above the infinite system's.
+    assert [warning["kind"] for warning in run.summary["warnings"]] == ["closed_box"]
