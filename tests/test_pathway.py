@@ -71,11 +71,14 @@ def test_the_barrier_is_the_top_of_a_staircase_and_not_its_first_step(tmp_path):
         dim=3,
         path__keep_images=True,
         model__ensemble="open",
+        transition__via=[],
     )
-    steps = run(case, tmp_path).summary["pathway"]["steps"]
-    assert_whole(tmp_path)
-    assert_allclose(steps[0]["height"], 2.2, rtol=0.05)
-    assert load_run(tmp_path).barrier > 1.5 * steps[0]["height"]
+    run(case, tmp_path)
+    summary = assert_whole(tmp_path)
+    first = summary["pathway"]["steps"][0]
+    assert first["converged"]
+    assert first["height"] < 0.95 * summary["saddle"]["barrier"]
+    assert_allclose(summary["saddle"]["barrier"], 3.936, rtol=1e-3)
 
 
 def test_pinned_growth_is_followed_to_coexistence_and_drawn(stairs, tmp_path):

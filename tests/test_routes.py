@@ -164,6 +164,15 @@ def test_a_held_way_resolves_a_faint_saddle_before_a_steep_fall(tmp_path):
     assert_allclose(held.barrier, free.barrier, rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_held_way_goes_before_a_higher_route_out_of_a_faulty_crystal(tmp_path):
+    case = lb("dis", "bcc", 0.135, 1, "5*sqrt(2)", 54, 3, model__ensemble="open")
+    summary = run_on(2, load_case(case, {"transition.via": ["bcc"]}), tmp_path)
+    assert [leg["product"] for leg in summary["route"]["legs"]] == ["bcc"]
+    assert_allclose(summary["route"]["barrier"], 3.936, rtol=1e-3)
+    assert "This way is held in bcc" in summary["message"]
+
+
 def test_a_held_way_ends_in_the_target(tmp_path):
     case = lb(
         "dis", "hex", 0.15, 1.3, [8, "4*sqrt(3)"], 60, model__ensemble="open", search__held=True

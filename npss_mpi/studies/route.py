@@ -232,15 +232,24 @@ class Router:
     def explore(self) -> None:
         self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
         self._work()
-        direct, held = self._direct, {"search__held": True}
+        if self._direct["status"] == "converged" and self._may_hold():
+            aim, keys = self._case.transition.to[0], {"search__held": True, **self._budgets()}
+            self._search([self._toward(self.first, aim, "-held", **keys)])
+
+    def _may_hold(self) -> bool:
+        """Whether a way that is held in the target might be the lowest.
+
+        It is not tried past a clean other phase: it would lead through that, and hide the leg out
+        of it, which starts far below the parent.
+        """
+        if self._target in (None, UNKNOWN, self.first.phase) or self._case.search.held:
+            return False
         # Defects move far more easily than phases change, so a free search does not try them all.
-        missed = self.best() is None or self._has_defects
-        missed &= (
-            self._target not in (None, UNKNOWN, self.first.phase) and not self._case.search.held
-        )
-        if missed and direct["status"] == "converged":
-            aim = self._case.transition.to[0]
-            self._search([self._toward(self.first, aim, "-held", **held, **self._budgets())])
+        if (best := self.best()) is None or self._has_defects:
+            return True
+        direct = self.graph.ways[DIRECT]
+        spoilt = self._direct["product"]["kind"] in ("defective", "unknown")
+        return spoilt and direct.barrier < (1 - TIE) * top_of(best)
 
 
 def has_route(case: Case) -> bool:

@@ -193,6 +193,9 @@ def _of_route(job: Job, direct: Summary, found: Findings, route: Route) -> Summa
     if all(way.rate for way in route):
         section["log_rate"] = min(way.rate["log_rate"] for way in route)
     message = summary["message"] + _in_words(route) * (len(route) > 1)
+    free = direct.get("product", {})
+    if found.best and first.folder.endswith("-held") and free.get("phase") != found.target:
+        message += f" This way is held in {found.target}; a free one ends in {free['name']}."
     if not found.best:
         section["reason"], why = _why_not(found, route)
         message += f" {found.target or 'Another phase'} is not reached: {why}"
