@@ -1,5 +1,7 @@
 """Single precision and the rough level, which large grids take, against plain double precision."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from independent import Plain
@@ -11,6 +13,7 @@ from npss_mpi.multilevel import rough
 from npss_mpi.physics import landau
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.landau import Landau
+from npss_mpi.physics.preconditioner import SoftModes
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.probe import run_probe, start_probe
@@ -90,3 +93,13 @@ def test_a_front_on_the_rough_level_keeps_the_curve_and_resumes(request, tmp_pat
     assert np.abs(errors).max() < 0.01 * np.ptp(energies)
     assert np.abs(errors[energies > 0]).max() < 0.01 * energies.max()
     assert quick.summary["product"]["name"] == exact.summary["product"]["name"]
+
+
+def test_the_block_grows_though_the_preconditioner_lifts_its_modes_far(on_any_grid):
+    energy, x = hexagons()
+    null = energy.generators(x)
+    soft = SoftModes(energy.space, np.arange(x.size // 2), null, np.full(2, 1e-6))
+    lifted = energy.preconditioned(replace(energy.preconditioner, soft=soft))
+    state, goal = Spectrum(null.copy()), SpectrumGoal(BAND, 300, rounded=True)
+    assert Certifier(lifted, x, state, goal, lambda: None).converge()
+    assert state.values[2] > BAND

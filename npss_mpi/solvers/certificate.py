@@ -138,6 +138,19 @@ class Certifier:
         state.modes = solver.vectors
         state.values, state.residuals = solver.values.tolist(), solver.residuals.tolist()
 
+    def _new_mode(self) -> Array:
+        """Soft noise across the block.
+
+        The preconditioner may lift the block's own modes so far that nothing else would be left,
+        so they are removed after each pass.
+        """
+        energy, state = self._energy, self._state
+        noise = energy.noise(STREAM * self._goal.seed + 1000 + state.iteration)
+        for _ in range(2):
+            energy.preconditioner.apply(noise)
+            energy.space.project_out(noise, state.modes)
+        return noise
+
     def converge(self) -> bool:
         """Improve and grow the block until it reaches past the band. False if the budget ends."""
         state, goal, space = self._state, self._goal, self._energy.space
@@ -164,7 +177,7 @@ class Certifier:
             if too_few:
                 state.iteration += 1
                 if state.iteration < goal.budget:  # with none left, a new mode would get no value
-                    fresh = [self._energy.soft_noise(STREAM * goal.seed + 1000 + state.iteration)]
+                    fresh = [self._new_mode()]
             state.converged = done and not too_few
             del solver, stepped  # to make room for the copy
             count = count if state.iteration >= goal.warm_up else len(state.values)
