@@ -237,3 +237,12 @@ def test_a_target_that_grows_out_of_a_boundary_has_no_barrier(tmp_path):
         "no_barrier",
         True,
     )
+
+
+@pytest.mark.slow
+def test_a_held_way_is_held_in_every_box_of_the_infinite_system(tmp_path):
+    result = run(lb("dis", "hex", 0.035, 0.6, search__held=True, transition__via=[]), tmp_path)
+    boxes = [summary_of(tmp_path / box["folder"]) for box in result.summary["limit"]["boxes"]]
+    assert [box["pathway"]["method"] for box in boxes] == ["string"] * len(boxes)
+    assert [box["case"]["search"]["start"] for box in boxes] == [None] * len(boxes)
+    assert_allclose(result.barrier, 0.57126, rtol=5e-3)

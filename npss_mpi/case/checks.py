@@ -180,6 +180,8 @@ def checked(case: Case) -> Case:
         )
     if search.held and not case.transition.to:
         raise InputError("search.held needs a target. Give transition.to.")
+    if search.held and search.start:
+        raise InputError("search.held starts from droplets of the target. Leave out search.start.")
     if case.path.spectrum and not (case.path.trace and case.path.frames >= 4):
         raise InputError("path.spectrum needs path.trace = true and path.frames of 4 or more.")
     if search.stepper != "semi-implicit" and (search.beta or search.zeta):

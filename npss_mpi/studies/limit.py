@@ -95,7 +95,8 @@ class Series:
                 break
             self._side *= GROWTH[self.case.domain.dim]
         last = [str(folder / box.folder / STATES) for box in self.solved[-1:] if box.used]
-        box: Summary = {"domain.L": lengths, "domain.N": shape, "search.start": last or None}
+        start = None if self.case.search.held else last or None  # a nucleus alone holds no way
+        box: Summary = {"domain.L": lengths, "domain.N": shape, "search.start": start}
         box |= {"model.wavenumber": self._boxes.wavenumber}
         if self.case.model.mu is not None and any(self.case.model.closed):
             box["model.mu"] = self._model.users_mu(self._boxes.mu)

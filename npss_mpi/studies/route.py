@@ -37,7 +37,8 @@ RATE_MARGIN = 1.5
 MOST_SEARCHES = 24
 #: A rival gets at most these budgets, so that one with no nucleus does not hold up the answer.
 BUDGETS = {"attempts": 2, "max_iterations": 2000}
-#: With no box, a rival's first saddle is wanted only to this accuracy.
+#: With no box, a rival's first saddle is wanted only to this accuracy. So is a held way, whose
+#: string finds another channel in each box.
 ROUGHLY = 0.05
 #: Two products of one name are one minimum if their energies agree to this share.
 SAME_ENERGY = 1e-6
@@ -234,7 +235,10 @@ class Router:
         self._work()
         if self._direct["status"] == "converged" and self._may_hold():
             aim, keys = self._case.transition.to[0], {"search__held": True, **self._budgets()}
-            self._search([self._toward(self.first, aim, "-held", **keys)])
+            accuracy = max(ROUGHLY, self._case.domain.accuracy)
+            self._search(
+                [self._toward(self.first, aim, "-held", domain__accuracy=accuracy, **keys)]
+            )
 
     def _may_hold(self) -> bool:
         """Whether a way that is held in the target might be the lowest.

@@ -124,7 +124,8 @@ def _follow(
         try:
             case, own = point_case(family, key, value)
             point = replace(job.within(name), own=own)
-            start = start_of(point, _start(values, reached, i) or case.search.start)
+            last = None if case.search.held else _start(values, reached, i)
+            start = start_of(point, last or case.search.start)
             case = load_case(case, {"search.start": start})
             summary = run_or_recall(case, point, run_route, "route" if has_route(case) else "case")
         except Changed as refusal:
