@@ -19,6 +19,7 @@ case = {
     "run": {"report": False},
 }
 result = npss_mpi.run(case, "runs/boundary")
+perfect = npss_mpi.load_case(case, {"transition.from": "lam", "search.held": False})
 print(result.summary["message"])
-print("At each place:", [round(c["barrier"], 4) for c in result.summary["search"]["candidates"]])
+print(f"In perfect stripes the barrier is {npss_mpi.run(perfect, 'runs/bulk').barrier:.4g}.")
 result.figure("states").savefig("nucleus_on_a_grain_boundary.png")
