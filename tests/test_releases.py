@@ -10,8 +10,14 @@ from support import TESTS, summary_of
 from npss_mpi import InputError, Model, load_run, run, sweep
 from npss_mpi.multilevel import small_box
 
-with tarfile.open(TESTS / "data/version-2/runs.tar.xz") as stored:
-    BARRIERS = json.load(stored.extractfile("./barriers.json"))
+
+def barriers_in(archive):
+    with tarfile.open(TESTS / "data" / archive) as stored:
+        return json.load(stored.extractfile("./barriers.json"))
+
+
+BARRIERS = barriers_in("version-2/runs.tar.xz")
+BARRIERS_3 = barriers_in("version-3/runs.tar.xz")
 SLOW = ("pinned-path-product-2", "pinned-path-product-200", "pinned-path-string-5")
 
 
@@ -48,6 +54,16 @@ def test_version_2(name, tmp_path, monkeypatch):
     new = run(old.summary["case"], folder, model=stripes() if name.startswith("script") else None)
     assert (new.status, new.history()[: len(rows)]) == ("converged", rows)
     assert_allclose(new.barrier, BARRIERS[name], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", BARRIERS_3)
+def test_version_3(name, tmp_path):
+    folder = unpacked("version-3/runs.tar.xz", name, tmp_path)
+    old = load_run(folder)
+    rows = old.history()
+    new = run(old.summary["case"], folder)
+    assert (new.status, new.history()[: len(rows)]) == ("converged", rows)
+    assert_allclose(new.barrier, BARRIERS_3[name], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["sweep-stopped", "sweep-finished"])
