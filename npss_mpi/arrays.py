@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy.linalg.blas import daxpy, dgemv, saxpy, sgemv
 
 Array = NDArray[Any]
@@ -17,10 +17,18 @@ PerField = float | list[float]
 PIECE = 1 << 14
 
 
-def pieces(count: int, size_each: int = 1) -> Iterator[slice]:
+def pieces(count: int, size_each: int = 1, longest: int | None = None) -> Iterator[slice]:
     """`count` items in runs that fit the cache."""
-    step = max(1, PIECE // size_each)
+    step = max(1, (longest or PIECE) // size_each)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Zeros aligned to a cache line, so that vector instructions are at their fastest."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def complex_view(vector: Array) -> Array:
@@ -54,12 +62,15 @@ def add_combination(y: Array, weights: Array, rows: Array) -> None:
 
 
 def products(a: Array, b: Array) -> Array:
-    """a @ b.T, in double precision whatever theirs.
+    """a @ b.T, summed in double precision whatever theirs.
 
     BLAS first repacks long blocks, which takes longer than to multiply them in pieces.
     """
     if min(a.size, b.size) <= a.shape[-1] and (a.dtype == b.dtype == float or not a.shape[-1]):
         return np.asarray(a @ b.T)
+    if b.ndim == 1 and a.dtype == b.dtype:  # a short sum is as good as the entries themselves
+        parts = pieces(b.size)
+        return np.asarray(sum((a[..., part] @ b[part]).astype(float) for part in parts))
     double = partial(np.asarray, dtype=float)
     parts = pieces(a.shape[-1], 4)
     return np.asarray(sum(double(a[..., part]) @ double(b[..., part]).T for part in parts))

@@ -142,7 +142,11 @@ class Landau(System):
         self.constrain(gradient)
         return share
 
-    def _local_sum(self, u: Array, rows: slice) -> float:
+    def _local_sum(self, u: Array, rows: slice, step: Array | None = None, t: float = 0.0) -> float:
+        """That of the local terms at u + t · step."""
+        if isinstance(self.theory.f, Polynomial) and not self._potential:
+            return self.theory.f.sum(u, step, t)
+        u = u + t * step if step is not None and t else u
         extra = self._potential.total(self._first(u), rows) if self._potential else 0
         return float(self.theory.f(u).sum() + extra)
 
@@ -171,7 +175,7 @@ class Landau(System):
 
         def visit(u: Array, rows: slice) -> None:
             change = values[rows] - u
-            sums.append([f(u + (1 - t) * change if t < 1 else u, rows) for t in ts])
+            sums.append([f(u, rows, change, 1 - t) for t in ts])
             values[rows] = u
 
         for x in images:

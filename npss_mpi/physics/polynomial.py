@@ -1,12 +1,30 @@
 """Polynomials of a field, in as few passes over its values as can be."""
 
+import ctypes
 from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
 
+from npss_mpi import compiler
 from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.errors import InputError
+
+#: Fewer values than this are not worth compiled code.
+COMPILED_FROM = 4096
+
+
+@cache
+def _quartic_library(real_bytes: int) -> Any:
+    if library := compiler.load(Path(__file__).with_suffix(".c"), real_bytes):
+        address, size, number = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
+        library.quartic_sum_and_slope.argtypes = (address, size, address)
+        library.quartic_sum.argtypes = (address, address, number, size, address)
+        library.quartic_sum_and_slope.restype = library.quartic_sum.restype = number
+    return library
 
 
 class Polynomial:
@@ -27,12 +45,31 @@ class Polynomial:
                 value *= u
         return np.asarray(value)
 
+    def _compiled_for(self, *arrays: Array) -> Any:
+        """polynomial.c, if it is there and can take these arrays."""
+        first = arrays[0]
+        fit = all(u.flags.c_contiguous and u.dtype == first.dtype for u in arrays)
+        if len(self.coefficients) == 5 and first.size >= COMPILED_FROM and fit:
+            return _quartic_library(first.itemsize)
+        return None
+
+    def sum(self, u: Array, step: Array | None = None, share: float = 0.0) -> float:
+        """Over the values u + share · step."""
+        step = u if step is None else step
+        if code := self._compiled_for(u, step):
+            arguments = u.ctypes.data, step.ctypes.data, share, u.size, self.coefficients.tobytes()
+            return float(self.coefficients[0] * u.size + code.quartic_sum(*arguments))
+        return float(self(u + share * step if share else u).sum())
+
     def sum_and_slope(self, u: Array) -> float:
         """A quartic's sum over a contiguous `u`, which is replaced by the derivative there.
 
         Both come from the one array u², in half the passes that Horner's rule takes.
         """
         c, u = self.coefficients.tolist(), u.reshape(-1)
+        if code := self._compiled_for(u):
+            rest = code.quartic_sum_and_slope(u.ctypes.data, u.size, self.coefficients.tobytes())
+            return float(c[0] * u.size + rest)
         square = u * u
         total = c[0] * u.size + c[2] * (u @ u) + c[3] * (u @ square) + c[4] * (square @ square)
         total += c[1] and c[1] * u.sum()
