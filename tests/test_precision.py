@@ -8,7 +8,7 @@ from independent import Plain
 from numpy.testing import assert_allclose
 from support import lb, make_space, small
 
-from npss_mpi import run
+from npss_mpi import load_case, run
 from npss_mpi.multilevel import rough
 from npss_mpi.physics import landau
 from npss_mpi.physics.catalogue import landau_brazovskii
@@ -74,7 +74,8 @@ def test_a_rounded_certificate_gives_the_dense_eigenvalue(on_any_grid, tmp_path)
 
 
 def test_a_front_on_the_rough_level_keeps_the_curve_and_resumes(request, tmp_path):
-    case = lb("dis", "hex", 0.005, 0.5, [48, "24*sqrt(3)"], [400, 360], path__trace=True)
+    case = lb("dis", "hex", 0.005, 0.5, [48, "24*sqrt(3)"], [400, 360])
+    case = load_case(case, {"path.trace": True, "path.exact": True})
     exact = run(case, tmp_path / "exact")
     request.getfixturevalue("on_any_grid")
     goal = exact.summary["product"]["energy"]

@@ -11,6 +11,7 @@ import psutil
 from threadpoolctl import threadpool_info
 
 from npss_mpi.driver.preflight import TRANSFORM_TOLERANCE, transform_error
+from npss_mpi.compiler import compile_all
 from npss_mpi.io.fields import hdf5_build
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import mpi_library
@@ -81,6 +82,10 @@ def _findings(comm: Communicator) -> Iterator[Finding]:
     else:
         advice = 'SciPy\'s FFT on one process. For more, install FFTW and `pip install ".[mpi]"`'
         yield "note" if comm.size == 1 else "FAIL", "FFTW", f"no mpi4py-fft: {advice}"
+    if comm.all(compile_all()):
+        yield "ok", "kernels", "compiled for this processor"
+    else:
+        yield "note", "kernels", "not compiled, so large grids are slower. They need cc, or CC set"
     if planned or comm.size == 1:
         side = max(12, 2 * int(np.sqrt(comm.size)) + 2, comm.size if comm.size < 200 else 0)
         space = Space(Box.from_edges(np.eye(3), (side, side + 1, side)), comm)

@@ -1,4 +1,7 @@
-"""Unnormalised serial FFTs on fixed buffers: planned FFTW, or SciPy where that is missing."""
+"""Unnormalised serial FFTs on fixed buffers: planned FFTW, or SciPy where that is missing.
+
+Large grids take the package's own engine, "vector", if it can be compiled.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,12 +10,15 @@ from itertools import count
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from npss_mpi.arrays import Array
+from npss_mpi.spectral import vector_fft
 
 Kind = Literal["fftn", "ifftn", "rfftn", "irfftn"]
 Plan = Callable[[], Any]
+
+#: Smaller grids leave lanes empty, and their time goes to Python's own calls.
+VECTOR_FROM = 30_000
 
 
 @cache
@@ -29,17 +35,15 @@ def default_engine(precision: type = np.float64) -> str:
     return "fftw" if fftw() and np.dtype(precision).char.upper() in fftw().fftlib else "scipy"
 
 
+def best_engine(shape: tuple[int, ...], precision: type) -> str:
+    """For a real field of this shape."""
+    pays = math.prod(shape) >= VECTOR_FROM and vector_fft.can_transform(shape)
+    return "vector" if pays and vector_fft.library(precision) else default_engine(precision)
+
+
 def fast_size(least: float) -> int:
     """The smallest even size from `least` on that has no prime factor above 7."""
     return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
-
-
-def buffer(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Zeros aligned to a cache line, so that FFTW may use its vector kernels."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def plan(

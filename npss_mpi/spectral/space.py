@@ -60,7 +60,7 @@ class Space(Vectors):
     ) -> None:
         comm, dtype = comm or Communicator(), np.result_type(precision, np.complex64)
         self.box, self.cutoff, self.fields = box, cutoff, tuple(fields)
-        self.engine = engine or engines.default_engine(precision)
+        self.engine = engine or engines.best_engine(box.shape, precision)
         grid = (
             usable_grid(box.shape, comm.size) if spare else choose_grid(box.shape, comm.size, grid)
         )
@@ -99,7 +99,11 @@ class Space(Vectors):
             layout = Layout(
                 self.box.shape, self.comm, self.layout.grid, self._exchange, dealt, dtype
             )
-            engine = engines.default_engine(precision) if self.engine == "fftw" else self.engine
+            engine = (
+                "scipy"
+                if self.engine == "scipy"
+                else engines.best_engine(self.box.shape, precision)
+            )
             transform = Transform(layout, self.modes, engine, self.comm.meter)
             self._precisions[precision] = layout, transform
         layout, transform = self._precisions[precision]

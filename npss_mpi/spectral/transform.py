@@ -7,17 +7,19 @@ grid as a whole and the local arithmetic costs almost nothing.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from npss_mpi.arrays import Array, DType, add_scaled, complex_view, pieces
+from npss_mpi.arrays import Array, pieces
 from npss_mpi.parallel.meter import Meter
-from npss_mpi.spectral import engines
 from npss_mpi.spectral.exchange import Packed
+from npss_mpi.spectral.kernels import Kernel, make_kernel
 from npss_mpi.spectral.layout import Layout, extent
-from npss_mpi.spectral.modes import Modes, Piece
+from npss_mpi.spectral.modes import Modes
+from npss_mpi.spectral.packing import CompiledPacking, Packing, packing_library
 from npss_mpi.spectral.streamed import Streamed
 
 #: Reads or changes, in place, the grid values of some rows of this rank's block.
@@ -25,26 +27,6 @@ Visitor = Callable[[Array, slice], object]
 #: Tuned plans are a fifth faster, and take tenths of a second to find. That pays only once a rank
 #: has transformed about this many points.
 TUNE_AFTER = 1e8
-
-
-class Kernel:
-    """Two buffers, and the plans that transform `axes` between them."""
-
-    def __init__(
-        self, engine: str, shape: tuple[int, ...], axes: tuple[int, ...], real: bool, dtype: DType
-    ) -> None:
-        half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
-        self.values = engines.buffer(shape, np.finfo(dtype).dtype if real else dtype)
-        self.spectrum = engines.buffer(half, dtype)
-        self._engine, self._axes, self._real = engine, axes, real
-        self.plan(tuned=False)
-
-    def plan(self, tuned: bool) -> None:
-        kinds: tuple[engines.Kind, engines.Kind]
-        kinds = ("rfftn", "irfftn") if self._real else ("fftn", "ifftn")
-        engine, axes = self._engine, self._axes
-        self.forward = engines.plan(engine, kinds[0], self.values, self.spectrum, axes, tuned)
-        self.backward = engines.plan(engine, kinds[1], self.spectrum, self.values, axes, tuned)
 
 
 class Transform:
@@ -59,7 +41,7 @@ class Transform:
             shape = (rows.stop - rows.start, *rest)
             axes = tuple(range(first, len(shape))) if real else (first,)
             if (shape, real) not in kernels:
-                kernels[shape, real] = Kernel(engine, shape, axes, real, layout.dtype)
+                kernels[shape, real] = make_kernel(engine, shape, axes, real, layout.dtype)
             return kernels[shape, real]
 
         n0, *rest = extent(layout.physical)
@@ -73,20 +55,26 @@ class Transform:
             runs = pieces(n0, math.prod(rest))
             self._middle = [(rows, kernel(rows, tuple(rest), 1, False)) for rows in runs]
         n0, _, *rest = extent(layout.spectral)
-        self._outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
-        largest = max((kernel.spectrum.size for _, kernel in self._outer), default=0)
-        self._scratch = np.empty(2 * largest, self._real)
+        outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
+        self._unused = [p.planes for p, _ in outer if p.part.start == p.part.stop]
+        outer = [(p, kernel) for p, kernel in outer if p.part.start < p.part.stop]
+        self._outer = [(p.planes, kernel) for p, kernel in outer]
+        scratch = np.empty(2 * max((k.spectrum.size for _, k in outer), default=0), self._real)
+        self._packings = [Packing(p, k.spectrum, self._points, scratch) for p, k in outer]
+        self._compiled = None
+        if engine == "vector" and (code := packing_library(self._real.type)):
+            self._compiled = [CompiledPacking(p, k.spectrum, self._points, code) for p, k in outer]
         self._untuned = list(kernels.values())
         self._until_tuned = TUNE_AFTER * math.prod(layout.grid)
 
     def tune(self) -> None:
         """Take the fastest plans from now on."""
         while self._untuned:
-            self._untuned.pop().plan(tuned=True)
+            self._untuned.pop().tune()
 
-    def _fft(self, plan: engines.Plan) -> None:
+    def _fft(self, transform: Callable[[Array, Array], None], source: Array, to: Array) -> None:
         start = perf_counter()
-        plan()
+        transform(source, to)
         self._meter.seconds["fft"] += perf_counter() - start
 
     def _exchanging(self, task: Callable[..., object], *arguments: object) -> None:
@@ -94,29 +82,23 @@ class Transform:
         task(*arguments)
         self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _copy(self, to: Array, source: Array) -> None:
-        self._exchanging(np.copyto, to, source)
+    def _forward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
+        """Transform `values` into these rows of side 0 of an exchange."""
+        exchange, deal = self._layout.exchanges[number], self._layout.deals[number]
+        target = exchange.sides[0][rows]
+        self._fft(kernel.forward, values, target if deal is None else kernel.spectrum)
+        if deal is not None:
+            self._exchanging(kernel.spectrum.take, deal.order, deal.axis, target, "clip")
+        self._exchanging(exchange.leaving, rows.stop)
 
-    def _reorder(self, to: Array, source: Array, number: int, back: bool) -> None:
-        """Copy a piece to side 0 of an exchange, or `back` from it."""
-        if (deal := self._layout.deals[number]) is None:
-            self._copy(to, source)
-            return
-        with self._meter.timing("exchange"):
-            np.take(source, deal.inverse if back else deal.order, deal.axis, to, mode="clip")
-
-    def _forward(self, kernel: Kernel, side: Array, rows: slice, number: int = 0) -> None:
-        """Transform the kernel's values into these rows of side 0 of an exchange."""
-        self._fft(kernel.forward)
-        self._reorder(side[rows], kernel.spectrum, number, back=False)
-        self._exchanging(self._layout.exchanges[number].leaving, rows.stop)
-
-    def _backward(self, kernel: Kernel, side: Array, rows: slice, number: int = 0) -> Array:
-        """The reverse, which returns the values."""
-        self._exchanging(self._layout.exchanges[number].arriving, rows.stop)
-        self._reorder(kernel.spectrum, side[rows], number, back=True)
-        self._fft(kernel.backward)
-        return kernel.values
+    def _backward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
+        """The reverse."""
+        exchange, deal = self._layout.exchanges[number], self._layout.deals[number]
+        self._exchanging(exchange.arriving, rows.stop)
+        source = exchange.sides[0][rows]
+        if deal is not None:
+            self._exchanging(source.take, deal.inverse, deal.axis, kernel.spectrum, "clip")
+        self._fft(kernel.backward, source if deal is None else kernel.spectrum, values)
 
     def _side(self, number: int, side: int, filled: bool) -> Array:
         exchange = self._layout.exchanges[number]
@@ -133,88 +115,72 @@ class Transform:
         if self._until_tuned < 0:
             self.tune()
 
-    def _spread(self, vector: Array) -> Array:
-        """Transform back along the split axes. Returns the innermost pencil."""
+    def _packings_for(self, *vectors: Array | None) -> tuple[list[Any], list[Any]]:
+        """The compiled ones if they can take these vectors; and what they take for each."""
+        given = [vector for vector in vectors if vector is not None]
+        if self._compiled and all(v.dtype == self._real and v.flags.c_contiguous for v in given):
+            return self._compiled, [None if v is None else v.ctypes.data for v in vectors]
+        return self._packings, list(vectors)
+
+    def _spread(self, vector: Array) -> None:
+        """Transform back along the split axes, into the innermost pencil."""
         self._count()
         work = self._side(-1, 1, filled=False).swapaxes(0, 1)
-        for piece, kernel in self._outer:
-            source = vector[piece.part]
-            if not source.size:
-                work[piece.planes] = 0
-                continue
-            flat = kernel.spectrum.reshape(-1)
-            scaled = flat.view(self._real) if piece.kept is None else self._scratch[: source.size]
-            np.multiply(source, math.sqrt(0.5), out=scaled)
-            scaled[piece.special] *= piece.up
-            if piece.kept is not None:
-                flat.view(self._real).fill(0.0)
-                flat[piece.kept] = complex_view(scaled)
-            self._fft(kernel.backward)
-            self._copy(work[piece.planes], kernel.values)
-        work = self._side(-1, 0, filled=True)
-        if not self._middle:
-            return work
-        following = self._side(0, 1, filled=False)
-        for rows, kernel in self._middle:
-            self._copy(following[rows], self._backward(kernel, work, rows, 1))
-        return self._side(0, 0, filled=True)
+        for planes in self._unused:
+            work[planes] = 0
+        packings, (source,) = self._packings_for(vector)
+        for (planes, kernel), packing in zip(self._outer, packings, strict=True):
+            packing.unpack(source)
+            self._fft(kernel.backward, kernel.spectrum, work[planes])
+        self._side(-1, 0, filled=True)
+        if self._middle:
+            following = self._side(0, 1, filled=False)
+            for rows, kernel in self._middle:
+                self._backward(kernel, following[rows], rows, 1)
+            self._side(0, 0, filled=True)
 
-    def _collect(self, out: Array) -> Iterator[Piece]:
-        """Transform forward along the split axes, yielding each piece as it lands in `out`."""
+    def _collect(self, out: Array, vector: Array | None, symbol: Array | None) -> float:
+        """Transform forward along the split axes into `out`, and add symbol · v.
+
+        Returns this rank's share of <v, symbol · v>.
+        """
         self._count()
         work = self._side(0, 1, filled=True)
         if self._middle:
-            following = self._side(1, 0, filled=False)
+            self._side(1, 0, filled=False)
             for rows, kernel in self._middle:
-                self._copy(kernel.values, work[rows])
-                self._forward(kernel, following, rows, 1)
+                self._forward(kernel, work[rows], rows, 1)
             work = self._side(1, 1, filled=True)
         work = work.swapaxes(0, 1)
-        for piece, kernel in self._outer:
-            target = out[piece.part]
-            if not target.size:
-                continue
-            self._copy(kernel.values, work[piece.planes])
-            self._fft(kernel.forward)
-            flat = kernel.spectrum.reshape(-1)
-            if piece.kept is not None:
-                picked = complex_view(self._scratch[: target.size])
-                flat = np.take(flat, piece.kept, out=picked, mode="clip")
-            np.multiply(flat.view(self._real), math.sqrt(2) / self._points, out=target)
-            target[piece.special] *= piece.down
-            yield piece
+        packings, arguments = self._packings_for(out, None if symbol is None else vector, symbol)
+        quadratic = []
+        for (planes, kernel), packing in zip(self._outer, packings, strict=True):
+            self._fft(kernel.forward, work[planes], kernel.spectrum)
+            quadratic.append(packing.pack(*arguments))
+        return math.fsum(quadratic)
 
     def read(self, vector: Array, visit: Visitor) -> None:
         """Show `visit` the grid values of `vector`."""
-        work = self._spread(vector)
+        self._spread(vector)
         for rows, kernel in self._inner:
-            visit(self._backward(kernel, work, rows), rows)
-
-    def _finish(self, out: Array, vector: Array | None, symbol: Array | None) -> float:
-        """Collect into `out`, and add symbol · v. Returns this rank's share of <v, symbol · v>."""
-        quadratic = []
-        for piece in self._collect(out):
-            if vector is not None and symbol is not None:
-                source = vector[piece.part]
-                term = np.multiply(symbol[piece.part], source, out=self._scratch[: source.size])
-                add_scaled(out[piece.part], 1.0, term)
-                quadratic.append(term @ source)
-        return math.fsum(quadratic)
+            self._backward(kernel, kernel.values, rows)
+            visit(kernel.values, rows)
 
     def write(
         self, fill: Visitor, out: Array, vector: Array | None = None, symbol: Array | None = None
     ) -> float:
         """Put into `out` the vector of the grid values that `fill` supplies; else as `apply`."""
-        work = self._side(0, 0, filled=False)
+        self._side(0, 0, filled=False)
         for rows, kernel in self._inner:
             fill(kernel.values, rows)
-            self._forward(kernel, work, rows)
-        return self._finish(out, vector, symbol)
+            self._forward(kernel, kernel.values, rows)
+        return self._collect(out, vector, symbol)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
         """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
-        work = self._spread(vector)
+        self._spread(vector)
         for rows, kernel in self._inner:
-            local(self._backward(kernel, work, rows), rows)
-            self._forward(kernel, work, rows)
-        return self._finish(out, vector, symbol)
+            self._backward(kernel, kernel.values, rows)
+            local(kernel.values, rows)
+            self._forward(kernel, kernel.values, rows)
+        return self._collect(out, vector, symbol)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from npss_mpi.arrays import aligned_zeros
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job, open_problem
@@ -43,7 +44,7 @@ def _best(comm: Communicator, task: Callable[[], object]) -> float:
 
 def round_trip(shape: tuple[int, ...]) -> float:
     """Seconds for a bare, planned real transform of a whole grid and back, on one core."""
-    values, spectrum = engines.buffer(shape, float), engines.buffer(half_shape(shape), complex)
+    values, spectrum = aligned_zeros(shape, float), aligned_zeros(half_shape(shape), complex)
     engine, axes = engines.default_engine(), tuple(range(len(shape)))
     forward = engines.plan(engine, "rfftn", values, spectrum, axes)
     backward = engines.plan(engine, "irfftn", spectrum, values, axes)

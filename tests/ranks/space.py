@@ -74,6 +74,8 @@ streamed.LEAST_MESSAGE, streamed.MOST_BATCHES, arrays.PIECE = 1, 3, 1000
 
 # A ball of modes is shared out evenly, and gives the gradient that one rank does.
 cases = [((60, 63), (comm.size,)), *(((31, 30, 32), grid) for grid in grids)]
+# These take the compiled kernels.
+cases += [((180, 176), (comm.size,)), *(((33, 30, 32), grid) for grid in grids)]
 for (shape, grid), cutoff in product(cases, (14.5, None)):
     box = Box.from_edges(np.eye(len(shape)), shape)
     ball = Space(box, comm, grid=grid, cutoff=cutoff, exchange="packed")

@@ -1,0 +1,140 @@
+"""Plans for vector_fft.c, which transforms as many lines at once as a vector has lanes."""
+
+import ctypes
+import math
+import struct
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npss_mpi import compiler
+from npss_mpi.arrays import Array, DType, aligned_zeros
+
+#: The factors that have butterflies, in the order in which they are taken.
+RADICES = (8, 4, 2, 3, 5, 7, 11, 13)
+#: The widest vector, in bytes, and the most numbers in one.
+VECTOR_BYTES, MOST_LANES = 64, 16
+
+
+def library(precision: type | DType) -> ctypes.CDLL | None:
+    found = compiler.load(Path(__file__).with_suffix(".c"), np.dtype(precision).itemsize)
+    if found is not None:
+        address, size = ctypes.c_void_p, ctypes.c_ssize_t
+        found.complex_lines.argtypes = (*[address] * 5, size, size, size)
+        for function in (found.real_rows_forward, found.real_rows_backward):
+            function.argtypes = (address, address, address, size)
+    return found
+
+
+def _radices(length: int) -> list[int] | None:
+    """None if the length has another prime factor."""
+    found = []
+    for radix in RADICES:
+        while length % radix == 0 and not (radix == 8 and length % 32 == 16):  # 4 · 4 beats 8 · 2
+            found.append(radix)
+            length //= radix
+    return found if length == 1 else None
+
+
+def can_transform(shape: tuple[int, ...]) -> bool:
+    """Whether a real field of this shape has the lengths that the library knows."""
+    is_known = all(_radices(length) is not None for length in shape)
+    return is_known and shape[-1] % 2 == 0 and min(shape) >= MOST_LANES
+
+
+class _Line(ctypes.Structure):
+    """The C file's `plan`."""
+
+    _fields_ = (
+        ("length", ctypes.c_ssize_t),
+        *((name, ctypes.c_void_p) for name in ("radices", "places", "roots", "half_roots")),
+        ("buffer", ctypes.c_void_p),
+    )
+
+
+@cache
+def _tables(length: int, real: DType) -> tuple[Array, ...]:
+    radices = _radices(length)
+    assert radices is not None
+    # Each step sorts by one more digit of the wave's index, so the digits end up reversed.
+    places = np.arange(length, dtype=np.intp).reshape(radices).T.ravel()
+    angles, pairs = -np.pi * np.arange(length) / length, np.result_type(real, np.complex64)
+    roots = (np.exp(turns * 1j * angles).astype(pairs) for turns in (2, 1))
+    return np.array(radices, np.intp), places, *roots
+
+
+class _Lines:
+    """The library's functions for lines of one complex `length`."""
+
+    def __init__(self, length: int, real: DType) -> None:
+        buffer = aligned_zeros((4 * (length + MOST_LANES) * VECTOR_BYTES,), np.uint8)
+        self._tables = (*_tables(length, real), buffer)  # C holds only their addresses
+        self._line = _Line(length, *(table.ctypes.data for table in self._tables))
+        self._plan, self._real_bytes = ctypes.addressof(self._line), real.itemsize
+        self._code: Any = library(real)
+
+    def _strides(self, array: Array) -> bytes:
+        """The C file's `strides`. The lines of a 2D array count as one plane."""
+        plane, along, across = array.strides if array.ndim == 3 else (0, *array.strides[::-1])
+        size = self._real_bytes
+        return struct.pack("3n", plane // size, along // size, across // size)
+
+    def complex(self, source: Array, target: Array, backward: bool) -> None:
+        """Along axis 1."""
+        planes, width = source.shape[::2] if source.ndim == 3 else (1, len(source))
+        arrays = (
+            source.ctypes.data,
+            target.ctypes.data,
+            self._strides(source),
+            self._strides(target),
+        )
+        self._code.complex_lines(self._plan, *arrays, planes, width, backward)
+
+    def real(self, source: Array, target: Array, backward: bool) -> None:
+        """Along the last axis of contiguous arrays."""
+        function = self._code.real_rows_backward if backward else self._code.real_rows_forward
+        function(self._plan, source.ctypes.data, target.ctypes.data, math.prod(source.shape[:-1]))
+
+
+class VectorKernel:
+    """As `kernels.PlannedKernel`. It works straight from and into the caller's arrays."""
+
+    def __init__(
+        self, shape: tuple[int, ...], axes: tuple[int, ...], real: bool, dtype: DType
+    ) -> None:
+        half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
+        precision = np.finfo(dtype).dtype
+        self.spectrum = aligned_zeros(half, dtype)
+        self.values = aligned_zeros(shape, precision if real else dtype)
+        self._rows = _Lines(shape[-1] // 2, precision) if real else None
+        self._columns = _Lines(shape[1], precision) if axes[1:] or not real else None
+        self._spare = aligned_zeros(half, dtype)
+
+    def _halfway(self, spectrum: Array) -> Array:
+        """The buffer between a real transform's two steps. Fewer buffers fit the cache better."""
+        return self._spare if spectrum is self.spectrum else self.spectrum
+
+    def tune(self) -> None:
+        """It has no choice to make."""
+
+    def forward(self, values: Array, spectrum: Array) -> None:
+        if self._rows and not self._columns and spectrum.flags.c_contiguous:
+            self._rows.real(values, spectrum, backward=False)
+            return
+        if self._rows:
+            self._rows.real(values, self._halfway(spectrum), backward=False)
+            values = self._halfway(spectrum)
+        if self._columns:
+            self._columns.complex(values, spectrum, backward=False)
+        else:
+            np.copyto(spectrum, values)
+
+    def backward(self, spectrum: Array, values: Array) -> None:
+        if self._columns:
+            target = self._halfway(spectrum) if self._rows else values
+            self._columns.complex(spectrum, target, backward=True)
+            spectrum = target
+        if self._rows:
+            self._rows.real(np.ascontiguousarray(spectrum), values, backward=True)
