@@ -14,20 +14,22 @@ from typing import Any
 import h5py
 import numpy as np
 
-from npss_mpi.arrays import Array, pieces
+from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
 from npss_mpi.io.atomic import draft_of, sync
+from npss_mpi.io.checksum import checksum
 from npss_mpi.io.reader import Block, Reader, slab, transfers
 from npss_mpi.io.writer import writing
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral.space import Space
-from npss_mpi.spectral.vectors import scramble
 
 #: Lustre and its like are asked for stripes of this size, on one target for each GiB, up to a
 #: limit.
 STRIPE, MOST_TARGETS = 1 << 22, 64
 #: Open MPI needs the rest of 256 bytes for the draft's name and its own suffixes.
 LONGEST_FOLDER = 160
+#: A field is read back in parts of this many bytes, which stay in the cache.
+CHECKED_AT_ONCE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -62,18 +64,6 @@ def collective(comm: Communicator, preference: str, folder: Path) -> bool:
         return False
     path = comm.decide(lambda: os.fsencode(folder.absolute()))
     return b":" not in path and len(path) <= LONGEST_FOLDER
-
-
-def checksum(values: Array, block: Block, shape: tuple[int, ...]) -> int:
-    """This block's term of the field's checksum: the sum, modulo 2^64, of each value's mixed bits
-    and place. It does not depend on how the field is split."""
-    first, *others = np.ix_(*(np.arange(s.start, s.stop, dtype=np.uint64) for s in block))
-    plane = sum(axis * np.uint64(math.prod(shape[i + 2 :])) for i, axis in enumerate(others))
-    total = 0
-    for rows in pieces(len(values), math.prod(values.shape[1:]) or 1):
-        place = (first[rows] * np.uint64(math.prod(shape[1:])) + plane) * np.uint64(0x9E3779B1)
-        total += int(scramble(values[rows].view(np.uint64) + place).sum())
-    return total
 
 
 def _joined(comm: Communicator, terms: Mapping[str, int]) -> dict[str, str]:
@@ -155,7 +145,8 @@ def damaged_field(reader: Reader, comm: Communicator, checksums: Mapping[str, st
     def term(name: str) -> int:
         try:
             block = slab(shape := reader.shape(name), comm.rank, comm.size)
-            return checksum(reader.block(name, block), block, shape)
+            parts = (part for part, _ in transfers(block, CHECKED_AT_ONCE))
+            return sum(checksum(reader.as_stored(name, part), part, shape) for part in parts)
         except (InputError, MemoryError):
             raise
         except Exception:  # h5py has many words for a broken file

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
@@ -44,9 +45,9 @@ def refusal_in(error: Exception) -> int | None:
     return getattr(error, "errno", None) or (quoted and int(quoted[1]))
 
 
-def transfers(block: Block) -> list[tuple[Block, slice]]:
+def transfers(block: Block, longest: int | None = None) -> list[tuple[Block, slice]]:
     """The parts in which a block is moved, each with its rows within the block."""
-    step = max(1, LONGEST_TRANSFER // (8 * math.prod(extent(block[1:])) or 1))
+    step = max(1, (longest or LONGEST_TRANSFER) // (8 * math.prod(extent(block[1:])) or 1))
     first, last = block[0].start, block[0].stop
     return [
         ((slice(i, min(i + step, last)), *block[1:]), slice(i - first, i - first + step))
@@ -54,8 +55,8 @@ def transfers(block: Block) -> list[tuple[Block, slice]]:
     ]
 
 
-def read_block(dataset: Any, block: Block) -> Array:
-    values = np.empty(extent(block))
+def read_block(dataset: Any, block: Block, dtype: DTypeLike = float) -> Array:
+    values = np.empty(extent(block), dtype)
     for part, rows in transfers(block):
         if isinstance(dataset, h5py.Dataset):
             dataset.read_direct(values[rows], part)
@@ -114,6 +115,12 @@ class Reader:
 
     def block(self, name: str, block: Block) -> Array:
         return self.read(lambda file: read_block(file[name], block))
+
+    def as_stored(self, name: str, block: Block) -> Array:
+        """In single precision if the dataset is."""
+        return self.read(
+            lambda file: read_block(file[name], block, np.result_type(file[name].dtype, "f4"))
+        )
 
     def shape(self, name: str) -> tuple[int, ...]:
         return self.read(lambda file: tuple(file[name].shape))

@@ -31,7 +31,7 @@ def _spectrum(space: Space) -> tuple[tuple[int, ...], Block]:
 
 
 def _rounded(x: Array, stored_as: str) -> Array:
-    return x.astype(stored_as, copy=False).astype(float, copy=False)
+    return x.astype(stored_as, copy=False)
 
 
 class Packer:
