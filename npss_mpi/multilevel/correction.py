@@ -11,7 +11,7 @@ from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.physics.system import System
 
 #: It pays from this many grid points on, if the coarse level has under this share of them.
-LEAST_POINTS, SHARE = 200_000, 0.6
+LEAST_POINTS, SHARE = 200_000, 0.65
 
 
 class Tilted(Energy):

@@ -9,6 +9,8 @@ from npss_mpi.multilevel.correction import Tilted
 from npss_mpi.physics.system import System
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Climb, Cost, Leg, Progress
+from npss_mpi.search.spring_stepper import SpringStepper
+from npss_mpi.search.target_volume import NewPeaks, TargetVolume
 from npss_mpi.solvers.grid_slide import pinned, pinning_shift
 from npss_mpi.solvers.hisd import Hisd
 from npss_mpi.solvers.monitor import Monitor
@@ -29,10 +31,11 @@ def make_search(
     rough: bool,
     far: bool = True,
     force: Array | None = None,
+    peaks: NewPeaks | None = None,
 ) -> Search:
     """`far` says that a climb on the fine level has more to do than to polish.
 
-    A coarse climb may feel a further `force`.
+    A coarse climb may feel a further `force`. With `peaks`, the nucleus is held by its volume.
     """
     settings, single, x = plan.settings, basin.levels.single, climb.state.x
     origin, goal, memory = basin.parent, Goal(plan.thresholds.tolerance, plan.band), None
@@ -41,10 +44,14 @@ def make_search(
         memory = None if single or far else POLISH_MEMORY
     elif not single:
         goal = Goal(np.inf, plan.band, ROUGHLY_SETTLED if rough else goal.settled)
-    plain = basin.near(x).energy(climb.level)
+    levels = basin.levels.without_lattice() if peaks else basin.near(x)
+    plain = levels.energy(climb.level)
     energy = plain if force is None else Tilted(plain, force, origin.x)
     stepper: Stepper
-    if settings.stepper == "semi-implicit":
+    if peaks:
+        volume = TargetVolume(plain.space, origin.x, peaks)
+        stepper = SpringStepper(energy, volume, climb.holding, origin.energy, plan.band, memory)
+    elif settings.stepper == "semi-implicit":
         stepper = SemiImplicit(energy, settings.beta, settings.zeta)
     else:
         stepper = QuasiNewton(energy, plan.band, memory)
@@ -84,7 +91,8 @@ def converge(
     force: Array | None = None,
 ) -> Search:
     """Add a leg to the search's log, or raise `SearchLost`."""
-    search, state = make_search(basin, plan, climb, rough, bool(progress.left), force), climb.state
+    state, peaks = climb.state, progress.attempt.peaks if progress.attempt else None
+    search = make_search(basin, plan, climb, rough, bool(progress.left), force, peaks)
 
     def cost() -> Cost:
         spent = monitor.spent()

@@ -9,6 +9,9 @@ from npss_mpi.multilevel.basin import CoarsePhases
 from npss_mpi.multilevel.levels import Level
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.droplets import Window
+from npss_mpi.search.large_nucleus import Ascent
+from npss_mpi.search.spring_stepper import Holding
+from npss_mpi.search.target_volume import NewPeaks
 from npss_mpi.solvers.certificate import Spectrum
 from npss_mpi.solvers.search import SearchState, Segment
 from npss_mpi.solvers.string import String
@@ -22,6 +25,7 @@ class Start(Enum):
     SMALL_BOX = "the nucleus of a small box"
     DROPLET = "a droplet of the target"
     FAINT_DROPLET = "a faint droplet, from which the whole way is climbed"
+    VOLUME = "a large droplet, held at a growing volume"
     KICK = "a kick along a soft mode"
     STRING = "a string of growing droplets"
     STRING_THROUGH = "a string through the saddle that was reached"
@@ -34,6 +38,7 @@ class Task(Enum):
     START = "make the first guess"
     STRINGS = "relax several strings, and keep the lowest"
     TOP = "take the string's highest point"
+    HOLD = "find the top of the energy against the volume"
     CLIMB = "NPSS or HiSD on the coarse level"
     LOWER = "look for a second unstable mode, and step off along it"
     CONNECT = "join the saddle to the parent by a path that is no higher"
@@ -54,6 +59,7 @@ class Climb:
     level: Level
     state: SearchState
     began: Cost | None = None
+    holding: Holding = field(default_factory=Holding)  # of a large nucleus
 
 
 @dataclass
@@ -84,6 +90,8 @@ class Attempt:
     slides: int = 0  # steps off saddles of higher index
     rounds: int = 0  # climbs from its string since that last made headway
     to_beat: float | None = None  # the top under which it does so again
+    peaks: NewPeaks | None = None  # of a large nucleus, whose volume they measure
+    ascent: Ascent | None = None
 
 
 @dataclass

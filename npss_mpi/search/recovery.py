@@ -59,7 +59,7 @@ RECOVERIES = (
     # The relaxed droplet was already past the saddle, as it can be next to a spinodal.
     Recovery((Start.DROPLET,), (Loss.OVERSHOT,), Start.FAINT_DROPLET, counts=True),
     # Following one mode is fragile on a rough landscape, and a string is not.
-    Recovery((Start.DROPLET, Start.FAINT_DROPLET), ANY, Start.STRING, counts=True),
+    Recovery((Start.DROPLET, Start.FAINT_DROPLET, Start.VOLUME), ANY, Start.STRING, counts=True),
     # A new string has another site, another wobble and more images.
     Recovery(STRINGS, (Loss.NO_TOP,), Start.STRING, counts=True),
     # The top image was too far from the saddle for Stage II.

@@ -25,12 +25,12 @@ LARGEST_MULTIPLE = 1000
 
 
 class NoRoom(Exception):
-    """No state on a relaxed string lies below the parent."""
+    """No state on a relaxed string, or held at any volume, lies below the parent."""
 
 
-def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Failure:
-    """`from_file` says that an end is given as a field, which another box would stretch."""
-    energy, target, drive = basin.levels.coarse, basin.phases.target, driving_force or 0.0
+def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
+    """S, from the cost of one raw droplet; and K Δm²/2, which is zero in an open box."""
+    energy, target = basin.levels.coarse, basin.phases.target
     assert target is not None
     space, parent, box = energy.space, basin.parent, basin.levels.fine.space.box
     excess, image = space.uniform(space.mean(target.x - parent.x)), space.zeros()
@@ -42,7 +42,20 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
     droplets, wall = Droplets(energy, parent.x, target.x, site), WALL * energy.scales.period
     cost = min(droplets.relaxed_energy(radius, n * wall) for n in (1, 2)) - parent.energy
     surface = cost * box.volume + drive * volume - drain * volume**2 / box.volume
-    tension = surface / volume ** (1 - 1 / box.dim)
+    return surface / volume ** (1 - 1 / box.dim), drain
+
+
+def classical_radius(basin: Basin, drive: float) -> float:
+    """That of the nucleus in the infinite system, roughly, however small this box is."""
+    box, (tension, _) = basin.levels.fine.space.box, _classical_terms(basin, drive)
+    volume = max((1 - 1 / box.dim) * tension / drive, 0.0) ** box.dim
+    return box.ball_radius(volume / box.volume)
+
+
+def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Failure:
+    """`from_file` says that an end is given as a field, which another box would stretch."""
+    energy, box, drive = basin.levels.coarse, basin.levels.fine.space.box, driving_force or 0.0
+    tension, drain = _classical_terms(basin, drive)
 
     def has_room(multiple: int) -> bool:
         whole = box.volume * multiple**box.dim

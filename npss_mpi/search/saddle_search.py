@@ -8,7 +8,7 @@ from dataclasses import replace
 from npss_mpi.arrays import Array
 from npss_mpi.multilevel import correction
 from npss_mpi.multilevel.basin import Basin, Lift
-from npss_mpi.search import crossing, index_reduction
+from npss_mpi.search import crossing, index_reduction, strings
 from npss_mpi.search.climbing import converge
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.plan import Plan
@@ -20,6 +20,7 @@ from npss_mpi.solvers.certificate import SpectrumGoal
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Budget
 from npss_mpi.solvers.search import Loss, SearchLost, SearchState
+from npss_mpi.solvers.string import String
 from npss_mpi.structure import spectra
 
 #: With a string to turn to, a climb on the coarse level is given up after this many rounds.
@@ -70,6 +71,7 @@ class SaddleSearch:
             Task.START: starts.start,
             Task.STRINGS: starts.relax_strings,
             Task.TOP: starts.take_top,
+            Task.HOLD: starts.hold,
         }
         if attempt.task in first:
             first[attempt.task](attempt)
@@ -87,7 +89,7 @@ class SaddleSearch:
         # With a target there is the string to turn to, so a long climb is not worth waiting for.
         impatient = self._plan.target and self._settings.stepper == "quasi-newton"
         most = LONGEST_CLIMB if impatient else None
-        rough = not attempt.on_site or self._corrects
+        rough = (not attempt.on_site or self._corrects) and not attempt.peaks
         converge(self._basin, self._plan, self._progress, climb, self._monitor, rough, most)
         attempt.task = Task.CONNECT if attempt.on_site else Task.LOWER
 
@@ -133,7 +135,10 @@ class SaddleSearch:
     def _connect(self, attempt: Attempt, climb: Climb) -> None:
         basin, state, monitor = self._basin, climb.state, self._monitor
         x, mode = state.x, state.modes[0]
-        if attempt.string is None:
+        if attempt.peaks:
+            if not self._pull_across(attempt, x, mode):
+                return
+        elif attempt.string is None:
             attempt.crossing = attempt.crossing or Crossing()
             if not crossing.descend_home(basin, attempt.crossing, x, mode, monitor, Budget()):
                 raise SearchLost(Loss.DISCONNECTED)
@@ -148,21 +153,40 @@ class SaddleSearch:
                 monitor.say("The way has a higher step")
                 attempt.task = Task.TOP
                 return
-        self._begin_polish(attempt, state)
+        self._begin_polish(attempt, climb)
 
-    def _begin_polish(self, attempt: Attempt, state: SearchState) -> None:
-        basin = self._basin
-        start = self._corrected(state) if self._corrects else Lift(basin)(state.x)
+    def _pull_across(self, attempt: Attempt, saddle: Array, mode: Array) -> bool:
+        """Whether the path of a large nucleus is whole. If not, the search goes on from its top."""
+        if attempt.crossing is None:
+            attempt.crossing, attempt.string = Crossing(), None
+        if attempt.string is not None:
+            return True
+        nucleus, way = self._starts.large_nucleus(attempt), attempt.crossing
+        excess = crossing.EXCESS * (2 if attempt.rounds > MOST_CLIMBS // 2 else 1 / 2)
+        if (higher := nucleus.cross(way, saddle, mode, excess)) is None:
+            attempt.string = String(way.images(saddle), True, strings.MOST_IMAGES)
+            return True
+        if attempt.rounds >= MOST_CLIMBS:
+            raise SearchLost(Loss.NO_TOP)
+        self._monitor.say("The way has a higher step")
+        barrier = self._energy.value(higher) - self._basin.parent.energy
+        attempt.ascent, attempt.task = nucleus.begin(higher, barrier), Task.HOLD
+        return False
+
+    def _begin_polish(self, attempt: Attempt, climb: Climb) -> None:
+        basin, state = self._basin, climb.state
+        start = self._corrected(climb) if self._corrects else Lift(basin)(state.x)
         fine = SearchState.near_saddle(start, basin.levels.up(state.modes), state.trust)
         fine.curvatures = state.curvatures
-        attempt.climb, attempt.task = Climb("fine", fine), Task.POLISH
+        attempt.climb, attempt.task = Climb("fine", fine, holding=climb.holding), Task.POLISH
 
-    def _corrected(self, state: SearchState) -> Array:
+    def _corrected(self, rough: Climb) -> Array:
         """The fine saddle, as nearly as the coarse level can find it from this rough one."""
-        basin, lifted = self._basin, correction.with_harmonics(self._basin, state.x)
+        basin, state = self._basin, rough.state
+        lifted = correction.with_harmonics(basin, state.x)
         force = correction.missing_force(basin, state.x, lifted)
         climb = Climb("coarse", SearchState.near_saddle(state.x.copy(), state.modes, state.trust))
-        climb.state.curvatures = state.curvatures
+        climb.state.curvatures, climb.holding = state.curvatures, rough.holding
         try:
             converge(
                 basin, self._plan, self._progress, climb, self._monitor, False, CORRECTIONS, force

@@ -10,9 +10,10 @@ import numpy as np
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel import small_box
 from npss_mpi.multilevel.basin import Basin, Material
-from npss_mpi.search import guesses, strings, thin_walls
+from npss_mpi.search import guesses, large_nucleus, strings, thin_walls
 from npss_mpi.search.climbing import spend_iteration
 from npss_mpi.search.droplets import Droplets, Window
+from npss_mpi.search.large_nucleus import LargeNucleus
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import (
     Attempt,
@@ -26,8 +27,10 @@ from npss_mpi.search.progress import (
 )
 from npss_mpi.search.recovery import BORROWED, STRINGS
 from npss_mpi.search.room import NoRoom
+from npss_mpi.search.target_volume import NewPeaks, new_peaks
 from npss_mpi.solvers.monitor import Monitor, Subtask
 from npss_mpi.solvers.search import Loss, SearchLost
+from npss_mpi.structure.nucleus import measure
 from npss_mpi.structure.places import Place
 
 #: A small box has none of its own, and is soon given up for the plain search.
@@ -105,6 +108,8 @@ class Starts:
         if attempt.start is Start.STORED:
             nucleus = guesses.stored_nucleus(basin.levels, settings.start or [])
             state = guesses.from_nucleus(basin, plan, nucleus)
+            if plan.target is not None:
+                attempt.peaks = self._peaks_if_large(measure(self._energy, nucleus[0]).radius)
         elif attempt.start is Start.SMALL_BOX and (found := self._search_small_box()):
             state = guesses.from_nucleus(basin, plan, found)
         elif attempt.start is Start.KICK:
@@ -113,7 +118,11 @@ class Starts:
         else:
             droplets, faint = self._droplets(), attempt.start is Start.FAINT_DROPLET
             window, plain = self.window(droplets), settings.stepper == "quasi-newton"
-            if plain and not (faint or settings.kick) and thin_walls.is_thin(self._energy, window):
+            plain = plain and not (faint or settings.kick)
+            if plain and (peaks := self._peaks_for(window)):
+                self._start_large(attempt, window, peaks)
+                return
+            if plain and thin_walls.is_thin(self._energy, window):
                 state = thin_walls.balanced(basin, plan, droplets, window, self._monitor)
             else:
                 state = guesses.from_droplet(basin, plan, droplets, window, faint)
@@ -122,6 +131,44 @@ class Starts:
         if settings.method == "hisd" and not attempt.on_site:
             guesses.widen(state, self._energy, settings.index, settings.seed)
         attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
+
+    def _peaks_if_large(self, radius: float) -> NewPeaks | None:
+        """Those that measure a nucleus' volume, if it is so large that it has to be held."""
+        energy, settings = self._energy, self._settings
+        is_default = settings.method == "npss" and settings.stepper == "quasi-newton"
+        if not is_default or energy.features or radius < large_nucleus.LARGE * energy.scales.period:
+            return None
+        return new_peaks(energy, self._basin.parent.x, self._target().x)
+
+    def _peaks_for(self, window: Window) -> NewPeaks | None:
+        """None too for a faint, wide droplet, and for one whose radius is the user's."""
+        if window.height is None or window.radius < 2 * window.width:
+            return None
+        return self._peaks_if_large(window.radius)
+
+    def large_nucleus(self, attempt: Attempt) -> LargeNucleus:
+        assert attempt.peaks is not None
+        return LargeNucleus(self._basin, attempt.peaks, self._monitor, self.spend)
+
+    def _start_large(self, attempt: Attempt, window: Window, peaks: NewPeaks) -> None:
+        assert window.height is not None
+        self._monitor.say("The nucleus is large: holding it at a growing volume")
+        # In a box that is too small for them, raw droplets have no pass until they fill it.
+        half_box = np.pi * float(self._energy.space.box.lengths.min())
+        radius = large_nucleus.FIRST_RADIUS * min(window.radius, half_box / 2)
+        x = self._basin.parent.x + self._droplets(string=0).change(radius, window.width)
+        attempt.peaks = peaks
+        attempt.ascent = self.large_nucleus(attempt).begin(x, window.height)
+        attempt.start, attempt.task = Start.VOLUME, Task.HOLD
+
+    def hold(self, attempt: Attempt) -> None:
+        assert attempt.ascent is not None
+        state = self.large_nucleus(attempt).top(attempt.ascent, self._target().x)
+        if state is None:
+            raise SearchLost(Loss.RAN_AWAY) if self._plan.has_room else NoRoom()
+        attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
+        attempt.rounds, attempt.on_site = attempt.rounds + 1, True
+        attempt.ascent = attempt.crossing = None
 
     def _search_small_box(self) -> small_box.Nucleus | None:
         """The nucleus of ever larger small boxes, until one has room for it."""
@@ -143,12 +190,15 @@ class Starts:
             window = Starts(inner, brief, small.progress, monitor, self._search).window()
             needed = small_box.side_for(basin, window.radius + window.width)
             side = 2 * np.pi * float(space.box.lengths.min())
-            if side >= needed:
+            is_large = side >= needed and self._peaks_for(window) is not None
+            if side >= needed and not is_large:
                 with suppress(Failure):
                     found = self._search(inner, brief, small.progress, monitor)
             nucleus = found and small_box.enlarged(inner, found.x, found.mode, large)
             progress.small_box = None
             plan.spaces.release(small.grid)
+            if is_large:
+                return None
             if found and nucleus:
                 progress.from_small_box = SmallBoxSaddle(space.box.lengths.tolist(), found.barrier)
                 site = np.multiply(window.site, space.box.lengths / large.box.lengths).tolist()

@@ -34,7 +34,8 @@ class Pathway:
     images: list[Array]  # `Lift` gives them as they are meant
     top: int  # the saddle's place among them
     profile: Profile  # on the user's grid
-    by_string: bool
+    by_string: bool  # and not by descents from the saddle
+    by_volume: bool = False  # whether that string is of images held at their volumes
 
     @property
     def is_deep(self) -> bool:
@@ -116,7 +117,8 @@ def run(
         found = _profile(basin, lift, way.images(x), monitor)
     if found.top <= (1 + MARGIN) * height:
         assert way.before is not None
-        return Pathway(way.images(x), len(way.before.images), found, by_string)
+        top = len(way.before.images)
+        return Pathway(way.images(x), top, found, by_string, bool(saddle.approach.peaks))
     if excess > crossing.EXCESS and setting.target:
         return Setback(Loss.LONGER_WAY, string=String(way.images(x), True, strings.MOST_IMAGES))
     if not levels.single:

@@ -15,6 +15,7 @@ from npss_mpi.multilevel.levels import Level, strong_modes
 from npss_mpi.physics.energy import Point
 from npss_mpi.search import growth, strings
 from npss_mpi.search.crossing import STAGNANT
+from npss_mpi.search.large_nucleus import LargeNucleus
 from npss_mpi.search.recovery import Setback
 from npss_mpi.search.staircase import BRIEF
 from npss_mpi.solvers.minimise import STRIDE
@@ -168,13 +169,23 @@ def _longer_way(images: list[Array], deepest: float) -> Setback:
 
 
 def _pinned_step(
-    basin: Basin, front: growth.Front, pathway: Pathway, work: ProductWork, monitor: Monitor
+    basin: Basin,
+    front: growth.Front,
+    saddle: Saddle,
+    pathway: Pathway,
+    work: ProductWork,
+    monitor: Monitor,
 ) -> Pinning | Setback:
     """The step out of the pinned state. The way goes on if that is higher, or it is not deep."""
     inner, volume = front.basin(), basin.levels.fine.space.box.volume
-    step = work.step = work.step or front.next_step()
     height = inner.parent.energy - basin.parent.energy
     limit = (1 + MARGIN) * pathway.profile.top - height
+    if work.step is None and (peaks := saddle.approach.peaks) and pathway.is_deep:
+        nucleus = LargeNucleus(basin, peaks, monitor, lambda: None)
+        pulled = nucleus.next_step(inner.parent.x, pathway.profile.top)
+        if inner.levels.coarse.value(pulled.images[-1]) < inner.parent.energy:
+            work.step = pulled
+    step = work.step = work.step or front.next_step()
 
     def enough() -> bool:
         """A step that would be the highest is relaxed in full, lest it only seem so."""
@@ -192,7 +203,12 @@ def _pinned_step(
 
 
 def _past_pinning(
-    known: Known, basin: Basin, pathway: Pathway, work: ProductWork, monitor: Monitor
+    known: Known,
+    basin: Basin,
+    saddle: Saddle,
+    pathway: Pathway,
+    work: ProductWork,
+    monitor: Monitor,
 ) -> Pinning | Setback | None:
     """None unless the first minimum is a front, and more of the new phase would be lower."""
     coarse, first = basin.levels.coarse, work.first
@@ -209,7 +225,9 @@ def _past_pinning(
     if work.task is Growing.TRIALS:
         _carry_on(basin, front, mixture.fraction, work, monitor)
         work.task = Growing.STEP
-    return None if work.lowest is None else _pinned_step(basin, front, pathway, work, monitor)
+    if work.lowest is None:
+        return None
+    return _pinned_step(basin, front, saddle, pathway, work, monitor)
 
 
 def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
@@ -217,7 +235,8 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
     if pinning := product.pinning:
         message = (
             f"growth is pinned: beyond the barrier the nucleus comes to rest {-pinning.height:.4g} "
-            f"below the parent, and goes on by steps, of which the next is {pinning.step:.4g} high."
+            f"below the parent, and goes on by steps, of which the next is at most "
+            f"{pinning.step:.4g} high."
         )
         found.append(Caution("pinned", message))
     if product.is_parent or height >= 0:
@@ -267,7 +286,8 @@ def run(
         work.first = _descend(problem, basin, work.descent, monitor, saddle.energy - floor).x
         work.task, work.descent = Growing.TRIALS, None
     if work.task in (Growing.TRIALS, Growing.STEP):
-        if isinstance(step := _past_pinning(known, basin, pathway, work, monitor), Setback):
+        step = _past_pinning(known, basin, saddle, pathway, work, monitor)
+        if isinstance(step, Setback):
             return step
         assert work.first is not None
         work.pinning = step if step and step.step > FAINT_STEP * saddle.barrier else None

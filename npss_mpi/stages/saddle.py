@@ -15,8 +15,9 @@ from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Attempt, Candidate, Progress
-from npss_mpi.search.room import NoRoom, too_small
+from npss_mpi.search.room import NoRoom, classical_radius, too_small
 from npss_mpi.search.saddle_search import SaddleSearch
+from npss_mpi.search.target_volume import NewPeaks
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import profile
 from npss_mpi.solvers.search import Loss
@@ -41,6 +42,7 @@ class Approach:
     level: ClassVar[Level] = "coarse"
     crossing: Crossing | None = None
     string: String | None = None  # if it took one
+    peaks: NewPeaks | None = None  # if that is of images held at their volumes: what measures those
 
 
 @dataclass
@@ -56,6 +58,7 @@ class Saddle:
     cautions: list[Caution]
     site: str | None = None  # with a potential or a defect: whether the nucleus sits on it
     closure: float | None = None  # about what a closed box adds to the barrier
+    free_radius: float | None = None  # if it touches its images: about its radius in a larger box
 
 
 def defects_of(problem: Problem, basin: Basin) -> Features | None:
@@ -145,7 +148,7 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}" + f", {site}" * bool(site))
     notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
-    approach = Approach(found.attempt.crossing, found.attempt.string)
+    approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
     numbers = found.energy, found.residual, found.barrier, found.drift
     cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)
     notes += closure.cautions_of(cost, found.barrier)
@@ -172,5 +175,8 @@ def run(
     if found is None:
         raise _out_of_attempts(problem, progress)
     saddle = _describe(problem, basin, found, monitor)
+    drive = setting.target and setting.target.driving_force
+    if drive and basin.phases.target and saddle.nucleus.boundary > cautions.CONTACT:
+        saddle.free_radius = classical_radius(basin, drive)
     saddle.cautions += _unsettled(plan, progress, found.barrier)
     return saddle

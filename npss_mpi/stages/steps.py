@@ -42,7 +42,9 @@ def run(
     fine, lift, top = basin.levels.fine, Lift(basin, saddle.x), float(pathway.top)
     floor, plan, images = basin.fine_parent.energy, make_plan(problem, basin), pathway.images
     barrier, volume = saddle.energy - floor, fine.space.box.volume
-    found = staircase.extrema(pathway.profile, top) if pathway.by_string else [(top, barrier)]
+    # Held images lie too far apart to show a large nucleus' many small ripples.
+    has_steps = pathway.by_string and not pathway.by_volume
+    found = staircase.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
     for number, (place, rough) in list(enumerate(found))[len(work.steps) :]:
         if place == top:
             work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
