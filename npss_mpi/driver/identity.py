@@ -139,7 +139,7 @@ def require_same(
             or (key.startswith("path.") and not path_begun)
         )
         before, now = old.get(key, _default(key)), new.get(key, _default(key))
-        if key not in old and (now is False or key == "model.fingerprint"):
+        if key not in old and (now is False or key in ("model.fingerprint", "path.exact")):
             continue
         if not free and before != now:
             raise Changed(

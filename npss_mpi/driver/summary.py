@@ -88,7 +88,7 @@ def _saddle(state: RunState) -> Section | None:
         "barrier_drift": saddle.drift,
         **(describe_spectrum(verdict) if verdict else {"index": None, "eigenvalues": []}),
         "nucleus": asdict(saddle.nucleus),
-        **_present(site=saddle.site, closed_box_cost=saddle.closure),
+        **_present(site=saddle.site, closed_box_cost=saddle.closure, free_radius=saddle.free_radius),
     }
 
 
@@ -111,7 +111,7 @@ def _pathway(state: RunState, volume: float) -> Section | None:
     return _present(
         steps=steps,
         bound=max(pathway.profile.top * volume, *(step["height"] for step in steps)),
-        method="string" if pathway.by_string else "descent",
+        method="volume" if pathway.by_volume else "string" if pathway.by_string else "descent",
         pinned=pinning and asdict(pinning),
     )
 
@@ -123,12 +123,24 @@ def _product(state: RunState) -> Section | None:
     )
 
 
+def _exact_until(state: RunState) -> float | None:
+    if not (state.curve and state.traces and state.pathway and state.product):
+        return None
+    forward = state.traces.forward
+    if forward.exact_until is not None:
+        return forward.exact_until
+    if state.pathway.by_string and not state.pathway.by_volume:  # as earlier releases stored it
+        return 0.0
+    return forward.arc if state.product.pinning else state.curve.arcs[-1]
+
+
 def _path(state: RunState) -> Section | None:
     product, curve, inflection = state.product, state.curve, state.inflection
     return state.pathway and _present(
         backward_is_parent=True,  # a way that does not start there is never reported
         forward_is_parent=product and product.is_parent,
         length=curve and curve.arcs[-1] - curve.arcs[0],
+        exact_until=_exact_until(state),
         points=curve and len(curve.arcs),
         spectrum=inflection and [asdict(row) for row in inflection.states],
         inflection=inflection

@@ -25,14 +25,18 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
     arcs, energies = run.array("/path/arc_length"), run.array("/path/energy")
     pinned = "pinned" in run.summary.get("pathway", {})
     leaps = pinned or energies[-2] - energies[-1] > LEAP * np.ptp(energies)
-    traced = slice(-1 if leaps else None)
-    axes.plot(arcs[traced] + start, energies[traced], color=colour)
+    traced = arcs < (arcs[-1] if leaps else np.inf)
+    exact_until = run.summary.get("path", {}).get("exact_until", np.inf)
+    steepest, rest = traced & (arcs <= exact_until), traced & (arcs >= exact_until)
+    axes.plot(arcs[steepest] + start, energies[steepest], color=colour)
+    if has_rest := np.count_nonzero(rest) > 1:
+        axes.plot(arcs[rest] + start, energies[rest], "--", color=colour, label="not steepest descent")
     if leaps:
         label = "steps, not followed" if pinned else "not traced"
         axes.plot(arcs[-2:] + start, energies[-2:], ":", color="0.5", label=label)
     if pinned:
         axes.plot(arcs[-2] + start, energies[-2], "s", color="k", mfc="w", ms=5, label="pinned")
-    if leaps:
+    if leaps or has_rest:
         axes.legend(frameon=False, fontsize=8)
     axes.plot(
         np.array([arcs[0], 0, arcs[-1]]) + start,

@@ -17,7 +17,8 @@ import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.physics.energy import Energy, Point
-from npss_mpi.solvers.lbfgs import ENERGY_NOISE
+from npss_mpi.solvers.lbfgs import ENERGY_NOISE, Lbfgs
+from npss_mpi.solvers.minimise import STRIDE
 
 #: The relative change of the velocity that a step aims at.
 CHANGE = 0.3
@@ -47,6 +48,7 @@ class Trace:
     time_step: float = 0.0
     steepest: float = 0.0
     finished: bool = False
+    exact_until: float | None = None  # the arc at which it stopped following steepest descent
 
     def record(self, energy: float, most_frames: int) -> None:
         self.arcs.append(self.arc)
@@ -137,5 +139,26 @@ def descend(
         trace.record(point.energy, most_frames)
         trace.steepest = max(trace.steepest, point.residual)
         trace.finished = point.residual < FLAT * trace.steepest
+        if watch(point) is True:
+            break
+
+
+def descend_quickly(
+    energy: Energy,
+    trace: Trace,
+    most_frames: int,
+    budget: int,
+    watch: Callable[[Point], object] = lambda _: None,
+) -> None:
+    """As `descend`, but by short L-BFGS steps: a descent, though not the steepest."""
+    point, solver = energy.at(trace.x.copy()), Lbfgs(energy, memory=5)
+    solver.begin(point, energy.space.no_vectors())
+    while not trace.finished and len(trace.arcs) < budget:
+        length = solver.step(STRIDE * energy.space.norm(point.x))
+        trace.x, trace.arc = point.x, trace.arc + length
+        if length or not trace.arcs:
+            trace.record(point.energy, most_frames)
+        trace.steepest = max(trace.steepest, point.residual)
+        trace.finished = not length or point.residual < FLAT * trace.steepest
         if watch(point) is True:
             break

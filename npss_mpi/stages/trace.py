@@ -1,8 +1,11 @@
 """Trace the minimum energy path, by steepest descent from the saddle both ways.
 
-The descents run on the coarse level; in a large box, the front's long way runs on the rough one.
+The descents run on the coarse level. In a large box the nucleus soon becomes a front that only
+moves on, and tells nothing new. Its long way is taken on the rough level, and by quasi-Newton steps
+unless path.exact is set.
+
 The energies are then matched to those of the frames on the user's grid. A staircase has no one
-descent, so there the pathway's own images stand for the curve.
+descent, so there the pathway's own images stand for the curve. So do a large nucleus' by default.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +22,7 @@ from npss_mpi.multilevel.levels import Level
 from npss_mpi.multilevel.rough import choose_rough, height_error, rough_basin
 from npss_mpi.physics.energy import Point
 from npss_mpi.search.crossing import step_off
-from npss_mpi.solvers.descent import Trace, descend
+from npss_mpi.solvers.descent import Trace, descend, descend_quickly
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.spectral.spaces import Grid
 from npss_mpi.stages.pathway import Pathway
@@ -95,8 +98,9 @@ def _along_images(problem: Problem, basin: Basin, pathway: Pathway, side: Side) 
         (abs(place - top), place, height)
         for place, height in points
         if (place > top if side == "forward" else 1 <= place < top)
+        and (place.is_integer() or not pathway.by_volume)
     )
-    trace = Trace(images[int(chosen[-1][1])], finished=True)
+    trace = Trace(images[int(chosen[-1][1])], finished=True, exact_until=0.0)
     trace.arcs = np.interp([place for _, place, _ in chosen], range(len(arcs)), arcs).tolist()
     trace.energies = [basin.fine_parent.energy + height for _, _, height in chosen]
     whole = [i for i, (_, place, _) in enumerate(chosen) if place.is_integer()]
@@ -125,7 +129,8 @@ def _extend(
     def arrived(point: Point) -> bool:
         fallen = max((top - point.energy + basin.parent.energy) / (top - bottom), 0.0)
         slow = side == "backward" or point.residual < SLOW * trace.steepest
-        trace.finished |= slow and abs(1 - fallen) < ARRIVED
+        # A quick descent goes on, since the product's own would take the same steps on more modes.
+        trace.finished |= slow and abs(1 - fallen) < ARRIVED and trace.exact_until is None
         if side == "forward" and fallen:  # a steady front makes the volume a power of time
             monitor.expect(fallen ** (1 / problem.case.domain.dim))
         monitor.record(f"trace {side}", point.energy, point.residual)
@@ -135,7 +140,11 @@ def _extend(
         return bool(trace.energies and trace.energies[-1] - basin.parent.energy < until)
 
     if not is_low():
-        descend(basin.levels.coarse, trace, settings.frames, settings.max_iterations, arrived)
+        energy, limits = basin.levels.coarse, (settings.frames, settings.max_iterations)
+        if trace.exact_until is None:
+            descend(energy, trace, *limits, arrived)
+        else:
+            descend_quickly(energy.suited_to(trace.x, basin.phases.shift), trace, *limits, arrived)
     if not (trace.finished or is_low()):
         raise Failure(
             "not_converged",
@@ -171,12 +180,15 @@ def _forward(
     pure = target and target.energy
     depth = pure - floor if pure is not None and pure < floor else -np.inf
     until = height - max(FRONT_BARRIERS * height, FRONT_SHARE * (height - depth))
-    if work.front is None and target and until > EARLY * depth:
+    if work.front is None and target and trace.exact_until is None and until > EARLY * depth:
         _extend(problem, basin, trace, "forward", (height, depth), monitor, until)
         early = not trace.finished and trace.energies[-1] - basin.parent.energy > EARLY * depth
+        if early and not problem.case.path.exact:
+            trace.exact_until = trace.arc
         if early and (grid := choose_rough(basin, target.driving_force)):
             x = rough_basin(basin, grid).levels.down(trace.x)
             rest = Trace(x, arc=trace.arc, spacing=trace.arc, time_step=trace.time_step)
+            rest.exact_until = trace.exact_until
             work.front = FrontTrace(grid, rest)
     if work.front and basin.phases.target:
         rough = rough_basin(basin, work.front.grid)
@@ -186,18 +198,37 @@ def _forward(
         _extend(problem, basin, trace, "forward", (height, depth), monitor)
 
 
-def _joined(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Trace:
-    """`first` is matched already, and has no frames: they would all be near to the saddle."""
-    rough, rest, count = rough_basin(basin, front.grid), front.trace, len(first.arcs)
-    x, *frames = (with_harmonics(rough, x) for x in (rest.x, *rest.frames))
-    top = rough.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
-    rest = _matched(basin, lift, replace(rest, x=x, frames=frames), top)
+def _joined(first: Trace, rest: Trace) -> Trace:
+    """Both are matched already. `first` loses its frames, which are all near to the saddle."""
     return replace(
         rest,
         arcs=first.arcs + rest.arcs,
         energies=first.energies + rest.energies,
-        frame_steps=[count + step for step in rest.frame_steps],
+        frame_steps=[len(first.arcs) + step for step in rest.frame_steps],
     )
+
+
+def _with_front(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Trace:
+    rough, rest = rough_basin(basin, front.grid), front.trace
+    x, *frames = (with_harmonics(rough, x) for x in (rest.x, *rest.frames))
+    top = rough.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
+    return _joined(first, _matched(basin, lift, replace(rest, x=x, frames=frames), top))
+
+
+def _beyond_images(
+    problem: Problem, basin: Basin, lift: Lift, pathway: Pathway, work: TraceWork, monitor: Monitor
+) -> Trace:
+    """A large nucleus' held images, and then a quick descent from the last.
+
+    That stays on the coarse level, since a rougher one would pin its facets otherwise.
+    """
+    first = _along_images(problem, basin, pathway, "forward")
+    rest = work.forward = work.forward or Trace(
+        first.x, arc=first.arc, spacing=first.arc, exact_until=0.0
+    )
+    _extend(problem, basin, rest, "forward", (pathway.profile.top, -np.inf), monitor)
+    top = basin.levels.coarse.value(first.x), first.energies[-1]
+    return _joined(first, _matched(basin, lift, rest, top))
 
 
 def run(
@@ -212,9 +243,12 @@ def run(
     def along_images(side: Side) -> Trace:
         return _along_images(problem, basin, pathway, side)
 
-    if pathway.by_string:
-        return Traces(along_images("backward"), along_images("forward"))
     energy, parent, lift = basin.levels.coarse, basin.parent.x, Lift(basin, saddle.x)
+    if pathway.by_string and not pathway.by_volume:
+        return Traces(along_images("backward"), along_images("forward"))
+    if pathway.by_volume and not problem.case.path.exact:
+        forward = _beyond_images(problem, basin, lift, pathway, work, monitor)
+        return Traces(along_images("backward"), forward)
     space, top = energy.space, (energy.value(lift.top), saddle.energy)
     step = step_off(energy, lift.top, basin.levels.down(saddle.mode), parent, FIRST_STEP)
 
@@ -230,7 +264,7 @@ def run(
         forward = replace(forward, frames=[], frame_steps=[])
     backward, forward = (_matched(basin, lift, trace, top) for trace in (backward, forward))
     if work.front:
-        forward = _joined(basin, lift, forward, work.front)
+        forward = _with_front(basin, lift, forward, work.front)
         problem.spaces.release(work.front.grid)
     # Steepest descent can stop in a dip too shallow for the pathway to have noticed.
     if not same_state(space, backward.x, parent, lift.top):
