@@ -64,6 +64,7 @@ class Lobpcg:
         rows = max(len(start), self._count + 2 * self.width)
         self._basis: Array = np.empty((rows, self._space.size), self._space.precision)
         self._images = np.empty_like(self._basis)
+        self._pieces = list(pieces(self._space.size, self._basis.itemsize // 2))
         self._matrix = np.empty((0, 0))
         for row, vector in zip(self._basis, start, strict=False):
             row[:] = vector
@@ -93,7 +94,7 @@ class Lobpcg:
             self._hessian(vector, image)
         self._space.project_out(images, self._constraints)
         sums = np.zeros((2 * added, total))
-        for part in pieces(self._space.size, 4):  # in double, for the sake of the dependent ones
+        for part in self._pieces:  # in double, for the sake of the dependent ones
             new = np.concatenate([fresh[:, part], images[:, part]], dtype=float)
             sums += new @ np.asarray(self._basis[:total, part], float).T
         gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
@@ -111,7 +112,7 @@ class Lobpcg:
         (made, used), count = weights.shape, self._count
         weights, values = (a.astype(self._basis.dtype) for a in (weights, self.values[:, None]))
         squares = np.zeros(count)
-        for part in pieces(self._space.size, 4):
+        for part in self._pieces:
             basis, images = self._basis[:, part], self._images[:, part]
             basis[:made], images[:made] = weights @ basis[:used], weights @ images[:used]
             residuals = images[:count] - values * basis[:count]

@@ -28,6 +28,8 @@ from npss_mpi.physics.energy import Energy, Operator
 RISK = 1e-3
 #: Known modes under this share of the typical curvature join the preconditioner.
 VERY_SOFT = 0.01
+#: Entries in a piece of a sweep. With fewer, its two dozen calls cost more than their work.
+SWEEP = 1 << 16
 
 
 @dataclass
@@ -85,7 +87,8 @@ def run_probe(
     modes, residual, direction = map(space.converted, (modes, state.residual, state.direction))
     state.residual, state.direction, work = residual, direction, np.empty_like(residual)
     unstable, band = modes[:count], band - rounding
-    parts = list(pieces(space.size))  # each sweep does all that it can while a piece is cached
+    # Each sweep does all that it can while a piece is cached.
+    parts = list(pieces(space.size, longest=SWEEP))
     while not (state.passed or state.failed) and state.iteration < budget:
         energy.preconditioner.apply(residual, out=work)
         local = np.zeros(2 + count + len(modes))

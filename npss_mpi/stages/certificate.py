@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from npss_mpi.arrays import Array
+from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Level
@@ -76,6 +76,18 @@ def _find_slides(
     return Slides(spectrum.modes[soft].astype(np.float32), values[soft].tolist())
 
 
+def _add_harmonics(fine: System, x: Array, modes: Array) -> None:
+    """Give coarse modes, in place, the stiff waves that the coarse level lacks.
+
+    One preconditioned step finds those, at a fraction of the cost of an eigensolver's iteration.
+    """
+    space, hessian, image = fine.space, fine.hessian(x), fine.space.zeros()
+    for mode in modes:
+        hessian(mode, image)
+        add_scaled(image, -space.dot(mode, image), mode)
+        add_scaled(mode, -1.0, space.times(fine.preconditioner.inverse, image))
+
+
 def _conclude(
     space: Vectors, spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor
 ) -> Certificate | Setback:
@@ -116,6 +128,8 @@ def run(
         most = 1 + goal.most_soft  # the block grows by itself if there are more unstable modes
         precision = levels.fine.rounded().space.precision
         modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most, precision)
+        if not levels.single:
+            _add_harmonics(levels.fine.rounded(), saddle.x, modes)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
         del modes
     energy = levels.fine
