@@ -116,6 +116,11 @@ class RunMonitor(Monitor):
         costs = self._accounts.cost.values()
         return Spent(int(sum(c["transforms"] for c in costs)), sum(c["seconds"] for c in costs))
 
+    @property
+    def unsaved_seconds(self) -> float:
+        """By this rank's clock."""
+        return time.monotonic() - self._saved
+
     def say(self, message: str) -> None:
         self._control.say(self._comm, message, self.stage)
 

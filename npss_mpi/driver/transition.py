@@ -42,6 +42,10 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Grid
 from npss_mpi.stages.problem import Problem
 
+#: A grid of more points than this takes about as long to save as a quick stage does. It is saved
+#: between stages only once this many seconds of work are at stake.
+CHEAP_TO_SAVE, WORTH_SAVING = 2_000_000, 60
+
 
 class Transition:
     def __init__(self, problem: Problem, job: Job) -> None:
@@ -51,6 +55,7 @@ class Transition:
         self._identity = identity_of(problem.case, problem.energy.theory)
         self._digests = digests_of(problem)
         self._read = set(self._digests)
+        self._unstored = False  # whether states.h5 lacks the parent or the saddle
         found = self._find_checkpoint()
         self._state, levels = (RunState(), None) if found is None else self._restore(found)
         self._sequence = Sequence(problem, self._state, levels)
@@ -138,6 +143,13 @@ class Transition:
         monitor.charge()
         store_states(self._folder, self._problem, self._state, self._sequence.basin)
         monitor.charge("output")
+        self._unstored = False
+
+    def _is_worth_saving(self, monitor: RunMonitor) -> bool:
+        """Between two stages. Under a wall time, the monitor must learn how long that takes."""
+        is_cheap = self._space.box.points < CHEAP_TO_SAVE
+        is_needed = monitor.unsaved_seconds > WORTH_SAVING or self._control.deadline < np.inf
+        return is_cheap or bool(self._comm.max(is_needed))
 
     def _advance(self, monitor: RunMonitor) -> None:
         wanted = STAGES[: STAGES.index(self._case.run.until) + 1]
@@ -146,9 +158,13 @@ class Transition:
             self._summarise("running", f"The {stage} stage had begun when this was written.")
             self._sequence.advance(stage, monitor)
             self._control.advanced = True
-            monitor.checkpoint()
-            if stage in ("parent", "saddle") and stage != wanted[-1]:
-                self._store(monitor)
+            monitor.charge()
+            self._unstored |= stage in ("parent", "saddle")
+            is_last = all(other in self._done() for other in wanted)
+            if is_last or self._is_worth_saving(monitor):
+                monitor.checkpoint()
+                if self._unstored and not is_last:
+                    self._store(monitor)
 
     def run(self) -> dict[str, Any]:
         """Carry the run as far as it goes, and return its summary."""
@@ -184,6 +200,8 @@ class Transition:
             return self._summarise(*UNBOUNDED)
         except Interrupted as stop:
             monitor.checkpoint()
+            if self._unstored:
+                self._store(monitor)
             message = f"Stopped by {stop} in the {monitor.stage} stage. {AGAIN}"
             return self._summarise("interrupted", message)
         finally:
