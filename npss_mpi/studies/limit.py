@@ -41,6 +41,8 @@ MOST_BOXES = 12
 POINTS, FINER, GRID_SHARE = 7.5, 1.25, 0.2
 #: A nucleus that keeps over this share of its amplitude at the rim is not yet the infinite one.
 CRAMPED = 0.25
+#: The next side is then this many classical radii, but grows by at most this many steps at once.
+ROOM, MOST_SKIPPED = 3.3, 4
 #: Saddles on neighbouring sites differ by about this share, which no error is claimed to be under
 #: unless the accuracy asks for it.
 SITE_SCATTER = 3e-4
@@ -115,9 +117,12 @@ class Series:
             box, {"run.until": "rate", **path, **{f"rate.{k}": v for k, v in rate.items()}}
         )
 
-    def grow_from(self, case: Case, finer: bool) -> None:
-        periods = min(case.domain.L) * self._boxes.wavenumber
-        self._side = GROWTH[case.domain.dim] * periods
+    def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
+        """Boxes that are too small for a nucleus of the `free_radius` are passed over."""
+        wavenumber, growth = self._boxes.wavenumber, GROWTH[case.domain.dim]
+        periods = min(case.domain.L) * wavenumber
+        needed = ROOM * free_radius * wavenumber / (2 * math.pi)
+        self._side = float(np.clip(needed, growth * periods, growth**MOST_SKIPPED * periods))
         self._points *= FINER if finer else 1.0
 
     def grid_error(self, case: Case, states: Path, summary: dict[str, Any]) -> float:
@@ -243,5 +248,6 @@ def run_limit(case: Case, job: Job) -> Summary:
                     said += f" In the infinite system, {in_words(results['rate'])}"
                 return end("converged", said)
             end("running", "It was under way when this was written.")
-            series.grow_from(box, finer=abs(error) > GRID_SHARE * accuracy * saddle["barrier"])
+            finer = abs(error) > GRID_SHARE * accuracy * saddle["barrier"]
+            series.grow_from(box, finer, 0.0 if roomy else saddle.get("free_radius", 0.0))
         return end("not_converged", f"{MOST_BOXES} boxes did not reach domain.accuracy.")
