@@ -15,10 +15,11 @@ from contextlib import chdir
 from itertools import product
 from pathlib import Path
 from statistics import mean, median
+from unittest import mock
 
 from common import Json, npss, parts_parser, read, records, run, settings
 from hosts import two_hosts
-from projection import Machine
+from simulation import Network, simulate
 
 from npss_mpi.case.loading import builtin_cases, load_case
 from npss_mpi.case.writing import to_toml
@@ -38,6 +39,12 @@ SLOW_PRODUCT = {
     "domain.L": "6*sqrt(2)",
     "domain.N": 60,
 }
+#: The values of τ at which `hex-bcc` has ever larger nuclei.
+TOWARD_COEXISTENCE = (-0.02, -0.03, -0.042, -0.05)
+NO_BOX = {"domain.L": None, "domain.N": None}
+RATE = {"rate.kT": 0.03, "rate.accuracy": 0.5}
+#: In bytes per second.
+SLOW_LINK = 2e8
 ROOT = Path(__file__).resolve().parents[2]
 
 
@@ -54,18 +61,21 @@ def bench(out: Path, case: str, values: Json | None = None, ranks: int = 1) -> J
     return read(file)
 
 
-def fresh(out: Path, case: str, values: Json, ranks: int = 1) -> Json:
-    """The summary of a run from nothing, with its time and the size of its folder."""
+def fresh(out: Path, case: str, values: Json, ranks: int = 1, walltime: int | None = None) -> Json:
+    """The summary of a run from nothing, with its time and the size of its folder.
+
+    Only with a `walltime` may it fall short.
+    """
     folder = out / "run"
     shutil.rmtree(folder, ignore_errors=True)
     started = time.monotonic()
-    summary = run(case, folder, values, ranks)
+    summary = run(case, folder, values, ranks, *[f"--walltime={walltime}"] * bool(walltime))
     summary["wall"] = time.monotonic() - started
     summary["bytes"] = sum(path.stat().st_size for path in folder.rglob("*"))
     name = Path(case).stem, summary["case"]["domain"]["N"], ranks, values.get("run.until", "whole")
     shutil.copy(folder / "summary.json", out / "{}-{}-{}-{}.json".format(*name))
     shutil.rmtree(folder)
-    if summary["status"] != "converged":
+    if summary["status"] != "converged" and walltime is None:
         raise RuntimeError(summary["message"])
     return summary
 
@@ -79,11 +89,16 @@ def job(out: Path) -> str:
     trips = [round_trip(224, 224, 224)]
     two = fresh(out, "hex-bcc", {}, 2)
     trips.append(round_trip(224, 224, 224))
+    # Earlier revisions have no such key, and are always exact.
+    exact = (
+        fresh(out, "hex-bcc", {"path.exact": True}, 2) if "exact" in two["case"]["path"] else two
+    )
     one = fresh(out, "hex-bcc", CERTIFY)
     trip = median([*trips, round_trip(224, 224, 224)])
     flat, flat_trip = seconds(fresh(out, "ddqc-lq", SEARCH)), round_trip(1024, 1024)
     times = [
         ("`hex-bcc`, the whole command on 2 ranks", two["wall"], trip),
+        ("the same with `path.exact = true`", exact["wall"], trip),
         ("on 1 rank: both phases relaxed and checked", seconds(one, "parent"), trip),
         ("on 1 rank: parent to saddle", seconds(one), trip),
         ("on 1 rank: certificate", seconds(one, "certificate"), trip),
@@ -108,6 +123,75 @@ def job(out: Path) -> str:
         f"The second rank makes the search {speedup:.2f} times as fast. The run takes {peak:.1f} "
         f"GB of memory, and leaves {two['bytes'] / 1e9:.2f} GB.\n"
     )
+
+
+def simulated(out: Path) -> str:
+    """The simulated critical path of `hex-bcc`, with a free network."""
+    rows = []
+    for count in (8, 32):
+        before = round_trip(224, 224, 224)
+        result = simulate("hex-bcc", {}, count, Network(), out)
+        trip = mean([before, round_trip(224, 224, 224)])
+        rows.append(
+            {
+                "simulated ranks": count,
+                **{stage: f"{time:.1f}" for stage, time in result["seconds"].items()},
+                "whole, s": f"{result['whole']:.1f}",
+                "round trips": f"{result['whole'] / trip:.0f}",
+            }
+        )
+    return records(rows)
+
+
+def nuclei(out: Path) -> str:
+    """`hex-bcc` nearer to coexistence, on two ranks."""
+    rows = []
+    for tau in TOWARD_COEXISTENCE:
+        before = round_trip(224, 224, 224)
+        summary = fresh(out, "hex-bcc", {"model.tau": tau}, 2, walltime=900)
+        trip, saddle = mean([before, round_trip(224, 224, 224)]), summary.get("saddle")
+        is_found = summary["status"] == "converged"
+        rows.append(
+            {
+                "τ": tau,
+                "barrier": f"{saddle['barrier']:.6g}" if is_found else summary["status"],
+                "radius": f"{saddle['nucleus']['radius']:.1f}" if is_found else "",
+                "seconds": f"{summary['wall']:.0f}",
+                "round trips": f"{summary['wall'] / trip:.0f}",
+                "GB": f"{sum(summary['peak_memory']) / 1e9:.1f}",
+            }
+        )
+        print(*rows[-1].values(), sep="; ", flush=True)
+    return records(rows)
+
+
+def rate(out: Path) -> str:
+    """HEX to BCC with no box, up to its rate, on two ranks."""
+    (file := out / "no-box.toml").write_text(to_toml(load_case("hex-bcc", NO_BOX | RATE)))
+    file.write_text(file.read_text().replace("\nexact = false", ""))  # for earlier revisions
+    summary = fresh(out, str(file), {}, 2)
+    found = summary["rate"]
+    return (
+        f"ln J = {found['log_rate']:.2f} ± {found['error']:.2f} takes {summary['wall']:.0f} s, "
+        f"of which the rate's own stage is {seconds(summary, 'rate'):.0f} s.\n"
+    )
+
+
+def kernels(out: Path) -> str:
+    """A whole L-BFGS step and a Hessian product on one rank, with compiled code and without."""
+    rows = []
+    for case, is_compiled in product(("hex-bcc", "ddqc-lq"), (False, True)):
+        with mock.patch.dict(os.environ, NPSS_COMPILE=str(int(is_compiled))):
+            result = bench(out, case)
+        rows.append(
+            {
+                "grid": "×".join(map(str, result["shape"])),
+                "FFT": result["fft"],
+                "solver step, ms": f"{1e3 * result['seconds_per_iteration']:.3g}",
+                "Hessian product, ms": f"{1e3 * result['hessian_seconds']:.3g}",
+            }
+        )
+    return records(rows)
 
 
 def cases(out: Path) -> str:
@@ -164,15 +248,18 @@ def link(out: Path) -> str:
     """The whole `hex-bcc` on two hosts, over a slow link. It needs root."""
     folder = out / "run"
     with two_hosts() as hosts:
-        hosts.throttle(Machine.bandwidth)
+        hosts.throttle(SLOW_LINK)
         started = time.monotonic()
         if hosts.start(1, "run", "hex-bcc", "--out", folder, log=out / "run.log").wait():
             raise RuntimeError(f"see {out / 'run.log'}")
         wall, sent = time.monotonic() - started, max(hosts.sent())
     shutil.copy(folder / "summary.json", out / "link.json")
     shutil.rmtree(folder)
-    speed = Machine.bandwidth / 1e9
-    return f"At {speed} GB/s it takes {wall:.0f} s, and each host sends {sent / 1e9:.1f} GB.\n"
+    predicted = simulate("hex-bcc", {}, 2, Network(bandwidth=SLOW_LINK), out)["whole"]
+    return (
+        f"At {SLOW_LINK / 1e9} GB/s it takes {wall:.0f} s, and {predicted:.0f} s in the "
+        f"simulation. Each host sends {sent / 1e9:.1f} GB.\n"
+    )
 
 
 def small(out: Path) -> str:
@@ -269,7 +356,8 @@ def checkout(revision: str, out: Path) -> Path:
 
 
 def main() -> None:
-    every = job, cases, small, staircases, sizes, network, link, memory, formulas, steppers
+    every = (job, simulated, nuclei, rate, kernels, cases, small, staircases, sizes)
+    every += (network, link, memory, formulas, steppers)
     parts = {part.__name__: part for part in every}
     parts |= {"targets": job, "large": sizes}  # their names in earlier releases
     parser = parts_parser("scripts/benchmark", __doc__, list(parts))

@@ -1,7 +1,8 @@
 """Project a whole job to a larger box, more ranks and another network.
 
-This is a model, not a measurement. Its input is the summary.json of a cubic 3D run on several
-ranks. Given the JSON of `npss bench` instead, it projects one iteration of that.
+It divides all work by the ranks, and so gives only a bound from below: `scripts/scaling --simulate`
+shows what stays serial. Its input is the summary.json of a cubic 3D run on several ranks.
+Given the JSON of `npss bench` instead, it projects one iteration of that.
 """
 
 import argparse

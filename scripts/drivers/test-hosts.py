@@ -8,19 +8,25 @@ import time
 from pathlib import Path
 
 import psutil
-from common import read
+from common import read, settings
 from hosts import Hosts, two_hosts
-from projection import Machine, project
+from simulation import REST, Network, simulate
 
 CASE, BARRIER = "hex-bcc-small", 2.779913
-OPTIONS = ("--set=run.until=certificate", "--set=run.report=false")
+SETTINGS = {"run.until": "certificate", "run.report": False}
 SLOW_LINK = 1e7  # bytes per second
 PATIENCE = 600  # seconds
 
 
 def start(hosts: Hosts, folder: Path, ranks_each: int):
     return hosts.start(
-        ranks_each, "run", CASE, "--out", folder, *OPTIONS, log=folder.with_suffix(".log")
+        ranks_each,
+        "run",
+        CASE,
+        "--out",
+        folder,
+        *settings(SETTINGS),
+        log=folder.with_suffix(".log"),
     )
 
 
@@ -75,8 +81,8 @@ def main() -> None:
         print("Two ranks a host: it resumes to the right barrier", flush=True)
 
         hosts.throttle(SLOW_LINK)
-        summary, machine = read(plain / "summary.json"), Machine(bandwidth=SLOW_LINK, disk=None)
-        predicted, measured = sum(project(summary, 64, 2, machine).values()), finish(hosts, slow, 1)
+        result = simulate(CASE, SETTINGS, 2, Network(bandwidth=SLOW_LINK), out)
+        predicted, measured = result["whole"] - result["seconds"][REST], finish(hosts, slow, 1)
         print(
             f"At {SLOW_LINK / 1e6:.0f} MB/s: {predicted:.0f} s predicted, {measured:.0f} s measured"
         )
