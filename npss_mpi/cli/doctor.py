@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_info
 
-from npss_mpi.driver.preflight import TRANSFORM_TOLERANCE, transform_error
 from npss_mpi.compiler import compile_all
+from npss_mpi.driver.preflight import TRANSFORM_TOLERANCE, transform_error
 from npss_mpi.io.fields import hdf5_build
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.launch import mpi_library

@@ -88,7 +88,9 @@ def _saddle(state: RunState) -> Section | None:
         "barrier_drift": saddle.drift,
         **(describe_spectrum(verdict) if verdict else {"index": None, "eigenvalues": []}),
         "nucleus": asdict(saddle.nucleus),
-        **_present(site=saddle.site, closed_box_cost=saddle.closure, free_radius=saddle.free_radius),
+        **_present(
+            site=saddle.site, closed_box_cost=saddle.closure, free_radius=saddle.free_radius
+        ),
     }
 
 

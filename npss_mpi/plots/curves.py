@@ -30,7 +30,9 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
     steepest, rest = traced & (arcs <= exact_until), traced & (arcs >= exact_until)
     axes.plot(arcs[steepest] + start, energies[steepest], color=colour)
     if has_rest := np.count_nonzero(rest) > 1:
-        axes.plot(arcs[rest] + start, energies[rest], "--", color=colour, label="not steepest descent")
+        axes.plot(
+            arcs[rest] + start, energies[rest], "--", color=colour, label="not steepest descent"
+        )
     if leaps:
         label = "steps, not followed" if pinned else "not traced"
         axes.plot(arcs[-2:] + start, energies[-2:], ":", color="0.5", label=label)
