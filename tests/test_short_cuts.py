@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from independent import Plain
 from numpy.testing import assert_allclose
-from support import lb, make_space, tiny
+from support import lb, log_of, make_space, tiny
 
-from npss_mpi import run
+from npss_mpi import load_case, run
 from npss_mpi.bulk import repeats
+from npss_mpi.driver import transition
 from npss_mpi.multilevel import correction
 from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.energy import Energy
@@ -74,6 +75,42 @@ def test_the_curve_is_that_of_plain_steepest_descent(finished):
             errors.append(plain.energy(u) - np.interp(arc, arcs, curve))
     assert plain.energy(u) < curve[-1] + 0.01 * np.ptp(curve)
     assert np.abs(errors).max() < 0.01 * np.ptp(curve)
+
+
+def test_a_front_leaves_steepest_descent_unless_the_path_is_to_be_exact(tmp_path):
+    case = lb("dis", "hex", 0.005, 0.5, [32, "16*sqrt(3)"], [256, 224], transition__via=[])
+    quick, exact = (
+        run(load_case(case, {"path.trace": True, "path.exact": flag}), tmp_path / str(flag))
+        for flag in (False, True)
+    )
+    until, arcs = quick.summary["path"]["exact_until"], quick.array("/path/arc_length")
+    energies, exact_arcs = quick.array("/path/energy"), exact.array("/path/arc_length")
+    assert 0 < until < arcs[-1] / 2
+    assert exact.summary["path"]["exact_until"] == exact_arcs[-1]
+    expected = np.interp(arcs, exact_arcs, exact.array("/path/energy"))
+    barrier = energies.max() - energies[0]
+    assert_allclose(energies[arcs <= until], expected[arcs <= until], atol=0.02 * barrier)
+    assert np.all(np.diff(energies[arcs >= 0]) <= 0)
+    assert quick.summary["product"]["name"] == exact.summary["product"]["name"] == "hex"
+    assert_allclose(energies[-1], exact.summary["product"]["energy"], rtol=1e-7)
+    assert quick.summary["cost"]["path"]["transforms"] < exact.summary["cost"]["path"]["transforms"]
+
+
+def test_a_large_grid_is_saved_at_its_end_or_when_it_is_stopped(tmp_path, monkeypatch):
+    monkeypatch.setattr(transition, "CHEAP_TO_SAVE", 0)
+    saved_before = []
+
+    def stop_in_the_certificate(event):
+        saved_before.append((tmp_path / "checkpoint.h5").exists())
+        return event.stage == "certificate" and not event.message
+
+    stopped = run(tiny(run__until="certificate"), tmp_path, callback=stop_in_the_certificate)
+    assert stopped.status == "interrupted"
+    assert not any(saved_before[:-1])
+    assert "/saddle/u" in stopped.fields()
+    result, log = log_of(tiny(run__until="certificate"), tmp_path)
+    assert "done: parent, saddle" in log
+    assert (result.index, result.barrier) == (1, stopped.barrier)
 
 
 def test_long_tasks_say_how_far_they_are(tmp_path):

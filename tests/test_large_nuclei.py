@@ -1,0 +1,119 @@
+"""Nuclei of many periods, which a spring holds at a growing volume."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import lb, log_of, make_space, run_on
+from test_pathway import assert_whole
+
+from npss_mpi import load_case, run
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.landau import Landau
+from npss_mpi.search import large_nucleus
+from npss_mpi.search.target_volume import Spring, TargetVolume, new_peaks
+
+#: Stripes to hexagons near coexistence. The lowest saddle that strings find is 3.721161 high.
+LARGE = lb("lam", "hex", -0.27, 0.28, 36, 288, transition__via=[], path__keep_images=True)
+BY_STRINGS = 3.721161
+
+
+class Droplets:
+    """Stripes along y, with discs of hexagons in them."""
+
+    def __init__(self):
+        self.space = space = make_space((128, 128), [16, 8 * np.sqrt(3) * 4 / 3.5], engine="scipy")
+        sides = 2 * np.pi * space.box.lengths
+        self.x, self.y = np.meshgrid(
+            *(np.arange(128) * s / 128 - s / 2 for s in sides), indexing="ij"
+        )
+        self.energy = Landau(landau_brazovskii(-0.27, 0.28), space)
+        self.parent = self.state(radius=-np.inf)
+        self.peaks = new_peaks(self.energy, self.parent, self.state(radius=np.inf))
+        self.volume = TargetVolume(space, self.parent, self.peaks)
+
+    def state(self, radius, centre=0.0, sound=0.0):
+        x, y = self.x + sound * np.sin(self.y / self.space.box.lengths[1]), self.y
+        inside = (1 - np.tanh((np.hypot(x - centre, y) - radius) / 3)) / 2
+        oblique = 2 * np.cos(x / 2) * np.cos(14 * y / self.space.box.lengths[1])
+        return self.space.from_grid(np.cos(x) + inside * oblique)
+
+
+@pytest.fixture(scope="module")
+def droplets():
+    return Droplets()
+
+
+def test_the_volume_grows_with_the_droplet_and_ignores_slides_and_sound(droplets):
+    def volume(**shape):
+        return droplets.volume.of(droplets.state(**shape))
+
+    assert_allclose(volume(radius=36) / volume(radius=18), 4, rtol=0.15)
+    assert_allclose(volume(radius=18, centre=5.0), volume(radius=18), rtol=5e-3)
+    assert volume(radius=-np.inf, sound=0.5) < 1e-4 * volume(radius=18)
+
+
+def test_only_a_target_with_peaks_of_its_own_has_a_volume(droplets):
+    energy, stripes = droplets.energy, droplets.parent
+    assert len(droplets.peaks.wavevectors) == 4
+    assert new_peaks(energy, droplets.state(radius=np.inf), stripes) is None
+    assert new_peaks(energy, droplets.space.zeros(), stripes) is None
+
+
+def test_the_springs_gradient_is_that_of_its_energy(droplets):
+    space, x = droplets.space, droplets.state(radius=18)
+    spring = Spring(droplets.energy, droplets.volume, 1.3 * droplets.volume.of(x), barrier=1e-3)
+    step = droplets.energy.constrain(1e-5 * (droplets.state(radius=20, centre=1.0) - x))
+    change = (spring.at(x + step).energy - spring.at(x - step).energy) / 2
+    assert_allclose(space.dot(spring.at(x).gradient, step), change, rtol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def held(tmp_path_factory):
+    return run(load_case(LARGE, {"path.trace": True}), tmp_path_factory.mktemp("held"))
+
+
+def test_a_large_nucleus_needs_no_string_and_independent_code_walks_its_path(held):
+    summary = assert_whole(held.folder)
+    assert summary["pathway"]["method"] == "volume"
+    assert 0.99 * BY_STRINGS < held.barrier < 1.001 * BY_STRINGS
+    assert not any(row["task"] == "string" and row["stage"] == "saddle" for row in held.history())
+
+
+def test_its_curve_peaks_at_the_saddle_and_claims_no_steepest_descent(held):
+    arcs, energies = held.array("/path/arc_length"), held.array("/path/energy")
+    assert np.all(np.diff(arcs) >= 0)
+    assert held.summary["path"]["exact_until"] == 0
+    assert_allclose(energies.max() - energies[0], energies[arcs == 0] - energies[0], rtol=1e-3)
+    assert energies[-1] == held.summary["product"]["energy"]
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_it_resumes_from_within_each_task_and_on_more_ranks(held, tmp_path):
+    case = load_case(LARGE, {"run.until": "saddle"})
+    for count in (2, 5):
+        rows = []
+
+        def stop(event, rows=rows, count=count):
+            rows += [event] * (event.stage == "saddle" and not event.message)
+            return len(rows) == count
+
+        assert run(case, tmp_path, callback=stop).status == "interrupted"
+    assert_allclose(run_on(2, case, tmp_path)["saddle"]["barrier"], held.barrier, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_stored_large_nucleus_is_held_too(held, tmp_path, monkeypatch):
+    monkeypatch.setattr(large_nucleus, "LARGE", 2.5)
+    start = {"search.start": [str(held.folder / "states.h5")], "model.tau": -0.272}
+    run(load_case(LARGE, start), tmp_path)
+    summary = assert_whole(tmp_path)
+    assert summary["pathway"]["method"] == "volume"
+    assert held.barrier < summary["saddle"]["barrier"] < 1.1 * held.barrier
+
+
+def test_a_box_that_the_held_nucleus_fills_is_too_small(tmp_path):
+    result, log = log_of(lb("lam", "hex", -0.3, 0.28, 15, 120, transition__via=[]), tmp_path)
+    assert "holding it at a growing volume" in log
+    assert result.status == "box_too_small"
+    assert "domain.L" in result.summary["message"]
