@@ -15,6 +15,7 @@ from npss_mpi.structure.lattices import lattice_of
 from npss_mpi.structure.phases import variants
 from npss_mpi.structure.placement import rotation
 from npss_mpi.structure.point_groups import point_group
+from npss_mpi.studies.extrapolation import box_error
 
 OPEN = {"model__ensemble": "open", "transition__via": []}
 
@@ -245,3 +246,25 @@ def test_the_point_groups_and_cells_of_turned_phases(name, dim, axes, order, cel
     assert (len(group.axes), group.order) == (axes, order)
     lattice = lattice_of(waves, np.eye(dim), 0.03)
     assert lattice.cell == pytest.approx(cell * (2 * np.pi) ** len(lattice.axes))
+
+
+def test_with_no_box_the_prefactor_is_taken_in_the_smallest_box_that_will_do(tmp_path):
+    case = melt(domain__L=None, domain__N=None, rate__kT=0.1, rate__accuracy=1, transition__via=[])
+    rough = run(case, tmp_path)
+    rate, boxes = rough.summary["rate"], rough.summary["limit"]["boxes"]
+    assert rate["box"] == boxes[0]["folder"] != boxes[-1]["folder"]
+    assert rate["errors"]["box"] < 0.5
+    assert "low_barrier" in warnings_of(rough)
+    assert rough.summary["stages"][-1] == "rate"
+    largest = {"domain.L": boxes[-1]["L"], "domain.N": boxes[-1]["N"]}
+    direct = run(load_case(case, largest), tmp_path / "direct").summary["rate"]
+    assert abs(rate["log_rate"] - direct["log_rate"]) < 3 * np.hypot(rate["error"], direct["error"])
+    assert run(case, tmp_path).summary["rate"] == rate
+
+
+def test_a_box_that_meets_the_limit_by_chance_is_not_trusted():
+    barriers = {10: 1.0, 20: 1.01, 40: 1.0025}
+    boxes = [{"L": [side] * 2, "barrier": value, "used": True} for side, value in barriers.items()]
+    limit = {"barrier": 1.0, "error": 0.0, "boxes": boxes}
+    errors = [box_error(-50.0, limit, box["L"]) for box in boxes]
+    assert_allclose(errors, [2.0, 0.5, 0.125])

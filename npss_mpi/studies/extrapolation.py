@@ -46,20 +46,39 @@ def extrapolate(
     )
 
 
-def limit_of_rate(box: Summary, limit: Summary) -> Summary:
-    """The largest box's rate, with the infinite system's barrier.
+def box_effect(limit: Summary, volume: float) -> float:
+    """The share by which a box of this volume is taken to change the barrier.
 
-    The prefactor is the box's. Its logarithm is taken to be off by the same share as the barrier.
+    It falls as 1/volume, from the worst of the boxes. One of them may hit the limit by chance.
     """
-    rate, barrier = box["rate"], box["saddle"]["barrier"]
-    gain = (barrier - limit["barrier"]) / rate["kT"]
-    share = np.hypot(barrier - limit["barrier"], limit["error"]) / limit["barrier"]
-    of_box = float(rate["parts"]["determinants"] * share)
-    errors = {"probes": rate["error"], "barrier": limit["error"] / rate["kT"], "box": abs(of_box)}
+    used = [box for box in limit["boxes"] if box["used"]]
+    worst = max(abs(box["barrier"] - limit["barrier"]) * volume_of(box["L"]) for box in used)
+    return float(worst / volume / limit["barrier"])
+
+
+def volume_of(lengths: list[float]) -> float:
+    return math.prod(2 * math.pi * length for length in lengths)
+
+
+def box_error(determinants: float, limit: Summary, lengths: list[float]) -> float:
+    """A guess at a box's error in ln J: its determinants are off by the share that barriers are."""
+    share = math.hypot(box_effect(limit, volume_of(lengths)), limit["error"] / limit["barrier"])
+    return abs(determinants) * share
+
+
+def limit_of_rate(rate: Summary, lengths: list[float], limit: Summary) -> Summary:
+    """The `rate` of a box with these sides, with the infinite system's barrier for its own."""
+    exponent = -limit["barrier"] / rate["kT"]
+    gain = exponent - rate["parts"]["barrier"]
+    errors = {
+        "probes": rate["error"],
+        "barrier": limit["error"] / rate["kT"],
+        "box": box_error(rate["parts"]["determinants"], limit, lengths),
+    }
     return {
         **rate,
         **{key: rate[key] + gain for key in ("log_rate", "renormalised_log_rate") if key in rate},
         "error": math.hypot(*errors.values()),
         "errors": errors,
-        "parts": rate["parts"] | {"barrier": -limit["barrier"] / rate["kT"]},
+        "parts": rate["parts"] | {"barrier": exponent},
     }

@@ -31,7 +31,8 @@ from npss_mpi.spectral.process_grid import can_split
 from npss_mpi.stages.rate import in_words
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
-from npss_mpi.studies.extrapolation import continuum_energy, extrapolate, limit_of_rate
+from npss_mpi.studies.extrapolation import continuum_energy, extrapolate, limit_of_rate, volume_of
+from npss_mpi.studies.limit_rate import Prefactors
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
@@ -46,8 +47,6 @@ ROOM, MOST_SKIPPED = 3.3, 4
 #: Saddles on neighbouring sites differ by about this share, which no error is claimed to be under
 #: unless the accuracy asks for it.
 SITE_SCATTER = 3e-4
-#: The largest box's probes may take this share of the rate's accuracy. The rest is the box's own.
-PROBES_SHARE = 0.8
 #: What the boxes do not need.
 BRIEF = {"model.ensemble": "open", "path.trace": False, "path.spectrum": False, "run.report": False}
 SECTIONS = (
@@ -75,7 +74,7 @@ class SolvedBox:
 
     @property
     def volume(self) -> float:
-        return math.prod(2 * math.pi * length for length in self.L)
+        return volume_of(self.L)
 
 
 class Series:
@@ -106,16 +105,15 @@ class Series:
         return load_case(self.case.record(), {**BRIEF, **box, "run.until": until})
 
     def finished(self, box: Case) -> Case:
-        """The largest box with its path, and with the dynamics of the system that it stands for."""
-        path = {"path.trace": self.case.path.trace, "path.spectrum": self.case.path.spectrum}
-        if self.case.run.until != "rate":
-            return load_case(box, path)
-        table, closed = self.case.rate, np.logical_or(self.case.model.closed, self._model.poles)
-        dynamics = table.dynamics or ["conserved" if held else "relaxing" for held in closed]
-        rate = {"dynamics": dynamics, "reservoir": True, "accuracy": PROBES_SHARE * table.accuracy}
-        return load_case(
-            box, {"run.until": "rate", **path, **{f"rate.{k}": v for k, v in rate.items()}}
-        )
+        """The largest box with its path."""
+        path = self.case.path
+        return load_case(box, {"path.trace": path.trace, "path.spectrum": path.spectrum})
+
+    def dynamics(self) -> list[str]:
+        """Those of the system that the open boxes stand for."""
+        closed = np.logical_or(self.case.model.closed, self._model.poles)
+        by_ensemble = ["conserved" if is_closed else "relaxing" for is_closed in closed]
+        return list(self.case.rate.dynamics or by_ensemble)
 
     def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
         """Boxes that are too small for a nucleus of the `free_radius` are passed over."""
@@ -195,12 +193,36 @@ def run_limit(case: Case, job: Job) -> Summary:
         raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
     study, accuracy = Study(SUMMARY, series.case, job), case.domain.accuracy
     results: dict[str, Any] = {}
-    summaries: list[dict[str, Any]] = []
+    summaries: dict[str, Summary] = {}
+    used: dict[str, Case] = {}
 
     def end(status: str, message: str) -> dict[str, Any]:
         if status != "converged" and results.get("limit", {}).get("barrier") is not None:
             message += f" So far: {_in_words(results['limit'])}."
-        return study.save(status, _without_box(message), **results, cost=total_cost(summaries))
+        cost = total_cost(list(summaries.values()))
+        return study.save(status, _without_box(message), **results, cost=cost)
+
+    def conclude(largest: str, limit: Summary) -> Summary:
+        """Trace the largest box's path, and find the rate if that is wanted."""
+        said = f"{_in_words(limit)}. In its largest box: {summaries[largest]['message']}"
+        used[largest] = series.finished(used[largest])
+        summary = summaries[largest] = run_or_recall(used[largest], job.within(largest))
+        if summary["status"] != "converged":
+            return end(summary["status"], f"In {largest}: {summary['message']}")
+        results.update(_sections(summary))
+        if case.run.until != "rate":
+            return end("converged", said)
+        prefactors = Prefactors(used, limit, series.dynamics(), job)
+        name, summary = prefactors.find(case.rate.accuracy, study.earlier.get("rate"))
+        of_path, summaries[name] = summaries[name]["warnings"], summary
+        if summary["status"] != "converged":
+            return end(summary["status"], f"In {name}: {summary['message']}")
+        results["rate"] = limit_of_rate(summary["rate"], used[name].domain.L, limit) | {"box": name}
+        results["stages"] = summary["stages"]
+        results["warnings"] += [
+            warning for warning in summary["warnings"] if warning not in of_path
+        ]
+        return end("converged", f"{said} In the infinite system, {in_words(results['rate'])}")
 
     with study.claimed():
         known = {box["folder"]: box for box in study.earlier.get("limit", {}).get("boxes", [])}
@@ -216,10 +238,10 @@ def run_limit(case: Case, job: Job) -> Summary:
             except InputError as refusal:
                 advice = "Resume on more nodes, or allow a larger domain.accuracy."
                 return end("not_converged", f"The next box does not fit. {refusal} {advice}")
-            summaries.append(summary := run_or_recall(box, job.within(name)))
+            summary = summaries[name] = run_or_recall(box, job.within(name))
             status, sides = summary["status"], " x ".join(f"{side:.4g}" for side in box.domain.L)
             if status == "converged" or not series.solved:
-                results |= _sections(summary)
+                results.update(_sections(summary))
             if status in ("box_too_small", "unresolved"):
                 series.grow_from(box, finer=status == "unresolved")
                 continue
@@ -235,18 +257,13 @@ def run_limit(case: Case, job: Job) -> Summary:
             series.solved.append(
                 SolvedBox(box.domain.L, box.domain.N, saddle["barrier"], name, error, roomy)
             )
+            if roomy:
+                used[name] = box
             limit = results["limit"] = series.limit(elastic=summary["parent"]["nullity"] > 0)
             job.say(f"L = {sides}: {_without_box(summary['message'])}")
-            if limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]:
-                said = f"{_in_words(limit)}. In its largest box: {summary['message']}"
-                summaries[-1] = summary = run_or_recall(series.finished(box), job.within(name))
-                if summary["status"] != "converged":
-                    return end(summary["status"], f"In {name}: {summary['message']}")
-                results |= _sections(summary)
-                if case.run.until == "rate":
-                    results["rate"] = limit_of_rate(summary, limit)
-                    said += f" In the infinite system, {in_words(results['rate'])}"
-                return end("converged", said)
+            is_known = limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]
+            if roomy and is_known:
+                return conclude(name, limit)
             end("running", "It was under way when this was written.")
             finer = abs(error) > GRID_SHARE * accuracy * saddle["barrier"]
             series.grow_from(box, finer, 0.0 if roomy else saddle.get("free_radius", 0.0))
