@@ -43,7 +43,8 @@ def find_slide(
         return None
     known = space.orthonormal(stack([state.modes, energy.generators(state.x)], space.size))
     slides = slides_of(energy, state.x, state.modes[0], parent)
-    solver = Lobpcg(energy, energy.hessian(state.x), slides, known)
+    rounded = energy.rounded()
+    solver = Lobpcg(rounded, rounded.hessian(state.x), slides, rounded.space.converted(known))
 
     def decided() -> bool:
         monitor.pulse()

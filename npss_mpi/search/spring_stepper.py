@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.energy import Energy, Operator, Point
+from npss_mpi.physics.energy import Energy, Point
 from npss_mpi.search.target_volume import Spring, TargetVolume
 from npss_mpi.solvers.lbfgs import Lbfgs
 from npss_mpi.solvers.steppers import Done, Frame, QuasiNewton, Stepper
@@ -157,14 +157,14 @@ class SpringStepper(Stepper):
             self._bend = float(np.clip(secant, *BENDS))
         return point
 
-    def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
+    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
         """The spring needs no mode, so outside a jump that is only sought at the top."""
         if self._chord is not None:
             frame, self._chord = Frame(self.energy.space.orthonormal(self._chord[None]), []), None
         if self._state.jump or not frame.curvatures:
-            return self._jump_stepper().turn(hessian, frame, null)
+            return self._jump_stepper().turn(x, frame, null)
         is_known = self._has_turned and frame.curvatures[0] < -self._band
         if is_known or self._slope is None or abs(self._slope) > LEVEL:
             return frame
         self._has_turned = True
-        return super().turn(hessian, frame, null)
+        return super().turn(x, frame, null)

@@ -137,8 +137,7 @@ class Search(ABC):
 
     def _turn(self, null: Array) -> None:
         state = self.state
-        hessian = self.energy.hessian(state.x)
-        frame = self.stepper.turn(hessian, Frame(state.modes, state.curvatures), null)
+        frame = self.stepper.turn(state.x, Frame(state.modes, state.curvatures), null)
         state.modes, state.curvatures = frame.directions, frame.curvatures
 
     def _barrier_moved(self, rounds: int) -> float:

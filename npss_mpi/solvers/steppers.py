@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npss_mpi.arrays import Array, add_combination, add_scaled, stack
-from npss_mpi.physics.energy import Energy, Objective, Operator, Point
+from npss_mpi.physics.energy import Energy, Objective, Point
 from npss_mpi.solvers.lbfgs import Lbfgs
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.penalty import PenalisedEnergy
@@ -56,9 +56,15 @@ class Stepper(ABC):
         ends early at a point that is `done`.
         """
 
-    def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
-        """Turn the frame toward the lowest eigenvectors orthogonal to `null`."""
-        solver = Lobpcg(self.energy, hessian, frame.directions, null)
+    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
+        """Turn the frame toward the lowest eigenvectors at `x` that are orthogonal to `null`.
+
+        They are only wanted as directions, so single precision will do.
+        """
+        rounded, space = self.energy.rounded(), self.energy.space
+        solver = Lobpcg(
+            rounded, rounded.hessian(x), frame.directions, rounded.space.converted(null)
+        )
         floor = LEAST_CURVATURE * self.energy.typical_curvature
         if self.turns == 1:
             solver.step()
@@ -66,8 +72,9 @@ class Stepper(ABC):
             solver.converge(
                 lambda values: MODE_ACCURACY * np.maximum(np.abs(values), floor), self.turns
             )
-        overlaps = self.energy.space.gram(solver.vectors, frame.directions).diagonal()
-        return Frame(solver.vectors * np.copysign(1, overlaps)[:, None], solver.values.tolist())
+        vectors = space.converted(solver.vectors)
+        overlaps = space.gram(vectors, frame.directions).diagonal()
+        return Frame(vectors * np.copysign(1, overlaps)[:, None], solver.values.tolist())
 
 
 class QuasiNewton(Stepper):
@@ -192,9 +199,10 @@ class SemiImplicit(Stepper):
         self._energies.append(point.energy)
         return self.energy.at(point.x, point.gradient)
 
-    def turn(self, hessian: Operator, frame: Frame, null: Array) -> Frame:
+    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
         if self._zeta is None:
-            return super().turn(hessian, frame, null)
+            return super().turn(x, frame, null)
+        hessian = self.energy.hessian(x)
         space, directions = self.energy.space, frame.directions.copy()
         image, curvatures = np.empty(space.size), []
         for vector in directions:
