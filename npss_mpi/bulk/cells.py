@@ -1,11 +1,14 @@
 """The bulk phases of one model, each relaxed once, and the force that drives one into another."""
 
+import operator
 from collections.abc import Hashable
+from contextlib import suppress
 
 import numpy as np
 
 from npss_mpi.arrays import PerField
 from npss_mpi.bulk.cell import Bulk, UnitCell, Waves
+from npss_mpi.errors import Failure, InputError
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.solvers.monitor import Monitor
@@ -71,6 +74,16 @@ class Cells:
             near = [bulk for bulk in known.values() if bulk.exists][-1:]
             known[key] = self._telling.decide(lambda: self._cell(phase).relax(mu, resize, *near))
         return known[key]
+
+    def relax_side_by_side(self, phases: list[Phase], mu: PerField) -> None:
+        """Relax those that are new ahead of need, each on a rank of its own if they are `alone`."""
+        comm, found = self._telling, dict[int, Bulk]()
+        new = [phase for phase in phases if self._key(phase) not in self._relaxed]
+        for number in range(comm.rank, len(new), comm.size):
+            with suppress(Failure, InputError, FloatingPointError):  # `at` raises it on all ranks
+                found[number] = self._cell(new[number]).relax(mu, new[number].changes_cell)
+        for number, bulk in comm.merge(found, operator.or_).items():
+            self._relaxed[self._key(new[number])] = {(str(mu), new[number].changes_cell): bulk}
 
     def driving_force(
         self, energy: float, mu: PerField, phase: Phase | str, resize: bool

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import interpolate, spatial
+import scipy  # which imports interpolate on first use: only a tension needs that
+from scipy import spatial
 
 from npss_mpi.arrays import Array
 from npss_mpi.spectral.directions import spread_directions
@@ -24,7 +25,9 @@ def wulff_shape(normals: Array, tensions: Array) -> Wulff:
     """From faces in all their symmetric orientations. Between them the tension is interpolated."""
     dim, unit = normals.shape[1], float(tensions.mean())
     normals, first = np.unique(normals.round(6) + 0.0, axis=0, return_index=True)
-    smooth = interpolate.RBFInterpolator(normals, tensions[first] / unit, kernel="linear", degree=0)
+    smooth = scipy.interpolate.RBFInterpolator(
+        normals, tensions[first] / unit, kernel="linear", degree=0
+    )
     directions = np.vstack([normals, spread_directions(dim, DIRECTIONS[dim])])
     planes = np.column_stack([directions, -smooth(directions)])
     hull = spatial.ConvexHull(spatial.HalfspaceIntersection(planes, np.zeros(dim)).intersections)

@@ -111,7 +111,7 @@ class OrderedEnd(End):
 
     def _in_cell(self, phase: Phase, energy: float, mu: PerField) -> tuple[float | None, Bulk]:
         """The driving force and the cell, which a droplet changes if it must in order to grow."""
-        for resize in (phase.free_edges or phase.by_sites, True):
+        for resize in (phase.changes_cell, True):
             drive = self._problem.cells.driving_force(energy, mu, phase, resize)
             if drive is None or drive > 0:
                 break

@@ -52,7 +52,7 @@ def placements(problem: Problem, name: str, space: Space, parent: Array | None) 
     turn, box = problem.case.transition.rotation, problem.energy.space.box
     wavenumber = problem.energy.scales.wavenumber
     variants = [  # where no symmetry fixes a cell's proportions, they are those that it relaxes to
-        stress_free(problem, phase) if phase.free_edges or phase.by_sites else phase
+        stress_free(problem, phase) if phase.changes_cell else phase
         for phase in problem.variants(name)
     ]
     if parent is not None and turn is not None:

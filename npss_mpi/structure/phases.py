@@ -45,6 +45,11 @@ class Phase:
     def wavevectors(self) -> Array:
         return np.asarray(self.modes @ self.basis)
 
+    @property
+    def changes_cell(self) -> bool:
+        """Whether its ideal cell is only a start, so that it is always relaxed free of stress."""
+        return self.free_edges or self.by_sites
+
     def rotated(self, rotation: Array) -> "Phase":
         return replace(self, basis=self.basis @ rotation.T)
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import islice, product
 
 import numpy as np
-from scipy import ndimage, optimize, spatial
+import scipy  # which imports ndimage on first use: only a rate needs that
+from scipy import optimize, spatial
 
 from npss_mpi.arrays import Array
 from npss_mpi.spectral.directions import across, spread_directions
@@ -59,12 +60,12 @@ def _patch(space: Space, values: Array, centre: Array, reach: float) -> Probe:
     patch[np.ix_(*own)] = values[
         np.ix_(*(p[o] - b.start for p, o, b in zip(places, own, space.block, strict=True)))
     ]
-    spline = ndimage.spline_filter(space.comm.sum(patch))
+    spline = scipy.ndimage.spline_filter(space.comm.sum(patch))
 
     def probe(points: Array) -> Array:
         steps = (points @ box.basis / (2 * np.pi) + centre) * shape - middle
         return np.asarray(
-            ndimage.map_coordinates(spline, (steps / strides + halves).T, prefilter=False)
+            scipy.ndimage.map_coordinates(spline, (steps / strides + halves).T, prefilter=False)
         )
 
     return probe

@@ -20,6 +20,7 @@ from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.parent import Parent, ParentWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.target import TargetWork
+from npss_mpi.structure.phases import Phase
 from npss_mpi.studies.common import Watch
 
 #: The keys that place the case's own target and its first guess. They mean nothing to a rival.
@@ -78,8 +79,10 @@ def _scout(case: Case, job: Job, run: Summary, names: list[str], tried: list[str
     with open_problem(case, job.comm, job.own) as problem:
         parent = _parent(problem, job, entry, monitor)
         reservoir = parent.bare or parent
-        for name in names:
-            end = end_of(problem, name)
+        ends = {name: end_of(problem, name) for name in names}
+        ordered = [end.bulk for end in ends.values() if isinstance(end.bulk, Phase)]
+        problem.cells.relax_side_by_side(ordered, reservoir.mu)
+        for name, end in ends.items():
             if (end.driving_force(reservoir.energy, reservoir.mu) or 0) <= 0:
                 continue
             try:
