@@ -205,3 +205,14 @@ def test_a_terminal_gets_a_live_display(tmp_path):
         shown += os.read(ours, 65536)
     assert job.wait(60) == 0
     assert b"\x1b[2K" in shown
+def test_a_simulation_takes_more_ranks_than_cores_and_charges_its_network(tmp_path):
+    if "Open MPI" not in npss("doctor").stdout:
+        pytest.skip("the simulation starts Open MPI's mpirun")
+    options = ["--simulate", "--case", TINY, "--set=run.until=parent", "--ranks=3", "--latency=10"]
+    printed = python(ROOT / "scripts/drivers/scaling.py", *options, "--out", tmp_path).stdout
+    result = summary_of(tmp_path, "simulated-3")
+    calls = result["summary"]["cost"]["parent"]["reduction_calls"]
+    assert "Simulated seconds" in printed
+    assert result["summary"]["status"] == "converged"
+    # Among three ranks a reduction takes two messages, and no collective takes more.
+    assert 10 * calls < result["seconds"]["parent"] < result["whole"] < 30 * result["collectives"]

@@ -14,6 +14,7 @@ from npss_mpi.driver import preflight
 from npss_mpi.parallel import memory
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.studies.diagram_points import Diagram
+from npss_mpi.studies.extrapolation import extrapolate
 from npss_mpi.studies.spectrum import stored_spectrum
 
 BOX = [24, "14*sqrt(3)"], 192
@@ -278,3 +279,11 @@ def test_a_series_that_runs_out_of_memory_gives_what_it_has(tmp_path, monkeypatc
     assert (result.status, len(limit["boxes"])) == ("not_converged", 2)
     assert "memory" in result.summary["message"]
     assert abs(limit["barrier"] - 0.57126) < limit["error"]
+
+
+def test_two_boxes_give_only_a_rough_error_and_three_a_sharp_one():
+    volumes = [1.0, 2.0, 4.0]
+    barriers = [5 + 0.01 / volume for volume in volumes]
+    assert extrapolate(volumes[:1], barriers[:1], elastic=True) == (barriers[0], None)
+    assert_allclose(extrapolate(volumes[:2], barriers[:2], elastic=True), (5, 0.1))
+    assert_allclose(extrapolate(volumes, barriers, elastic=True), (5, 0.005))

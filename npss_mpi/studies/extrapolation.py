@@ -11,6 +11,8 @@ from npss_mpi.physics.system import System
 #: The error is this many times the larger of the last extrapolation's own step and its change
 #: from the one before. That also covers a term that falls more slowly than 1/volume.
 SAFETY = 2.0
+#: Two boxes may agree by chance, so their error is at least this share.
+TWO_BOXES = 0.02
 
 
 def continuum_energy(energy: System, x: Array) -> float:
@@ -39,11 +41,12 @@ def extrapolate(
     if not elastic:
         return barriers[-1], abs(barriers[-1] - barriers[-2])
     limits = np.diff(values * volumes) / np.diff(volumes)
-    if len(limits) < 2:
-        return float(limits[-1]), None
-    return float(limits[-1]), SAFETY * float(
-        max(abs(limits[-1] - values[-1]), abs(limits[-1] - limits[-2]))
-    )
+    limit = float(limits[-1])
+    step = abs(limit - barriers[-1])
+    if len(limits) == 1:
+        change = abs(barriers[-1] - barriers[-2])
+        return limit, max(SAFETY * max(step, change), TWO_BOXES * limit)
+    return limit, SAFETY * max(step, abs(limit - float(limits[-2])))
 
 
 def box_effect(limit: Summary, volume: float) -> float:
