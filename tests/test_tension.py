@@ -68,6 +68,14 @@ def test_two_ordered_phases_have_one_tension_from_either_side(tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_the_faces_between_cylinders_and_spheres_settle_in_short_boxes(tmp_path):
+    found = tension(lb("hex", "bcc", -0.008, 0.7, dim=3), tmp_path, {"model.tau": (-0.1, -0.008)})
+    tensions = sorted(face["tension"] for face in found["faces"])
+    assert_allclose(tensions, [0.0211, 0.0245, 0.0265], rtol=0.01)
+    assert all(face["thickness"] < 15 * 2 * np.pi for face in found["faces"])
+
+
 def test_the_wulff_shape_of_a_faceted_crystal():
     angles = np.radians(np.arange(0, 360, 5))
     normals = np.column_stack([np.cos(angles), np.sin(angles)])

@@ -19,7 +19,8 @@ from npss_mpi.solvers.relaxation import Budget, Relaxation, stagnation
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.directions import across, span_of
 from npss_mpi.spectral.engines import fast_size
-from npss_mpi.spectral.positions import coordinates, offsets
+from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.positions import best_shift, coordinates, offsets
 from npss_mpi.spectral.space import Space
 from npss_mpi.structure.sameness import pattern_distance
 
@@ -28,8 +29,12 @@ POINTS_PER_WAVE, POINTS_ACROSS_WALL = 12, 32
 #: The first box is this many periods long, and each next one this many times longer.
 FIRST_LENGTH, GROWTH = 12, 1.6
 MOST_BOXES = 7
+#: Two lattices repeat together across a face within this many periods.
+LONGEST_REPEAT = 4
 #: The tension has converged once a longer box changes it by under this share.
 SETTLED = 5e-4
+#: Between two lattices, their strain adds a little for each unit of length, so this share will do.
+SETTLED_IF_STRAINED = 3e-3
 #: A lattice pins a face, so the slab is cut in this many places, and the lowest is taken.
 CUTS = 3
 #: A slab is relaxed to this many gradient scales, or until it gains under this share of its excess.
@@ -45,6 +50,12 @@ class Side:
     waves: Waves
     basis: Array  # the wavevectors of its cell, in rows; none if it is uniform
     energy: float
+
+    def fitted(self, space: Space) -> Array:
+        """As a vector, with each wave on the nearest mode of the box."""
+        waves = self.waves
+        indices = np.rint(waves.modes @ self.basis @ space.box.edges.T).astype(int)
+        return space.with_mean(space.from_modes(indices.T, waves.coefficients), waves.mean)
 
     def values(self, space: Space, centre: Array, angles: Array) -> Array:
         """On this rank's block, about the `centre`, with its basis shifted by `angles`."""
@@ -93,16 +104,38 @@ class Slabs:
         sizes = points * np.linalg.norm(np.linalg.inv(basis), axis=1)[: 1 + len(cell)]
         return Box((*map(fast_size, sizes), *[4] * len(flat)), basis)
 
+    def _fitting(self, length: float) -> float:
+        """A length from this one on that both lattices fit best, as their shared waves must."""
+        if self._ordered < 2:
+            return length
+        across_face = np.vstack([side.basis for side in self._sides]) @ self._face.normal
+        lengths = length + self._period * np.linspace(0, LONGEST_REPEAT, 400)
+        turns = np.outer(lengths, across_face) / (2 * np.pi)
+        return float(lengths[np.argmin(np.square(turns - np.rint(turns)).sum(axis=1))])
+
+    def _in_step(self, space: Space) -> tuple[Array, Array]:
+        """Both lattices' values, shifted so that their shared waves agree.
+
+        Out of step, those would strain the whole box, and the strain would pass for a tension.
+        """
+        first, second = (side.fitted(space) for side in self._sides)
+        second = space.shifted(second, best_shift(space, first, second))
+        shape = (len(space.fields), *extent(space.block))
+        return space.to_grid(first).reshape(shape), space.to_grid(second).reshape(shape)
+
     def _start(self, space: Space, cut: int) -> Array:
         """The second phase in the middle half of the box, and the first around its ends."""
         random, middle = np.random.default_rng(cut), np.full(space.box.dim, 0.5)
         half = np.pi * space.box.lengths[0] / 2 + cut * self._period / (2 * CUTS)
         depth = 2 * np.pi * space.box.lengths[0] * np.abs(offsets(space, middle)[0])
         window, centres = (1 + np.tanh((half - depth) * 2 / self._period)) / 2, (0 * middle, middle)
-        outer, inner = (
-            side.values(space, centre, cut * random.uniform(0, 2 * np.pi, len(side.basis)))
-            for side, centre in zip(self._sides, centres, strict=True)
-        )
+        if self._ordered < 2:
+            outer, inner = (
+                side.values(space, centre, cut * random.uniform(0, 2 * np.pi, len(side.basis)))
+                for side, centre in zip(self._sides, centres, strict=True)
+            )
+        else:
+            outer, inner = self._in_step(space)
         values = outer + window * (inner - outer)
         return self._system.on(space).constrain(
             space.from_grid(values if space.fields[1:] else values[0])
@@ -146,14 +179,15 @@ class Slabs:
         return float(minimize_scalar(stretched, bounds=(-most, most), options=options).fun)
 
     def tension(self) -> Tension:
-        last = np.inf
-        for length in FIRST_LENGTH * self._period * GROWTH ** np.arange(MOST_BOXES):
+        last, settled = np.inf, SETTLED_IF_STRAINED if self._ordered == 2 else SETTLED
+        lengths = FIRST_LENGTH * self._period * GROWTH ** np.arange(MOST_BOXES)
+        for length in map(self._fitting, lengths):
             space = self._system.space.like(
                 self._box(length), self._comm, exchange="packed", engine="scipy", spare=True
             )
             with closing_in_step(space):
                 found = min(self._lowest(space, cut) for cut in range(CUTS if self._ordered else 1))
-            if found < np.inf and abs(found - last) < SETTLED * found:
+            if found < np.inf and abs(found - last) < settled * found:
                 return Tension(found, abs(found - last), float(length / 2))
             last, before = found, last
         if not 0 < last < np.inf or before == np.inf:
