@@ -205,6 +205,8 @@ def test_a_terminal_gets_a_live_display(tmp_path):
         shown += os.read(ours, 65536)
     assert job.wait(60) == 0
     assert b"\x1b[2K" in shown
+
+
 def test_a_simulation_takes_more_ranks_than_cores_and_charges_its_network(tmp_path):
     if "Open MPI" not in npss("doctor").stdout:
         pytest.skip("the simulation starts Open MPI's mpirun")
