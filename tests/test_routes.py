@@ -12,6 +12,8 @@ from support import lb, melt, npss, run_on, slow, small, summary_of, warnings_of
 
 from npss_mpi import InputError, load_case, load_run, run, sweep
 from npss_mpi.studies import route
+from npss_mpi.studies.graph import Graph, Minimum, Way
+from npss_mpi.studies.route_summary import Findings
 from npss_mpi.studies.sweep import _mark_changes
 
 BRIEF = {"path.trace": False, "run.report": False}
@@ -250,3 +252,20 @@ def test_a_held_way_is_held_in_every_box_of_the_infinite_system(tmp_path):
     assert [box["pathway"]["method"] for box in boxes] == ["string"] * len(boxes)
     assert [box["case"]["search"]["start"] for box in boxes] == [None] * len(boxes)
     assert_allclose(result.barrier, 0.57126, rtol=5e-3)
+
+
+@pytest.mark.parametrize(("energy", "legs"), [(None, 1), (-0.9, 1), (-1.1, 2)])
+def test_a_later_way_within_one_phase_is_a_leg_only_if_it_leads_down(energy, legs):
+    def minimum(phase, energy):
+        return Minimum(phase, phase, "phase", energy, phase, "product")
+
+    melt, first = minimum("dis", 0.0), minimum("ddqc", -1.0)
+    end = first if energy is None else minimum("ddqc", energy)
+    graph = Graph(small(), job=None)
+    graph.minima = [melt, first, end]
+    graph.ways = {
+        "out": Way("out", melt, {"saddle": {"barrier": 0.03}}, first),
+        "on": Way("on", first, {"saddle": {"barrier": 0.15}}, end),
+    }
+    found = Findings(graph, "hex", best=None, leads=[], doubts=[], exhausted=False, alone=False)
+    assert [way.folder for way in found.route()] == ["out", "on"][:legs]

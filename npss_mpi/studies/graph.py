@@ -55,6 +55,12 @@ class Way:
         return float(found.get("barrier") or "inf")
 
     @property
+    def leads_down(self) -> bool:
+        """Whether it ends in another minimum, which is lower than its start."""
+        end = self.end
+        return end is not None and end is not self.start and end.energy < self.start.energy
+
+    @property
     def rate(self) -> Summary:
         """Its `log_rate` and that one's error, if it has them."""
         rate = self.summary.get("rate")

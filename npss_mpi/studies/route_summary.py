@@ -44,7 +44,9 @@ class Findings:
         """The best; or if none reaches the target, the lowest way out of each phase in turn."""
         route, here = list[Way](), self.graph.minima[0]
         while not self.best:
-            ways = self.ways_out(here) or [way for way in self.from_(here) if way.end]
+            ended = [way for way in self.from_(here) if way.end]
+            # With no way out, the first leg is shown anyhow. A later one must at least lead down.
+            ways = self.ways_out(here) or [way for way in ended if not route or way.leads_down]
             if not ways or any(way is ways[0] for way in route):
                 break
             route.append(ways[0])
