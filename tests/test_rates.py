@@ -16,6 +16,7 @@ from npss_mpi.structure.phases import variants
 from npss_mpi.structure.placement import rotation
 from npss_mpi.structure.point_groups import point_group
 from npss_mpi.studies.extrapolation import box_error
+from npss_mpi.studies.limit_rate import Prefactors
 
 OPEN = {"model__ensemble": "open", "transition__via": []}
 
@@ -248,11 +249,23 @@ def test_the_point_groups_and_cells_of_turned_phases(name, dim, axes, order, cel
     assert lattice.cell == pytest.approx(cell * (2 * np.pi) ** len(lattice.axes))
 
 
-def test_with_no_box_the_prefactor_is_taken_in_the_smallest_box_that_will_do(tmp_path):
+@pytest.mark.parametrize(("accuracy", "chosen"), [(9, "box-2"), (0.5, "box-3"), (0.01, "box-4")])
+def test_the_prefactor_is_taken_in_the_smallest_box_that_will_do(monkeypatch, accuracy, chosen):
+    sides = {"box-1": 10, "box-2": 20, "box-3": 40, "box-4": 80}
+    solved = [
+        {"L": [side] * 2, "barrier": 1 + 4 / side**2, "used": True} for side in sides.values()
+    ]
+    boxes = {name: melt(domain__L=side, domain__N=8 * side) for name, side in sides.items()}
+    monkeypatch.setattr(Prefactors, "_run", lambda *_: {"rate": {"parts": {"determinants": -50}}})
+    prefactors = Prefactors(boxes, {"barrier": 1.0, "error": 0.0, "boxes": solved}, [], None)
+    assert prefactors.find(accuracy, None)[0] == chosen
+
+
+def test_with_no_box_the_rate_is_that_of_a_large_box(tmp_path):
     case = melt(domain__L=None, domain__N=None, rate__kT=0.1, rate__accuracy=1, transition__via=[])
     rough = run(case, tmp_path)
     rate, boxes = rough.summary["rate"], rough.summary["limit"]["boxes"]
-    assert rate["box"] == boxes[0]["folder"] != boxes[-1]["folder"]
+    assert rate["box"] == boxes[1]["folder"]
     assert rate["errors"]["box"] < 0.5
     assert "low_barrier" in warnings_of(rough)
     assert rough.summary["stages"][-1] == "rate"

@@ -1,7 +1,8 @@
 """The infinite system's rate: its own barrier, with the prefactor of one of its boxes.
 
 The determinants need as many probes in any box, and each probe costs as much as the box is large.
-So they are taken in the smallest box whose own error is well within the accuracy.
+So they are taken in the smallest box whose own error is well within the accuracy. That is never
+the first, which barely has room: a nucleus' turns and its diffusion field still feel its images.
 """
 
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from npss_mpi.studies.extrapolation import box_error
 
 #: The shares of rate.accuracy that the probes and the box may take.
 PROBES_SHARE, BOX_SHARE = 0.8, 0.5
-#: To this accuracy, which the fewest probes reach, the smallest box sizes up the determinants.
+#: To this accuracy, which the fewest probes reach, the first box sizes up the determinants.
 FIRST_LOOK = 5.0
 
 
@@ -35,14 +36,14 @@ class Prefactors:
 
     def _choose(self, accuracy: float, earlier: Summary | None) -> str:
         """The probes of an `earlier` rate are not given up for those of a smaller box."""
-        names = list(self.boxes)
+        first, *names = self.boxes
         if earlier is not None and earlier.get("box") in names:
             names = names[names.index(earlier["box"]) :]
         elif earlier is not None:  # releases that did not name it took the largest
             names = names[-1:]
         if len(names) == 1:
             return names[0]
-        known = earlier or self._run(names[0], max(FIRST_LOOK, accuracy)).get("rate")
+        known = earlier or self._run(first, max(FIRST_LOOK, accuracy)).get("rate")
         if known is None:
             return names[-1]
         for name in names:
