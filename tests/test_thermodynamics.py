@@ -273,7 +273,8 @@ def test_the_infinite_system(parent, tau, gamma, barrier, ranks, tmp_path):
 
 
 def test_a_series_that_runs_out_of_memory_gives_what_it_has(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "available_memory", lambda: preflight.OVERHEAD + 1.5e7)
+    monkeypatch.setattr(preflight, "OVERHEAD", 0.0)
+    monkeypatch.setattr(memory, "available_memory", lambda: 1.5e7)
     result = run(lb("dis", "hex", 0.035, 0.6, domain__accuracy=1e-4), tmp_path)
     limit = result.summary["limit"]
     assert (result.status, len(limit["boxes"])) == ("not_converged", 2)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from npss_mpi.case.checks import named_states
 from npss_mpi.case.schema import STAGES, Case, split_file
@@ -74,7 +75,9 @@ def require_pencils(comm: Communicator) -> None:
 
 def check_launch(case: Case, comm: Communicator, field_count: int = 1) -> None:
     require_pencils(comm)
-    if short := shortage(comm, estimate(case, comm.size, field_count).memory_per_rank):
+    loaded = min(psutil.Process().memory_info().rss, OVERHEAD)  # so it need not be free as well
+    needed = comm.max(estimate(case, comm.size, field_count).memory_per_rank - loaded)
+    if short := shortage(comm, float(needed)):
         raise InputError(
             f"This run {short} Use more nodes, a smaller domain.N, or an earlier run.until."
         )

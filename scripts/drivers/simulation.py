@@ -75,7 +75,7 @@ def _npss_by_the_clock() -> int:
     from mpi4py import MPI
 
     MPI.COMM_WORLD.Barrier()
-    if MPI.COMM_WORLD.rank == 0:
+    if MPI.COMM_WORLD.rank == 0 and status == 0:
         result = {"whole": clock.clock_seconds(), "collectives": clock.clock_collectives()}
         Path(sys.argv[-1], RESULT).write_text(json.dumps(result))
     return status
