@@ -13,10 +13,11 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.expression import duration
 from npss_mpi.case.loading import CaseSource, load_case
 from npss_mpi.case.schema import Case
+from npss_mpi.driver.identity import ADVICE
 from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Callback, Control, deadline_of
-from npss_mpi.errors import InputError
-from npss_mpi.io.folder import REPORT, Summary
+from npss_mpi.errors import Changed, InputError
+from npss_mpi.io.folder import EVOLVE, REPORT, Summary
 from npss_mpi.io.stored import runs_in
 from npss_mpi.notebook import progress
 from npss_mpi.parallel.communicator import Communicator
@@ -44,6 +45,8 @@ def make_control(
 
 def execute(case: Case, job: Job) -> Summary:
     """One transition or a chain, and its report."""
+    if not job.fresh and job.stored(EVOLVE):  # its states and its checkpoint have a run's names
+        raise Changed(f"{job.folder} holds an evolution. {ADVICE}")
     summary = (run_chain if case.transition.to[1:] else run_route)(case, job)
 
     if case.run.report and summary["status"] != "interrupted":

@@ -21,8 +21,9 @@ from npss_mpi.notebook import progress
 from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.physics.theory import Theory
 from npss_mpi.results import Result
+from npss_mpi.studies.clock import Schedule
 from npss_mpi.studies.diagram import run_diagram
-from npss_mpi.studies.evolution import Schedule, run_evolution
+from npss_mpi.studies.evolution import run_evolution
 from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
 from npss_mpi.studies.landscape import run_landscape
 from npss_mpi.studies.sources import read_source
@@ -136,7 +137,7 @@ def evolve(
     time: float,
     *,
     settings: Mapping[str, Any] | None = None,
-    frames: int = Schedule.frames,
+    frames: int | None = None,
     dt: float | None = None,
     model: Theory | None = None,
     **job: Unpack[Job],

@@ -1,5 +1,7 @@
 """`npss evolve`: its order, its noise, its files, and that ranks and stops change nothing."""
 
+import shutil
+import tarfile
 from itertools import count
 
 import h5py
@@ -9,7 +11,7 @@ from independent import Plain
 from numpy.testing import assert_allclose
 from scipy import fft
 from scipy.integrate import solve_ivp
-from support import lb, melt, npss, refusal, slow
+from support import TESTS, contents, lb, melt, npss, refusal, slow
 
 from npss_mpi import InputError, evolve, run
 from npss_mpi.case.writing import to_toml
@@ -139,3 +141,98 @@ def test_bad_input_gets_one_message(tmp_path):
     )
     with pytest.raises(InputError, match="needs a box"):
         evolve(lb("dis", "hex", 0.1, 1), tmp_path, 1)
+
+
+@pytest.fixture(scope="module")
+def noisy(tmp_path_factory):
+    return evolve(melt(rate__kT=0.03), tmp_path_factory.mktemp("noisy"), 2, frames=2).folder
+
+
+def test_another_source_of_the_same_name_is_refused(noisy, tmp_path):
+    first = evolve(noisy / "frames/0001.h5", tmp_path, 1, frames=0)
+    assert evolve(noisy / "frames/0001.h5", tmp_path, 1, frames=0)["energy"] == first["energy"]
+    with pytest.raises(InputError, match=r"another (source|reservoir)"):
+        evolve(noisy / "frames/0002.h5", tmp_path, 1, frames=0)
+
+
+def test_a_killed_evolution_that_is_past_the_time_is_refused(tmp_path):
+    steps = count()
+
+    def kill(_):
+        if next(steps) == 30:
+            raise KeyboardInterrupt
+
+    case = melt(rate__kT=0.03, run__checkpoint_every=1e-9)
+    with pytest.raises(KeyboardInterrupt):
+        evolve(case, tmp_path, 1000, dt=0.1, callback=kill)
+    with pytest.raises(InputError, match="already reached"):
+        evolve(case, tmp_path, 1, dt=0.1)
+
+
+def test_an_evolution_from_another_has_new_noise(tmp_path):
+    source, ends = lb("dis", None, 0.5, 0.3, 3, 24, rate__kT=1e-4, rate__dynamics="relaxing"), []
+    for name in "abc":
+        evolve(source, tmp_path / name, 30, frames=0)
+        ends.append(state_of(tmp_path / name).ravel())
+        source = tmp_path / name / "states.h5"
+    assert np.abs(np.corrcoef(ends) - np.eye(3)).max() < 0.5
+
+
+@pytest.mark.parametrize(("dt", "steps", "stored"), [(0.4, 5, 6), (0.2, 10, 11), (0.03, 67, 21)])
+def test_a_given_step_is_taken(dt, steps, stored, tmp_path):
+    found = evolve(melt(), tmp_path, 2, dt=dt)
+    assert (found["dt"], found["steps"], len(found["frames"])) == (dt, steps, stored)
+    with h5py.File(tmp_path / found["frames"][-1]) as file:
+        assert file["time"][()] == pytest.approx(2)
+
+
+def test_frames_are_those_that_are_asked_for_or_refused(tmp_path):
+    evolve(melt(), tmp_path, 0.1, frames=4)
+    with pytest.raises(InputError, match="--frames 4, not 40"):
+        evolve(melt(), tmp_path, 0.1, frames=40)
+    with pytest.raises(InputError, match="40,001 frames"):
+        evolve(melt(), tmp_path, 1000)
+    assert len(evolve(melt(), tmp_path, 0.2)["frames"]) == 9
+    later = evolve(melt(), tmp_path, 20, frames=3)
+    assert (len(later["frames"]), later["steps"] < 200) == (12, True)
+
+
+def test_it_goes_on_after_frames_were_deleted(noisy, tmp_path):
+    folder = shutil.copytree(noisy, tmp_path / "copy")
+    (folder / "frames/0001.h5").unlink()
+    found = evolve(melt(rate__kT=0.03), folder, 4)
+    assert (found["status"], found["time"], len(found["frames"])) == (
+        "converged",
+        pytest.approx(4),
+        4,
+    )
+
+
+def test_a_fresh_start_does_not_move_its_own_input_away(noisy, tmp_path):
+    folder = shutil.copytree(noisy, tmp_path / "copy")
+    before = contents(folder)
+    with pytest.raises(InputError, match="would move away"):
+        evolve(folder / "frames/0001.h5", folder, 1, fresh=True)
+    with pytest.raises(InputError, match="would move away"):
+        run(melt(transition__from=f"{folder}/states.h5:/state/u"), folder, fresh=True)
+    with pytest.raises(InputError, match="holds an evolution"):
+        run(melt(), folder)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize(
+    ("time", "dt"), [(1e308, None), (1e-320, None), (1, 1e308), (1, 1e-320), (1e30, None), (1, 2)]
+)
+def test_times_off_the_models_scale_are_refused(time, dt, tmp_path):
+    with pytest.raises(InputError, match=r"--time|--dt"):
+        evolve(melt(), tmp_path, time, dt=dt)
+
+
+@pytest.mark.parametrize("name", ["stopped", "finished"])
+def test_an_evolution_of_checkpoint_version_3_goes_on_as_it_would_have(name, tmp_path):
+    with tarfile.open(TESTS / "data/version-3/evolutions.tar.xz") as file:
+        file.extractall(tmp_path, filter="data")
+    case = lb("dis", None, 0.5, 0.3, 3, 16, rate__kT=1e-3)
+    evolve(case, tmp_path / name, 4, frames=2)
+    assert len(evolve(case, tmp_path / name, 8, frames=2)["frames"]) == 5
+    assert_allclose(state_of(tmp_path / name), state_of(tmp_path / "later"), atol=1e-12)

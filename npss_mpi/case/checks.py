@@ -132,6 +132,12 @@ def named_files(case: Case) -> dict[str, tuple[str, str]]:
     return {key: f for key, name in named_states(case) + names if name and (f := split_file(name))}
 
 
+def files_read(case: Case) -> list[str]:
+    """The paths of all files that a run of the case opens."""
+    starts = [split_file(name) or (name, "") for name in case.search.start or []]
+    return [path for path, _ in (*named_files(case).values(), *starts)]
+
+
 def check_phase_name(case: Case, key: str, name: str) -> None:
     dim = case.domain.dim
     choices = phase_names(dim) + list(case.phases)

@@ -115,7 +115,9 @@ def build_parser() -> Parser:
     _add_job(evolve, ", for its parent; a run's folder, for its nucleus; or FILE.h5:DATASET")
     evolve.add_argument("--time", type=float, required=True, metavar="T", help="when to stop")
     evolve.add_argument("--dt", type=float, help="a fixed time step; default as long as is safe")
-    evolve.add_argument("--frames", type=int, default=20, help="fields stored (default 20)")
+    evolve.add_argument(
+        "--frames", type=int, help="fields stored (default 20, or at their earlier spacing)"
+    )
 
     tension = command("tension", "the tension of flat faces at coexistence, and the Wulff shape")
     _add_job(tension)

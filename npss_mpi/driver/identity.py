@@ -1,7 +1,7 @@
 """Whether the run in a folder is the one that is asked for."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -53,14 +53,15 @@ def identity_of(case: Case, model: Theory) -> dict[str, Any]:
     return tables
 
 
-def digests_of(problem: Problem) -> Digests:
+def digests_of(problem: Problem, sources: Mapping[str, tuple[str, str]] | None = None) -> Digests:
     """Of all that the case's keys do not spell out: a script's model, and the files still there.
+    `sources` are further states that the result depends on, each as a path and a dataset.
 
     A checksum would not do: the same field, written anew on other ranks, differs by round-off.
     """
     case, space = problem.case, problem.energy.space
     found = {"model": problem.energy.theory.digest(space)} if case.model.is_scripted else {}
-    for key, file in named_files(case).items():
+    for key, file in {**named_files(case), **(sources or {})}.items():
         if space.comm.decide(partial(os.path.exists, file[0])):
             is_potential = key.startswith("potential.")
             own = space.scalar if is_potential else space
@@ -77,13 +78,20 @@ def other_model(folder: Path) -> Changed:
     return Changed(f"{folder} holds a different case: the model has changed. {ADVICE}")
 
 
+def is_same_digest(old: list[float], new: list[float]) -> bool:
+    if len(old) != len(new):
+        return False
+    return bool(np.abs(np.subtract(old, new)).max() <= SAME * np.abs(old).max())
+
+
 def require_same_digests(stored: Digests, found: Digests, folder: Path, case: Case) -> None:
     for key in sorted(stored.keys() & found.keys()):
-        old, new = np.array(stored[key]), np.array(found[key])
-        if old.shape == new.shape and np.abs(old - new).max() <= SAME * np.abs(old).max():
+        if is_same_digest(stored[key], found[key]):
             continue
         if key == "model":
             raise other_model(folder)
+        if key not in named_files(case):
+            raise Changed(f"{folder} holds a different case: it has another {key}. {ADVICE}")
         raise Changed(
             f"{key}: {named_files(case)[key][0]} has changed since the run in {folder} read it. "
             "Restore it, choose another --out, or start over with --fresh."

@@ -1,6 +1,6 @@
 """What a job sets up before it computes, and frees after: its problem, and its folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -82,12 +82,15 @@ class Job:
         return self.stored(name)
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        """Hold the folder's lock."""
+    def claimed(self, reads: Sequence[str] = ()) -> Iterator[None]:
+        """Hold the folder's lock. The files that the job `reads` are not to be moved aside."""
         locks: list[Lock] = []
         self.comm.decide(lambda: locks.append(Lock(self.folder)))
         try:
-            if self.fresh and (archive := self.comm.decide(lambda: set_aside(self.folder))):
+            archive = (
+                self.comm.decide(lambda: set_aside(self.folder, reads)) if self.fresh else None
+            )
+            if archive:
                 self.say(f"The earlier run was moved to {archive}")
             yield
         finally:

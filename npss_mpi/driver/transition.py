@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.case.checks import named_files
+from npss_mpi.case.checks import files_read, named_files
 from npss_mpi.case.schema import STAGES, Case, RateTable
 from npss_mpi.driver import preflight, summary
 from npss_mpi.driver.audit import audit, has_energy
@@ -196,6 +196,7 @@ class Transition:
             monitor.checkpoint()
         except FloatingPointError:
             if self._problem.energy.theory.is_bounded:  # so the fault is not the model's
+                self._summarise("failed", f"A field overflowed in the {monitor.stage} stage.")
                 raise
             return self._summarise(*UNBOUNDED)
         except Interrupted as stop:
@@ -239,5 +240,5 @@ def run_single(case: Case, job: Job) -> files.Summary:
     with open_problem(case, job.comm, job.own) as problem:
         if job.fresh or not job.comm.decide(lambda: os.path.exists(job.folder / STATES)):
             preflight.check_files(case, problem.energy)
-        with job.claimed():
+        with job.claimed(files_read(case)):
             return Transition(problem, job).run()

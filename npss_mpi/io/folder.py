@@ -18,7 +18,7 @@ from npss_mpi.io.versions import FORMAT_VERSION, require_known
 
 SUMMARY, HISTORY, REPORT = "summary.json", "history.csv", "report.png"
 COLUMNS = ("iteration", "stage", "task", "energy", "residual", "curvature", "transforms", "seconds")
-LEADS, DIRECT = "leads.json", "direct-way"
+LEADS, DIRECT, EVOLVE = "leads.json", "direct-way", "evolve.json"
 #: The content of a JSON file.
 Summary = dict[str, Any]
 #: What runs and studies write, and so all that --fresh may move.
@@ -79,11 +79,19 @@ def read_table(path: Path) -> list[dict[str, Any]]:
         return [{key: value(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
-def set_aside(folder: Path) -> Path | None:
-    """Move an earlier run's files into a new subfolder, and return that."""
+def set_aside(folder: Path, reads: Sequence[str] = ()) -> Path | None:
+    """Move an earlier run's files into a new subfolder, and return that.
+
+    Nothing is moved if that would take away a file which the command `reads`.
+    """
     old = [path for path in folder.iterdir() if OURS.fullmatch(path.name)]
     if not old:
         return None
+    for name in reads:
+        if any(Path(name).resolve().is_relative_to(path.resolve()) for path in old):
+            raise InputError(
+                f"--fresh would move away {name}, which this command reads. Choose another --out."
+            )
     archive = next(p for n in count(1) if not (p := folder / f"previous-{n}").exists())
     archive.mkdir()
     for path in old:

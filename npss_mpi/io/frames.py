@@ -1,6 +1,5 @@
 """The files of an evolution: its frames, its time series, its last state and its checkpoint."""
 
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -41,19 +40,20 @@ class Store:
         document = document | {"lists": packer.lists}
         write_checkpoint(self._folder, self._comm, document, packer.fields, self._preference)
 
-    def _write(self, path: Path, time: float, x: Callable[[], Array]) -> None:
-        fields, links = fields_of(STATE, self._system, x)
-        tables = {"time": time, "centre": self._centre}
+    def _write(self, path: Path, time: float, noise: int, x: Array) -> None:
+        """`noise` is the stream that the next step would draw from."""
+        fields, links = fields_of(STATE, self._system, x.view)
+        tables = {"time": time, "centre": self._centre, "noise": noise}
         write_states(path, self._space, self._case, fields, tables, links, self._preference)
 
-    def frame(self, number: int, time: float, x: Array) -> None:
+    def frame(self, number: int, time: float, noise: int, x: Array) -> None:
         self._comm.decide(partial((self._folder / FOLDER).mkdir, exist_ok=True))
-        self._write(self._folder / FOLDER / name_of(number), time, x.view)
+        self._write(self._folder / FOLDER / name_of(number), time, noise, x)
 
-    def finish(self, time: float, count: int, x: Array) -> None:
-        """The last state, and all `count` frames in one file for ParaView."""
-        self._write(self._folder / STATES, time, x.view)
-        paths = [self._folder / FOLDER / name_of(number) for number in range(count)]
+    def finish(self, time: float, noise: int, x: Array, frames: list[str]) -> None:
+        """The last state, and all the `frames` in one file for ParaView."""
+        self._write(self._folder / STATES, time, noise, x)
+        paths = [self._folder / name for name in frames]
         names = dict(zip(self._space.fields, datasets_of(STATE, self._space.fields), strict=True))
         self._comm.decide(
             lambda: paths and paraview.export_series(paths, names, self._folder / MOVIE)

@@ -1,7 +1,7 @@
 """What studies share: a folder of runs, and groups of ranks."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.building import build_model
-from npss_mpi.case.checks import check_phase_name, named_files
+from npss_mpi.case.checks import check_phase_name, files_read, named_files
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.identity import digests_of, relocated, require_same, require_same_digests
@@ -108,8 +108,9 @@ class Study:
         self.earlier: Summary = {}
 
     @contextmanager
-    def claimed(self) -> Iterator[None]:
-        with self.job.claimed():
+    def claimed(self, reads: Sequence[str] = ()) -> Iterator[None]:
+        """Hold the folder, if it is this study's. It `reads` these files beside the case's."""
+        with self.job.claimed([*files_read(self._case), *reads]):
             self.earlier = self.job.stored(self._name)
             for name, asked in self._identity.items() if self.earlier else ():
                 old = self.earlier.get(name, {})

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from npss_mpi.arrays import Array
 from npss_mpi.case import text
 from npss_mpi.case.loading import CaseSource, load_case
@@ -33,6 +35,15 @@ class Source:
     dataset: str = ""
     pushed: bool = False
     centre: list[float] | None = None  # of the nucleus, if there is one
+    reservoir: str = ""  # the dataset of the state whose chemical potential holds
+    noise: int | None = None  # where the noise had got to, if an evolution stored the state
+
+    @property
+    def fields(self) -> dict[str, tuple[str, str]]:
+        """The path and the dataset of each stored field that the evolution depends on."""
+        if self.path is None:
+            return {}
+        return {"source": (self.path, self.dataset), "reservoir": (self.path, self.reservoir)}
 
     @property
     def name(self) -> str:
@@ -45,6 +56,13 @@ def stored_case(path: Path) -> dict[str, Any]:
         if "case" not in file.attrs:
             raise InputError(f"{path} holds no case. Name it as transition.from in a case file.")
         return text.parse(file.attrs["case"], str(path))
+
+
+def _noise_of(states: Any) -> int | None:
+    """Frames of earlier releases do not say, and the bits of their time stand in for it."""
+    if "noise" in states:
+        return int(states["noise"][()])
+    return int(np.float64(states["time"][()]).view(np.uint64)) if "time" in states else None
 
 
 def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, Source]:
@@ -67,14 +85,16 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
         centres = [
             states[name][()].tolist() for name in ("/saddle/centre", "centre") if name in states
         ]
-    return case, Source(path, chosen, chosen == "/saddle/u" and not dataset, *centres)
+        reservoir, noise = "/parent/u" if "/parent/u" in states else chosen, _noise_of(states)
+    pushed = chosen == "/saddle/u" and not dataset
+    return case, Source(path, chosen, pushed, next(iter(centres), None), reservoir, noise)
 
 
 def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
     """The energy at the reservoir's μ, and the first state. A file's field is taken as it is."""
-    energy, space, mu = problem.energy, problem.energy.space, problem.mu
+    energy, mu = problem.energy, problem.mu
     if source.path is None and parent_end(problem).bulk:
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
@@ -82,14 +102,7 @@ def starting_state(
     if (path := source.path) is None:
         x = reservoir = parent.first_guess(problem)
     else:
-
-        def has_parent() -> bool:
-            with open_states(Path(path)) as file:
-                return "/parent/u" in file
-
-        x = reservoir = read_state(path, source.dataset, energy)
-        if space.comm.decide(has_parent):
-            reservoir = read_state(path, "/parent/u", energy)
+        x, reservoir = (read_state(*file, energy) for file in source.fields.values())
         if source.pushed:
             x = x - step_off(energy, x, read_state(path, "/saddle/mode", energy), reservoir, PUSH)
     say(f"Starting from {source.name}" + f" of {path}" * bool(path))
