@@ -8,6 +8,12 @@ from support import formula, lb, npss, slow, summary_of
 from npss_mpi import InputError, load_case, sweep, tension
 from npss_mpi.bulk.wulff import classical, wulff_shape
 from npss_mpi.case.writing import to_toml
+from npss_mpi.driver.launch import Job
+from npss_mpi.driver.monitor import Control
+from npss_mpi.io.folder import write_json
+from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.studies.family import Family
+from npss_mpi.studies.tension import Tensions
 
 
 def test_hexagons_and_their_melt(tmp_path):
@@ -92,3 +98,19 @@ def test_what_has_no_tension_is_named(tmp_path):
     )
     with pytest.raises(InputError, match="two named phases"):
         tension(lb("dis", None, 0.03, 0.6), tmp_path / "blind", {"model.tau": (0, 1)})
+
+
+def test_coexistence_is_found_in_a_wide_range_and_serves_only_its_own_material(tmp_path):
+    case = lb("dis", "hex", 0.03, 0.6, 8, 60)
+    tensions = Tensions(
+        Family(case), Job(tmp_path, Communicator(), Control()), "model.tau", (0, 100)
+    )
+    assert_allclose(tensions.coexistence(), 0.0427038, rtol=2e-6)
+    stored = {"case": case.record(), "range": {"key": "model.tau", "ends": [0, 100]}}
+    write_json(tmp_path / "tension.json", stored | {"wulff": {"volume": 1.0}})
+    for settings, over in [
+        ({"model.gamma": 1.3}, {"model.tau": [0.15]}),
+        ({}, {"model.gamma": [0.6, 0.7]}),
+    ]:
+        with pytest.raises(InputError, match=r"model\.gamma is 0\.6 there"):
+            sweep(load_case(case, settings), tmp_path / "sweep", over, tension=tmp_path)

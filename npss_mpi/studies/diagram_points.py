@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from npss_mpi.bulk.cell import POINTS_PER_WAVE
 from npss_mpi.bulk.cells import Cells
@@ -27,10 +26,11 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.structure.phases import CATALOGUE, DISORDERED, UNIFORM, Phase
 from npss_mpi.studies.family import Family, ModelSource
+from npss_mpi.studies.roots import find_root, last_positive
 
 #: A root is found to this share of the way between two points. Where a phase, or its stability,
-#: ends between them, that place is closed in on by this many halvings.
-ROOT, HALVINGS = 1e-7, 9
+#: ends between them, that place is found to the second share.
+ROOT, RESOLUTION = 1e-7, 0.002
 
 #: With under the first number of points to a wave the grid makes the phase, and under the second
 #: it still shifts its energy.
@@ -151,9 +151,10 @@ class Diagram:
         key = list(first["at"])[-1]
         ends = first["at"][key], second["at"][key]
 
+        width = abs(ends[1] - ends[0])
+
         def root(measure: Measure, ending: bool) -> dict[str, float] | None:
-            """Where `measure` stops being positive. It is None where a phase has ended, which
-            counts only with `ending`."""
+            """Where `measure` passes through zero; or with `ending`, also where its phase ends."""
 
             @cache
             def value(parameter: float) -> float | None:
@@ -162,17 +163,11 @@ class Diagram:
 
             if not _changes_sign([value(end) for end in ends]):
                 return None
-            outside, inside = sorted(ends, key=lambda end: (value(end) or 0) > 0)
-            for _ in range(HALVINGS):
-                if value(outside) is not None:
-                    step = ROOT * abs(ends[1] - ends[0])
-                    found = optimize.brentq(lambda p: value(p) or 0.0, outside, inside, xtol=step)
-                    return {**first["at"], key: found}
-                middle = (outside + inside) / 2
-                outside, inside = (
-                    (outside, middle) if (value(middle) or 0) > 0 else (middle, inside)
-                )
-            return first["at"] | {key: (outside + inside) / 2} if ending else None
+            found = find_root(value, ends, ROOT * width, RESOLUTION * width)
+            if found is None and ending:
+                outside, inside = sorted(ends, key=lambda end: (value(end) or 0) > 0)
+                found = last_positive(value, inside, outside, RESOLUTION * width)
+            return None if found is None else first["at"] | {key: found}
 
         rows = [{row["phase"]: row for row in point["phases"]} for point in (first, second)]
         minima = {

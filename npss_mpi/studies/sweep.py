@@ -19,7 +19,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.common import Study, group_of, run_or_recall, start_of
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.route import has_route, run_route
-from npss_mpi.studies.tension import classical_columns
+from npss_mpi.studies.tension import TENSION, classical_columns
 
 #: A point's way is followed to its end, but not traced.
 BRIEF = {"path.trace": False, "path.spectrum": False, "run.report": False}
@@ -158,12 +158,14 @@ def run_sweep(
         )
     family, comm, group = Family(case, source), job.comm, group_of(job.comm, groups)
     first = replace(job, own=point_case(family, key, values[0])[1])
-    classical = tension and classical_columns(tension, case, job)
+    of_model = key.lower().startswith("model.") or family.takes(key)
+    ends = [{key: value} if of_model else {} for value in (min(values), max(values))]
+    classical = tension and classical_columns(tension, family, ends, job)
     study = Study("sweep.json", case, first, sweep={"key": key, "values": values})
     with comm.split(group) as group_comm:
         for problem in filter(None, comm.gather(_launch_problem(family, key, values, group_comm))):
             raise InputError(problem)
-        with study.claimed():
+        with study.claimed([str(tension / TENSION)] if tension else []):
             stretch = np.array_split(np.arange(len(values)), groups)[group].tolist()
             mine = _follow(job.on(group_comm), family, key, {i: values[i] for i in stretch})
             rows: dict[int, dict[str, Any]] = {}

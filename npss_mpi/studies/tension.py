@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy import optimize
 from threadpoolctl import threadpool_limits
 
 from npss_mpi.arrays import Array, PerField
@@ -20,7 +20,7 @@ from npss_mpi.bulk.wulff import classical, wulff_shape
 from npss_mpi.case.building import build_model, chemical_potential
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case, split_file
-from npss_mpi.driver.identity import require_same_digests
+from npss_mpi.driver.identity import is_same_digest, require_same_digests
 from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, Failure, InputError, Interrupted
@@ -33,12 +33,14 @@ from npss_mpi.structure.placement import signed_permutations
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Study, Watch
 from npss_mpi.studies.family import Family, ModelSource
+from npss_mpi.studies.roots import find_root
 
 TENSION = "tension.json"
 #: The range is looked at in this many places, since a phase may not exist at its ends.
 PLACES = 9
-#: Coexistence is found to this share of the range.
-ROOT = 1e-10
+#: Coexistence is found to this share of the range, unless it lies within the second share of where
+#: a phase ends.
+ROOT, RESOLUTION = 1e-10, 1e-6
 
 
 @dataclass(frozen=True)
@@ -100,22 +102,14 @@ class Tensions:
         return _pair(self._family, self._key, value, self._job)
 
     def coexistence(self) -> float:
-        forces = [self.pair(place).driving_force for place in self._places]
-        for (a, first), (b, second) in pairwise(zip(self._places, forces, strict=True)):
-            for _ in range(PLACES if (first is None) != (second is None) else 0):
-                if first is None or second is None:  # close in on where a phase ends
-                    force, end = self.pair(middle := (a + b) / 2).driving_force, first or second
-                    if (force is None or force * (end or 0) <= 0) == (first is None):
-                        a, first = middle, force
-                    else:
-                        b, second = middle, force
-            if first is not None and second is not None and first * second <= 0:
-                tolerance = ROOT * abs(self._places[-1] - self._places[0])
-                return float(
-                    optimize.brentq(
-                        lambda v: self.pair(v).driving_force or 0.0, a, b, xtol=tolerance
-                    )
-                )
+        def force(value: float) -> float | None:
+            return self.pair(value).driving_force
+
+        width = abs(self._places[-1] - self._places[0])
+        for ends in pairwise(self._places):
+            if (root := find_root(force, ends, ROOT * width, RESOLUTION * width)) is not None:
+                return root
+        forces = map(force, self._places)
         known = [force for force in forces if force is not None]
         found = (
             f"the driving force runs from {min(known):.3g} to {max(known):.3g}"
@@ -124,8 +118,8 @@ class Tensions:
         )
         raise Failure(
             "no_coexistence",
-            f"The two phases do not coexist in this range of {self._key}: {found} there. "
-            "`npss phases` shows where nucleation ends.",
+            f"No coexistence was found from {PLACES} values of {self._key} in this range: {found} "
+            "at those. Narrow the range, or move it: `npss phases` shows where nucleation ends.",
         )
 
     def faces(self, pair: Pair) -> tuple[list[Face], list[Array]]:
@@ -238,17 +232,50 @@ def run_tension(
             return study.save("interrupted", f"Stopped with some faces to do. {AGAIN}", **results)
 
 
-def classical_columns(folder: Path, case: Case, job: Job) -> Callable[[float | None], Summary]:
-    """From the Wulff shape in a tension's `folder`: a sweep's columns, by the driving force."""
+def _material(case: Case) -> dict[str, Any]:
+    """All that a tension depends on, by the keys' names."""
+    tables = case.record()
+    model = {f"model.{key}": value for key, value in tables["model"].items()}
+    if case.model.mu is None:  # then the parent's own holds, in either ensemble
+        del model["model.ensemble"]
+    ends = {f"transition.{key}": tables["transition"][key] for key in ("from", "to")}
+    return model | ends | {"domain.dim": case.domain.dim, "phases": tables["phases"]}
+
+
+def _require_same_material(found: Summary, folder: Path, family: Family, point: Summary) -> None:
+    """A sweep's `point` may differ from the tension's case only in the key that this varied."""
+    key, end = found["range"]["key"], found["range"]["ends"][0]
+    said = f"--tension {folder} is of another model, dimension or pair of phases"
+    try:
+        case, own = family.at(point | {key: end})
+    except InputError:
+        raise InputError(f"{said}: this one has no {key}.") from None
+    theirs, ours = (
+        _material(load_case(found["case"], {key: end} if "." in key else {})),
+        _material(case),
+    )
+    for name in sorted(theirs | ours):
+        if theirs.get(name) != ours.get(name):
+            raise InputError(
+                f"{said}: {name} is {theirs.get(name)} there, but {ours.get(name)} here."
+            )
+    digest = found.get("files", {}).get("model")
+    if own is not None and digest and not is_same_digest(digest, own.digest()):
+        raise InputError(f"{said}: the script's model differs.")
+
+
+def classical_columns(
+    folder: Path, family: Family, points: list[Summary], job: Job
+) -> Callable[[float | None], Summary]:
+    """From the Wulff shape in a tension's `folder`: a sweep's columns, by the driving force.
+
+    The `points` are the settings at which they are wanted.
+    """
     found = replace(job, folder=folder).stored(TENSION)
     if "wulff" not in found:
         raise InputError(
             f"--tension {folder} holds no Wulff shape. Run `npss tension` there first."
         )
-    theirs, ours = (
-        [c["model"]["name"], c["domain"]["dim"], c["transition"]["from"], c["transition"]["to"]]
-        for c in (found["case"], case.record())
-    )
-    if theirs != ours:
-        raise InputError(f"--tension {folder} is of another model, dimension or pair of phases.")
-    return partial(classical, found["wulff"]["volume"], case.domain.dim)
+    for point in points:
+        _require_same_material(found, folder, family, point)
+    return partial(classical, found["wulff"]["volume"], family.case.domain.dim)
