@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from support import formula, melt, npss, refusal, warnings_of
+from support import formula, melt, npss, refusal, slow, warnings_of
 
 from npss_mpi import InputError, Model, load_case, phase_diagram, run, sweep
 from npss_mpi.case.building import build_model
@@ -17,6 +17,7 @@ from npss_mpi.physics.calculus import Local
 from npss_mpi.physics.formula import evaluate, parse
 
 LB = "tau*u^2/2 - gamma*u^3/6 + u^4/24"
+RATE = {"rate__kT": 0.028, "rate__accuracy": 0.5, "transition__via": []}
 
 
 def brazovskii(symbol="(1 - k2)^2", local=LB, lengths=8, points=60, **settings):
@@ -33,6 +34,7 @@ def brazovskii(symbol="(1 - k2)^2", local=LB, lengths=8, points=60, **settings):
         ("u**-1/2", 1 / 6),
         ("1 - u - 2", -4),
         ("12/u/2", 2),
+        ("1.5d-1*u", 0.45),
         ("1.5e1*.2 \N{MINUS SIGN} a\N{MULTIPLICATION SIGN}u", -3),
         ("min(u, a, 7) + max(u, 4)*abs(-u)", 14),
         ("exp(log(u))*sqrt(u^2)\n + tanh(0)*pi", 9),
@@ -238,3 +240,103 @@ def test_hexagons_take_their_best_cell_in_a_field(tmp_path):
 def test_a_polynomial_model_takes_the_lists_of_a_case_file():
     model = Model.from_polynomial([16, -8, 1], [0, 0, 0.1, -0.2, 0.3])
     assert (model.wavenumber, model.symbol(np.array([3.0]))[0]) == (pytest.approx(2), 1)
+
+
+def test_a_name_may_be_spelt_with_a_letters_twin():
+    tree = parse("\N{MICRO SIGN}*u", "key", ["u"], {"\N{GREEK SMALL LETTER MU}": 2})
+    assert evaluate(tree, {"u": 3.0}) == 6
+
+
+@pytest.mark.parametrize(
+    ("text", "curvature"),
+    [
+        ("abs(u)^2 + c^2", [2, 2]),
+        ("max(u, 0)^2 + min(u, 0)^2", [2, 0]),
+        ("abs(exp(u) - 1)^2 + max(c, c)^2", [2, 2]),
+        ("u^2 + (u^2 + c^2)^1.5", [2, 0]),
+        ("sqrt(u^4) + c^4/c^2", [2, 2]),
+    ],
+)
+def test_a_curvature_at_a_tie_or_a_removable_singularity_is_its_limit(text, curvature):
+    local = Local(parse(text, "key", ["u", "c"], {}), ["u", "c"])
+    local.require_regular_at_zero()
+    assert_allclose(local.d2f(np.zeros((2, 1)))[..., 0], np.diag(curvature), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("term", "words"),
+    [
+        ("abs(u)^1.5", "not smooth enough"),
+        ("u^2*log(u^2)", "not smooth enough"),
+        ("(exp(u) - 1 - u)/u", "cancellation"),
+        ("1e99*u^4", "would be of size"),
+    ],
+)
+def test_what_has_no_hessian_or_no_scale_is_refused_by_name(term, words):
+    with pytest.raises(InputError, match=words):
+        brazovskii(local=f"{LB} + {term}")
+
+
+def test_a_kink_that_the_transition_crosses_is_named_and_another_is_harmless(tmp_path):
+    case = formula("k2", "min(u^2/2, (u - 1)^2/2 - 0.1)", "dis", "uniform", 5, 64)
+    result = run(case, tmp_path / "crossed")
+    assert (result.status, "u = 0.4," in result.summary["message"]) == ("not_smooth", True)
+    far = brazovskii(local=f"{LB} + max(u - 50, 0)", run__until="saddle")
+    assert_allclose(run(far, tmp_path / "far").barrier, 0.366218, rtol=1e-5)
+
+
+@pytest.mark.parametrize("share", [0.4, 0.3, 0.1])
+def test_leiblers_structure_factor_is_right_down_to_k_zero(share):
+    def debye(f):
+        return f"(2*({f}*k2 + exp(-{f}*k2) - 1)/k2^2)"
+
+    a, b, whole = debye("f"), debye("(1 - f)"), debye(1)
+    symbol = f"{whole}/({a}*{b} - ({whole} - {a} - {b})^2/4)"
+    model = build_model(formula(symbol, "u^4 - 5*u^2", "dis", "hex", f=share))
+    squares = np.array([1e-30, 1e-12, 1e-7])
+    assert_allclose(model.symbol(squares) * squares, 1.5 / (share * (1 - share)) ** 2, rtol=1e-6)
+    assert (model.poles, 1.9 < model.wavenumber < 2.5) == ([True], True)
+
+
+def test_a_symbol_has_its_limit_at_a_removable_singularity():
+    model = build_model(brazovskii("(1 - k2)^3/(1 - k2) + (1 - exp(-k2))/k2"))
+    assert_allclose(model.symbol(np.array([0.0, 1.0])), [2, 1 - np.exp(-1)], rtol=1e-12)
+
+
+def test_deep_nesting_costs_no_more_than_its_length():
+    tree = parse("log(2 + " * 18 + "u" + ")" * 18, "key", ["u"], {})
+    local, u = Local(tree, ["u"]), np.array([0.3])
+    assert_allclose(local.d2f(u), (local.df(u + 1e-4) - local.df(u - 1e-4)) / 2e-4, rtol=1e-6)
+
+
+def test_a_formula_with_too_many_operations_is_refused():
+    names = [f"c{i}" for i in range(12)]
+    factors = (f"tanh({n}+{'*'.join(names[n % 12 :] + names[: n % 12])})" for n in range(70))
+    with pytest.raises(InputError, match="operations at each point"):
+        Local(parse("*".join(factors), "key", names, {}), names)
+
+
+@pytest.fixture(scope="module")
+def plain_rate(tmp_path_factory):
+    return run(melt(**RATE), tmp_path_factory.mktemp("plain")).summary["rate"]["log_rate"]
+
+
+def test_a_rate_does_not_depend_on_the_spelling(plain_rate, tmp_path):
+    case = brazovskii(local=LB.replace("u^2", "abs(u)^2"), **RATE)
+    assert_allclose(run(case, tmp_path).summary["rate"]["log_rate"], plain_rate, atol=1)
+
+
+@pytest.mark.parametrize("size", [1e-10, slow(1e-16), slow(1e20)])
+def test_a_field_of_any_size_has_the_same_barrier_and_rate(size, plain_rate, tmp_path):
+    local, keys = LB.replace("u", "(u/size)"), {"rate__mobility": size**2} | RATE
+    case = brazovskii("(1 - k2)^2/size^2", local.replace("ta(u/size)", "tau"), size=size, **keys)
+    result = run(case, tmp_path)
+    assert_allclose(result.barrier, 0.366218, rtol=1e-5)
+    assert_allclose(result.summary["rate"]["log_rate"], plain_rate, atol=1)
+
+
+def test_a_symbol_that_levels_off_gives_the_grids_rate(tmp_path):
+    result = run(brazovskii("1 - 0.9*exp(-(k - 1)^2/0.18)", tau=0.05, **RATE), tmp_path)
+    rate = result.summary["rate"]
+    assert (rate["error"] < 0.6, "renormalised_log_rate" in rate) == (True, False)
+    assert "too slowly" in warnings_of(result)["cutoff"]

@@ -98,7 +98,7 @@ def rate_of(
         "copies": counting.copies,
         "parts": {name: float(value) + 0.0 for name, value in parts.items()},
     }
-    if tail and tail.diverges:
+    if tail and tail.diverges and tail.is_renormalised:
         section["renormalised_log_rate"] = sum(parts.values()) + tail.log_ratio / 2
     return section
 
@@ -152,6 +152,12 @@ def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
             "cutoff",
             "the symbol grows only as k^2, so the rate depends on the grid, as that of a "
             "simulation does. rate.renormalised_log_rate does not.",
+        ),
+        (
+            known.short_waves is not None and not known.short_waves.is_renormalised,
+            "cutoff",
+            "the symbol grows too slowly with k for the determinants to converge. The rate and its "
+            "error are those of this grid, as a simulation's are.",
         ),
     ]
     return [Caution(kind, message) for applies, kind, message in doubts if applies]

@@ -108,7 +108,8 @@ class Levels:
             return self.fine
         whole = np.arange(modes.shape[1] // 2), modes
         entries, rows = self.resampler.up_sparse(modes) if self.resampler else whole
-        soft = SoftModes(self.fine.space, entries, rows.astype(np.float32, copy=False), curvatures)
+        rows = rows.astype(self.fine.scales.rough_precision, copy=False)
+        soft = SoftModes(self.fine.space, entries, rows, curvatures)
         return self.fine.preconditioned(replace(self.fine.preconditioner, soft=soft))
 
     def without_lattice(self) -> "Levels":

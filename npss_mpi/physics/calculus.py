@@ -1,93 +1,72 @@
-"""A local energy's exact derivatives, by SymPy, as functions of NumPy arrays.
-
-No code is generated: the expressions are walked, with what they have in common computed once.
+"""A formula for the local energy, with its exact derivatives, as functions of NumPy arrays.
 
 A logarithm, a root or a quotient is defined only on one side of where its argument vanishes. From
 just inside that edge each is continued along its tangent. So a search that overshoots meets a steep
 wall and comes back, and a state that stays beyond the edge is refused.
+
+At a tie of `abs`, `min` or `max`, and where the chain rule gives 0 · ∞, a derivative is its limit
+from beside that point. So `abs(u)^2` has the curvature of `u^2` at u = 0 too.
 """
 
-import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
-from typing import Any
 
 import numpy as np
-import sympy
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
-from npss_mpi.physics.formula import ARITHMETIC, Tree, evaluate
+from npss_mpi.physics.expressions import Expression, Expressions, Program, at_zero
+from npss_mpi.physics.formula import Algebra, Tree, evaluate
+from npss_mpi.physics.rounding import is_reliable
 from npss_mpi.physics.scales import Function
 
 #: The edge is where an argument has fallen to this share of its value at zero fields.
 EDGE = 1e-4
-
-Evaluator = Callable[[dict[Any, Any]], Any]
-
-
-class Step(sympy.Function):  # type: ignore[misc]
-    def fdiff(self, argindex: int = 1) -> Any:
-        return sympy.S.Zero
-
-
-class Larger(sympy.Function):  # type: ignore[misc]
-    """SymPy's own Max would put a delta function into the second derivative."""
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return Step(self.args[argindex - 1] - self.args[2 - argindex])
+#: A limit is taken at the first of these distances that round-off does not swallow. A field that
+#: is not zero is also moved by the last of them, as a share of itself.
+NUDGES = (1e-40, 1e-27, 1e-14)
+#: A curvature diverges if it grows by this factor from the second distance to the first.
+DIVERGES = 1.2
+AROUND_THE_MEAN = "Write it around the mean, as in log(0.3 + u)."
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """NumPy is slow at any power but the square."""
-    if not (isinstance(exponent, float) and exponent.is_integer() and exponent):
-        return np.power(base, exponent)
-    if exponent < 0:
-        return 1 / _power(base, -exponent)
-    if exponent == 1:
-        return base
-    square = np.square(_power(base, exponent // 2))
-    return square * base if exponent % 2 else square
+def _beside(points: Array, distance: float) -> tuple[Array, Array]:
+    """Two neighbours of each column, on a line that favours no field."""
+    slant = 1 + np.arange(len(points))[:, None] / np.e
+    step = slant * (distance + NUDGES[-1] * np.abs(points))
+    return points + step, points - step
 
 
-ON_ARRAYS: dict[Any, Callable[..., Any]] = {
-    sympy.Add: ARITHMETIC["+"],
-    sympy.Mul: ARITHMETIC["*"],
-    sympy.Pow: _power,
-    sympy.exp: np.exp,
-    sympy.log: np.log,
-    sympy.tanh: np.tanh,
-    Larger: np.maximum,
-    Step: lambda x: np.heaviside(x, 0.5),
-}
+def _limits(program: Program, points: Array) -> Array:
+    """The program's values at these flawed points, as the mean from both sides.
+
+    A tie may persist, as that of max(u, u) does. So each takes the distance with the fewest flaws.
+    """
+    limits: Array = np.zeros(1)
+    fewest = np.full(points.shape[1], np.inf)
+    for distance in NUDGES:
+        (ahead, flaws_ahead), (behind, flaws_behind) = map(program, _beside(points, distance))
+        flaws = flaws_ahead + flaws_behind
+        limits = np.where(flaws < fewest, (ahead + behind) / 2, limits)
+        fewest = np.minimum(fewest, flaws)
+        if not fewest.any():
+            break
+    return limits
 
 
-def _evaluator(expression: Any) -> Evaluator:
-    if expression.is_Symbol:
-        return operator.itemgetter(expression)
-    if not expression.args:
-        number = np.float64(float(expression) if expression.is_real else np.nan)
-        return lambda _: number
-    operation, parts = ON_ARRAYS[expression.func], [*map(_evaluator, expression.args)]
-    return lambda known: operation(*[part(known) for part in parts])
-
-
-def _function(expressions: Sequence[Any], fields: Sequence[Any], axes: int) -> Function:
+def _function(results: Sequence[Expression], count: int, axes: int) -> Function:
     """With several fields, its argument has a leading axis for them, and its result so many."""
-    shared, results = sympy.cse(list(expressions))
-    steps = [(name, _evaluator(value)) for name, value in shared]
-    outputs, leading = [*map(_evaluator, results)], (len(fields),) * axes * bool(fields[1:])
+    program, leading = Program(results), (count,) * axes if count > 1 else ()
 
     def function(u: Array) -> Array:
-        rows = np.asarray(u) if fields[1:] else np.asarray(u)[None]
-        known = dict(zip(fields, rows, strict=True))
-        for name, step in steps:
-            known[name] = step(known)
-        values = np.empty((len(outputs), *rows.shape[1:]), np.result_type(rows, np.float32))
-        for number, output in enumerate(outputs):
-            values[number] = output(known)
-        return values.reshape((*leading, *rows.shape[1:]))
+        shape = np.shape(u)[1:] if count > 1 else np.shape(u)
+        points = np.reshape(u, (count, -1))
+        with np.errstate(all="ignore"):
+            values, flaws = program(points)
+            if flaws.any():
+                values[:, flaws > 0] = _limits(program, points[:, flaws > 0].astype(float))
+        return values.reshape((*leading, *shape))
 
     return function
 
@@ -96,57 +75,97 @@ class Local:
     """f of the named fields, which is this formula."""
 
     def __init__(self, tree: Tree, names: Sequence[str]) -> None:
-        fields = self._fields = sympy.symbols(f"u:{len(names)}")
-        self._margins: list[Any] = []
-        algebra = {
-            **ARITHMETIC,
+        count, self._tree, self._names = len(names), tree, names
+        self._make, self._margins = Expressions(count), list[Expression]()
+        fields, derivative = self._make.fields, self._make.derivative
+        self._energy = evaluate(tree, dict(zip(names, fields, strict=True)), self._algebra())
+        slopes = [derivative(self._energy, field) for field in fields]
+        pairs = product(range(count), repeat=2)
+        self._curvatures = [derivative(slopes[min(pair)], fields[max(pair)]) for pair in pairs]
+        self.f = _function([self._energy], count, 0)
+        self.df = _function(slopes, count, 1)
+        self.d2f = _function(self._curvatures, count, 2)
+        #: Positive where f is the formula itself. None if that is everywhere.
+        self.margin = _function([self._least(*self._margins)], count, 0) if self._margins else None
+
+    def require_regular_at_zero(self) -> None:
+        """Refuse an f that has no value or no curvature where the fields vanish, nor a limit."""
+        zero, curvatures = np.zeros((len(self._names), 1)), Program(self._curvatures)
+        nearest, near = (np.hstack(_beside(zero, distance)) for distance in NUDGES[:2])
+        with np.errstate(all="ignore"):
+            inner, outer = (np.abs(curvatures(points)[0]).max() for points in (nearest, near))
+            has_value = np.isfinite(at_zero(self._energy))
+            has_limit = is_reliable(self._tree, dict(zip(self._names, nearest, strict=True))).all()
+        if not (has_value or has_limit):
+            raise InputError(
+                "model.local has no finite value where the fields are zero, or one that "
+                f"cancellation hides. {AROUND_THE_MEAN}"
+            )
+        if not (np.isfinite(inner) and inner <= DIVERGES * outer):
+            raise InputError(
+                "model.local is not smooth enough for a Hessian: its curvature has no finite value "
+                f"where the fields are zero. {AROUND_THE_MEAN}"
+            )
+
+    def _algebra(self) -> Algebra:
+        make = self._make
+        return {
+            "+": lambda *terms: reduce(make.add, terms),
+            "*": lambda *factors: reduce(make.multiply, factors),
+            "-": partial(make.multiply, -1.0),
             "/": lambda x: self._raised(x, -1.0),
             "^": self._raised,
             "sqrt": lambda x: self._raised(x, 0.5),
             "log": self._log,
-            "exp": sympy.exp,
-            "tanh": sympy.tanh,
-            "abs": lambda x: Larger(x, -x),
-            "max": lambda *values: reduce(Larger, values),
-            "min": lambda *values: -reduce(Larger, (-value for value in values)),
+            "exp": partial(make.apply, "exp"),
+            "tanh": partial(make.apply, "tanh"),
+            "abs": lambda x: self._greatest(x, make.multiply(-1.0, x)),
+            "max": self._greatest,
+            "min": self._least,
         }
-        energy = sympy.S.Zero + evaluate(tree, dict(zip(names, fields, strict=True)), algebra)
-        slopes = [energy.diff(field) for field in fields]
-        pairs = product(range(len(fields)), repeat=2)
-        self.f, self.df = _function([energy], fields, 0), _function(slopes, fields, 1)
-        self.d2f = _function([slopes[min(p)].diff(fields[max(p)]) for p in pairs], fields, 2)
-        #: Positive where f is the formula itself. None if that is everywhere.
-        self.margin = None
-        if self._margins:
-            self.margin = _function([-reduce(Larger, (-m for m in self._margins))], fields, 0)
 
-    def _at_zero(self, x: Any) -> float:
-        with np.errstate(all="ignore"):
-            return float(_evaluator(x)(dict.fromkeys(self._fields, np.float64(0))))
+    def _greatest(self, *values: Expression) -> Expression:
+        return reduce(partial(self._make.apply, "max"), values)
 
-    def _continued(self, function: Callable[[Any], Any], x: Any) -> Any:
-        if not (start := self._at_zero(x)) >= 0:
+    def _least(self, *values: Expression) -> Expression:
+        negated = partial(self._make.multiply, -1.0)
+        return negated(self._greatest(*map(negated, values)))
+
+    def _continued(
+        self,
+        function: Callable[[Expression], Expression],
+        slope: Callable[[float], float],
+        x: Expression,
+    ) -> Expression:
+        """The function of x down to the edge, and its tangent beyond."""
+        make, start = self._make, at_zero(x)
+        if not start >= 0:
             raise InputError(
                 "model.local takes the logarithm or a root of what is negative where the fields "
-                "are zero. Write it around the mean, as in log(0.3 + u)."
+                f"are zero. {AROUND_THE_MEAN}"
             )
-        if not start:
+        if start == 0 or isinstance(x, float):
             return function(x)
-        edge, place = sympy.Float(EDGE * start), sympy.Dummy()
-        self._margins.append(x / start - EDGE)
-        slope = function(place).diff(place).subs(place, edge)
-        return function(Larger(x, edge)) - slope * Larger(edge - x, 0)
+        edge = EDGE * start
+        self._margins.append(make.subtract(make.multiply(1 / start, x), EDGE))
+        overshoot = self._greatest(make.subtract(edge, x), 0.0)
+        return make.subtract(
+            function(self._greatest(x, edge)), make.multiply(slope(edge), overshoot)
+        )
 
-    def _log(self, x: Any) -> Any:
-        return self._continued(sympy.log, sympy.S.Zero + x)
+    def _log(self, x: Expression) -> Expression:
+        return self._continued(partial(self._make.apply, "log"), lambda edge: 1 / edge, x)
 
-    def _raised(self, base: Any, exponent: Any) -> Any:
+    def _raised(self, base: Expression, exponent: Expression) -> Expression:
+        make = self._make
         if not isinstance(exponent, float):
-            return sympy.exp(exponent * self._log(base))
-        base = sympy.S.Zero + base
-        if not exponent.is_integer():
-            return self._continued(lambda x: x**exponent, base)
-        if exponent >= 0:
-            return base ** int(exponent)
-        sign = -1 if self._at_zero(base) < 0 else 1
-        return self._continued(lambda x: (sign * x) ** int(exponent), sign * base)
+            return make.apply("exp", make.multiply(exponent, self._log(base)))
+        if exponent.is_integer() and exponent >= 0:
+            return make.power(base, exponent)
+        sign = -1.0 if exponent.is_integer() and at_zero(base) < 0 else 1.0
+
+        def slope(edge: float) -> float:
+            return exponent * at_zero(make.power(edge, exponent - 1))
+
+        size = self._continued(lambda x: make.power(x, exponent), slope, make.multiply(sign, base))
+        return make.multiply(make.power(sign, exponent), size)

@@ -24,6 +24,8 @@ DODECAGONAL = 2 * math.cos(math.pi / 12)
 LARGE_CONSTANT = 1e3
 #: Beyond this many, a script's own f has lost them already.
 DROWNING = 1e5
+#: A field's scale must lie within this factor of 1, since paths are stored in single precision.
+WIDEST_SCALE = 1e24
 
 
 def landau_brazovskii(tau: float, gamma: float) -> Model:
@@ -79,6 +81,7 @@ def _formula(keys: str) -> Model:
     given = json.loads(keys)
     closed = np.atleast_1d(given["ensemble"]) == "closed"
     model = conditioned(formula_model(given), given["dim"], closed.tolist(), given["wavenumber"])
+    _require_storable(model)
     # Between two uniform phases it may be unbounded far from both, as phase-field models are.
     if closed.any() or model.forms_patterns or not model.uniform_states(model.mu_at_zero)[1:]:
         require_bounded(model, given["dim"])
@@ -133,6 +136,15 @@ KINDS = {
 }
 
 
+def _require_storable(model: Model) -> None:
+    if not 1 / WIDEST_SCALE <= model.scales.amplitude <= WIDEST_SCALE:
+        raise InputError(
+            f"The model's field would be of size {model.scales.amplitude:.1g}, but must lie "
+            f"between {1 / WIDEST_SCALE:g} and {WIDEST_SCALE:g}. Check f's coefficients, or change "
+            "the units."
+        )
+
+
 def _without_large_constant(model: Model) -> Model:
     constant, f = float(model.at(model.f, 0.0)[0]), model.f
     if isinstance(f, Polynomial) and abs(constant) > LARGE_CONSTANT * model.scales.energy:
@@ -163,4 +175,5 @@ def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
         check_model(model)
         closed = np.atleast_1d(keys["ensemble"]) == "closed"
         model = conditioned(model, keys["dim"], closed.tolist(), model.wavenumber)
+    _require_storable(model)
     return _without_large_constant(model)

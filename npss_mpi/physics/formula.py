@@ -9,6 +9,7 @@ atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 import math
 import operator
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -30,7 +31,7 @@ FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "tanh", "abs"), (1, 1)) | {
 }
 NAME = re.compile(r"[^\W\d]\w*")
 TOKEN = re.compile(
-    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|(?P<sign>\*\*|\S))"
+    rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|(?P<sign>\*\*|\S))"
 )
 #: What editors make of the signs. Each stays one character, so that places stay true.
 SIGNS = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\N{MULTIPLICATION SIGN}\N{MIDDLE DOT}", "--**")
@@ -54,7 +55,7 @@ NUMPY: Algebra = {
 
 @dataclass(frozen=True)
 class Call:
-    """An operation on some parts, of which at least one holds a variable."""
+    """An operation on some parts."""
 
     operation: str
     parts: tuple["Tree", ...]
@@ -76,11 +77,21 @@ def variables_of(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
+def _letters(name: str) -> list[str]:
+    """The same for names that look alike, such as the micro sign and the Greek mu."""
+    return [unicodedata.normalize("NFKC", mark) if mark.isalpha() else mark for mark in name]
+
+
 class _Parser:
     def __init__(
-        self, text: str, key: str, variables: Collection[str], numbers: Mapping[str, float]
+        self,
+        text: str,
+        key: str,
+        variables: Collection[str],
+        numbers: Mapping[str, float],
+        literal: bool,
     ) -> None:
-        self._text, self._key, self._variables = text, key, variables
+        self._text, self._key, self._variables, self._literal = text, key, variables, literal
         self._numbers = {"pi": math.pi, **numbers}
         found = TOKEN.finditer(text.translate(SIGNS).rstrip())
         self._tokens = [
@@ -101,10 +112,9 @@ class _Parser:
         return word if found else None
 
     def _call(self, operation: str, parts: list[Tree], token: int) -> Tree:
-        """An operation on numbers alone is done at once."""
         if operation == "^" and isinstance(parts[1], float) and abs(parts[1]) > HIGHEST_POWER:
             self._refuse(f"a power may be {HIGHEST_POWER} at most.", token)
-        if not all(isinstance(part, float) for part in parts):
+        if self._literal or not all(isinstance(part, float) for part in parts):
             return Call(operation, tuple(parts))
         with np.errstate(all="ignore"):
             value = float(NUMPY[operation](*np.array(parts)))
@@ -165,13 +175,17 @@ class _Parser:
             self._refuse("a number, a name or a bracket is missing.")
         self._at += 1
         if kind == "number":
-            return self._call("+", [float(word)], self._at - 1)
+            value = float(word.lower().replace("d", "e"))  # as Fortran writes it
+            return self._call("+", [value], self._at - 1)
         if word in FUNCTIONS:
             return self._function(word, depth)
-        if word in self._variables or word in self._numbers:
+        names = [*self._variables, *self._numbers]
+        if word not in names:
+            word = next((name for name in names if _letters(name) == _letters(word)), word)
+        if word in names:
             return word if word in self._variables else float(self._numbers[word])
         called = self._tokens[self._at][1] == "("
-        known = [*FUNCTIONS] if called else [*self._variables, *self._numbers]
+        known = [*FUNCTIONS] if called else names
         close = get_close_matches(word[:50], known, 1)
         advice = (
             f'Did you mean "{close[0]}"?' if close else f"Here there are {', '.join(known[:30])}."
@@ -196,8 +210,17 @@ class _Parser:
         return tree
 
 
-def parse(text: str, key: str, variables: Collection[str], numbers: Mapping[str, float]) -> Tree:
-    """The tree of the text that this `key` holds, with the named `numbers` put in."""
+def parse(
+    text: str,
+    key: str,
+    variables: Collection[str],
+    numbers: Mapping[str, float],
+    literal: bool = False,
+) -> Tree:
+    """The tree of the text that this `key` holds, with the named `numbers` put in.
+
+    Operations on numbers alone are done at once, unless it is to be `literal`.
+    """
     if len(text) > LONGEST:
         raise InputError(f"{key} is longer than {LONGEST} characters.")
-    return _Parser(text, key, variables, numbers).tree()
+    return _Parser(text, key, variables, numbers, literal).tree()

@@ -10,6 +10,7 @@ from numpy.polynomial import Polynomial as Series
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
+from npss_mpi.physics.calculus import Local
 from npss_mpi.physics.formula import (
     ARITHMETIC,
     FUNCTIONS,
@@ -20,6 +21,7 @@ from npss_mpi.physics.formula import (
     variables_of,
 )
 from npss_mpi.physics.model import Model
+from npss_mpi.physics.rounding import CarefulFormula
 
 WAVE_NAMES = ("k2", "k", "kx", "ky", "kz")
 MOST_FIELDS = 12
@@ -92,16 +94,19 @@ def _entries(symbol: Any, count: int) -> dict[tuple[int, int], tuple[str, str]]:
     )
 
 
-def _matrix(trees: Mapping[tuple[int, int], Tree], count: int) -> Callable[[Array, Array], Array]:
+def _matrix(
+    formulas: Mapping[tuple[int, int], CarefulFormula], count: int
+) -> Callable[[Array, Array], Array]:
     """From k² and the wavevector's components."""
 
     def symbol(k2: Array, k: Array) -> Array:
         k2 = np.maximum(np.asarray(k2, float), ALL_BUT_ZERO)
         known = {"k2": k2, "k": np.sqrt(k2), **dict(zip(WAVE_NAMES[2:], k, strict=False))}
+        known = {name: np.broadcast_to(part, k2.shape) for name, part in known.items()}
         values = np.zeros((count, count, *k2.shape))
         with np.errstate(all="ignore"):
-            for place, tree in trees.items():
-                values[place] = evaluate(tree, known)
+            for place, formula in formulas.items():
+                values[place] = formula(known)
         return values if count > 1 else values[0, 0]
 
     return symbol
@@ -132,14 +137,12 @@ def formula_model(keys: Mapping[str, Any]) -> Model:
     """Its wavenumber is still to be found."""
     fields, numbers, dim = keys["fields"] or ["u"], keys["named"] or {}, keys["dim"]
     _check_names(fields, numbers)
-    trees = {
-        place: parse(text, key, WAVE_NAMES[: 2 + dim], numbers)
-        for place, (key, text) in _entries(keys["symbol"], len(fields)).items()
-    }
-    local, matrix = (
-        parse(keys["local"], "model.local", fields, numbers),
-        _matrix(trees, len(fields)),
-    )
+    trees, formulas, waves = [], {}, WAVE_NAMES[: 2 + dim]
+    for place, (key, text) in _entries(keys["symbol"], len(fields)).items():
+        trees.append(parse(text, key, waves, numbers))
+        formulas[place] = CarefulFormula(trees[-1], parse(text, key, waves, numbers, literal=True))
+    matrix = _matrix(formulas, len(fields))
+    local = parse(keys["local"], "model.local", fields, numbers)
     lines = (Series([0, 1 + i / np.e]) for i in range(len(fields)))
     along = _polynomial(local, dict(zip(fields, lines, strict=True)))
 
@@ -149,18 +152,11 @@ def formula_model(keys: Mapping[str, Any]) -> Model:
     if along is not None and not fields[1:]:
         model = Model.from_polynomial(symbol, [float(c) for c in along.coef.real])
     else:
-        from npss_mpi.physics.calculus import Local  # SymPy is slow to import
-
         exact = Local(local, fields)
+        exact.require_regular_at_zero()
         model = Model(symbol, exact.f, exact.df, exact.d2f, margin=exact.margin)
     model = replace(model, fields=tuple(fields), degree=None if along is None else along.degree())
-    if any(variables_of(tree) - {"k2", "k"} for tree in trees.values()):
+    if any(variables_of(tree) - {"k2", "k"} for tree in trees):
         model = replace(model, directional=lambda k: matrix((k * k).sum(axis=0), k))
     _check_symbol(model, dim)
-    with np.errstate(all="ignore"):
-        if not all(np.isfinite(model.at(g, 0.0)).all() for g in (model.f, model.df, model.d2f)):
-            raise InputError(
-                "model.local or its curvature has no finite value where the fields are zero. "
-                "Write it around the mean, as in log(0.3 + u)."
-            )
     return model

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from npss_mpi.arrays import Array, stack
 from npss_mpi.physics import bloch, bloch_blocks, bloch_bound, phonons
 from npss_mpi.physics.energy import Operator
+from npss_mpi.physics.kinks import find_kink
 from npss_mpi.physics.mode_matrices import diagonal_matrices, matrix_function
 from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.preconditioner import FourierPreconditioner
@@ -29,10 +31,10 @@ SAMPLE = 2000
 #: Single precision halves the traffic to memory and to other ranks, but hardly speeds up a
 #: transform. So it pays only from this many grid points on, where vectors outgrow the cache.
 ROUNDED_FROM = 500_000
-#: It has the range for units that lie within this factor of 1.
-ROUNDED_RANGE = 1e6
 #: A Hessian product is off by under this many rounding units of its greatest local term.
 ROUNDING_UNITS = 8
+#: A kink is sought this many amplitude scales beyond a state's values, so one at their end counts.
+KINK_MARGIN = 1e-6
 
 
 def _background(values: Array, space: Space) -> float:
@@ -102,9 +104,8 @@ class Landau(System):
         return self._with(features=None, _potential=None)
 
     def rounded(self) -> System:
-        units = np.log([self.scales.amplitude, self.scales.curvature])
         large = self.space.box.points >= ROUNDED_FROM
-        if self.theory.terms or not large or np.abs(units).max() > np.log(ROUNDED_RANGE):
+        if self.theory.terms or not large or self.scales.rough_precision is np.float64:
             return self
         space, symbol = self.space.in_precision(np.float32), self._symbol.astype(np.float32)
         return self._with(space=space, _symbol=symbol)
@@ -265,6 +266,29 @@ class Landau(System):
         return margin is None or not self.space.average(
             lambda u, _: float(np.sum(margin(u) < 0)), x
         )
+
+    def kink_among(self, states: list[Array]) -> Array | None:
+        """It is sought along each field, with the others at the middle of their range."""
+        space, model = self.space, self.theory
+        if isinstance(model.f, Polynomial) or model.degree is not None:
+            return None
+        extremes = [np.full((2, len(self.mu)), -np.inf)]
+
+        def visit(u: Array, _: slice) -> None:
+            rows = u.reshape(len(self.mu), u.size // len(self.mu))
+            extremes.append(np.max([-rows, rows], axis=2, initial=-np.inf))
+
+        for x in states:
+            space.read(x, visit)
+        lowest, highest = np.array([[-1], [1]]) * space.comm.max(np.max(extremes, axis=0))
+        middle = (lowest + highest) / 2
+        for half in np.diag(highest - middle + KINK_MARGIN * self.scales.amplitude):
+            kink = space.comm.decide(
+                partial(find_kink, model.df, model.d2f, middle - half, middle + half)
+            )
+            if kink is not None:
+                return np.asarray(model.mixing @ kink)
+        return None
 
     def mean_curvature(self, x: Array) -> float:
         first = (0, 0) if self._several else ...

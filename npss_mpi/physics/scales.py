@@ -19,6 +19,8 @@ from npss_mpi.arrays import Array
 WEAK_SEGREGATION = 20
 #: But it shrinks no further than this, since the symbol's round-off does not.
 WEAKEST = 1e-5
+#: Single precision has the range for scales that lie within this factor of 1.
+SINGLE_RANGE = 1e6
 
 Function = Callable[[Array], Array]
 
@@ -40,6 +42,12 @@ class Scales:
     @property
     def energy(self) -> float:
         return self.curvature * self.amplitude**2
+
+    @property
+    def rough_precision(self) -> type[np.floating]:
+        """That of work which needs few digits: single, if it has the range for these units."""
+        is_moderate = np.abs(np.log([self.amplitude, self.curvature])).max() <= np.log(SINGLE_RANGE)
+        return np.float32 if is_moderate else np.float64
 
 
 def _rounded(value: float) -> float:
@@ -66,7 +74,7 @@ def _amplitude(d2f: Function, curvature: float) -> float:
         change = (d2f(u) + d2f(-u)) / 2 - d2f(0 * u)
         return np.asarray(np.nan_to_num(np.abs(change) / curvature, nan=1.0, posinf=1.0) - 0.5)
 
-    trials = np.geomspace(1e-15, 1e15, 301)
+    trials = np.geomspace(1e-60, 1e60, 1201)
     first = int(np.argmax(excess(trials) > 0))
     if not first:  # f is a parabola or a cubic, and has no amplitude of its own
         return 1.0

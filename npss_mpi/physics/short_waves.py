@@ -3,7 +3,8 @@
 They are far shorter than anything in the states, and so feel only the local curvature V(x) = f″.
 With G = 1/(D + mean V) and W = V − mean V, each state's ln det gains the integral over those waves
 and over the box of tr(G W) − tr(G W G W)/2. If D grows only as k², the first term diverges. It is
-then taken in dimensional regularisation, less its pole (MS-bar).
+then taken in dimensional regularisation, less its pole (MS-bar). If it diverges with any other
+power, as where D tends to a constant, nothing is added: the rate is that of the grid.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,8 @@ from npss_mpi.spectral.directions import spread_directions
 DIRECTIONS, RADII = 600, 24
 #: The symbol's growth is read this many times further out than the grid reaches.
 FAR = 1e4
+#: Two powers of k are the same within this.
+SAME_POWER = 0.05
 #: The error is put at these shares of the first term's remainder and of the second term.
 UNCERTAIN = (0.02, 0.1)
 
@@ -30,7 +33,8 @@ Moments = tuple[Array, Array]
 class ShortWaves:
     log_ratio: float
     error: float
-    diverges: bool  # then `log_ratio` leads to MS-bar
+    diverges: bool
+    is_renormalised: bool = True  # if it diverges: whether `log_ratio` leads to MS-bar
 
 
 def _spread(moments: Moments, around: Array) -> Array:
@@ -56,6 +60,10 @@ def short_waves(
 
     # G tends to tail/k², where tail is zero unless D grows as slowly as k².
     far, further = (green(n * FAR * rims) * ((n * FAR * rims) ** 2)[:, None, None] for n in (1, 2))
+    with np.errstate(all="ignore"):
+        power = 2 - np.log2(np.abs(further).max() / np.abs(far).max())  # D grows as k to this
+    if power < dim + SAME_POWER and abs(power - 2) > SAME_POWER:
+        return ShortWaves(0.0, 0.0, diverges=True, is_renormalised=False)
     tail = np.where(np.abs(further) > 0.9 * np.abs(far), further, 0.0)
     first, second = np.zeros_like(mean), np.zeros_like(parent[1])
     for node, weight in zip(*np.polynomial.legendre.leggauss(RADII), strict=True):

@@ -97,6 +97,11 @@ class System(Energy):
         """Whether this state lies where the energy is the user's own, and not its continuation."""
         return True
 
+    def kink_among(self, states: list[Array]) -> Array | None:
+        """The user's fields at which the energy has no Hessian, within the range of values that
+        these states span; None if there is no such place."""
+        return None
+
     @abstractmethod
     def ray(self, x: Array, amplitudes: Array) -> Array:
         """Roughly, the energy of these multiples of `x`, above that of zero."""
@@ -165,7 +170,7 @@ class System(Energy):
         return self.diagonal(PLAIN_SHIFT * self.scales.curvature)
 
     def diagonal(self, shift: float) -> FourierPreconditioner:
-        inverse = self.stiffness().astype(np.float32)
+        inverse = self.stiffness().astype(self.scales.rough_precision)
         inverse += shift
         return FourierPreconditioner(shift, inverse=np.reciprocal(inverse, out=inverse))
 

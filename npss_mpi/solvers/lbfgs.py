@@ -32,12 +32,13 @@ class Lbfgs:
 
     def __init__(self, energy: Objective, memory: int = 12) -> None:
         self._energy, self._comm = energy, energy.space.comm
-        size, self._units = energy.space.size, energy.scales
-        self._steps = np.empty((memory, size), np.float32)
-        self._changes = np.empty((memory, size), np.float32)
+        size, units = energy.space.size, energy.scales
+        self._units = units
+        self._steps = np.empty((memory, size), units.rough_precision)
+        self._changes = np.empty((memory, size), units.rough_precision)
         self._products = np.zeros((memory, memory))  # steps[i] · changes[j], for i not after j
         self._order: list[int] = []  # the slots in use, oldest first
-        self._across, self._spare, self._direction = np.empty((3, size), np.float32)
+        self._across, self._spare, self._direction = np.empty((3, size), units.rough_precision)
         self._trial = Point(np.empty(size), np.empty(size), 0.0, 0.0)
         #: The gradient's components along the fixed directions, and the norm of the rest.
         self.slopes: Array = np.empty(0)
@@ -49,7 +50,7 @@ class Lbfgs:
         `energy` replaces the last one, if it is much like it.
         """
         self._point, self._fixed, self._energy = point, fixed, energy or self._energy
-        self._fixed_single = fixed.astype(np.float32)
+        self._fixed_single = fixed.astype(self._units.rough_precision)
         sums = self._comm.sum(np.append(fixed @ point.gradient, point.x @ point.x))
         self.slopes, self._noise = sums[:-1], TERM_NOISE * self._energy.typical_curvature * sums[-1]
         self._to_single(point.gradient, self._across)

@@ -135,7 +135,8 @@ class Stage:
                 levels.coarse.space.orthonormal(levels.down(held)) for _, held in states
             )
             lowered = (basin.parent.x, ours), (basin.lower(self._saddle.x), theirs)
-            coarse = Prober(levels.coarse, lowered, spaces, np.float32, monitor)
+            precision = levels.coarse.scales.rough_precision
+            coarse = Prober(levels.coarse, lowered, spaces, precision, monitor)
         fine = Prober(levels.fine, states, spaces, np.float64, monitor)
         Ladder(self._rate.rungs, fine, coarse, self._problem.case.search.seed).refine(
             error, monitor

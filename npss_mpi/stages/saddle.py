@@ -11,6 +11,7 @@ from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift, Material
 from npss_mpi.multilevel.levels import Level
 from npss_mpi.physics.features import Features
+from npss_mpi.physics.system import System
 from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.plan import Plan
@@ -155,6 +156,20 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     return Saddle(found.x, found.mode, *numbers, shape, approach, notes, site, cost)
 
 
+def _require_smooth(energy: System, states: list[Array]) -> None:
+    if (kink := energy.kink_among(states)) is not None:
+        rounded = np.where(np.abs(kink) < 1e-6 * energy.scales.amplitude, 0.0, kink)
+        where = ", ".join(
+            f"{n} = {u:.4g}" for n, u in zip(energy.space.fields, rounded, strict=True)
+        )
+        raise Failure(
+            "not_smooth",
+            f"The slope of the local energy jumps at {where}, which this transition crosses. A "
+            "saddle's index needs a Hessian there. Round the kink off, as sqrt(x^2 + 0.01) does "
+            "for abs(x).",
+        )
+
+
 def run(
     problem: Problem, setting: Setting, basin: Basin, progress: Progress, monitor: Monitor
 ) -> Saddle:
@@ -163,6 +178,8 @@ def run(
     if problem.aliasing > cautions.MISSAMPLED:
         (why,) = cautions.of_potential(problem.energy.space.box, problem.aliasing)
         raise Failure(why.kind, f"T{why.message[1:]}")
+    target = [basin.phases.target.x] if basin.phases.target else []
+    _require_smooth(basin.levels.coarse, [basin.parent.x, *target])
     pure = setting.target and setting.target.energy
     plan = make_plan(problem, basin, pure is not None and pure < basin.fine_parent.energy)
     try:
@@ -174,6 +191,7 @@ def run(
         raise
     if found is None:
         raise _out_of_attempts(problem, progress)
+    _require_smooth(basin.levels.fine, [found.x])
     saddle = _describe(problem, basin, found, monitor)
     drive = setting.target and setting.target.driving_force
     if drive and basin.phases.target and saddle.nucleus.boundary > cautions.CONTACT:
