@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
-from support import TINY, make_space, npss, summary_of, tiny
+from support import TINY, make_space, npss, small, summary_of, tiny
 
-from npss_mpi import InputError
+from npss_mpi import InputError, run
 from npss_mpi.case.schema import split_file
 from npss_mpi.io.given_fields import field_shape, open_field, read_field, read_values
 
@@ -239,3 +239,18 @@ def test_the_log_says_what_was_read_and_resampled(ranks, finished, tmp_path):
     log = npss("run", TINY, *options, "--out", tmp_path, ranks=ranks).stdout
     assert "64 x 56 values, without its heading and its row labels, resampled to 81 x 72" in log
     assert_allclose(summary_of(tmp_path)["saddle"]["barrier"], finished.barrier, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["bare.npy", "labelled.txt", "units.csv"])
+def test_a_list_of_points_is_never_resampled_as_a_grid(name, tmp_path):
+    x, y = (axis.ravel() for axis in np.indices((36, 32)) * 0.7)
+    table, path = np.column_stack([x, y, 0 * x, np.cos(x)]), tmp_path / name
+    labelled = np.column_stack([np.arange(len(x)), table])
+    if name == "bare.npy":
+        np.save(path, table)
+    elif name == "labelled.txt":
+        np.savetxt(path, labelled, header='"x" "y" "z" "u"', comments="")
+    else:
+        np.savetxt(path, labelled, delimiter=",", header=",x (nm),y (nm),z (nm),u", comments="")
+    with pytest.raises(InputError, match="out of all proportion"):
+        run(small(transition__from=str(path)), tmp_path / "run")

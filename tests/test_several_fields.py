@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import formula, log_of, npss, run_on, slow
 
 from npss_mpi import evolve, load_case, load_run, phase_diagram, run, spectrum
+from npss_mpi.io.paraview import export
 
 SYMBOLS = ["(1 - k2)^2", "kappa*k2"]
 LOCAL = "tau*u^2/2 - gamma*u^3/6 + u^4/24 + a*c^2/2 - g*c*u^2"
@@ -252,3 +253,13 @@ def test_the_built_in_formulas_by_independent_code_and_on_ranks(name, ranks, tmp
     assert_allclose(several["saddle"]["barrier"], one.barrier, rtol=1e-5)
     assert several["product"]["phase"] == case.transition.to[0]
     assert_is_borne_out(tmp_path / "several", getattr(independent_fields, name.replace("-", "_")))
+
+
+def test_a_second_field_that_is_called_u_is_exported_beside_the_first(tmp_path):
+    local = "0.15*c^2/2 - 1.3*c^3/6 + c^4/24 + u^2/4 - 0.05*u*c^2"
+    keys = {"fields": ["c", "u"], "path__trace": True, "transition__via": []}
+    result = run(formula(["(1 - k2)^2", "2*k2"], local, "dis", "hex", 6, 40, **keys), tmp_path)
+    with h5py.File(export(tmp_path, tmp_path)[1]) as file:
+        for name in "cu":
+            last = file[f"VTKHDF/PointData/{name}"][-1].T
+            assert_allclose(last, result.array(f"/product/fields/{name}"), atol=1e-5)

@@ -19,6 +19,9 @@ from npss_mpi.spectral.space import Space
 
 #: Two grids are in proportion if their ratios along the axes agree to this share.
 IN_PROPORTION = 0.02
+#: An array is no grid of the box if those ratios differ by over this factor, and it is over the
+#: second number of times as long as the run's grid. A list of points is like that.
+LOPSIDED, FINEST = 8, 2
 
 
 @contextmanager
@@ -48,6 +51,13 @@ def _is_transposed(shape: tuple[int, ...], box: Box) -> bool:
     return shape != box.shape and (
         shape[::-1] == box.shape or (fits(shape[::-1]) and not fits(shape))
     )
+
+
+def _is_out_of_proportion(shape: tuple[int, ...], box: Box) -> bool:
+    """Whether one of its axes is far too short for a field in this box, beside the others."""
+    ratios = (np.divide(shape, ours) for ours in (box.shape, box.lengths))
+    is_lopsided = all(ratio.max() > LOPSIDED * ratio.min() for ratio in ratios)
+    return is_lopsided and bool((np.divide(shape, box.shape) > FINEST).any())
 
 
 def _repeats_its_rim(source: Source, path: str) -> bool:
@@ -87,6 +97,12 @@ def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
             f"{path} has the shape {in_words(shape)}, and the grid of domain.N is "
             f"{in_words(box.shape)}: it seems to be transposed. Save it with x as its first axis, "
             "as a table's rows. If it is so already, give domain.N its shape."
+        )
+    if edges is None and _is_out_of_proportion(shape, box):
+        raise InputError(
+            f"{path} has the shape {in_words(shape)}, which is out of all proportion to the box "
+            f"and its grid of {in_words(box.shape)}. If it lists points, save it as text under a "
+            "heading such as x,y,u, with no column of labels."
         )
     if edges is None and shape == tuple(n + 1 for n in box.shape):
         with open_field(path, dataset) as source:

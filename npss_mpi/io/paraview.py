@@ -67,6 +67,14 @@ def _write(
             root["Steps"].attrs["NSteps"] = len(times)
 
 
+def _first_field(file: Any) -> str:
+    """The name of the field that is stored as `u`: that one, unless another field has it."""
+    own_names = file.get("/parent/fields", {})
+    if "u" not in own_names:
+        return "u"
+    return next(str(name) for name in own_names if own_names[name] == file["/parent/u"])
+
+
 def export(folder: Path, out: Path) -> list[Path]:
     """states.vtkhdf, and if the path was traced path.vtkhdf, whose time is the arc length."""
     with open_states(folder / STATES) as file:
@@ -74,8 +82,9 @@ def export(folder: Path, out: Path) -> list[Path]:
             raise InputError(f"{folder / STATES} was not written by npss run.")
         names, edges = field_names(file), file.attrs["edges"]
         frames: dict[str, list[Any]] = {}
+        first = _first_field(file)
         for name in (name for name in names if "/path/frames/" in name):
-            field = name.split("/")[2] if name.startswith("/fields/") else "u"
+            field = name.split("/")[2] if name.startswith("/fields/") else first
             frames.setdefault(field, []).append(file[name])
         states = {
             name.removesuffix("/u").strip("/").replace("/", "_"): [file[name]]
