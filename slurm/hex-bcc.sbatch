@@ -19,8 +19,12 @@ if (($# == 0)); then
 fi
 most_restarts=${NPSS_MOST_RESTARTS:-50}
 
+# In a job array, one task's SLURM_JOB_ID is also that of the whole array.
+job=$SLURM_JOB_ID
+if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID; fi
+
 # The run stops at the first of its wall time and the signal, which covers a shortened limit too.
-left=$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %L)
+left=$(squeue --noheader --jobs "$job" --format %L)
 walltime=()
 if [[ $left == *:* ]]; then
     seconds=$(awk -F '[-:]' '{ print $NF + 60 * $(NF-1) + 3600 * (NF > 2 ? $(NF-2) : 0) + 86400 * (NF > 3 ? $1 : 0) }' <<<"$left")
@@ -45,7 +49,7 @@ rm -f "$status_file"
 
 # 138 is a signal that came before the program could catch it.
 if ((status == 75 || status == 138)) && ((${SLURM_RESTART_COUNT:-0} < most_restarts)); then
-    echo "Requeueing job $SLURM_JOB_ID"
-    scontrol requeue "$SLURM_JOB_ID"
+    echo "Requeueing job $job"
+    scontrol requeue "$job"
 fi
 exit $status

@@ -57,18 +57,23 @@ assert not MPI.Is_initialized()
     assert summary_of(tmp_path)["status"] == "converged"
 
 
-@pytest.mark.parametrize(("walltime", "status"), [("0.01", 75), ("1h", 0)])
-def test_the_job_script_goes_by_the_runs_status_not_by_that_of_srun(walltime, status, tmp_path):
+@pytest.mark.parametrize(
+    ("walltime", "status", "job"), [("0.01", 75, "7"), ("0.01", 75, "7_3"), ("1h", 0, "7")]
+)
+def test_the_job_script_goes_by_the_runs_status_not_by_that_of_srun(
+    walltime, status, job, tmp_path
+):
     commands = {"srun": 'shift 2; "$@"; exit 143', "squeue": "", "scontrol": 'echo "asked to $*"'}
     for name, body in commands.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    variables = environment(SLURM_JOB_ID="7")
+    array = {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"} if "_" in job else {}
+    variables = environment(SLURM_JOB_ID="7", **array)
     variables["PATH"] = f"{tmp_path}:{variables['PATH']}"
     options = [TINY, "--set=run.until=saddle", "--walltime", walltime]
     command = ["bash", ROOT / "slurm/hex-bcc.sbatch", *options]
     done = subprocess.run(command, env=variables, cwd=tmp_path, capture_output=True, text=True)
-    assert (done.returncode, "asked to requeue 7" in done.stdout) == (status, status == 75)
+    assert (done.returncode, f"asked to requeue {job}\n" in done.stdout) == (status, status == 75)
 
 
 def test_a_small_grid_takes_only_the_ranks_that_it_can_use():

@@ -18,6 +18,8 @@ RESUMABLE = ("run", "sweep", "phases", "landscape", "evolve", "tension")
 #: The bytes of the largest array whose memory is kept for the next. With larger ones, the gaps
 #: between them would add too much to a run's peak.
 LARGEST_REUSED = 1 << 26
+#: Before 2.35, as on RHEL 8 and 9, glibc refuses more than this.
+OLD_GLIBC_LIMIT = 1 << 25
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
@@ -37,7 +39,7 @@ def _reuse_memory() -> None:
     """glibc returns each long vector to the system, which must then clear the next one's pages."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
-        if mallopt(M_MMAP_THRESHOLD, LARGEST_REUSED):
+        if any(mallopt(M_MMAP_THRESHOLD, size) for size in (LARGEST_REUSED, OLD_GLIBC_LIMIT)):
             mallopt(M_TRIM_THRESHOLD, 8 * LARGEST_REUSED)
 
 
