@@ -73,11 +73,12 @@ def _descend(
     saddle: Array,
     start: Array,
     monitor: Monitor,
-    task: str,
     budget: Budget,
+    *,
+    homeward: bool,
 ) -> tuple[list[Array], bool]:
-    """The images of a descent from the saddle, and whether it got home or ("descend") to growth."""
-    parent, energy, homeward = basin.parent, basin.levels.coarse, task == "connect"
+    """The images of a descent from the saddle, and whether it got to the parent or to growth."""
+    parent, energy = basin.parent, basin.levels.coarse
     space = energy.space
     height, size = abs(energy.value(saddle) - parent.energy), space.norm(saddle - parent.x)
     if crossing.descent is None or crossing.trail is None:
@@ -109,7 +110,7 @@ def _descend(
         energy if homeward else basin.levels.without_lattice().coarse,
         crossing.descent,
         monitor,
-        task,
+        "connect" if homeward else "descend",
         0.0,
         budget=budget,
         stride=lambda: DESCENT_STRIDE * max(size, 0.0 if homeward else reach),
@@ -126,7 +127,7 @@ def descend_home(
 ) -> bool:
     """Whether one side falls into the parent. If so, that is the first half."""
     step = step_off(basin.levels.coarse, saddle, mode, basin.parent.x, STEP_OFF)
-    trail, home = _descend(basin, crossing, saddle, saddle + step, monitor, "connect", budget)
+    trail, home = _descend(basin, crossing, saddle, saddle + step, monitor, budget, homeward=True)
     if home:
         crossing.before = String([basin.parent.x, *trail[::-1]], False, strings.IMAGES)
     return home
@@ -142,7 +143,7 @@ def descend_onward(
     else:
         start = known.images[-1]
     if known is None or energy.value(start) - floor > DEPTH * (floor - energy.value(saddle)):
-        trail, _ = _descend(basin, crossing, saddle, start, monitor, "descend", budget)
+        trail, _ = _descend(basin, crossing, saddle, start, monitor, budget, homeward=False)
         crossing.after = String(
             [*(known.images[:-1] if known else []), *trail], True, strings.IMAGES
         )
@@ -173,14 +174,14 @@ def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -
     assert before and after
     if crossing.shortcuts == 0:
         trail, home = _descend(
-            basin, crossing, saddle, before.images[-1], monitor, "connect", Budget()
+            basin, crossing, saddle, before.images[-1], monitor, Budget(), homeward=True
         )
         if home:
             crossing.before = String([basin.parent.x, *trail[::-1]], False, strings.IMAGES)
         crossing.shortcuts = 1
     if crossing.shortcuts == 1:
         trail, low = _descend(
-            basin, crossing, saddle, after.images[0], monitor, "descend", Budget()
+            basin, crossing, saddle, after.images[0], monitor, Budget(), homeward=False
         )
         if low and not after.deepest:
             crossing.after = String(trail, True, strings.IMAGES)

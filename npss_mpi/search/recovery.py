@@ -17,6 +17,8 @@ from npss_mpi.solvers.string import String
 
 #: An instability weaker than this many zero bands may be one that the coarse level lacks.
 FAINT_INSTABILITY = 100
+#: Two saddles whose barriers agree to this share are one.
+SAME_BARRIER = 1e-5
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def _beside(
     if len(progress.left) >= index_reduction.MOST_SLIDES:
         said = f"Every saddle reached had an index above 1; the last has {len(why.modes)}."
         raise Failure("higher_index", said)
-    has_come_back = any(np.isclose(left.barrier, found.barrier) for left in progress.left)
+    barriers = [left.barrier for left in progress.left]
+    has_come_back = np.isclose(barriers, found.barrier, rtol=SAME_BARRIER, atol=0).any()
     progress.left.append(LeftSaddle(len(why.modes), found.barrier))
     levels, step, mode = basin.levels, plan.settings.step, why.modes[:1]
     fine, along = levels.fine, np.arange(1, len(why.modes)) ** -0.5 @ why.modes[1:]
@@ -117,7 +120,10 @@ def recover(basin: Basin, plan: Plan, progress: Progress, why: Setback) -> None:
         return
     progress.recoveries.append(why.loss.value)
     progress.strings_lost += why.loss is Loss.NO_TOP
-    if row.then is Start.STORED and found:  # the coarse level is gone, and with it all else
+    if row.then is Start.STORED and plan.settings.held:  # a saddle alone would hold no way
+        progress.attempt = Attempt(Start.STRING)
+        progress.found.clear()
+    elif row.then is Start.STORED and found:  # the coarse level is gone, and with it all else
         state = SearchState.near_saddle(
             found.x.copy(), found.mode[None].astype(float), plan.settings.step
         )

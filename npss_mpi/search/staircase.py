@@ -159,4 +159,7 @@ def refine_minimum(
         return None
     if found.residual > tolerance_of(plan):
         return levels.fine.at(lift(found.x))
-    return found if levels.single else descend(levels.fine, lift(found.x))
+    if levels.single:
+        return found
+    found = descend(levels.fine, lift(found.x))
+    return found if _is_near(basin, basin.lower(found.x), images, place) else None

@@ -20,7 +20,6 @@ from npss_mpi.structure.phases import UNIFORM, Phase
 DOUBTFUL = 6
 #: This many are advised instead, at which it shifts energies by under a thousandth.
 AMPLE = 9
-IN_OWN_CELL = "In its own cell it seems metastable."
 
 T = TypeVar("T")
 
@@ -69,27 +68,27 @@ def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T
     )
 
 
-def past_spinodal(problem: Problem) -> str:
-    """What follows the finding that the parent is not a minimum."""
+def _past_spinodal(problem: Problem) -> tuple[bool, str]:
+    """Whether the parent is metastable in its own cell; and why it is no minimum here."""
     if (phase := parent_end(problem).bulk) is None:
-        return (
+        return False, (
             "The file holds a saddle, or a phase past its spinodal. A parent is a minimum, such as "
             "the /parent/u or /product/u of a run at these parameters."
         )
     found = _in_own_cell(problem, phase, spinodal)
     if found == (0.0, 0.0):
-        return (
-            f"{IN_OWN_CELL} So the box strains it, or it is next to its "
+        return True, (
+            "In its own cell it seems metastable. So the box strains it, or it is next to its "
             "spinodal: choose a domain.L that fits it, or leave domain.L and domain.N out."
         )
     said = "It is at or past its spinodal, and transforms without a barrier."
     where = _where(problem, *found) if found else "`npss phases` shows where it is metastable."
-    return f"{said} {where}"
+    return False, f"{said} {where}"
 
 
 def missing_parent(problem: Problem, became: str) -> Failure:
     found = missing("parent", problem.case.transition.parent, became)
-    more = f" {past_spinodal(problem)}" if found.kind == "phase_missing" else ""
+    more = f" {_past_spinodal(problem)[1]}" if found.kind == "phase_missing" else ""
     return Failure(found.kind, found.message + more)
 
 
@@ -107,8 +106,8 @@ def unstable_parent(problem: Problem, sign: str) -> Failure:
     if problem.energy.features and phase and _in_own_cell(problem, phase, is_metastable):
         found = no_barrier(sign.replace("its", "the parent's", 1))
         return Failure(found.kind, found.message)
-    why = past_spinodal(problem)
+    is_sound_alone, why = _past_spinodal(problem)
     grid = coarse_grid(problem, phase) if isinstance(phase, Phase) else None
-    if grid and why.startswith(IN_OWN_CELL):
+    if grid and is_sound_alone:
         return Failure(grid.kind, grid.message)
     return Failure("parent_unstable", f"The parent is not a minimum here: {sign}. {why}")

@@ -122,7 +122,7 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
         work.relaxation = Relaxation(start)
         del start
     found, pattern, fell = settling.settle(
-        problem, system, end, work.relaxation, parent_tolerance(problem), monitor, "parent"
+        problem, system, end, work.relaxation, parent_tolerance(problem), monitor, is_parent=True
     )
     if (phase := end.phase_of(pattern)) is None:
         raise _decayed(problem, pattern)

@@ -120,7 +120,10 @@ def run(
         top = len(way.before.images)
         return Pathway(way.images(x), top, found, by_string, bool(saddle.approach.peaks))
     if excess > crossing.EXCESS and setting.target:
-        return Setback(Loss.LONGER_WAY, string=String(way.images(x), True, strings.MOST_IMAGES))
+        assert way.after is not None
+        longer = String(way.images(x), way.after.free_end, strings.MOST_IMAGES)
+        longer.deepest = way.after.deepest
+        return Setback(Loss.LONGER_WAY, string=longer)
     if not levels.single:
         return Setback(Loss.TOO_COARSE)
     raise Failure(

@@ -34,7 +34,8 @@ def settle(
     state: Relaxation,
     tolerance: float,
     monitor: Monitor,
-    task: str,
+    *,
+    is_parent: bool,
 ) -> tuple[Relaxed, Pattern, bool]:
     """The relaxed state, what it has become, and whether it was seen to be unstable.
 
@@ -62,9 +63,9 @@ def settle(
         state,
         tolerance,
         monitor,
-        task,
+        "parent" if is_parent else "target",
         spaces=problem.spaces,
-        band=band if task == "parent" else None,  # a target has to stay in step with the parent
+        band=band if is_parent else None,  # a target has to stay in step with the parent
         enough=lost,
     )
     if fell:

@@ -82,7 +82,13 @@ def _in_box(
             return Target(end.name), None
         work.relaxation = Relaxation(start)
     found, pattern, _ = settling.settle(
-        problem, system, end, work.relaxation, problem.thresholds.tolerance, monitor, "target"
+        problem,
+        system,
+        end,
+        work.relaxation,
+        problem.thresholds.tolerance,
+        monitor,
+        is_parent=False,
     )
     target, x, point = Target(end.name), None, found.point
     if phase := end.phase_of(pattern):
@@ -171,6 +177,16 @@ def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool
     return after - before > OUTGROWN and not _alike(problem, given, target)
 
 
+def _has_healed(problem: Problem, parent: Parent, target: Target) -> bool:
+    """Whether a file's field had defects, and has relaxed to the perfect target."""
+    if target.phase != parent.phase or target.energy is None:
+        return False
+    is_target = abs(target.energy - parent.energy) <= EQUAL * abs(parent.energy)
+    return (
+        is_target and not pattern_of(problem.energy, first_guess(problem), problem.phases).perfect
+    )
+
+
 def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | None:
     scale = problem.thresholds.zero_band * problem.energy.scales.amplitude**2
     if abs(drive) <= EQUAL * max(abs(parent.energy), scale):
@@ -211,5 +227,8 @@ def judge(
     ):
         said = f"There is no barrier: as the file's field relaxes, {target.phase} grows out of its "
         said += "defects. Parameters nearer to coexistence bring one back."
+        target.refusal = Caution("no_barrier", said)
+    if changed and target.refusal and _has_healed(problem, parent, target):
+        said = f"There is no barrier: the file's field heals by itself, to perfect {target.phase}."
         target.refusal = Caution("no_barrier", said)
     return target, None if target.refusal else material
