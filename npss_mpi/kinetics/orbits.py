@@ -68,6 +68,16 @@ def _slopes(space: Space, x: Array, directions: Array) -> Array:
     return np.asarray(directions @ space.box.basis @ space.derivatives(x))
 
 
+def _varying(space: Space, x: Array, within: Array) -> Array:
+    """The directions `within` these orthonormal rows along which a state is not constant."""
+    if not (len(within) and space.modulation(x)):
+        return within[:0]
+    slopes = _slopes(space, x, np.eye(space.box.dim))
+    gram = space.gram(slopes, slopes)
+    squares, axes = space.comm.decide(lambda: np.linalg.eigh(within @ gram @ within.T))
+    return np.asarray(axes.T[squares > STILL**2 * np.trace(gram)] @ within)
+
+
 def _autocorrelation(space: Space, x: Array) -> Array:
     """About the origin. It has the symmetry of the field's diffraction pattern."""
     field = space.scalar.zeros()
@@ -148,6 +158,13 @@ class Orbits:
         self._lattice = lattice_of((space.box.basis @ modes).T, self._free, COMMENSURATE)
         #: Those of the latter in which the parent does not vary.
         self._even = across(self._lattice.axes, self._free)
+        #: The parent's translations. One with defects also varies along its stripes.
+        self._moving = across(self._even, self._kept)
+        varying = _varying(space, parent, self._kept)
+        if len(varying) > len(self._moving):
+            self._moving = varying
+        if site == ON_DEFECT:  # the nucleus can move only along the defect
+            self._even = across(self._moving, self._kept)
         side = 2 * np.pi / np.linalg.norm(space.box.basis, axis=0).max()
         self._reach = min(REACH * system.scales.period, MOST_OF_BOX * side)
 
@@ -200,7 +217,7 @@ class Orbits:
 
     def _per(self) -> str:
         if self._site == ON_DEFECT:
-            return "site"
+            return ("site", "length", "area")[len(self._even)]
         lost = len(self._all) - len(self._free)
         return "impurity" if not len(self._free) else ("volume", "area", "length")[lost]
 
@@ -208,7 +225,7 @@ class Orbits:
         """`null` has the parent's zero modes, of which the phasons are taken."""
         system, space, change = self._system, self._space, self._nucleus.change
         whole, site, pattern, centre = self._groups()
-        moving = across(self._even, self._kept)  # the parent moves along these, with the nucleus
+        moving = self._moving  # the parent moves along these, with the nucleus
         turning = across(site.axes, whole.axes)
         if self._site == ON_DEFECT:
             whole, site, turning = site, site, turning[:0]

@@ -149,6 +149,14 @@ def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) ->
     return Identity(name, "defective", f"{name} with defects") if flawed else None
 
 
+def _is_like_target(pattern: Pattern, energy: float, known: Known) -> bool:
+    """A potential deforms a perfect phase too. Only its energy tells it from a faulty one."""
+    if pattern.phase != known.target or known.target_energy is None:
+        return False
+    gain = known.parent.energy - known.target_energy
+    return abs(energy - known.target_energy) <= DEFECT * gain
+
+
 def _coexistence(system: System, x: Array, energy: float, known: Known) -> Identity | None:
     """Two phases coexist if both are present, and are in balance or lower than either alone."""
     mixture = find_mixture(system, x, known) if system.is_closed else None
@@ -172,6 +180,8 @@ def _coexistence(system: System, x: Array, energy: float, known: Known) -> Ident
 def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
     """Of a minimum. Its `energy` is on the scale of the known ones, whatever the system's grid."""
     pattern, before = (pattern_of(system, y, known.phases) for y in (x, known.parent.x))
+    if system.features and _is_like_target(pattern, energy, known):
+        return Identity(pattern.phase, "phase", pattern.phase, phase_energy=known.target_energy)
     localised = (not pattern.perfect or pattern == before) and _is_localised(
         system, x, known.parent.x
     )

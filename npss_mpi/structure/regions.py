@@ -32,6 +32,8 @@ def pattern_of(
     ripple = space.from_grid(weight * u)
     if features.share_of_bulk(envelope(system, ripple) > RIPPLE * scales.amplitude) < FRINGE:
         return Pattern(DISORDERED, True)
+    if not features.has_bulk:  # then no window blurs its peaks
+        return name_pattern(space, ripple, scales, phases)
     total, square = space.comm.sum([weight.sum(), np.vdot(weight, weight)])
     coherent = total**2 / (square * space.box.points)  # the window itself broadens each peak
     return name_pattern(space, ripple, scales, phases, (1 - FRINGE) * coherent)
