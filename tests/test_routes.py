@@ -8,11 +8,15 @@ import numpy as np
 import pytest
 from independent import Plain
 from numpy.testing import assert_allclose
-from support import lb, melt, npss, run_on, slow, small, summary_of, warnings_of
+from support import formula, lb, melt, npss, run_on, slow, small, summary_of, warnings_of
 
 from npss_mpi import InputError, load_case, load_run, run, sweep
+from npss_mpi.search.recovery import Setback
+from npss_mpi.solvers.search import Loss
+from npss_mpi.stages import pathway
 from npss_mpi.studies import route
 from npss_mpi.studies.graph import Graph, Minimum, Way
+from npss_mpi.studies.leads import Scouting
 from npss_mpi.studies.route_summary import Findings
 from npss_mpi.studies.sweep import _mark_changes
 
@@ -267,5 +271,82 @@ def test_a_later_way_within_one_phase_is_a_leg_only_if_it_leads_down(energy, leg
         "out": Way("out", melt, {"saddle": {"barrier": 0.03}}, first),
         "on": Way("on", first, {"saddle": {"barrier": 0.15}}, end),
     }
-    found = Findings(graph, "hex", best=None, leads=[], doubts=[], exhausted=False, alone=False)
+    found = Findings(
+        graph, "hex", best=None, scouted=Scouting(), doubts=[], exhausted=False, alone=False
+    )
     assert [way.folder for way in found.route()] == ["out", "on"][:legs]
+
+
+def outcomes_of(result):
+    tried = result.summary["route"]["tried"]
+    return {(e["phase"], e.get("field"), e.get("wavenumber")): e["outcome"] for e in tried}
+
+
+def test_the_name_of_the_folder_changes_nothing(tmp_path):
+    case = lb("dis", "hex", 0.09, 0.9, [7, 8], [56, 64], model__ensemble="open")
+    result = run(case, tmp_path / "box-large")
+    assert_allclose(result.barrier, 0.8968817, rtol=1e-6)
+    assert outcomes_of(result) == {
+        ("hex", "u", 1): "reached",
+        ("lam", "u", 1): "cannot_grow",
+        ("uniform", None, None): "cannot_grow",
+    }
+
+
+def two_fields(symbol, local, points, target):
+    local = f"0.15*u^2/2 - 1.3*u^3/6 + u^4/24 + {local}"
+    sides = [8, "4*sqrt(3)"]
+    return formula(["(1 - k2)^2", symbol], local, "dis", target, sides, points, fields=["u", "v"])
+
+
+def test_a_second_field_that_demixes_first_is_found(tmp_path):
+    result = run(two_fields("0.1*k2", "0.3*v^2/2 - v^3 + v^4/4", [128, 112], "any"), tmp_path)
+    assert (legs_of(result), result.barrier) == (
+        [("dis", "uniform")],
+        pytest.approx(0.0085076, 1e-4),
+    )
+
+
+@pytest.mark.slow
+def test_hexagons_on_another_fields_ring_are_a_rival(tmp_path):
+    local = "0.16*v^2/2 - 1.8*v^3/6 + v^4/24 + 0.1*u^2*v^2"
+    result = run(two_fields("(1 - k2/2.25)^2", local, [96, 84], "any"), tmp_path)
+    assert_allclose(result.barrier, 0.076503, rtol=1e-4)
+    assert result.array("/saddle/fields/u").std() < 1e-4 < result.array("/saddle/fields/v").std()
+    assert (("hex", "v", 1.5) in outcomes_of(result), outcomes_of(result)["hex", "u", 1]) == (
+        True,
+        "higher",
+    )
+
+
+def test_a_held_search_stays_held_when_its_coarse_level_is_too_poor(tmp_path, monkeypatch):
+    setbacks, join = [Setback(Loss.TOO_COARSE)], pathway.run
+    monkeypatch.setattr(pathway, "run", lambda *given: setbacks.pop() if setbacks else join(*given))
+    case = melt(domain__L=[6, "3*sqrt(3)"], domain__N=48, search__held=True, transition__via=[])
+    summary = run(case, tmp_path).summary
+    assert (setbacks, summary["pathway"]["method"]) == ([], "string")
+    assert summary["route"]["legs"][0]["held"]
+
+
+@pytest.mark.parametrize("strength", [slow(0.01), 0.2])
+def test_a_dislocation_pair_on_a_guide_is_judged_against_stripes_on_that_guide(strength, tmp_path):
+    np.save(tmp_path / "u.npy", fields.gliding_pair(8, 72, 2.6, 3))
+    np.save(tmp_path / "h.npy", -strength * np.cos(8 * fields.mesh(8, 72)[0]) * np.ones((72, 72)))
+    keys = {"potential__linear": str(tmp_path / "h.npy")}
+    result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 8, 72, **keys), tmp_path / "run")
+    if strength > 0.1:
+        assert (result.status, "heals" in result.summary["message"]) == ("no_barrier", True)
+        return
+    last = result.summary["route"]["legs"][-1]
+    assert (result.summary["route"]["reached"], last["product"]) == (True, "lam")
+    assert load_run(result.folder / last["folder"]).array("/product/u").std(axis=1).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_a_parent_with_defects_shares_both_its_translations_with_the_saddle(tmp_path):
+    np.save(tmp_path / "u.npy", fields.gliding_pair(8, 72, 2.6, 3))
+    keys = {"transition__via": [], "rate__kT": 0.005, "rate__accuracy": 1}
+    case = lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 8, 72, **keys)
+    rate = run(case, tmp_path / "run").summary["rate"]
+    modes = [(mode["kind"], mode["shared"]) for mode in rate["zero_modes"]]
+    assert (modes, rate["per"]) == ([("translation", True)] * 2, "site")

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
-from npss_mpi.physics.model import Model
+from npss_mpi.physics.model import Model, dips
 from npss_mpi.physics.scales import Function
 from npss_mpi.spectral.directions import spread_directions
 
@@ -46,12 +46,6 @@ def _curvatures(model: Model, radii: Array) -> Array:
     return np.asarray(np.clip(np.nan_to_num(matrices, nan=1e150), -1e150, 1e150))
 
 
-def _dips(heights: Array) -> Array:
-    """The places of the minima that are no mere round-off."""
-    inner, noise = heights[1:-1], 1e-11 * np.abs(heights[1:-1])
-    return 1 + np.flatnonzero((inner < heights[:-2] - noise) & (inner <= heights[2:]))
-
-
 def _refined(height: Function, place: int) -> float:
     """The wavenumber of a dip, rounded so that a simple one is exact."""
     low, middle, high = RADII[place - 1 : place + 2]
@@ -78,7 +72,7 @@ def _softest_ring(model: Model, near: float | None = None) -> float | None:
     def height(radii: Array) -> Array:
         return np.asarray(np.linalg.eigvalsh(_curvatures(model, radii).T)[:, 0])
 
-    places = _dips(values[:, 0])[:MOST_DIPS]
+    places = dips(values[:, 0])[:MOST_DIPS]
     if not len(places):
         return None
     present = places[axes[places, 0, 0] ** 2 > PRESENT]

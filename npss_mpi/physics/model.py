@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy import optimize
 
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.physics import digest, uniform
@@ -20,6 +21,15 @@ from npss_mpi.spectral.space import Space
 
 #: A symbol that rises by this many times its strength toward k = 0 has a pole there.
 POLE = 1e4
+#: Further soft rings are sought within this factor of the wavenumber. One that lies within the
+#: second share of it is the same ring.
+RING_RANGE, SAME_RING = 10, 0.1
+
+
+def dips(heights: Array) -> Array:
+    """The places of the minima that are no mere round-off."""
+    inner, noise = heights[1:-1], 1e-11 * np.abs(heights[1:-1])
+    return 1 + np.flatnonzero((inner < heights[:-2] - noise) & (inner <= heights[2:]))
 
 
 @dataclass(frozen=True)
@@ -134,6 +144,22 @@ class Model(Theory):
         for heights in np.einsum("aak->ak", self.symbol(radii**2).reshape(count, count, -1)):
             found += [*radii[1:-1][(heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])]]
         return np.append(found, self.wavenumber)
+
+    def other_rings(self) -> list[float]:
+        count = len(self.fields)
+
+        def cost(radii: Array) -> Array:
+            matrices = self.symbol(np.atleast_1d(radii) ** 2).reshape(count, count, -1).T
+            return np.asarray(np.linalg.eigvalsh(matrices + self.at(self.d2f, 0.0))[:, 0])
+
+        radii, rings = self.wavenumber * np.geomspace(1 / RING_RANGE, RING_RANGE, 801), []
+        with np.errstate(all="ignore"):
+            heights = np.nan_to_num(cost(radii))
+        for dip in dips(heights):
+            bounds, options = radii[[dip - 1, dip + 1]], {"xatol": 1e-9 * radii[dip]}
+            best = optimize.minimize_scalar(lambda k: cost(k)[0], bounds=bounds, options=options)
+            rings.append(float(f"{best.x:.6g}"))
+        return [k for k in rings if abs(k / self.wavenumber - 1) > SAME_RING]
 
     def cheapest_wave(self) -> float:
         radii = self.wavenumber * np.append(0, np.geomspace(1e-4, 1e4, 20_001))

@@ -58,6 +58,11 @@ class Theory(ABC):
     def shells(self) -> Array:
         """The wavenumber, and every other |k| near which waves cost least."""
 
+    def other_rings(self) -> list[float]:
+        """The further wavenumbers at which some field's waves cost least, so that a pattern may
+        form there too."""
+        return []
+
     @abstractmethod
     def cheapest_wave(self) -> float:
         """The |k| that costs least, sought far beyond the wavenumber on either side."""

@@ -4,11 +4,13 @@ A chain, a landscape and a route are all such a graph. They differ only in which
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job
+from npss_mpi.errors import Changed, InputError
 from npss_mpi.io.folder import Summary
 from npss_mpi.io.states import STATES
 from npss_mpi.structure.patterns import UNKNOWN
@@ -29,6 +31,13 @@ class Minimum:
     role: str  # in that run: "parent" or "product"
     #: Whether searches from it take the perfect phase, rather than its stored field.
     by_name: bool = False
+    #: The wavenumber of its pattern, if that lies on another ring than the model's usual one.
+    ring: float | None = None
+
+    @property
+    def identity(self) -> tuple[str, float | None]:
+        """Minima that share this are of one phase."""
+        return self.phase, self.ring
 
     @property
     def field(self) -> str:
@@ -43,6 +52,9 @@ class Way:
     start: Minimum
     summary: Summary
     end: Minimum | None = None
+    aim: str | None = None  # the target, as it was named
+    ring: float | None = None  # of the target, as for a `Minimum`
+    is_held: bool = False  # whether it had to end in the target
 
     @property
     def status(self) -> str:
@@ -69,6 +81,7 @@ class Way:
     def as_leg(self) -> Summary:
         leg = {"from": self.start.phase, "to": self.end and self.end.phase, "barrier": self.barrier}
         leg |= {"folder": self.folder, "product": self.summary["product"]["name"]}
+        leg |= {"held": True} if self.is_held else {}
         leg |= self.rate
         return leg | ({"error": limit["error"]} if (limit := self.summary.get("limit")) else {})
 
@@ -111,32 +124,56 @@ class Graph:
             settings = {"transition.from": parent, **self._reservoir, **settings}
         return load_case(self._case, settings)
 
-    def add(self, start: Minimum, folder: str, summary: Summary) -> Way:
-        way = self.ways[folder] = Way(folder, start, summary)
+    def add(self, search: Search, summary: Summary) -> Way:
+        """Enter a search with what it gave. Keys that it does not set are the case's."""
+        start, settings, folder = search
+        aim = settings.get("transition.to", next(iter(self._case.transition.targets), None))
+        is_held = bool(settings.get("search.held", self._case.search.held))
+        ring = settings.get("model.wavenumber")
+        way = self.ways[folder] = Way(folder, start, summary, None, aim, ring, is_held)
         if way.status == "converged" and (product := summary.get("product")):
-            identity = (product[key] for key in ("phase", "name", "kind", "energy"))
-            way.end = self._merge(Minimum(*identity, folder, "product", self._case.infinite))  # type: ignore[call-arg]
-            self.minima += [way.end] * (way.end not in self.minima)
+            phase, name, kind, energy = (
+                product[key] for key in ("phase", "name", "kind", "energy")
+            )
+            end = Minimum(phase, name, kind, energy, folder, "product", self._case.infinite)
+            end.ring = ring if phase == aim else None
+            way.end = self._merge(end)
+            if way.end not in self.minima:
+                self.minima.append(way.end)
         return way
 
-    def search(self, searches: Sequence[Search], groups: int = 1) -> list[Way]:
-        """Run them, side by side on this many groups of ranks."""
+    def _run(self, search: Search, job: Job) -> Summary | InputError:
+        """A refusal is returned, since other groups of ranks know nothing of it yet."""
+        start, settings, folder = search
+        try:
+            case = self.case_from(start, settings)
+            return run_or_recall(case, job.within(folder), runner_for(case))
+        except InputError as refusal:
+            return refusal
+
+    def search(
+        self, searches: Sequence[Search], groups: int = 1, optional: bool = False
+    ) -> list[Way]:
+        """Run them, side by side on this many groups of ranks.
+
+        One that is refused ends the study, unless they are `optional`. A folder that holds the
+        answer to another question always does.
+        """
         job, group = self._job, group_of(self._job.comm, groups)
-
-        def run(job: Job) -> dict[str, Summary]:
-            found = {}
-            for start, settings, folder in searches[group::groups]:
-                case = self.case_from(start, settings)
-                found[folder] = run_or_recall(case, job.within(folder), runner_for(case))
-            return found
-
-        if groups == 1:
-            found = run(job)
-        else:
-            with job.comm.split(group) as ours:
-                mine = job.comm.agree(lambda: run(job.on(ours)))
-            found = job.comm.merge(mine, lambda first, second: second | first)
-        return [self.add(start, folder, found[folder]) for start, _, folder in searches]
+        with job.comm.split(group) if groups > 1 else nullcontext(job.comm) as ours:
+            mine = {
+                search[2]: self._run(search, job.on(ours)) for search in searches[group::groups]
+            }
+        found = job.comm.merge(mine, lambda first, second: second | first)
+        ways = []
+        for search in searches:
+            result = found[search[2]]
+            if isinstance(result, InputError):
+                if isinstance(result, Changed) or not optional:
+                    raise result
+                result = {"status": "refused", "message": str(result)}
+            ways.append(self.add(search, result))
+        return ways
 
     def routes(
         self, top: Callable[[Route], float] = top_of, ways: Sequence[Way] | None = None

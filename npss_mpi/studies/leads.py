@@ -1,9 +1,11 @@
 """Which phases can nucleate in a parent, and roughly over what barrier, with no search."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
+
+import numpy as np
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case
+from npss_mpi.case.schema import ANY, Case
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.io.folder import LEADS, Summary
@@ -20,7 +22,8 @@ from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.parent import Parent, ParentWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.target import TargetWork
-from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.defects import find_defects
+from npss_mpi.structure.phases import UNIFORM, Phase
 from npss_mpi.studies.common import Watch
 
 #: The keys that place the case's own target and its first guess. They mean nothing to a rival.
@@ -30,6 +33,16 @@ OF_TARGET = {
 }
 #: A nucleus feels the box if it keeps this share of its amplitude at the rim.
 FEELS_BOX = 0.02
+#: The phases that lie on a single ring, and so may form on any.
+ON_ONE_RING = ("lam", "hex", "square", "bcc")
+
+
+@dataclass(frozen=True)
+class Question:
+    names: list[str]  # of the phases to consider
+    tried: list[str]  # of those, the ones that need only their other orientations looked at
+    is_users_box: bool  # and not one of a series, whose shape means nothing
+    other_rings: bool  # whether the model's further soft rings count too
 
 
 @dataclass
@@ -40,6 +53,29 @@ class Lead:
     orientation: int
     estimate: float | None  # the pass among its droplets; None if this box cannot tell
     doubt: str | None = None  # why not
+    ring: float | None = None  # its wavenumber, if that is not the model's usual one
+
+    @property
+    def name(self) -> str:
+        return self.phase if self.ring is None else f"{self.phase} at k = {self.ring:.4g}"
+
+
+@dataclass
+class Rival:
+    """A phase that was considered."""
+
+    phase: str
+    field: str | None = None  # that has most of its pattern
+    wavenumber: float | None = None
+    ring: float | None = None  # as for a `Lead`
+    is_judged: bool = True  # whether its driving force was looked at
+
+
+@dataclass
+class Scouting:
+    rivals: list[Rival] = field(default_factory=list)
+    leads: list[Lead] = field(default_factory=list)
+    has_defects: bool = False  # the parent
 
 
 def _pass(problem: Problem, parent: Parent, name: str, turn: int, monitor: Monitor) -> Lead | None:
@@ -72,39 +108,94 @@ def _parent(problem: Problem, job: Job, entry: Summary, monitor: Monitor) -> Par
     return parent
 
 
-def _scout(case: Case, job: Job, run: Summary, names: list[str], tried: list[str]) -> list[Lead]:
-    leads, monitor, entry = list[Lead | None](), Watch(job), run["parent"]
-    rim = run.get("saddle", {}).get("nucleus", {}).get("boundary", 0.0)
-    cramped = tried if rim > FEELS_BOX and not job.folder.name.startswith("box-") else []
-    with open_problem(case, job.comm, job.own) as problem:
-        parent = _parent(problem, job, entry, monitor)
-        reservoir = parent.bare or parent
-        ends = {name: end_of(problem, name) for name in names}
-        ordered = [end.bulk for end in ends.values() if isinstance(end.bulk, Phase)]
-        problem.cells.relax_side_by_side(ordered, reservoir.mu)
-        for name, end in ends.items():
-            if (end.driving_force(reservoir.energy, reservoir.mu) or 0) <= 0:
-                continue
-            try:
-                turns = end.orientations(parent.x)
-            except InputError:  # the grid cannot hold it, which its pass will say
-                turns = [0]
-            # In a melt only the box tells orientations apart, and only for a nucleus that feels it.
-            turns = turns if problem.energy.space.modulation(parent.x) or name in cramped else [0]
-            skipped = case.transition.orientation if name in tried else None
-            leads += [_pass(problem, parent, name, t, monitor) for t in turns if t != skipped]
+def _rival(problem: Problem, name: str, ring: float | None = None) -> Rival:
+    theory, variants = problem.energy.theory, problem.variants(name)
+    if not variants:
+        return Rival(name)
+    wave = (ring or theory.wavenumber) * variants[0].wavevectors[:1].T
+    shares = np.abs(theory.mixing @ theory.softest(wave)[1][:, 0])
+    wavenumber = float(f"{np.linalg.norm(wave):.10g}")
+    return Rival(name, theory.fields[int(np.argmax(shares))], wavenumber, ring)
+
+
+def _further_uniform(problem: Problem, parent: Parent) -> list[Lead]:
+    """Only two uniform minima have names. Any further one that can grow is a doubt."""
+    theory, leads = problem.energy.theory, []
+    for state in theory.uniform_states(parent.mu)[2:]:
+        if state.energy < parent.energy:
+            mean = np.round(theory.mixing @ np.atleast_1d(state.mean), 6).tolist()
+            said = f"The one with the mean {mean} has no name: give it as a file in transition.to."
+            leads.append(Lead(UNIFORM, 0, None, said))
+    return leads
+
+
+def _leads(
+    problem: Problem, parent: Parent, question: Question, is_cramped: bool, monitor: Monitor
+) -> list[Lead]:
+    reservoir, leads = parent.bare or parent, list[Lead | None]()
+    ends = {name: end_of(problem, name) for name in question.names}
+    ordered = [end.bulk for end in ends.values() if isinstance(end.bulk, Phase)]
+    problem.cells.relax_side_by_side(ordered, reservoir.mu)
+    is_ordered = bool(problem.energy.space.modulation(parent.x))
+    for name, end in ends.items():
+        if (end.driving_force(reservoir.energy, reservoir.mu) or 0) <= 0:
+            continue
+        try:
+            turns = end.orientations(parent.x)
+        except InputError:  # the grid cannot hold it, which its pass will say
+            turns = [0]
+        # In a melt only the box tells orientations apart, and only for a nucleus that feels it.
+        if not (is_ordered or (is_cramped and name in question.tried)):
+            turns = [0]
+        skipped = problem.case.transition.orientation if name in question.tried else None
+        leads += [_pass(problem, parent, name, turn, monitor) for turn in turns if turn != skipped]
     return [lead for lead in leads if lead]
 
 
-def find_leads(job: Job, run: Summary, names: list[str], tried: list[str]) -> list[Lead]:
-    """Among `names`, in the parent of the `run` in the job's folder, which keeps them too.
+def _leads_on_ring(case: Case, job: Job, run: Summary, names: list[str], ring: float) -> list[Lead]:
+    """In a uniform parent, which is the same whatever wavenumber the phases are laid out at."""
+    keys = OF_TARGET | {"model.wavenumber": ring, "transition.to": ANY}
+    question, monitor = Question(names, [], is_users_box=False, other_rings=False), Watch(job)
+    try:
+        with open_problem(load_case(case, keys), job.comm, job.own) as problem:
+            parent = _parent(problem, job, run["parent"], monitor)
+            leads = _leads(problem, parent, question, False, monitor)
+    except InputError as refusal:
+        leads = [Lead("a pattern", 0, None, f"At least, that cannot be ruled out: {refusal}")]
+    return [replace(lead, ring=ring) for lead in leads]
 
-    Of the phases that have been `tried`, only the other orientations are leads.
-    """
-    asked = {"names": names, "tried": tried}
-    if (known := job.stored(LEADS)).get("asked") == asked:
-        return [Lead(**lead) for lead in known["leads"]]
-    leads = _scout(load_case(run["case"], {"run.until": "saddle"}), job, run, names, tried)
-    job.store(LEADS, {"asked": asked, "leads": [asdict(lead) for lead in leads]})
+
+def _scout(case: Case, job: Job, run: Summary, question: Question) -> Scouting:
+    monitor, rim = Watch(job), run.get("saddle", {}).get("nucleus", {}).get("boundary", 0.0)
+    with open_problem(case, job.comm, job.own) as problem:
+        parent, theory = _parent(problem, job, run["parent"], monitor), problem.energy.theory
+        is_cramped = question.is_users_box and rim > FEELS_BOX
+        found = Scouting(
+            [_rival(problem, name) for name in question.names],
+            _leads(problem, parent, question, is_cramped, monitor),
+        )
+        if UNIFORM in question.names:
+            found.leads += _further_uniform(problem, parent.bare or parent)
+        if parent_end(problem).bulk is None:
+            energy = problem.energy.at_mu(parent.mu).suited_to(parent.x)
+            found.has_defects = find_defects(energy, parent.x, problem.phases) is not None
+        rings = theory.other_rings() if question.other_rings else []
+        names = [name for name in question.names if name in ON_ONE_RING]
+        elsewhere = [_rival(problem, name, ring) for ring in rings for name in names]
+        is_melt = not (problem.energy.features or problem.energy.space.modulation(parent.x))
+    found.rivals += [replace(rival, is_judged=is_melt) for rival in elsewhere]
+    for ring in rings if is_melt and names else []:
+        found.leads += _leads_on_ring(case, job, run, names, ring)
+    return found
+
+
+def scout(job: Job, run: Summary, question: Question) -> Scouting:
+    """Look at the parent of the `run` in the job's folder, which keeps what is found."""
+    known = job.stored(LEADS)
+    if known.get("asked") == asdict(question):
+        rivals = [Rival(**rival) for rival in known["rivals"]]
+        return Scouting(rivals, [Lead(**lead) for lead in known["leads"]], known["has_defects"])
+    found = _scout(load_case(run["case"], {"run.until": "saddle"}), job, run, question)
+    job.store(LEADS, {"asked": asdict(question), **asdict(found)})
     job.control.advanced = True
-    return leads
+    return found

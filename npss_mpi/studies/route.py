@@ -16,17 +16,17 @@ from math import inf
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import ANY, Case, split_file
 from npss_mpi.driver.launch import Job
-from npss_mpi.errors import AGAIN, Changed, InputError, Interrupted
+from npss_mpi.errors import AGAIN, Interrupted
 from npss_mpi.io.atomic import duplicate
 from npss_mpi.io.folder import DIRECT, SUMMARY, Summary
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.image_groups import group_count
 from npss_mpi.structure.patterns import UNKNOWN
-from npss_mpi.structure.phases import DISORDERED
+from npss_mpi.structure.phases import DISORDERED, UNIFORM
 from npss_mpi.studies import route_summary
 from npss_mpi.studies.common import phases_to_consider
 from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Search, Way, top_of
-from npss_mpi.studies.leads import OF_TARGET, Lead, find_leads
+from npss_mpi.studies.leads import OF_TARGET, Lead, Question, Scouting, scout
 from npss_mpi.studies.limit import runner_for
 
 #: A lead is set aside if its pass is over this many times the best route's barrier.
@@ -59,20 +59,19 @@ class Router:
         self._target = direct.get("target", {}).get("phase")
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
-        self.leads: list[Lead] = []  # in the first minimum
+        self.scouted = Scouting()  # in the first minimum
         self.doubts: list[tuple[float, str]] = []  # what gave no saddle, by its least barrier
         self._tasks: list[Task] = []
-        self._has_defects = "site" in direct.get("saddle", {}) and not case.potential.is_given
         self._expanded, self._shape = {self.first}, list[int]()
         if self._target:
-            self.graph.add(self.first, DIRECT, direct)
+            self.graph.add((self.first, {}, DIRECT), direct)
 
     def _merge(self, new: Minimum) -> Minimum:
         """A new phase fills the system before it turns into another, and sheds its defects."""
         new.by_name |= new.kind != "phase" and new.phase != self.first.phase
         for known in self.graph.minima:
             level = abs(new.energy - known.energy) <= SAME_ENERGY * abs(known.energy)
-            if new.phase == known.phase and (level or (new.by_name and known.by_name)):
+            if new.identity == known.identity and (level or (new.by_name and known.by_name)):
                 return known
         return new
 
@@ -81,10 +80,14 @@ class Router:
         if self._target is None:
             return minimum.phase not in (self.first.phase, "localised")
         perfect = minimum.kind == "phase" and minimum is not self.first
-        return minimum.phase == self._target and (perfect or self._target != self.first.phase)
+        return minimum.identity == (self._target, None) and (
+            perfect or self._target != self.first.phase
+        )
 
     def _leads_on(self, minimum: Minimum) -> bool:
         """A step that only moves a defect is no way out, unless the target is to be rid of it."""
+        if minimum.ring is not None:
+            return False
         if minimum.phase == self.first.phase:
             on_the_way = self._target == self.first.phase or minimum.kind == "phase"
             return on_the_way and not minimum.by_name and minimum.energy < self.first.energy
@@ -116,13 +119,7 @@ class Router:
         for start, settings, folder in searches:
             self._job.say(f"From {start.name} toward {settings['transition.to']}, in {folder}:")
         groups = group_count(self._shape, comm.size, len(searches)) if self._shape else 1
-        try:
-            ways = self.graph.search(searches, groups)
-        except InputError as refusal:
-            if searches[1:] or isinstance(refusal, Changed):
-                raise
-            ((start, _, folder),) = searches
-            ways = [self.graph.add(start, folder, {"status": "refused", "message": str(refusal)})]
+        ways = self.graph.search(searches, groups, optional=True)
         if any(way.status == "interrupted" for way in ways):
             raise Interrupted
         return ways
@@ -157,50 +154,73 @@ class Router:
 
     def _scout(self, folder: str, run: Summary, start: Minimum, least: float) -> None:
         job, via = self._job.within(folder), self._case.transition.via
-        if run["case"]["domain"]["L"] is None:
-            job = job.within(
-                [{"folder": "box-1"}, *run.get("limit", {}).get("boxes", [])][-1]["folder"]
-            )
+        if self._case.infinite:
+            boxes = [{"folder": "box-1"}, *run.get("limit", {}).get("boxes", [])]
+            job = job.within(boxes[-1]["folder"])
             run = job.stored(SUMMARY)
-        usual = [DISORDERED, *phases_to_consider(self._case, None, job.own)] if via is None else via
+        usual = [DISORDERED, *phases_to_consider(self._case, None, job.own), UNIFORM]
         targets = [name for name in self._case.transition.targets if not split_file(name)]
         behind = {start.phase, *(way.start.phase for way in self.graph.routes()[start])}
-        names = [name for name in dict.fromkeys([*targets, *usual]) if name not in behind]
+        rivals = dict.fromkeys([*targets, *(usual if via is None else via)])
         # A search from a stored nucleus has not tried the target's own, unless it ended there.
         borrowed = start is self.first and self._case.search.start and self.bound == inf
-        leads = find_leads(job, run, names, [] if borrowed else targets)
+        question = Question(
+            names=[name for name in rivals if name not in behind],
+            tried=[] if borrowed else targets,
+            is_users_box=not self._case.infinite,
+            other_rings=start is self.first and via is None,
+        )
+        scouted = scout(job, run, question)
         self._shape = load_case(run["case"]).domain.N
-        self.leads += leads * (start is self.first)
-        for lead in leads:
+        if start is self.first:
+            self.scouted = scouted
+        for lead in scouted.leads:
             if lead.estimate is None:
-                self.doubts.append((least, f"{lead.phase} can grow in {start.name}. {lead.doubt}"))
+                self.doubts.append((least, f"{lead.name} can grow in {start.name}. {lead.doubt}"))
             else:
                 self._follow(start, lead, max(least, lead.estimate / PASS_OVER_SADDLE), least)
 
-    def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
-        """Its first saddle of index 1 bounds its way from below, at a small part of the cost."""
-        label = f"-{lead.orientation}" * bool(lead.orientation)
-        toward = partial(self._toward, start, lead.phase, label, **self._budgets())
-        held = self._has_defects and start is self.first
-        toward = partial(toward, transition__orientation=lead.orientation, search__held=held)
-        rough = toward(
-            run__until="certificate", domain__accuracy=max(ROUGHLY, self._case.domain.accuracy)
-        )
+    def _toward_lead(self, start: Minimum, lead: Lead) -> Search:
+        """In a parent with defects it is held, since a free search would only move those."""
+        label = f"-k{lead.ring:.4g}" if lead.ring else ""
+        label += f"-{lead.orientation}" if lead.orientation else ""
+        _, settings, folder = self._toward(start, lead.phase, label, **self._budgets())
+        is_held = self.scouted.has_defects and start is self.first
+        if begun := self._job.within(folder).stored(SUMMARY):  # it stays as it began
+            is_held = begun["case"]["search"]["held"]
+        settings |= {"transition.orientation": lead.orientation, "search.held": is_held}
+        if lead.ring:
+            settings["model.wavenumber"] = lead.ring
+        return start, settings, folder
 
-        def judge(least: float, then: Callable[[], None] | None) -> None:
-            way = self.graph.ways[rough[2]]
-            if way.status == "converged" and then:
-                self._tasks.append(Task(max(before, way.barrier), then))
-            elif way.status not in ("converged", "box_too_small"):
-                said = f"the search from {start.name} toward {lead.phase} ended as {way.status}."
+    def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
+        """Queue the search for a rival, whose route has at `least` this barrier.
+
+        Its first saddle of index 1 bounds its way from below, at a small part of the cost. So
+        that is found first. The legs `before` it have this barrier.
+        """
+        whole = _, settings, folder = self._toward_lead(start, lead)
+        accuracy = max(ROUGHLY, self._case.domain.accuracy)
+        rough = start, settings | {"run.until": "certificate", "domain.accuracy": accuracy}, folder
+
+        def note_failure(least: float) -> None:
+            status = self.graph.ways[folder].status
+            if status not in ("converged", "box_too_small"):
+                said = f"the search from {start.name} toward {lead.name} ended as {status}."
                 self.doubts.append((least, said))
 
         def finish() -> None:
-            least = self.graph.ways[rough[2]].barrier
-            self._search([toward()])
-            judge(least, None)
+            first_saddle = self.graph.ways[folder].barrier
+            self._search([whole])
+            note_failure(first_saddle)
 
-        self._tasks.append(Task(least, partial(judge, least, finish), rough))
+        def judge_first_saddle() -> None:
+            way = self.graph.ways[folder]
+            if way.status == "converged":
+                self._tasks.append(Task(max(before, way.barrier), finish))
+            note_failure(least)
+
+        self._tasks.append(Task(least, judge_first_saddle, rough))
 
     def _work(self) -> None:
         while True:
@@ -227,13 +247,13 @@ class Router:
         doubts = [said for least, said in self.doubts if least < self.bound]
         alone = self._case.transition.via == []
         return route_summary.Findings(
-            self.graph, self._target, self.best(), self.leads, doubts, bool(self._tasks), alone
+            self.graph, self._target, self.best(), self.scouted, doubts, bool(self._tasks), alone
         )
 
     def explore(self) -> None:
         self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
         self._work()
-        if self._direct["status"] == "converged" and self._may_hold():
+        if self._may_hold():
             aim, keys = self._case.transition.to[0], {"search__held": True, **self._budgets()}
             accuracy = max(ROUGHLY, self._case.domain.accuracy)
             self._search(
@@ -249,7 +269,11 @@ class Router:
         if self._target in (None, UNKNOWN, self.first.phase) or self._case.search.held:
             return False
         # Defects move far more easily than phases change, so a free search does not try them all.
-        if (best := self.best()) is None or self._has_defects:
+        if self.scouted.has_defects:
+            return True
+        if self._direct["status"] != "converged":
+            return False
+        if (best := self.best()) is None:
             return True
         direct = self.graph.ways[DIRECT]
         spoilt = self._direct["product"]["kind"] in ("defective", "unknown")
