@@ -110,7 +110,8 @@ def test_a_fault_on_one_rank_ends_the_job_and_spares_the_checkpoint(
     options = ["--out", tmp_path, "--set=run.checkpoint_every=0", f"--set=run.hdf5={hdf5}"]
     done = python(FAULTY, fault, "run", TINY, *options, ranks=2, status=status, timeout=90)
     assert re.search(words, done.stderr, re.DOTALL)
-    assert summary_of(tmp_path)["status"] == ("interrupted" if status == 75 else "running")
+    expected = "interrupted" if status == 75 else "failed" if fault == "nan" else "running"
+    assert summary_of(tmp_path)["status"] == expected
     events = []
     result = run(tiny(run__until="saddle"), tmp_path, callback=events.append)
     assert events[0].message.startswith(f"Resuming from {tmp_path}/checkpoint.h5; done: parent")

@@ -196,7 +196,7 @@ class Transition:
             monitor.checkpoint()
         except FloatingPointError:
             if self._problem.energy.theory.is_bounded:  # so the fault is not the model's
-                self._summarise("failed", f"A field overflowed in the {monitor.stage} stage.")
+                self._summarise("failed", f"A field became NaN in the {monitor.stage} stage.")
                 raise
             return self._summarise(*UNBOUNDED)
         except Interrupted as stop:

@@ -9,6 +9,7 @@ The direct search runs in the case's own folder, as it would alone, and every ot
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
@@ -16,7 +17,7 @@ from math import inf
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import ANY, Case, split_file
 from npss_mpi.driver.launch import Job
-from npss_mpi.errors import AGAIN, Interrupted
+from npss_mpi.errors import AGAIN, Damaged, Interrupted
 from npss_mpi.io.atomic import duplicate
 from npss_mpi.io.folder import DIRECT, SUMMARY, Summary
 from npss_mpi.io.states import STATES
@@ -186,8 +187,9 @@ class Router:
         label += f"-{lead.orientation}" if lead.orientation else ""
         _, settings, folder = self._toward(start, lead.phase, label, **self._budgets())
         is_held = self.scouted.has_defects and start is self.first
-        if begun := self._job.within(folder).stored(SUMMARY):  # it stays as it began
-            is_held = begun["case"]["search"]["held"]
+        with suppress(Damaged):  # then it is computed anew
+            if begun := self._job.within(folder).stored(SUMMARY):  # it stays as it began
+                is_held = begun["case"]["search"]["held"]
         settings |= {"transition.orientation": lead.orientation, "search.held": is_held}
         if lead.ring:
             settings["model.wavenumber"] = lead.ring
