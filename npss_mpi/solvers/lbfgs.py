@@ -7,7 +7,7 @@ however long the memory.
 
 The direction is built in single precision, which halves the memory and its traffic, and in the
 model's own units, so that nothing underflows. States, energies and gradients are double, and the
-answer does not feel it.
+answer does not feel it. In extreme units the direction is double too: see `Scales.rough_precision`.
 """
 
 import numpy as np
