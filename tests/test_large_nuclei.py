@@ -117,3 +117,12 @@ def test_a_box_that_the_held_nucleus_fills_is_too_small(tmp_path):
     assert "holding it at a growing volume" in log
     assert result.status == "box_too_small"
     assert "domain.L" in result.summary["message"]
+
+
+def test_a_nucleus_that_collapses_at_the_top_is_climbed_with_no_spring(tmp_path, monkeypatch):
+    monkeypatch.setattr(large_nucleus, "COLLAPSE", 0.0)
+    case = load_case(LARGE, {"run.until": "saddle", "search.max_iterations": 12})
+    result, log = log_of(case, tmp_path)
+    tasks = [row["task"] for row in result.history() if row["stage"] == "saddle"]
+    assert "climbing with no spring" in log
+    assert tasks[tasks.count("volume")] == "stage I"

@@ -39,6 +39,9 @@ SHORTEST_STEP, LONGEST_STEP = 0.15, 0.4
 RELAXATIONS = 30
 #: The top is behind an image that has fallen by this share of it.
 PAST_TOP = 0.02
+#: A smooth top loses 3% in one step, and a row of cells no more. A nucleus that loses this share
+#: has changed its form, as when it joins its periodic images.
+COLLAPSE = 0.1
 #: The box is full at this share of the target: beyond it, what is left of the parent is a drop.
 FULL = 0.6
 #: The most images on either side of the saddle.
@@ -65,6 +68,11 @@ class Ascent:
 
     last: HeldImage
     highest: HeldImage
+
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether the top is a cliff, whose saddle no volume leads to."""
+        return self.last.height < (1 - COLLAPSE) * self.highest.height
 
 
 class LargeNucleus:

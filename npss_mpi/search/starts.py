@@ -166,8 +166,14 @@ class Starts:
         state = self.large_nucleus(attempt).top(attempt.ascent, self._target().x)
         if state is None:
             raise SearchLost(Loss.RAN_AWAY) if self._plan.has_room else NoRoom()
+        attempt.on_site = True
+        if attempt.ascent.has_collapsed and not attempt.rounds:
+            self._monitor.say("The nucleus changes its form at the top: climbing with no spring")
+            droplets = self._droplets()
+            state = guesses.from_droplet(self._basin, self._plan, droplets, self.window(), False)
+            attempt.start, attempt.peaks, attempt.on_site = Start.DROPLET, None, False
         attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
-        attempt.rounds, attempt.on_site = attempt.rounds + 1, True
+        attempt.rounds += 1
         attempt.ascent = attempt.crossing = None
 
     def _search_small_box(self) -> small_box.Nucleus | None:
