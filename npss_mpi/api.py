@@ -47,7 +47,7 @@ def execute(case: Case, job: Job) -> Summary:
     """One transition or a chain, and its report."""
     if not job.fresh and job.stored(EVOLVE):  # its states and its checkpoint have a run's names
         raise Changed(f"{job.folder} holds an evolution. {ADVICE}")
-    summary = (run_chain if case.transition.to[1:] else run_route)(case, job)
+    summary = run_chain(case, job) if case.transition.to[1:] else run_route(case, job).view()
 
     if case.run.report and summary["status"] != "interrupted":
         _draw_reports(job)

@@ -16,6 +16,22 @@ UNBOUNDED = (
 class InputError(ValueError):
     """Bad input or a bad launch: nothing was computed."""
 
+    @property
+    def finding(self) -> str:
+        """The message without any advice on domain.L and domain.N."""
+        return str(self)
+
+
+class BoxRefused(InputError):
+    """A grid does not fit the launch. The arguments are the finding, and advice on the box."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+    @property
+    def finding(self) -> str:
+        return str(self.args[0])
+
 
 class Damaged(InputError):
     """A stored file is broken."""
@@ -26,14 +42,17 @@ class Changed(InputError):
 
 
 class Failure(Exception):
-    """The computation did not reach its goal. `status` is one word for the cause."""
+    """The computation did not reach its goal. `status` is one word for the cause.
 
-    def __init__(self, status: str, message: str) -> None:
-        super().__init__(message)
-        self.status = status
+    `box_advice` ends the message, and says what to do about domain.L and domain.N.
+    """
+
+    def __init__(self, status: str, finding: str, box_advice: str = "") -> None:
+        super().__init__(f"{finding} {box_advice}".rstrip())
+        self.status, self.finding, self.box_advice = status, finding, box_advice
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.status, str(self))
+        return type(self), (self.status, self.finding, self.box_advice)
 
 
 class Interrupted(Exception):

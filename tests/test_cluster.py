@@ -1,10 +1,12 @@
 """Launchers, job scripts and file systems that are unlike a workstation's."""
 
 import subprocess
+from types import SimpleNamespace
 
 import pytest
 from support import ROOT, TESTS, TINY, environment, npss, python, summary_of
 
+from npss_mpi.cli import main
 from npss_mpi.io.atomic import draft_of
 from npss_mpi.parallel import launcher
 from npss_mpi.spectral.process_grid import usable_grid
@@ -80,3 +82,16 @@ def test_a_small_grid_takes_only_the_ranks_that_it_can_use():
     assert usable_grid((64,) * 3, 4096) == (8, 8)
     assert usable_grid((768,) * 3, 4096) in [(64, 64), (128, 32)]
     assert usable_grid((8, 8), 100) == (2,)
+
+
+def test_an_old_glibc_is_asked_for_as_much_reuse_as_it_allows(monkeypatch):
+    taken = {}
+
+    def mallopt(parameter, size):
+        return (parameter != main.M_MMAP_THRESHOLD or size <= 1 << 25) and taken.setdefault(
+            parameter, size
+        )
+
+    monkeypatch.setattr(main.ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=mallopt))
+    main._reuse_memory()
+    assert (taken[main.M_MMAP_THRESHOLD], main.M_TRIM_THRESHOLD in taken) == (1 << 25, True)

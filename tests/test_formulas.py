@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from support import formula, melt, npss, refusal, slow, warnings_of
 
-from npss_mpi import InputError, Model, load_case, phase_diagram, run, sweep
+from npss_mpi import InputError, Model, phase_diagram, run, sweep
 from npss_mpi.case.building import build_model
 from npss_mpi.physics.calculus import Local
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.formula import evaluate, parse
 
 LB = "tau*u^2/2 - gamma*u^3/6 + u^4/24"
@@ -189,10 +190,25 @@ def test_a_search_stays_where_a_logarithm_is_defined(tmp_path):
     assert np.abs(bending + np.log(phi / (1 - phi)) + 2.6 * (1 - 2 * phi) - 0.15).max() < 1e-5
 
 
+def test_a_uniform_phase_lies_inside_the_formula_however_dilute():
+    model = build_model(flory_huggins(12, -1))
+    states = model.uniform_states(Ensemble.at(-1))
+    phi = 0.1 + np.array([state.mean for state in states])
+    assert np.minimum(phi, 1 - phi).max() < 2e-5
+    assert_allclose(np.log(phi / (1 - phi)) + 12 * (1 - 2 * phi), [-1, -1], rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_nucleus_grows_into_a_very_dilute_phase(tmp_path):
+    local = "(c + u)*log(c + u) + (1 - c - u)*log(1 - c - u) + 8*(c + u)*(1 - c - u)"
+    result = run(formula("k2", local, "dis", "uniform", 1.029, 108, c=0.005), tmp_path)
+    assert (result.status, result.barrier) == ("converged", pytest.approx(1.256, 1e-3))
+    assert 0.995 - result.array("/product/u").mean() < 3e-5
+
+
 def test_a_state_beyond_the_formula_is_not_reported(tmp_path):
-    case = load_case(
-        flory_huggins(12, -1), {"transition.to": None, "run.until": "parent", "domain.L": 1}
-    )
+    mixing = "(0.1 + u)*log(0.1 + u) + (0.9 - u)*log(0.9 - u) + 30*(0.1 + u)*(0.9 - u)"
+    case = formula("k2", mixing, "dis", None, 0.1, 96, model__mu=-1, run__until="parent")
     assert run(case, tmp_path).status == "outside_domain"
 
 

@@ -1,7 +1,5 @@
 """What is said around a certified saddle is as true as the saddle."""
 
-import json
-
 import fields
 import numpy as np
 import pytest
@@ -10,9 +8,16 @@ from numpy.testing import assert_allclose
 from support import lb, melt, polynomial, run_on, scripted, slow, small, warnings_of
 
 from npss_mpi import InputError, Model, load_case, load_run, run, sweep
+from npss_mpi.bulk.cell import UnitCell
 from npss_mpi.driver import summary
+from npss_mpi.driver.audit import bears_name
+from npss_mpi.io.result import RunResult
+from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.physics.ensemble import CLOSED
 from npss_mpi.search import saddle_search
+from npss_mpi.search.starts import Starts
 from npss_mpi.solvers.search import Loss, SearchLost
+from npss_mpi.structure.phases import variants
 
 SPOT = {"potential__shape": "spot", "model__ensemble": "open"}
 
@@ -89,11 +94,25 @@ def test_a_site_that_was_not_settled_is_a_warning(tmp_path, monkeypatch):
     assert "at the site [0.5, 0.5]" in warnings_of(result)["unsettled"]
 
 
-def test_a_way_that_was_dropped_and_is_lower_is_a_warning(tmp_path, monkeypatch):
+def test_no_barrier_is_reported_above_a_path_that_was_seen(tmp_path, monkeypatch):
     monkeypatch.setattr(saddle_search.SaddleSearch, "run", with_a_dropped_way(0.1))
-    assert (
-        "rises only to 0.1 " in warnings_of(run(melt(run__until="saddle"), tmp_path))["unsettled"]
-    )
+    result = run(melt(run__until="saddle"), tmp_path)
+    assert (result.status, result.barrier) == ("not_converged", None)
+    assert result.summary["pathway"]["bound"] == 0.1
+
+
+def test_a_saddle_above_its_own_string_is_not_taken(tmp_path, monkeypatch):
+    take_top = Starts.take_top
+
+    def after_a_lower_string(starts, attempt):
+        take_top(starts, attempt)
+        starts._progress.lowest_top *= 0.9 if attempt.rounds == 1 else 1
+
+    monkeypatch.setattr(Starts, "take_top", after_a_lower_string)
+    monkeypatch.setattr("npss_mpi.search.starts.MOST_CLIMBS", 1)
+    result = run(small(search__method="string", search__attempts=1, run__until="saddle"), tmp_path)
+    assert (result.status, result.barrier) == ("not_converged", None)
+    assert result.summary["search"]["recoveries"][0] == Loss.ABOVE_PATH.value
 
 
 def with_a_dropped_way(top, search=saddle_search.SaddleSearch.run):
@@ -160,7 +179,7 @@ def wrong_height(found):
 
 
 def wrong_name(found):
-    found["product"]["phase_energy"] = found["parent"]["energy"]
+    found["product"] |= {"phase": "lam", "name": "lam"}
 
 
 def wrong_energy(found):
@@ -169,15 +188,24 @@ def wrong_energy(found):
 
 @pytest.mark.parametrize(
     ("falsify", "words"),
-    [(wrong_height, "/saddle/u has"), (wrong_name, "is called hex"), (wrong_energy, "/product/u")],
+    [(wrong_height, "/saddle/u has"), (wrong_name, "is called lam"), (wrong_energy, "/product/u")],
 )
 def test_a_summary_that_its_fields_contradict_is_no_success(falsify, words, tmp_path, monkeypatch):
     def falsified(*arguments, summarise=summary.summarise):
-        found = json.loads(json.dumps(summarise(*arguments)))
+        found = summarise(*arguments).view()
         if "product" in found:
             falsify(found)
-        return found
+        return RunResult(**found)
 
     monkeypatch.setattr(summary, "summarise", falsified)
     result = run(small(), tmp_path)
     assert (result.status, words in result.summary["message"]) == ("inconsistent", True)
+
+
+@pytest.mark.parametrize("name", ["lam", "hex", "bcc", "gyroid"])
+def test_the_audit_takes_a_phase_by_its_own_name_and_no_other(name):
+    names = ["dis", "lam", "hex", "bcc", "gyroid"]
+    phases = [phase for other in names for phase in variants(other, 3)]
+    cell = UnitCell(landau_brazovskii(-0.14, 0.4), variants(name, 3)[0])
+    system, x = cell.system(CLOSED, np.ones(3)), cell.relax().x
+    assert [other for other in names if bears_name(system, x, other, phases)] == [name]

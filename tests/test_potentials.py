@@ -161,3 +161,14 @@ def test_a_resumed_run_notices_that_a_file_has_changed(key, finished, tmp_path):
     np.save(file, u)
     with pytest.raises(InputError, match="has changed"):
         run(case, tmp_path / "run")
+
+
+@pytest.mark.parametrize(("h", "barrier"), [(0, 0.292243), slow(0.1, 0.267223)])
+def test_a_wall_that_repels_both_phases(h, barrier, tmp_path):
+    model = {"name": "pfc", "r": -0.25, "mean": -0.333, "ensemble": "open"}
+    case = lb("dis", "hex", 0, 0, ["10*sqrt(3)", 20], [144, 160]).tables() | {"model": model}
+    result = run(case | {"potential": {"shape": "wall", "m": 1, "h": h}}, tmp_path)
+    summary = result.summary
+    assert (summary["product"]["name"], summary["warnings"]) == ("hex", [])
+    assert summary["search"]["recoveries"] == []
+    assert_allclose(result.barrier, barrier, rtol=1e-4)

@@ -2,6 +2,7 @@
 
 import shutil
 
+import fakes
 import numpy as np
 import pytest
 from independent import Plain
@@ -252,12 +253,12 @@ def test_the_point_groups_and_cells_of_turned_phases(name, dim, axes, order, cel
 @pytest.mark.parametrize(("accuracy", "chosen"), [(9, "box-2"), (0.5, "box-3"), (0.01, "box-4")])
 def test_the_prefactor_is_taken_in_the_smallest_box_that_will_do(monkeypatch, accuracy, chosen):
     sides = {"box-1": 10, "box-2": 20, "box-3": 40, "box-4": 80}
-    solved = [
-        {"L": [side] * 2, "barrier": 1 + 4 / side**2, "used": True} for side in sides.values()
-    ]
+    limit = fakes.limit({side: 1 + 4 / side**2 for side in sides.values()})
     boxes = {name: melt(domain__L=side, domain__N=8 * side) for name, side in sides.items()}
-    monkeypatch.setattr(Prefactors, "_run", lambda *_: {"rate": {"parts": {"determinants": -50}}})
-    prefactors = Prefactors(boxes, {"barrier": 1.0, "error": 0.0, "boxes": solved}, [], None)
+    monkeypatch.setattr(
+        Prefactors, "_run", lambda *_: fakes.found("hex", rate=fakes.rate(determinants=-50))
+    )
+    prefactors = Prefactors(boxes, limit, [], None)
     assert prefactors.find(accuracy, None)[0] == chosen
 
 
@@ -276,8 +277,6 @@ def test_with_no_box_the_rate_is_that_of_a_large_box(tmp_path):
 
 
 def test_a_box_that_meets_the_limit_by_chance_is_not_trusted():
-    barriers = {10: 1.0, 20: 1.01, 40: 1.0025}
-    boxes = [{"L": [side] * 2, "barrier": value, "used": True} for side, value in barriers.items()]
-    limit = {"barrier": 1.0, "error": 0.0, "boxes": boxes}
-    errors = [box_error(-50.0, limit, box["L"]) for box in boxes]
+    limit = fakes.limit({10: 1.0, 20: 1.01, 40: 1.0025})
+    errors = [box_error(-50.0, limit, box.L) for box in limit.boxes]
     assert_allclose(errors, [2.0, 0.5, 0.125])

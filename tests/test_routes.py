@@ -15,9 +15,6 @@ from npss_mpi.search.recovery import Setback
 from npss_mpi.solvers.search import Loss
 from npss_mpi.stages import pathway
 from npss_mpi.studies import route
-from npss_mpi.studies.graph import Graph, Minimum, Way
-from npss_mpi.studies.leads import Scouting
-from npss_mpi.studies.route_summary import Findings
 from npss_mpi.studies.sweep import _mark_changes
 
 BRIEF = {"path.trace": False, "run.report": False}
@@ -258,25 +255,6 @@ def test_a_held_way_is_held_in_every_box_of_the_infinite_system(tmp_path):
     assert_allclose(result.barrier, 0.57126, rtol=5e-3)
 
 
-@pytest.mark.parametrize(("energy", "legs"), [(None, 1), (-0.9, 1), (-1.1, 2)])
-def test_a_later_way_within_one_phase_is_a_leg_only_if_it_leads_down(energy, legs):
-    def minimum(phase, energy):
-        return Minimum(phase, phase, "phase", energy, phase, "product")
-
-    melt, first = minimum("dis", 0.0), minimum("ddqc", -1.0)
-    end = first if energy is None else minimum("ddqc", energy)
-    graph = Graph(small(), job=None)
-    graph.minima = [melt, first, end]
-    graph.ways = {
-        "out": Way("out", melt, {"saddle": {"barrier": 0.03}}, first),
-        "on": Way("on", first, {"saddle": {"barrier": 0.15}}, end),
-    }
-    found = Findings(
-        graph, "hex", best=None, scouted=Scouting(), doubts=[], exhausted=False, alone=False
-    )
-    assert [way.folder for way in found.route()] == ["out", "on"][:legs]
-
-
 def outcomes_of(result):
     tried = result.summary["route"]["tried"]
     return {(e["phase"], e.get("field"), e.get("wavenumber")): e["outcome"] for e in tried}
@@ -317,6 +295,34 @@ def test_hexagons_on_another_fields_ring_are_a_rival(tmp_path):
         True,
         "higher",
     )
+
+
+def test_hexagons_in_a_stiffer_field_on_the_same_ring_are_a_rival(tmp_path):
+    local = "0.17*v^2/2 - 1.55*v^3/6 + v^4/24 + 0.1*u^2*v^2"
+    result = run(two_fields("(1 - k2)^2", local, [64, 56], "any"), tmp_path / "both")
+    alone = lb("dis", "hex", 0.17, 1.55, [8, "4*sqrt(3)"], [64, 56], model__ensemble="open")
+    assert_allclose(result.barrier, run(alone, tmp_path / "alone").barrier, rtol=1e-4)
+    assert "This is hex in v at k = 1," in result.summary["message"]
+
+
+@pytest.mark.slow
+def test_another_ring_is_tried_in_an_ordered_parent_and_a_potential(tmp_path):
+    local = "-0.2*u^2/2 - 0.28*u^3/6 + u^4/24 + 0.16*v^2/2 - 1.8*v^3/6 + v^4/24"
+    symbols, box = ["(1 - k2)^2", "(1 - k2/2.25)^2"], ([16 / 3, "8/sqrt(3)"], [64, 56])
+    keys = {"fields": ["u", "v"], "potential__shape": "spot", "potential__h": 0.01}
+    result = run(formula(symbols, local, "lam", "any", *box, **keys), tmp_path)
+    assert_allclose(result.barrier, 0.076503, rtol=1e-2)  # as in the melt, for v feels nothing of u
+    assert result.summary["route"]["legs"][0]["from"] == "lam"
+    assert "not_tried" not in outcomes_of(result).values()
+
+
+def test_every_uniform_minimum_is_a_rival(tmp_path):
+    """The third is the shallower one, but has the lower barrier."""
+    local = "u^2/2 + 0.55*u^3 - 1.2*u^4 - 0.77*u^5 + 0.75*u^6"
+    result = run(formula("k2", local, "dis", "any", 5, 80), tmp_path)
+    rivals = [rival["phase"] for rival in result.summary["rivals"]]
+    assert sorted(rivals) == ["uniform", "uniform-2"]
+    assert legs_of(result) == [("dis", rivals[0])]
 
 
 def test_a_held_search_stays_held_when_its_coarse_level_is_too_poor(tmp_path, monkeypatch):

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import minimize, minimize_scalar
 
-from npss_mpi.arrays import Array, PerField
+from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.bulk.relaxing import TRIAL, relax_phase
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.energy import Point
+from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.lbfgs import Lbfgs
@@ -132,9 +133,9 @@ class UnitCell:
         )
         self._system = theory.system(self.space)
 
-    def system(self, mu: PerField | None, sizes: Array) -> System:
+    def system(self, ensemble: Ensemble, sizes: Array) -> System:
         space = self.space.stretched(np.resize(sizes, self.space.box.dim))
-        return self._system.on(space).held_as(mu)
+        return self._system.on(space).in_ensemble(ensemble)
 
     def _minimise(self, system: System, x: Array, tolerance: float = TOLERANCE) -> Point:
         tolerance *= system.scales.gradient
@@ -207,22 +208,22 @@ class UnitCell:
         return self.space.comm.decide(lambda: np.resize(np.clip(found, *SIZES), len(sizes)))
 
     def relax(
-        self, mu: PerField | None = None, resize: bool = False, near: Bulk | None = None
+        self, ensemble: Ensemble = CLOSED, resize: bool = False, near: Bulk | None = None
     ) -> Bulk:
-        """The phase at zero mean, or at `mu` with its mean free.
+        """Return the phase, relaxed in this ensemble.
 
         With `resize` the cell is scaled until it is free of stress. `near` is a start.
         """
         space, edges = self.space, len(self.phase.basis)
         sizes = np.resize(near.sizes if near and resize else 1.0, space.box.dim)
-        energy, point = self.system(mu, sizes), None
+        energy, point = self.system(ensemble, sizes), None
         if near is not None:
             point = self._minimise(energy, energy.constrain(near.x.copy()))
         if point is None or not self._exists(energy, point.x):
             point = self._start(energy)
         for _ in range(ROUNDS if resize and self._exists(energy, point.x) else 0):
             before, sizes = sizes, self._best_sizes(point.x, sizes)
-            energy, change = self.system(mu, sizes), float(np.abs(sizes - before).max())
+            energy, change = self.system(ensemble, sizes), float(np.abs(sizes - before).max())
             point = self._minimise(energy, point.x, max(LOOSE * change, TOLERANCE))
             if change < SIZE_TOLERANCE or not space.modulation(point.x):
                 break
@@ -233,7 +234,7 @@ class UnitCell:
             name,
             name == self.phase.name,
             point.energy,
-            energy.chemical_potential(point.x) if mu is None or np.isnan(mu).any() else mu,
+            energy.chemical_potential(point.x) if not ensemble.is_open else per_field(energy.mu),
             Waves(indices[:edges].T, coefficients, space.mean(point.x)),
             point.residual <= SLACK * TOLERANCE * energy.scales.gradient,
             point.x,

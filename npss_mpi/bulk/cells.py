@@ -6,14 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 
-from npss_mpi.arrays import PerField
+from npss_mpi.arrays import PerField, per_field
 from npss_mpi.bulk.cell import Bulk, UnitCell, Waves
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.structure.patterns import UNKNOWN
-from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.phases import DISORDERED, UNIFORM_NAMES, Phase
 
 
 class Cells:
@@ -33,7 +34,7 @@ class Cells:
         self.theory, self._points, self._monitor = theory, points, monitor
         self._sharing, self._telling = (Communicator(), comm) if alone else (comm, Communicator())
         self._cells: dict[Hashable, UnitCell] = {}
-        self._uniforms: dict[str, list[Uniform]] = {}
+        self._uniforms: dict[Ensemble, list[Uniform]] = {}
         self._relaxed: dict[Hashable, dict[Hashable, Bulk]] = {}
 
     def close(self) -> None:
@@ -52,38 +53,46 @@ class Cells:
             )
         return self._cells[key]
 
-    def _uniform(self, name: str, mu: PerField | None) -> Bulk:
-        if str(mu) not in self._uniforms:
-            self._uniforms[str(mu)] = self.theory.uniform_states(mu)
-        states = dict(zip((DISORDERED, UNIFORM), self._uniforms[str(mu)], strict=False))
-        state, count = states.get(name), len(self.theory.fields)
+    def uniform_states(self, ensemble: Ensemble) -> dict[str, Uniform]:
+        """Return the uniform minima by their names."""
+        if ensemble not in self._uniforms:
+            self._uniforms[ensemble] = self.theory.uniform_states(ensemble)
+        return dict(zip(UNIFORM_NAMES, self._uniforms[ensemble], strict=False))
+
+    def _uniform(self, name: str, ensemble: Ensemble) -> Bulk:
+        states, count = self.uniform_states(ensemble), len(self.theory.fields)
+        state = states.get(name)
         mean = np.resize(state.mean if state else 0.0, count)
         waves = Waves(np.empty((0, 0), int), np.empty((count, 0)), mean)
-        became = name if state else DISORDERED if states else UNKNOWN
-        own = self.theory.mu_at_zero if mu is None else mu
-        if np.isnan(own).any():
-            own = self.theory.uniform_mu(mean.tolist())
-        return Bulk(became, became == name, state.energy if state else np.nan, own, waves)
+        if ensemble.is_open:
+            mu = per_field(np.resize(ensemble.mu, count))
+        else:
+            mu = self.theory.uniform_mu(mean.tolist())
+        if state is None:
+            return Bulk(DISORDERED if states else UNKNOWN, False, np.nan, mu, waves)
+        return Bulk(name, True, state.energy, mu, waves)
 
-    def at(self, phase: Phase | str, mu: PerField | None, resize: bool = False) -> Bulk:
-        """At zero mean, or at `mu` with its mean free. With `resize`, in a cell free of stress."""
+    def at(self, phase: Phase | str, ensemble: Ensemble, resize: bool = False) -> Bulk:
+        """Return the phase, relaxed in this ensemble. With `resize`, its cell is free of stress."""
         if isinstance(phase, str):
-            return self._uniform(phase, mu)
+            return self._uniform(phase, ensemble)
         known = self._relaxed.setdefault(self._key(phase), {})
-        if (key := (str(mu), resize)) not in known:
+        if (ensemble, resize) not in known:
             near = [bulk for bulk in known.values() if bulk.exists][-1:]
-            known[key] = self._telling.decide(lambda: self._cell(phase).relax(mu, resize, *near))
-        return known[key]
+            known[ensemble, resize] = self._telling.decide(
+                lambda: self._cell(phase).relax(ensemble, resize, *near)
+            )
+        return known[ensemble, resize]
 
     def relax_side_by_side(self, phases: list[Phase], mu: PerField) -> None:
         """Relax those that are new ahead of need, each on a rank of its own if they are `alone`."""
-        comm, found = self._telling, dict[int, Bulk]()
+        comm, ensemble, found = self._telling, Ensemble.at(mu), dict[int, Bulk]()
         new = [phase for phase in phases if self._key(phase) not in self._relaxed]
         for number in range(comm.rank, len(new), comm.size):
             with suppress(Failure, InputError, FloatingPointError):  # `at` raises it on all ranks
-                found[number] = self._cell(new[number]).relax(mu, new[number].changes_cell)
+                found[number] = self._cell(new[number]).relax(ensemble, new[number].changes_cell)
         for number, bulk in comm.merge(found, operator.or_).items():
-            self._relaxed[self._key(new[number])] = {(str(mu), new[number].changes_cell): bulk}
+            self._relaxed[self._key(new[number])] = {(ensemble, new[number].changes_cell): bulk}
 
     def driving_force(
         self, energy: float, mu: PerField, phase: Phase | str, resize: bool
@@ -93,12 +102,18 @@ class Cells:
         A nucleus is small, and the rest is its reservoir, so it takes whatever mean suits it.
         None if the phase does not exist there.
         """
-        bulk = self.at(phase, mu, resize)
+        bulk = self.at(phase, Ensemble.at(mu), resize)
         return energy - bulk.energy if bulk.exists else None
 
     def lowest_curvature(self, phase: Phase | str, bulk: Bulk, dim: int) -> float | None:
         """In infinite space of `dim` dimensions; None if it cannot be told."""
         if isinstance(phase, str):
             return self.theory.uniform_curvature(bulk.waves.mean.tolist())
-        system = self._cell(phase).system(None, bulk.sizes)
+        system = self._cell(phase).system(CLOSED, bulk.sizes)
         return system.bloch_curvature(bulk.x, dim, phase.by_sites)
+
+
+def ensemble_for(phase: Phase | str, ensemble: Ensemble, theory: Theory) -> Ensemble:
+    """Return the `ensemble`, or an open one for a uniform state that cannot have zero mean."""
+    needs_reservoir = ensemble.is_closed and phase in UNIFORM_NAMES[1:]
+    return theory.open_at_zero if needs_reservoir else ensemble

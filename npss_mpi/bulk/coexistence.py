@@ -13,6 +13,7 @@ import numpy as np
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.bulk.cell import Bulk
 from npss_mpi.bulk.cells import Cells
+from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.structure.phases import Phase
 
 #: Newton steps for a common tangent, and the step in μ at which it is found, in gradient scales.
@@ -33,16 +34,16 @@ class Coexistence:
 
 @dataclass(frozen=True)
 class BulkPhases:
-    """Some `phases` by their names. With `mu` the system is open."""
+    """Some `phases` by their names."""
 
     cells: Cells
     phases: Mapping[str, Phase | str]
     resize: bool
-    mu: PerField | None = None
+    ensemble: Ensemble = CLOSED
 
     def own(self, name: str) -> Bulk | None:
         """The phase as it fills the system; None if it is known not to exist."""
-        bulk = self.cells.at(self.phases[name], self.mu, self.resize)
+        bulk = self.cells.at(self.phases[name], self.ensemble, self.resize)
         return bulk if bulk.exists or not bulk.converged else None
 
     def lowest_curvature(self, name: str, dim: int) -> float | None:
@@ -61,7 +62,7 @@ class BulkPhases:
         unit = theory.scales.gradient
 
         def states(mu: Array) -> list[Bulk]:
-            return [self.cells.at(self.phases[name], per_field(mu), self.resize) for name in pair]
+            return [self.cells.at(self.phases[name], Ensemble.at(mu), self.resize) for name in pair]
 
         def mean(bulks: list[Bulk]) -> Array:
             return np.asarray(share * bulks[0].waves.mean + (1 - share) * bulks[1].waves.mean)
@@ -98,7 +99,7 @@ class BulkPhases:
     def coexistence(self, ground: str) -> Coexistence | None:
         """The lowest mixture of two phases, if one lies below the `ground` state of zero mean."""
         state = self.own(ground)
-        if state is None or self.mu is not None or any(self.cells.theory.poles):
+        if state is None or not self.ensemble.is_closed or any(self.cells.theory.poles):
             return None
         rivals = [
             n for n in self.phases if n != ground and (self.driving_force(ground, n) or 0) > 0

@@ -6,11 +6,12 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import optimize
 
-from npss_mpi.arrays import Array, PerField
+from npss_mpi.arrays import Array
 from npss_mpi.bulk.cell import Bulk, UnitCell
-from npss_mpi.case.building import chemical_potential, known_phases
+from npss_mpi.case.building import known_phases, parent_ensemble
 from npss_mpi.case.schema import Case
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import Phase
 
@@ -42,11 +43,11 @@ def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
     )
 
 
-def _relaxed(theory: Theory, phase: Phase, mu: PerField | None) -> tuple[float, Phase]:
+def _relaxed(theory: Theory, phase: Phase, ensemble: Ensemble) -> tuple[float, Phase]:
     """Its energy, which is infinite if it does not exist so."""
     bulk, points = None, UnitCell(theory, phase).space.box.shape[0]
     for _ in range(ROUNDS):
-        if not (bulk := UnitCell(theory, phase, points=points).relax(mu, near=bulk)).exists:
+        if not (bulk := UnitCell(theory, phase, points=points).relax(ensemble, near=bulk)).exists:
             return np.inf, phase
         strain = _strain(theory, phase, bulk)
         phase = replace(phase, basis=phase.basis @ strain)
@@ -57,12 +58,12 @@ def _relaxed(theory: Theory, phase: Phase, mu: PerField | None) -> tuple[float, 
 
 
 @lru_cache(32)
-def _best(theory: Theory, variants: "_Variants", mu: tuple[float, ...] | None) -> list[Phase]:
+def _best(theory: Theory, variants: "_Variants", ensemble: Ensemble) -> list[Phase]:
     """A phase that does not exist at zero mean may yet do so with its mean free."""
-    for held in [None, theory.mu_at_zero] if mu is None else [list(mu)]:
-        found = [_relaxed(theory, phase, held) for phase in variants.phases]
+    for tried in [CLOSED, theory.open_at_zero] if ensemble.is_closed else [ensemble]:
+        found = [_relaxed(theory, phase, tried) for phase in variants.phases]
         if (lowest := min(energy for energy, _ in found)) < np.inf:
-            slack = EQUAL * abs(lowest - theory.uniform_states(None)[0].energy)
+            slack = EQUAL * abs(lowest - theory.uniform_states(CLOSED)[0].energy)
             return [phase for energy, phase in found if energy <= lowest + slack]
     return variants.phases
 
@@ -86,14 +87,11 @@ def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
     if theory.is_isotropic:
         return phases
     wanted = {asked.parent, *asked.to, *(USUAL if asked.via is None else asked.via)}
-    mu, result = (
-        chemical_potential(case, theory),
-        [replace(p, is_fixed=True) for p in phases if p.name in case.phases],
-    )
+    ensemble = parent_ensemble(case, theory)
+    result = [replace(phase, is_fixed=True) for phase in phases if phase.name in case.phases]
     for name in dict.fromkeys(phase.name for phase in phases if phase.name not in case.phases):
         variants = [phase for phase in phases if phase.name == name]
         if name in wanted:
-            held = None if mu is None else tuple(np.atleast_1d(mu).tolist())
-            variants = comm.decide(partial(_best, theory, _Variants(variants), held))
+            variants = comm.decide(partial(_best, theory, _Variants(variants), ensemble))
         result += variants
     return result

@@ -66,9 +66,11 @@ def relax_phase(
         point = relax(
             system, state, monitor, task, tolerance, budget=budget, stride=stride, enough=watch
         )
-        if not system.features and space.modulation(point.x) < FAINT * system.scales.amplitude:
-            state.x = space.uniform(space.mean(point.x))
-            return Relaxed(system, system.at(state.x), repeat)
+        if space.modulation(point.x) < FAINT * system.scales.amplitude:
+            uniform = system.at(space.uniform(space.mean(point.x)))
+            if not system.features or uniform.residual <= tolerance:  # else the ripple is real
+                state.x = uniform.x
+                return Relaxed(system, uniform, repeat)
         if ended or not (band and slides_left):
             break
         if (move := pinning_shift(system, point, np.inf, band)) is None:

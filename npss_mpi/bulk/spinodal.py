@@ -5,9 +5,9 @@ The distance is a term s u²/2 that is added to f. In the Landau-Brazovskii mode
 
 from itertools import pairwise
 
-from npss_mpi.arrays import PerField
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import Phase
 
@@ -18,18 +18,18 @@ HALVINGS = {True: 7, False: 45}
 
 
 def is_metastable(
-    theory: Theory, phase: Phase | str, mu: PerField | None, dim: int, band: float
+    theory: Theory, phase: Phase | str, ensemble: Ensemble, dim: int, band: float
 ) -> bool | None:
     """None if it cannot be told."""
     cells = Cells(theory, Communicator())
-    if not (bulk := cells.at(phase, mu)).exists:
+    if not (bulk := cells.at(phase, ensemble)).exists:
         return False
     lowest = cells.lowest_curvature(phase, bulk, dim)
     return None if lowest is None else lowest > (0 if isinstance(phase, str) else -band)
 
 
 def spinodal(
-    theory: Theory, phase: Phase | str, mu: PerField | None, dim: int, band: float
+    theory: Theory, phase: Phase | str, ensemble: Ensemble, dim: int, band: float
 ) -> tuple[float, float] | None:
     """The s of the nearest one, and an s on its metastable side: 0 if the phase is so as it is.
 
@@ -37,7 +37,7 @@ def spinodal(
     """
 
     def holds(s: float) -> bool:
-        return bool(is_metastable(theory.with_terms(0.0, s), phase, mu, dim, band))
+        return bool(is_metastable(theory.with_terms(0.0, s), phase, ensemble, dim, band))
 
     if (ordered := isinstance(phase, Phase)) and holds(0.0):
         return 0.0, 0.0

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.arrays import Array
 from npss_mpi.case.schema import Case, Domain, PhaseTable
 from npss_mpi.errors import InputError
 from npss_mpi.physics.catalogue import build_theory
+from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.mobility import Mobility
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
@@ -23,13 +24,14 @@ def build_model(case: Case, own: Theory | None = None) -> Theory:
     return build_theory(dict(case.model) | {"dim": case.domain.dim}, own)
 
 
-def chemical_potential(case: Case, theory: Theory) -> PerField | None:
-    """`model.mu`, for the fields that the package works in; NaN for those that are closed."""
+def parent_ensemble(case: Case, theory: Theory) -> Ensemble:
+    """Return the ensemble that the parent is relaxed in.
+
+    With no `model.mu` it keeps its means, even in an open box, whose μ is then the parent's own.
+    """
     if case.model.mu is None:
-        return None
-    return per_field(
-        np.where(case.model.closed, np.nan, np.atleast_1d(theory.own_mu(case.model.mu)))
-    )
+        return CLOSED
+    return Ensemble.at(theory.own_mu(case.model.mu), case.model.closed)
 
 
 def build_mobility(case: Case, system: System) -> Mobility:

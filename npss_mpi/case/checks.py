@@ -10,7 +10,7 @@ from npss_mpi.case.schema import ANY, MEANING_OF_L, Case, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
-from npss_mpi.structure.phases import DISORDERED, REDEFINABLE, UNIFORM, phase_names
+from npss_mpi.structure.phases import DISORDERED, REDEFINABLE, UNIFORM, UNIFORM_NAMES, phase_names
 from npss_mpi.structure.placement import UNHOLDABLE, orientations, strain, wave_pairs
 
 #: A phase's spacing in wavelengths lies in this range, or near it.
@@ -45,9 +45,9 @@ def _check_model(case: Case) -> None:
         if case.model.mu is not None:
             raise InputError('model.mu needs model.ensemble = "open": a closed system has its own.')
         for key, state in named_states(case):
-            if state == UNIFORM and UNIFORM not in case.phases:
+            if state in UNIFORM_NAMES[1:] and state not in case.phases:
                 raise InputError(
-                    f'{key} = "{UNIFORM}" needs model.ensemble = "open": at a fixed mean there is '
+                    f'{key} = "{state}" needs model.ensemble = "open": at a fixed mean there is '
                     "only one uniform state."
                 )
 
@@ -139,6 +139,8 @@ def files_read(case: Case) -> list[str]:
 
 
 def check_phase_name(case: Case, key: str, name: str) -> None:
+    if name in UNIFORM_NAMES:
+        return
     dim = case.domain.dim
     choices = phase_names(dim) + list(case.phases)
     if name in phase_names() and name not in choices:

@@ -1,6 +1,7 @@
 """Every key of a case, with its type, range, default and meaning."""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
@@ -116,6 +117,9 @@ class ModelTable(Table):
     local: Any = key(None, "polynomial: f = local[0] + local[1] u + ...; formula: f as text")
     named: dict[str, Number] | None = key(None, "formula: a table of numbers", alias="parameters")
     wavenumber: Positive | None = key(None, "|k| of the phases; default where D is least")
+    pattern_field: str | None = key(
+        None, "the field in which named phases form; default the softest at the wavenumber"
+    )
     ensemble: Annotated[Any, BeforeValidator(_ensembles)] = key(
         "closed", '"closed" holds the mean of u at zero; "open" leaves it free; or one per field'
     )
@@ -154,7 +158,9 @@ class ModelTable(Table):
     def parameters(self) -> dict[str, Any]:
         """The keys that make up the free energy."""
         return self.model_dump(
-            exclude={"name", "wavenumber", "ensemble", "mu"}, exclude_none=True, by_alias=True
+            exclude={"name", "wavenumber", "pattern_field", "ensemble", "mu"},
+            exclude_none=True,
+            by_alias=True,
         )
 
 
@@ -234,6 +240,13 @@ class PotentialTable(Table):
         return bool(self.linear or self.quadratic or self.shape)
 
 
+class Constraint(Enum):
+    """What a transition path must do, beside leaving the parent."""
+
+    NONE = "it ends wherever its nucleus grows to"
+    TARGET = "it ends in the target, though another path be lower"
+
+
 class SearchTable(Table):
     method: Annotated[Literal["npss", "hisd", "string"], Word] = key(
         "npss", '"npss", "hisd", or "string"; the first two turn to the string when they must'
@@ -267,6 +280,10 @@ class SearchTable(Table):
     held: bool = key(False, "take only a way that ends in the target, though another be lower")
     coarse: bool = key(True, "do the bulk of the work on fewer modes and in a smaller box")
     seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
+
+    @property
+    def constraint(self) -> Constraint:
+        return Constraint.TARGET if self.held else Constraint.NONE
 
 
 class CertificateTable(Table):

@@ -66,7 +66,7 @@ def digests_of(problem: Problem, sources: Mapping[str, tuple[str, str]] | None =
             is_potential = key.startswith("potential.")
             own = space.scalar if is_potential else space
             x = read_field(*file, own) if is_potential else read_state(*file, problem.energy)
-            x = own.with_mean(x, 0.0) if problem.energy.reservoir is None else x
+            x = own.with_mean(x, 0.0) if problem.energy.ensemble.is_closed else x
             found[key] = [own.norm(x), *(own.dot(x, own.random(n)) for n in range(3))]
             if is_potential:  # whose mean counts in a closed box too
                 total = space.comm.sum(read_values(*file, space).sum())

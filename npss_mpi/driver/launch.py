@@ -17,8 +17,11 @@ from npss_mpi.driver import preflight
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.potentials import aliasing, with_potential
 from npss_mpi.errors import InputError, closing_in_step
-from npss_mpi.io.folder import Summary, read_json_if_there, set_aside, write_json
+from npss_mpi.io.folder import SUMMARY, Summary, read_json_if_there, set_aside, write_json
 from npss_mpi.io.lock import Lock
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.space import Space
@@ -80,6 +83,10 @@ class Job:
     def store(self, name: str, content: Summary) -> Summary:
         self.comm.decide(lambda: write_json(self.folder / name, content))
         return self.stored(name)
+
+    def store_result(self, result: RunResult) -> RunResult:
+        """Write summary.json, and return rank 0's result on every rank."""
+        return RunResult(**self.store(SUMMARY, result.view()))
 
     @contextmanager
     def claimed(self, reads: Sequence[str] = ()) -> Iterator[None]:

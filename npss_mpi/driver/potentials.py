@@ -96,3 +96,12 @@ def aliasing(table: PotentialTable, system: System) -> float:
     felt = space.multiplier(lambda k2: (k2 > 0) & (k2 < (2 * wavenumber) ** 2))
     size = max(space.norm(felt * here), space.norm(felt * there))
     return space.norm(felt * (space.shifted(here, half) - there)) / size if size else 0.0
+
+
+def default_lengths(table: PotentialTable, wavenumber: float) -> dict[str, float]:
+    """Return the keys whose defaults follow the wavenumber, with their values at this one."""
+    lengths = {"spot": {"size": SPOT}, "wall": {"size": WALL, "edge": EDGE}, "slit": {"edge": EDGE}}
+    defaults = lengths[table.shape] if table.shape else {}
+    return {
+        f"potential.{key}": getattr(table, key) or n / wavenumber for key, n in defaults.items()
+    }

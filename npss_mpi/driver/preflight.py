@@ -10,7 +10,7 @@ import psutil
 
 from npss_mpi.case.checks import named_states
 from npss_mpi.case.schema import STAGES, Case, split_file
-from npss_mpi.errors import InputError
+from npss_mpi.errors import BoxRefused, InputError
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import open_states
 from npss_mpi.parallel.communicator import Communicator
@@ -78,8 +78,8 @@ def check_launch(case: Case, comm: Communicator, field_count: int = 1) -> None:
     loaded = min(psutil.Process().memory_info().rss, OVERHEAD)  # so it need not be free as well
     needed = comm.max(estimate(case, comm.size, field_count).memory_per_rank - loaded)
     if short := shortage(comm, float(needed)):
-        raise InputError(
-            f"This run {short} Use more nodes, a smaller domain.N, or an earlier run.until."
+        raise BoxRefused(
+            f"This run {short}", "Use more nodes, a smaller domain.N, or an earlier run.until."
         )
 
 

@@ -74,7 +74,7 @@ class Sequence:
         for caution in cautions(self._state, self._problem.case):
             if caution not in self._warned:
                 self._warned.append(caution)
-                monitor.say(f"Warning: {caution.message}")
+                monitor.say(f"Warning: {caution.text}")
 
     def _with(self, kind: type[W], stage: Callable[[W, Monitor], R], monitor: Monitor) -> R:
         """Run a stage on its work, which the state holds for as long as that takes."""

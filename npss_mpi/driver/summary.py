@@ -1,4 +1,4 @@
-"""summary.json: a view of a run's state."""
+"""A run's results, taken from its state."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -10,6 +10,17 @@ from npss_mpi.arrays import per_field
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import collective
+from npss_mpi.io.result import (
+    ParentResult,
+    PathwayResult,
+    ProductResult,
+    RateResult,
+    RunResult,
+    SaddleResult,
+    StepResult,
+    TargetResult,
+    WarningResult,
+)
 from npss_mpi.parallel.meter import peak_memory
 from npss_mpi.physics.theory import Theory
 from npss_mpi.search.droplets import Window
@@ -18,7 +29,6 @@ from npss_mpi.solvers.certificate import Eigenvalues
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.certificate import CertificateWork
 from npss_mpi.stages.problem import Problem
-from npss_mpi.stages.rate import in_words
 from npss_mpi.stages.stability import StabilityWork
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.version import __version__
@@ -52,54 +62,65 @@ def describe_spectrum(found: Eigenvalues) -> Section:
     }
 
 
-def _parent(state: RunState, theory: Theory) -> Section | None:
-    if (parent := state.parent) is None:
+def _parent(state: RunState, theory: Theory) -> ParentResult | None:
+    if state.parent is None:
         return None
-    values, work = state.setting and state.setting.phases.null_values, state.work_of(StabilityWork)
-    return _present(
-        energy=parent.energy,
-        residual=parent.residual,
-        phase=parent.phase,
-        mu=theory.users_mu(parent.mu),
-        nullity=None if values is None else len(values),
-        zero_modes=values,
-        lowest_eigenvalue=work and work.lowest,
+    zero_modes = state.setting.phases.null_values if state.setting else None
+    stability = state.work_of(StabilityWork)
+    return ParentResult(
+        energy=state.parent.energy,
+        residual=state.parent.residual,
+        phase=state.parent.phase,
+        mu=theory.users_mu(state.parent.mu),
+        nullity=None if zero_modes is None else len(zero_modes),
+        zero_modes=zero_modes,
+        lowest_eigenvalue=stability.lowest if stability else None,
+        defects=state.parent.defects,
     )
 
 
-def _target(state: RunState, theory: Theory) -> Section | None:
-    if (target := state.setting and state.setting.target) is None:
+def _target(state: RunState, theory: Theory) -> TargetResult | None:
+    target = state.setting.target if state.setting else None
+    if target is None:
         return None
     mean = None if target.mean is None else per_field(theory.mixing @ np.atleast_1d(target.mean))
-    return {key: value for key, value in asdict(target).items() if key != "refusal"} | {
-        "mean": mean
-    }
+    return TargetResult(
+        phase=target.phase,
+        energy=target.energy,
+        residual=target.residual,
+        driving_force=target.driving_force,
+        mean=mean,
+    )
 
 
-def _saddle(state: RunState) -> Section | None:
+def _saddle(state: RunState) -> SaddleResult | None:
     (saddle, certificate), work = state.reported(), state.work_of(CertificateWork)
     if saddle is None:
         return None
     verdict = certificate.eigenvalues if certificate else work and work.verdict
-    return {
-        "energy": saddle.energy,
-        "residual": saddle.residual,
-        "barrier": saddle.barrier,
-        "barrier_drift": saddle.drift,
-        **(describe_spectrum(verdict) if verdict else {"index": None, "eigenvalues": []}),
-        "nucleus": asdict(saddle.nucleus),
-        **_present(
-            site=saddle.site, closed_box_cost=saddle.closure, free_radius=saddle.free_radius
-        ),
-    }
+    unknown: Section = {"index": None, "eigenvalues": [], "risk": None}
+    return SaddleResult(
+        energy=saddle.energy,
+        residual=saddle.residual,
+        barrier=saddle.barrier,
+        barrier_drift=saddle.drift,
+        **(describe_spectrum(verdict) if verdict else unknown),
+        nucleus=saddle.nucleus,
+        site=saddle.site,
+        closed_box_cost=saddle.closure,
+        free_radius=saddle.free_radius,
+    )
 
 
-def _pathway(state: RunState, volume: float) -> Section | None:
-    if (pathway := state.pathway) is None or state.steps is None:
-        bound = pathway.profile.top * volume if pathway else state.search and state.search.bound
-        return None if bound is None else {"steps": [], "bound": bound}
+def _pathway(state: RunState, volume: float) -> PathwayResult | None:
+    pathway = state.pathway
+    if pathway is None:
+        bound = state.search.bound if state.search else None
+        return None if bound is None else PathwayResult(steps=[], bound=bound)
+    if state.steps is None:
+        return PathwayResult(steps=[], bound=pathway.profile.top * volume)
     steps = [
-        _present(
+        StepResult(
             kind=step.kind,
             height=step.height * volume,
             certified=step.x is None,
@@ -109,20 +130,27 @@ def _pathway(state: RunState, volume: float) -> Section | None:
         )
         for step in state.steps.steps
     ]
-    pinning = state.product and state.product.pinning
-    return _present(
+    pinning = state.product.pinning if state.product else None
+    return PathwayResult(
         steps=steps,
-        bound=max(pathway.profile.top * volume, *(step["height"] for step in steps)),
+        bound=max(pathway.profile.top * volume, *(step.height for step in steps)),
         method="volume" if pathway.by_volume else "string" if pathway.by_string else "descent",
-        pinned=pinning and asdict(pinning),
+        pinned=asdict(pinning) if pinning else None,
     )
 
 
-def _product(state: RunState) -> Section | None:
+def _product(state: RunState) -> ProductResult | None:
     product = state.product
-    return product and _present(
+    if product is None:
+        return None
+    return ProductResult(
         energy=product.energy, residual=product.residual, **asdict(product.identity)
     )
+
+
+def _rate(state: RunState, case: Case) -> RateResult | None:
+    rate = state.rate_for(case)
+    return RateResult(**rate.section) if rate else None
 
 
 def _exact_until(state: RunState) -> float | None:
@@ -185,33 +213,31 @@ def cautions(state: RunState, case: Case) -> list[Caution]:
 
 def summarise(
     problem: Problem, state: RunState, folder: Path, status: str, message: str
-) -> Section:
+) -> RunResult:
     case, space = problem.case, problem.energy.space
     grid = state.setting and state.setting.grid
     coarse = problem.spaces.get(grid) if grid else space
-    sections = _present(
+    launch = describe_setup(case, space, folder)
+    launch["coarse"] = {"shape": list(coarse.box.shape), "cutoff": coarse.cutoff}
+    launch["peak_memory"] = space.comm.gather(peak_memory())
+    return RunResult(
+        status=status,
+        message=message,
+        case=case.record(),
+        fields=list(space.fields),
+        stages=state.done(case),
         parent=_parent(state, problem.energy.theory),
         target=_target(state, problem.energy.theory),
         saddle=_saddle(state),
         pathway=_pathway(state, space.box.volume),
         product=_product(state),
         path=_path(state),
-        rate=(rate := state.rate_for(case)) and rate.section,
+        rate=_rate(state, case),
         search=_search(state.search),
+        warnings=[WarningResult.of(caution) for caution in cautions(state, case)],
+        cost=state.accounts.cost,
+        **launch,
     )
-    return {
-        "status": status,
-        "message": message,
-        "case": case.record(),
-        "fields": list(space.fields),
-        **describe_setup(case, space, folder),
-        "coarse": {"shape": list(coarse.box.shape), "cutoff": coarse.cutoff},
-        "stages": state.done(case),
-        **sections,
-        "warnings": [asdict(caution) for caution in cautions(state, case)],
-        "cost": state.accounts.cost,
-        "peak_memory": space.comm.gather(peak_memory()),
-    }
 
 
 def conclusion(state: RunState, case: Case) -> str:
@@ -228,4 +254,5 @@ def conclusion(state: RunState, case: Case) -> str:
     pinning = state.product.pinning
     pinned = f" Growth is pinned, in steps of about {pinning.step:.3g}." if pinning else ""
     said = f"{said}, from {state.parent.phase} to {state.product.identity.name}{steps}.{pinned}"
-    return f"{said} {in_words(rate.section)}" if (rate := state.rate_for(case)) else said
+    rate = _rate(state, case)
+    return f"{said} {rate.in_words()}" if rate else said

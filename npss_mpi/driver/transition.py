@@ -36,10 +36,14 @@ from npss_mpi.io.checkpoint import (
     write_checkpoint,
 )
 from npss_mpi.io.given_fields import describe_reading
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Grid
+from npss_mpi.stages.parent import with_defects
 from npss_mpi.stages.problem import Problem
 
 #: A grid of more points than this takes about as long to save as a quick stage does. It is saved
@@ -109,6 +113,7 @@ class Transition:
                 state = storage.unpack(checkpoint)
         if self._case.model.is_scripted and "model" not in document.get("files", {}):
             self._require_same_energies(state)
+        state.parent = state.parent and with_defects(problem, state.parent)
         return state, levels if state.setting and checkpoint.version > 1 else None
 
     def _require_same_energies(self, state: RunState) -> None:
@@ -133,11 +138,14 @@ class Transition:
         }
         write_checkpoint(self._folder, self._comm, document, fields, self._case.run.hdf5)
 
-    def _summarise(self, status: str, message: str) -> dict[str, Any]:
-        content = summary.summarise(self._problem, self._state, self._folder, status, message)
-        content |= {"files": self._digests} if self._digests else {}
+    def _result(self, status: str, message: str) -> RunResult:
+        return summary.summarise(self._problem, self._state, self._folder, status, message)
+
+    def _summarise(self, status: str, message: str, box_advice: str = "") -> RunResult:
+        more = {"box_advice": box_advice or None, "files": self._digests or None}
+        result = self._result(status, message).model_copy(update=more)
         with self._comm.meter.timing("io"):
-            return self._job.store(files.SUMMARY, content)
+            return self._job.store_result(result)
 
     def _store(self, monitor: RunMonitor) -> None:
         monitor.charge()
@@ -166,8 +174,8 @@ class Transition:
                 if self._unstored and not is_last:
                     self._store(monitor)
 
-    def run(self) -> dict[str, Any]:
-        """Carry the run as far as it goes, and return its summary."""
+    def run(self) -> RunResult:
+        """Carry the run as far as it goes, and return its results."""
         case, comm, accounts = self._case, self._comm, self._state.accounts
         history = files.History(self._folder, accounts.rows) if comm.rank == 0 else None
         monitor = RunMonitor(
@@ -187,12 +195,12 @@ class Transition:
                 )
         if case.rate.kT is None and case.rate != RateTable():
             monitor.say("Warning: [rate] has no kT, so no rate is computed.")
+        shortfall: Failure | None = None
         try:
             with np.errstate(over="ignore", invalid="ignore"):  # every reduction checks for them
                 self._advance(monitor)
-            status, message = "converged", summary.conclusion(self._state, case)
         except Failure as failure:
-            status, message = failure.status, str(failure)
+            shortfall = failure
             monitor.checkpoint()
         except FloatingPointError:
             if self._problem.energy.theory.is_bounded:  # so the fault is not the model's
@@ -211,16 +219,19 @@ class Transition:
         self._store(monitor)
         if "path" in self._done():
             comm.decide(partial(drop_previous_if_large, self._folder))
+        shortfall = shortfall or self._audit(monitor)
+        if shortfall:
+            return self._summarise(shortfall.status, str(shortfall), shortfall.box_advice)
+        return self._summarise("converged", summary.conclusion(self._state, case))
+
+    def _audit(self, monitor: RunMonitor) -> Failure | None:
+        claims = self._result("converged", "")
         try:
-            if status == "converged":
-                claims = summary.summarise(
-                    self._problem, self._state, self._folder, status, message
-                )
-                audit(self._problem.energy, claims, self._folder)
-                monitor.charge("output")
+            audit(self._problem.energy, self._problem.phases, claims, self._folder)
         except Failure as failure:
-            status, message = failure.status, str(failure)
-        return self._summarise(status, message)
+            return failure
+        monitor.charge("output")
+        return None
 
 
 def _greeting(case: Case, space: Space, folder: Path) -> str:
@@ -236,7 +247,7 @@ def _greeting(case: Case, space: Space, folder: Path) -> str:
     return f"{route} on a {grid} grid; {space.comm.size} ranks in {shape}, HDF5 written {writing}"
 
 
-def run_single(case: Case, job: Job) -> files.Summary:
+def run_single(case: Case, job: Job) -> RunResult:
     with open_problem(case, job.comm, job.own) as problem:
         if job.fresh or not job.comm.decide(lambda: os.path.exists(job.folder / STATES)):
             preflight.check_files(case, problem.energy)

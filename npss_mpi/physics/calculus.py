@@ -21,8 +21,11 @@ from npss_mpi.physics.formula import Algebra, Tree, evaluate
 from npss_mpi.physics.rounding import is_reliable
 from npss_mpi.physics.scales import Function
 
-#: The edge is where an argument has fallen to this share of its value at zero fields.
+#: The edge is where an argument has fallen to this share of its value at zero fields. The nearer to
+#: zero it is, the steeper is the wall, and the slower a descent that meets it.
 EDGE = 1e-4
+#: But it is at most this share of the argument's value in a state that must lie inside.
+INSIDE = 0.25
 #: A limit is taken at the first of these distances that round-off does not swallow. A field that
 #: is not zero is also moved by the last of them, as a share of itself.
 NUDGES = (1e-40, 1e-27, 1e-14)
@@ -72,9 +75,15 @@ def _function(results: Sequence[Expression], count: int, axes: int) -> Function:
 
 
 class Local:
-    """f of the named fields, which is this formula."""
+    """f of the named fields, which is this formula.
 
-    def __init__(self, tree: Tree, names: Sequence[str]) -> None:
+    It is exact at the states in the columns of `inside`, and up to the `edge` in any case.
+    """
+
+    def __init__(
+        self, tree: Tree, names: Sequence[str], edge: float = EDGE, inside: Array | None = None
+    ) -> None:
+        self._edge, self._inside = edge, inside
         count, self._tree, self._names = len(names), tree, names
         self._make, self._margins = Expressions(count), list[Expression]()
         fields, derivative = self._make.fields, self._make.derivative
@@ -146,8 +155,11 @@ class Local:
             )
         if start == 0 or isinstance(x, float):
             return function(x)
-        edge = EDGE * start
-        self._margins.append(make.subtract(make.multiply(1 / start, x), EDGE))
+        edge = self._edge * start
+        if self._inside is not None:
+            values, _ = Program([x])(self._inside)
+            edge = min(edge, INSIDE * float(values.min()))
+        self._margins.append(make.multiply(1 / start, make.subtract(x, edge)))
         overshoot = self._greatest(make.subtract(edge, x), 0.0)
         return make.subtract(
             function(self._greatest(x, edge)), make.multiply(slope(edge), overshoot)

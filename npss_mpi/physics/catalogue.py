@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import polynomial
 
+from npss_mpi.arrays import Array, PerField
 from npss_mpi.errors import InputError
+from npss_mpi.physics.calculus import EDGE
 from npss_mpi.physics.conditioning import conditioned, require_bounded
 from npss_mpi.physics.consistency import check_model
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.formula_model import formula_model
 from npss_mpi.physics.model import Model
 from npss_mpi.physics.polynomial import Polynomial
@@ -26,6 +29,8 @@ LARGE_CONSTANT = 1e3
 DROWNING = 1e5
 #: A field's scale must lie within this factor of 1, since paths are stored in single precision.
 WIDEST_SCALE = 1e24
+#: A logarithm's argument may fall to this share of its value at zero fields, in a uniform phase.
+FURTHEST_EDGE = 1e-9
 
 
 def landau_brazovskii(tau: float, gamma: float) -> Model:
@@ -75,15 +80,45 @@ def _polynomial_model(keys: Mapping[str, Any]) -> Model:
     return Model.from_polynomial(symbol, local, keys["wavenumber"])
 
 
+def _uniform_minima(model: Model, mu: PerField | None) -> Array:
+    """Return them as columns, in the fields that the package works in."""
+    ensemble = model.open_at_zero if mu is None else Ensemble.at(model.own_mu(mu))
+    means = [np.atleast_1d(state.mean) for state in model.uniform_states(ensemble)]
+    return np.reshape(means, (-1, len(model.fields))).T
+
+
+def _is_inside(model: Model, states: Array) -> Array:
+    assert model.margin is not None
+    return np.asarray(model.margin(states if model.fields[1:] else states[0]) > 0)
+
+
+def _spelt_out(keys: Mapping[str, Any]) -> Model:
+    """Return the model of a case's formulas, which is exact at all its uniform minima."""
+    closed = (np.atleast_1d(keys["ensemble"]) == "closed").tolist()
+
+    def build(edge: float = EDGE, inside: Array | None = None) -> Model:
+        model = formula_model(keys, edge, inside)
+        return conditioned(model, keys["dim"], closed, keys["wavenumber"], keys["pattern_field"])
+
+    model = build()
+    if model.margin is None or all(closed):
+        return model
+    if _is_inside(model, _uniform_minima(model, keys["mu"])).all():
+        return model
+    exact = build(edge=FURTHEST_EDGE)
+    minima = _uniform_minima(exact, keys["mu"])
+    dilute = minima[:, _is_inside(exact, minima)]
+    return build(inside=exact.mixing @ dilute) if dilute.size else model
+
+
 @lru_cache(64)
 def _formula(keys: str) -> Model:
     """From JSON, by which it is remembered: a case is loaded many times."""
     given = json.loads(keys)
-    closed = np.atleast_1d(given["ensemble"]) == "closed"
-    model = conditioned(formula_model(given), given["dim"], closed.tolist(), given["wavenumber"])
+    closed, model = np.atleast_1d(given["ensemble"]) == "closed", _spelt_out(given)
     _require_storable(model)
     # Between two uniform phases it may be unbounded far from both, as phase-field models are.
-    if closed.any() or model.forms_patterns or not model.uniform_states(model.mu_at_zero)[1:]:
+    if closed.any() or model.forms_patterns or not model.uniform_states(model.open_at_zero)[1:]:
         require_bounded(model, given["dim"])
     return model
 
@@ -174,6 +209,8 @@ def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
     if own is not None:
         check_model(model)
         closed = np.atleast_1d(keys["ensemble"]) == "closed"
-        model = conditioned(model, keys["dim"], closed.tolist(), model.wavenumber)
+        model = conditioned(
+            model, keys["dim"], closed.tolist(), model.wavenumber, keys["pattern_field"]
+        )
     _require_storable(model)
     return _without_large_constant(model)

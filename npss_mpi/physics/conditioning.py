@@ -88,7 +88,7 @@ def _wall_wavenumber(model: Model) -> float:
     """That at which the first field's symbol has risen by its curvature at the uniform state that
     is nearest to zero."""
     line = replace(model.first, wavenumber=1.0)
-    states = line.uniform_states(line.mu_at_zero)
+    states = line.uniform_states(line.open_at_zero)
     bend = abs(
         line.symbol(np.zeros(1))[0] + line.at(line.d2f, states[0].mean if states else 0.0)[0]
     )
@@ -193,14 +193,29 @@ def _turned(model: Model, kinds: Sequence[object]) -> Model:
     return _mixed(model, mixing)
 
 
-def conditioned(model: Model, dim: int, closed: Sequence[bool], wavenumber: float | None) -> Model:
-    """`closed` says which fields' means are conserved. With no `wavenumber`, that is found too."""
+def _led_by(model: Model, field: str) -> Model:
+    """Return the model with this field as its first, and with phases that start in that."""
+    if field not in model.fields:
+        raise InputError(f"model.pattern_field must be one of {', '.join(model.fields)}.")
+    order = list(range(len(model.fields)))
+    order.insert(0, order.pop(model.fields.index(field)))
+    return replace(_mixed(model, np.eye(len(order))[:, order]), patterns_in_first=True)
+
+
+def conditioned(
+    model: Model, dim: int, closed: Sequence[bool], wavenumber: float | None, field: str | None
+) -> Model:
+    """`closed` says which fields' means are conserved. With no `wavenumber`, that is found too.
+
+    Phases form in the named `field`, or else in the softest combination of the fields.
+    """
+    model = _led_by(model, field) if field else model
     model = _isotropic(model, dim) if model.directional else model
     guess = wavenumber or _softest_ring(model.first) or _wall_wavenumber(model)
     if not model.fields[1:] or model.terms:
         return replace(model, wavenumber=guess)
     model = _scaled(model, guess)
-    if (ring := wavenumber or _softest_ring(model, guess)) is None:
+    if field or (ring := wavenumber or _softest_ring(model, guess)) is None:
         return replace(model, wavenumber=guess)
     model = replace(model, wavenumber=ring)
     turned = _turned(

@@ -10,7 +10,7 @@ from numpy.polynomial import Polynomial as Series
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
-from npss_mpi.physics.calculus import Local
+from npss_mpi.physics.calculus import EDGE, Local
 from npss_mpi.physics.formula import (
     ARITHMETIC,
     FUNCTIONS,
@@ -133,8 +133,10 @@ def _check_symbol(model: Model, dim: int) -> None:
         raise InputError(f"model.symbol must be the same at k and -k, but is not at {place}.")
 
 
-def formula_model(keys: Mapping[str, Any]) -> Model:
-    """Its wavenumber is still to be found."""
+def formula_model(
+    keys: Mapping[str, Any], edge: float = EDGE, inside: Array | None = None
+) -> Model:
+    """Its wavenumber is still to be found. `edge` and `inside` are as for `Local`."""
     fields, numbers, dim = keys["fields"] or ["u"], keys["named"] or {}, keys["dim"]
     _check_names(fields, numbers)
     trees, formulas, waves = [], {}, WAVE_NAMES[: 2 + dim]
@@ -152,7 +154,7 @@ def formula_model(keys: Mapping[str, Any]) -> Model:
     if along is not None and not fields[1:]:
         model = Model.from_polynomial(symbol, [float(c) for c in along.coef.real])
     else:
-        exact = Local(local, fields)
+        exact = Local(local, fields, edge, inside)
         exact.require_regular_at_zero()
         model = Model(symbol, exact.f, exact.df, exact.d2f, margin=exact.margin)
     model = replace(model, fields=tuple(fields), degree=None if along is None else along.degree())

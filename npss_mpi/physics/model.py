@@ -10,13 +10,14 @@ from scipy import optimize
 
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.physics import digest, uniform
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.field_symmetries import generators_of
 from npss_mpi.physics.landau import Landau
 from npss_mpi.physics.polynomial import Polynomial, default_wavenumber
 from npss_mpi.physics.scales import Function, Scales, scales_of, symbol_strength
 from npss_mpi.physics.system import System
 from npss_mpi.physics.terms import Term
-from npss_mpi.physics.theory import Theory, Uniform
+from npss_mpi.physics.theory import Ring, Theory, Uniform
 from npss_mpi.spectral.space import Space
 
 #: A symbol that rises by this many times its strength toward k = 0 has a pole there.
@@ -24,6 +25,8 @@ POLE = 1e4
 #: Further soft rings are sought within this factor of the wavenumber. One that lies within the
 #: second share of it is the same ring.
 RING_RANGE, SAME_RING = 10, 0.1
+#: A field needs no ring of its own if it has this share of the square of the softest wave there.
+IN_SOFTEST = 0.2
 
 
 def dips(heights: Array) -> Array:
@@ -57,6 +60,7 @@ class Model(Theory):
     margin: Function | None = None  # of u: negative where f only continues the user's own
     degree: int | None = None  # of f, if it is known to be a polynomial
     to_users: tuple[tuple[float, ...], ...] | None = None  # `mixing`, if that is not the identity
+    patterns_in_first: bool = False  # whether phases start there, though another field be softer
 
     @classmethod
     def from_polynomial(
@@ -123,7 +127,10 @@ class Model(Theory):
         return values.reshape(len(self.fields), len(self.fields), -1)
 
     def softest(self, k: Array) -> tuple[Array, Array]:
-        values, axes = np.linalg.eigh(self.symbol_at(k).T + self.at(self.d2f, 0.0))
+        matrices = self.symbol_at(k).T + self.at(self.d2f, 0.0)
+        if self.patterns_in_first:
+            return matrices[:, 0, 0], np.outer(np.eye(len(self.fields))[0], np.ones(len(matrices)))
+        values, axes = np.linalg.eigh(matrices)
         fields = axes[..., 0]
         signs = np.sign(np.take_along_axis(fields, np.abs(fields).argmax(axis=1)[:, None], 1))
         return values[:, 0], (fields * signs).T
@@ -145,21 +152,37 @@ class Model(Theory):
             found += [*radii[1:-1][(heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])]]
         return np.append(found, self.wavenumber)
 
-    def other_rings(self) -> list[float]:
+    def _curvatures(self, radii: Array) -> Array:
+        """Return the Hessian at zero fields, as one matrix for each of these wavenumbers."""
         count = len(self.fields)
-
-        def cost(radii: Array) -> Array:
-            matrices = self.symbol(np.atleast_1d(radii) ** 2).reshape(count, count, -1).T
-            return np.asarray(np.linalg.eigvalsh(matrices + self.at(self.d2f, 0.0))[:, 0])
-
-        radii, rings = self.wavenumber * np.geomspace(1 / RING_RANGE, RING_RANGE, 801), []
         with np.errstate(all="ignore"):
-            heights = np.nan_to_num(cost(radii))
-        for dip in dips(heights):
-            bounds, options = radii[[dip - 1, dip + 1]], {"xatol": 1e-9 * radii[dip]}
-            best = optimize.minimize_scalar(lambda k: cost(k)[0], bounds=bounds, options=options)
-            rings.append(float(f"{best.x:.6g}"))
-        return [k for k in rings if abs(k / self.wavenumber - 1) > SAME_RING]
+            matrices = self.symbol(radii**2).reshape(count, count, -1).T
+        return np.asarray(np.nan_to_num(matrices + self.at(self.d2f, 0.0)))
+
+    def _minima_over_k(self, cost: Function) -> list[float]:
+        """Return the wavenumbers at which the `cost` of the curvature matrices has a minimum."""
+        radii, found = self.wavenumber * np.geomspace(1 / RING_RANGE, RING_RANGE, 801), []
+        for dip in dips(cost(self._curvatures(radii))):
+            best = optimize.minimize_scalar(
+                lambda k: cost(self._curvatures(np.array([k])))[0],
+                bounds=radii[[dip - 1, dip + 1]],
+                options={"xatol": 1e-9 * radii[dip]},
+            )
+            found.append(float(f"{best.x:.6g}"))
+        return found
+
+    def other_rings(self) -> list[Ring]:
+        softest = self._minima_over_k(lambda matrices: np.linalg.eigvalsh(matrices)[:, 0])
+        rings = [Ring(k) for k in softest if abs(k / self.wavenumber - 1) > SAME_RING]
+        # The user's fields, as unit vectors among ours.
+        directions = np.linalg.inv(self.mixing)
+        directions /= np.linalg.norm(directions, axis=0)
+        for name, direction in zip(self.fields, directions.T, strict=True):
+            for k in self._minima_over_k(partial(np.einsum, "a,b,kab->k", direction, direction)):
+                softest_wave = np.linalg.eigh(self._curvatures(np.array([k]))[0])[1][:, 0]
+                if (softest_wave @ direction) ** 2 < IN_SOFTEST:
+                    rings.append(Ring(k, name))
+        return rings
 
     def cheapest_wave(self) -> float:
         radii = self.wavenumber * np.append(0, np.geomspace(1e-4, 1e4, 20_001))
@@ -221,13 +244,11 @@ class Model(Theory):
         )
         return per_field(self.at(self.df, u) + stiffness @ u[u != 0])
 
-    def uniform_states(self, mu: PerField | None) -> list[Uniform]:
-        free = np.where(
-            self.poles, np.nan, np.resize(np.nan if mu is None else mu, len(self.fields))
-        )
-        if np.isnan(free).all():
+    def uniform_states(self, ensemble: Ensemble) -> list[Uniform]:
+        ensemble = Ensemble.at(ensemble.mu, ensemble.conserved | np.array(self.poles))
+        if ensemble.is_closed:
             return [Uniform(per_field(np.zeros(len(self.fields))), float(self.at(self.f, 0.0)[0]))]
-        return uniform.minima(self, free)
+        return uniform.minima(self, ensemble)
 
     def with_terms(self, linear: float, quadratic: float) -> "Model":
         if isinstance(self.f, Polynomial):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from npss_mpi.arrays import Array, PerField, per_field, pieces, stack
 from npss_mpi.physics.energy import Energy
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.features import Features
 from npss_mpi.physics.mode_matrices import diagonal_matrices
 from npss_mpi.physics.preconditioner import FourierPreconditioner
@@ -127,16 +128,14 @@ class System(Energy):
         return other
 
     def at_mu(self, mu: ArrayLike) -> Self:
-        """NaN stands for any value, of a field whose mean is conserved."""
-        return self._with(mu=np.nan_to_num(np.resize(np.asarray(mu, float), len(self.mu))))
+        return self._with(mu=np.resize(np.asarray(mu, float), len(self.mu)))
 
     def conserving(self, closed: ArrayLike) -> Self:
         """With these fields' means conserved, and the others free if they can be."""
         return self._with(_conserved=np.resize(closed, len(self.mu)) | self.theory.poles)
 
-    def held_as(self, mu: PerField | None) -> Self:
-        """The reverse of `reservoir`."""
-        return self.conserving(mu is None or np.isnan(mu)).at_mu(mu or 0.0)
+    def in_ensemble(self, ensemble: Ensemble) -> Self:
+        return self.conserving(ensemble.conserved).at_mu(ensemble.mu)
 
     @property
     def conserved(self) -> list[bool]:
@@ -148,12 +147,9 @@ class System(Energy):
         return bool(self._conserved.any())
 
     @property
-    def reservoir(self) -> PerField | None:
-        """The chemical potential of a phase that fills the box; None if it keeps its means, and
-        NaN for each field that does."""
-        return (
-            None if self._conserved.all() else per_field(np.where(self._conserved, np.nan, self.mu))
-        )
+    def ensemble(self) -> Ensemble:
+        """The ensemble of a phase that fills the box."""
+        return Ensemble.at(self.mu, self._conserved)
 
     def constrain(self, vectors: Array) -> Array:
         if self.space.holds_origin:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, final
 import numpy as np
 
 from npss_mpi.arrays import Array, PerField, per_field
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.space import Space
 
@@ -19,6 +20,18 @@ if TYPE_CHECKING:
 class Uniform:
     mean: PerField
     energy: float  # the grand potential
+
+
+@dataclass(frozen=True)
+class Ring:
+    """A ring of soft waves, on which a pattern may form."""
+
+    wavenumber: float
+    field: str | None = None  # that carries them, if they are not the softest at that wavenumber
+
+    def __str__(self) -> str:
+        where = f"at k = {self.wavenumber:.4g}"
+        return where if self.field is None else f"in {self.field} {where}"
 
 
 class Theory(ABC):
@@ -58,9 +71,8 @@ class Theory(ABC):
     def shells(self) -> Array:
         """The wavenumber, and every other |k| near which waves cost least."""
 
-    def other_rings(self) -> list[float]:
-        """The further wavenumbers at which some field's waves cost least, so that a pattern may
-        form there too."""
+    def other_rings(self) -> list[Ring]:
+        """Return the rings of soft waves beside the one on which named phases form."""
         return []
 
     @abstractmethod
@@ -103,12 +115,14 @@ class Theory(ABC):
     def mu_at_zero(self) -> PerField:
         return self.uniform_mu(0.0)
 
-    @abstractmethod
-    def uniform_states(self, mu: PerField | None) -> list[Uniform]:
-        """The disordered state, and then the other uniform minima from the lowest on.
+    @property
+    def open_at_zero(self) -> Ensemble:
+        """The open ensemble in which the uniform state of zero mean is at rest."""
+        return Ensemble.at(self.mu_at_zero)
 
-        With no `mu`, the one of zero mean. A field whose `mu` is NaN keeps that mean.
-        """
+    @abstractmethod
+    def uniform_states(self, ensemble: Ensemble) -> list[Uniform]:
+        """Return the disordered state, and then the other uniform minima from the lowest on."""
 
     @abstractmethod
     def with_terms(self, linear: float, quadratic: float) -> "Theory":

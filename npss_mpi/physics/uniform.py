@@ -7,6 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from npss_mpi.arrays import Array, per_field
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Uniform
 
 if TYPE_CHECKING:
@@ -55,13 +56,14 @@ def _dips(line: "Model", mu: float) -> list[float]:
     return [first, *(u for u in dips if u != first)]
 
 
-def minima(model: "Model", mu: Array) -> list[Uniform]:
-    """The disordered state, and then the others from the lowest on. NaN holds a field at zero.
+def minima(model: "Model", ensemble: Ensemble) -> list[Uniform]:
+    """The disordered state, and then the others from the lowest on.
 
     With several fields, they are reached from the minima along some lines through zero.
     """
-    count, scales, free = len(mu), model.scales, ~np.isnan(mu)
-    stiffness, mu = np.reshape(model.symbol(np.zeros(1)), (count, count)), np.nan_to_num(mu)
+    count, scales = len(model.fields), model.scales
+    mu, free = ensemble.mu, ~ensemble.conserved
+    stiffness = np.reshape(model.symbol(np.zeros(1)), (count, count))
     stiffness = np.where(np.outer(free, free), stiffness, 0.0)
 
     def energy(u: Array) -> float:

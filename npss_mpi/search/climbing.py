@@ -7,6 +7,7 @@ from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.correction import Tilted
 from npss_mpi.physics.system import System
+from npss_mpi.search.gliding import downhill_shift
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Climb, Cost, Leg, Progress
 from npss_mpi.search.spring_stepper import SpringStepper
@@ -22,6 +23,8 @@ from npss_mpi.solvers.steppers import QuasiNewton, SemiImplicit, Stepper
 ROUGHLY_SETTLED = 1e-4
 #: In polishing L-BFGS remembers only this many steps: vectors are dear, and little is left.
 POLISH_MEMORY = 3
+#: After this many rounds, what is left of a climb is mostly a drift of the nucleus.
+CREEPING = 10
 
 
 def make_search(
@@ -60,13 +63,24 @@ def make_search(
     return Npss(stepper, origin, goal, climb.state, plan.thresholds.renew_below)
 
 
-def _slide_over_grid(search: Search, energy: System) -> None:
-    shift = pinning_shift(energy, search.point, search.goal.tolerance, search.goal.band)
-    if shift is not None:
-        state = search.state
-        state.x = energy.space.shifted(state.x, shift)
-        state.modes = np.array([energy.space.shifted(mode, shift) for mode in state.modes])
-        search.point = energy.at(state.x)
+def _shift(search: Search, energy: System, shift: Array | None, fixed: Array | float) -> None:
+    """Translate the state, but for its `fixed` part, and its modes."""
+    if shift is None:
+        return
+    state, space = search.state, energy.space
+    state.x = fixed + space.shifted(state.x - fixed, shift)
+    state.modes = np.array([space.shifted(mode, shift) for mode in state.modes])
+    search.point = energy.at(state.x)
+
+
+def _slide(basin: Basin, search: Search) -> None:
+    """Translate what the steps move only slowly: the whole field over its grid, or the nucleus."""
+    energy, goal, parent = basin.levels.fine, search.goal, basin.fine_parent.x
+    if pinned(energy, search.point):
+        _shift(search, energy, pinning_shift(energy, search.point, goal.tolerance, goal.band), 0.0)
+    is_creeping = search.state.stage == 2 and search.state.iteration >= CREEPING
+    if is_creeping and energy.features and not len(basin.phases.lattice_modes):
+        _shift(search, energy, downhill_shift(energy, search.point, parent), parent)
 
 
 def spend_iteration(plan: Plan, progress: Progress, standing: str) -> None:
@@ -116,8 +130,8 @@ def converge(
             raise SearchLost(Loss.STALLED)
         on_users_grid = climb.level == "fine" or basin.levels.single
         due = on_users_grid and state.iteration % (2 * search.stepper.pace) == 0
-        if due and not search.converged and pinned(basin.levels.fine, search.point):
-            _slide_over_grid(search, basin.levels.fine)
+        if due and not search.converged:
+            _slide(basin, search)
     now, climb.began = cost(), None
     progress.legs.append(
         Leg(

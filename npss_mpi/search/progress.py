@@ -13,7 +13,7 @@ from npss_mpi.search.large_nucleus import Ascent
 from npss_mpi.search.spring_stepper import Holding
 from npss_mpi.search.target_volume import NewPeaks
 from npss_mpi.solvers.certificate import Spectrum
-from npss_mpi.solvers.search import SearchState, Segment
+from npss_mpi.solvers.search import Loss, SearchState, Segment
 from npss_mpi.solvers.string import String
 from npss_mpi.spectral.spaces import Grid
 
@@ -149,9 +149,13 @@ class Progress:
     iterations: int = 0
     bound: float | None = None  # of a path that was found, if the search then failed
     recoveries: list[str] = field(default_factory=list)
+    lowest_top: float | None = None  # per volume, of the whole paths that this candidate has seen
+    last_loss: Loss | None = None
     legs: list[Leg] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
     left: list[LeftSaddle] = field(default_factory=list)
     from_small_box: SmallBoxSaddle | None = None
     given_up: list[int] = field(default_factory=list)  # the candidates that found no saddle
-    dropped: list[float] = field(default_factory=list)  # the tops of whole ways that led to none
+    dropped: list[float] = field(
+        default_factory=list
+    )  # the tops of whole paths of those candidates

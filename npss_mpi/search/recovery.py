@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.case.schema import Constraint
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.search import index_reduction, strings
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Attempt, Candidate, Climb, LeftSaddle, Progress, Start, Task
 from npss_mpi.solvers.grid_slide import pinning_shift
-from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import Loss, SearchState
 from npss_mpi.solvers.string import String
 
@@ -52,7 +52,8 @@ RECOVERIES = (
     # A way that grows longer again and again must come to an end.
     Recovery(STRINGS, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=True),
     Recovery(EVERY, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=False),
-    # The saddle is sound, but the way goes on over further ones: that is no failure.
+    # The saddle is sound, but the way goes on over further ones: that is no failure. A string
+    # through it competes with new ones.
     Recovery(EVERY, (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
     # The top of a staircase in another box, or at other parameters, is likely the top here.
     Recovery((Start.STORED,), (Loss.DISCONNECTED,), Start.STRING_THROUGH, counts=False),
@@ -102,44 +103,60 @@ def _beside(
     return replace(found.attempt, task=task, climb=climb, crossing=None, on_site=True)
 
 
+def _next_attempt(
+    plan: Plan, last: Attempt, then: Start | None, why: Setback, found: Candidate | None
+) -> Attempt:
+    """Return the attempt that starts as `then` says, with what it can keep of the `last` one."""
+    if then is Start.STORED and found:
+        if plan.settings.constraint is Constraint.TARGET:  # from the saddle alone it would be free
+            return Attempt(Start.STRING)
+        mode = found.mode[None].astype(float)
+        state = SearchState.near_saddle(found.x.copy(), mode, plan.settings.step)
+        return Attempt(Start.STORED, Task.CLIMB, Climb("coarse", state), on_site=True)
+    if plan.target is None or then is None:
+        return Attempt(Start.KICK)
+    if why.string:
+        return Attempt(then, Task.STRINGS, rival=why.string)
+    if then in (Start.FINER_STRING, Start.STRING_THROUGH):
+        return Attempt(
+            then, climb=last.climb, string=last.string, rounds=last.rounds, to_beat=last.to_beat
+        )
+    if why.loss is Loss.NO_TOP and last.string:  # it competes with the new ones, with more images
+        count = min(round(strings.REFINEMENT * last.string.count), strings.MOST_IMAGES)
+        again = replace(last.string, count=count, heights=[], tops=[])
+        return Attempt(then, Task.STRINGS, rival=again)
+    return Attempt(then)
+
+
+def _withdraw_lowest(progress: Progress) -> Candidate:
+    """Take the lowest candidate back, with the search as it stood when that was found."""
+    found = progress.found.pop(0)
+    progress.candidate, progress.failures = found.number, found.failures
+    progress.window, progress.attempt = found.window, found.attempt
+    progress.lowest_top = None  # what a later stage asks of a path, earlier ones need not meet
+    return found
+
+
 def recover(basin: Basin, plan: Plan, progress: Progress, why: Setback) -> None:
     """Log the setback, and begin the attempt that follows.
 
     With no attempt under way, it is a later stage's: the lowest candidate is then withdrawn.
     """
-    found = None if progress.attempt else progress.found.pop(0)
-    if found is not None:
-        progress.candidate, progress.failures = found.number, found.failures
-        progress.window, progress.attempt = found.window, found.attempt
+    found = None if progress.attempt else _withdraw_lowest(progress)
     last = progress.attempt
     assert last is not None
     row = next(row for row in RECOVERIES if last.start in row.after and why.loss in row.losses)
-    progress.failures += row.counts
+    if row.counts:
+        progress.failures += 1
     if row.then is None and found:
         progress.attempt = _beside(basin, plan, progress, found, why)
         return
     progress.recoveries.append(why.loss.value)
-    progress.strings_lost += why.loss is Loss.NO_TOP
-    if row.then is Start.STORED and plan.settings.held:  # a saddle alone would hold no way
-        progress.attempt = Attempt(Start.STRING)
+    progress.last_loss = why.loss
+    if why.loss is Loss.NO_TOP:
+        progress.strings_lost += 1
+    if why.loss is Loss.TOO_COARSE:  # the other candidates' paths are on the level that is gone
         progress.found.clear()
-    elif row.then is Start.STORED and found:  # the coarse level is gone, and with it all else
-        state = SearchState.near_saddle(
-            found.x.copy(), found.mode[None].astype(float), plan.settings.step
-        )
-        progress.attempt = Attempt(Start.STORED, Task.CLIMB, Climb("coarse", state), on_site=True)
-        progress.found.clear()
-    elif plan.target is None or row.then is None:
-        progress.attempt = Attempt(Start.KICK)
-    elif why.string:
-        progress.attempt = Attempt(row.then, Task.STRINGS, rival=why.string)
-    elif row.then in (Start.FINER_STRING, Start.STRING_THROUGH):
-        progress.attempt = Attempt(
-            row.then, climb=last.climb, string=last.string, rounds=last.rounds, to_beat=last.to_beat
-        )
-    else:
-        if last.string and (top := strings.top_of_whole(basin, last.string, Monitor())) < np.inf:
-            progress.dropped.append(top * basin.levels.fine.space.box.volume)
-        if last.start is Start.SMALL_BOX and row.then is Start.DROPLET:
-            progress.from_small_box = progress.window = None
-        progress.attempt = Attempt(row.then)
+    if last.start is Start.SMALL_BOX and row.then is Start.DROPLET:
+        progress.from_small_box = progress.window = None
+    progress.attempt = _next_attempt(plan, last, row.then, why, found)

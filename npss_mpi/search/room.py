@@ -70,8 +70,8 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
         "box_too_small",
         f"The target can grow, with a driving force of {drive:.3e}, but this "
         f"{'closed ' * energy.is_closed}box is too small to hold a nucleus: no state on the way "
-        "lies below the parent. "
-        + (
+        "lies below the parent.",
+        (
             f"Repeat the file's field {multiple} times along each axis, as numpy.tile does, and "
             f"take {larger}."
             if from_file

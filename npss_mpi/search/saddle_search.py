@@ -47,6 +47,8 @@ class SaddleSearch:
                     return None  # with the attempt kept, so that a larger budget takes it up
                 progress.attempt = None
                 progress.given_up.append(progress.candidate)
+                if progress.lowest_top is not None:
+                    progress.dropped.append(progress.lowest_top * self._energy.space.box.volume)
             elif progress.attempt:
                 try:
                     self._advance(progress.attempt)
@@ -59,6 +61,7 @@ class SaddleSearch:
                     progress.failures = self._settings.attempts
             elif progress.begun < self._plan.candidates:
                 progress.candidate, progress.failures = progress.begun, 0
+                progress.lowest_top = None
                 progress.window = None if progress.begun else progress.window
                 progress.attempt = Attempt(self._starts.first_start())
                 progress.begun += 1
@@ -131,10 +134,15 @@ class SaddleSearch:
         climb.state = index_reduction.step_down(
             self._energy.space, state.x, basin.parent.x, along, modes, self._settings.step
         )
+        if attempt.string is not None:
+            attempt.string = strings.pushed(basin, attempt.string, state.x, climb.state.x - state.x)
 
     def _connect(self, attempt: Attempt, climb: Climb) -> None:
         basin, state, monitor = self._basin, climb.state, self._monitor
-        x, mode = state.x, state.modes[0]
+        x, mode, lowest = state.x, state.modes[0], self._progress.lowest_top
+        height = self._energy.value(x) - basin.parent.energy
+        if lowest is not None and height > (1 + strings.AGREEMENT) * lowest:
+            raise SearchLost(Loss.ABOVE_PATH)
         if attempt.peaks:
             if not self._pull_across(attempt, x, mode):
                 return
@@ -146,6 +154,8 @@ class SaddleSearch:
             attempt.crossing = attempt.crossing or crossing.through(basin, attempt.string, x, mode)
             crossing.shorten(basin, attempt.crossing, x, monitor)
             excess = crossing.lower(basin, attempt.crossing, x, monitor, self._starts.spend)
+            if lowest is not None and (1 + excess) * height > (1 + 2 * strings.AGREEMENT) * lowest:
+                raise SearchLost(Loss.ABOVE_PATH)  # so the lower string is kept
             attempt.string = replace(attempt.string, images=attempt.crossing.images(x), heights=[])
             # Where climbs find no saddle on a step that is hardly higher, twice as much will do.
             hopeless = self._progress.strings_lost or attempt.rounds > MOST_CLIMBS // 2

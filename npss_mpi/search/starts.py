@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from npss_mpi.case.schema import Constraint
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel import small_box
 from npss_mpi.multilevel.basin import Basin, Material
@@ -62,7 +63,7 @@ class Starts:
             return Start.STORED
         if self._plan.target is None:
             return Start.KICK
-        if settings.method == "string" or settings.held:
+        if settings.method == "string" or settings.constraint is Constraint.TARGET:
             return Start.STRING
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)
@@ -258,6 +259,8 @@ class Starts:
         basin, string = self._basin, attempt.string
         assert string is not None
         profile = strings.profile_of(basin, string.images, self._monitor)
+        if strings.is_whole(string, profile):
+            self._progress.lowest_top = min(profile.top, self._progress.lowest_top or np.inf)
         if attempt.to_beat is None or profile.top < attempt.to_beat:
             attempt.rounds, attempt.to_beat = 0, (1 - strings.AGREEMENT) * profile.top
         if attempt.rounds >= MOST_CLIMBS:

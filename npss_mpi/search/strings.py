@@ -1,6 +1,7 @@
 """Strings in a basin: how they start, when they have settled, and where their top is."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,10 +47,14 @@ LONGEST_STRING = 250
 FEWEST_STRINGS = 3
 #: Two tops that agree to this share are those of one way.
 AGREEMENT = 0.01
+#: A whole path ends this share of its top below the parent, or else in the product itself.
+END_DEPTH = 0.25
 #: Stage II's trust radius at the top is this many spacings of the images, so that it stays near.
 TOP_TRUST = 0.3
 #: A finer string spans this many images on each side of the top.
 ZOOM_REACH = 2
+#: A push off a ridge fades over this share of the top's distance from the parent.
+PUSH_REACH = 0.4
 
 
 def image_count(strings_lost: int) -> int:
@@ -117,9 +122,28 @@ def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
         parent + inner.change(radius, wall)
         for radius in np.linspace(0, shape.radius, count // 2)[1:]
     ]
+    return grown_on(basin, [parent, *images, x], target, count)
+
+
+def grown_on(basin: Basin, images: list[Array], target: Array, count: int) -> String:
+    """Return a string of these images, and then ever more of the target around the last nucleus."""
+    energy, x = basin.levels.coarse, images[-1]
+    shape, wall = measure(energy, x - basin.parent.x), WALL * energy.scales.period
     outer = Droplets(energy, x, target, shape.centre, wobble=0)
     later = growing(basin, outer, x, (shape.radius / 2, outer.reach + wall), wall)
-    return String([parent, *images, x, *later], True, count)
+    return String([*images, *later], True, count)
+
+
+def pushed(basin: Basin, string: String, top: Array, push: Array) -> String:
+    """Return the string with its images near the `top` moved by about this vector.
+
+    A string over a saddle of index 2 lies on a ridge, and its symmetry may hold it there.
+    """
+    space = basin.levels.coarse.space
+    reach = PUSH_REACH * space.norm(top - basin.parent.x)
+    first, *inner, last = string.images
+    moved = [x + np.exp(-((space.norm(x - top) / reach) ** 2)) * push for x in inner]
+    return replace(string, images=[first, *moved, last], heights=[], tops=[])
 
 
 def solver(basin: Basin, string: String) -> StringSolver:
@@ -188,6 +212,11 @@ def top_of_whole(basin: Basin, string: String, monitor: Monitor) -> float:
     found = profile_of(basin, string.images, monitor)
     noise = ENERGY_NOISE * (abs(basin.parent.energy) + found.top)
     return found.top if found.heights[-1] < -noise else np.inf
+
+
+def is_whole(string: String, found: Profile) -> bool:
+    """Return whether the string of this profile goes as deep as a reported path must."""
+    return found.heights[-1] <= min(-END_DEPTH * found.top, string.deepest)
 
 
 def spacing_at(basin: Basin, images: list[Array], place: float) -> float:

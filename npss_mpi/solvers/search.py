@@ -39,6 +39,7 @@ class Loss(Enum):
     DISCONNECTED = "reached a saddle that does not descend to the parent"
     STOPPED_SHORT = "reached a saddle beyond which the nucleus does not grow"
     NO_TOP = "found no saddle at the top of its string"
+    ABOVE_PATH = "reached a saddle that is higher than a path it had seen"
     HIGHER_INDEX = "reached a saddle of higher index"
     LONGER_WAY = "found that the way goes on over a further step"
     TOO_COARSE = "found the coarse level too poor for its path"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from npss_mpi.errors import InputError
+from npss_mpi.errors import BoxRefused, InputError
 
 #: An exchange costs about this share of a transform, and a message as much as this many points.
 EXCHANGE_COST = 0.3
@@ -79,8 +79,9 @@ def choose_grid(
     if not candidates:
         counts = range(min(ranks, math.prod(most)), 0, -1)
         usable = next(n for n in counts if _candidates(shape, n))
-        raise InputError(
+        raise BoxRefused(
             f"A {size} grid cannot be split over {ranks} ranks: it takes at most "
-            f"{math.prod(most)}. Use {usable} ranks, or a larger domain.N."
+            f"{math.prod(most)}.",
+            f"Use {usable} ranks, or a larger domain.N.",
         )
     return min(candidates, key=cost)

@@ -1,11 +1,13 @@
 """Why a phase cannot serve as asked, in words that name the cause."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from npss_mpi.bulk.cell import RUNS_AWAY
+from npss_mpi.bulk.cells import ensemble_for
 from npss_mpi.bulk.spinodal import is_metastable, spinodal
 from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import UNBOUNDED, Failure
@@ -14,7 +16,7 @@ from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.cautions import Caution, short
 from npss_mpi.structure.patterns import UNKNOWN
-from npss_mpi.structure.phases import UNIFORM, Phase
+from npss_mpi.structure.phases import Phase
 
 #: With under this many points to a wave, aliasing may make or break a phase.
 DOUBTFUL = 6
@@ -34,9 +36,9 @@ def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
     better = short([fast_size(AMPLE * longest * length) for length in box.lengths])
     return Caution(
         "unresolved",
-        f'The grid is too coarse for "{phase.name}", which exists at these parameters: domain.N '
-        f"gives it {points:.2g} points to a wavelength. Use domain.N = {better}, or a smaller "
-        f"domain.L. {MEANING_OF_L}",
+        f'The grid is too coarse for "{phase.name}", which exists at these parameters: it has '
+        f"{points:.2g} points to a wavelength.",
+        f"Use domain.N = {better}, or a smaller domain.L. {MEANING_OF_L}",
     )
 
 
@@ -62,34 +64,46 @@ def _where(problem: Problem, shift: float, stable: float) -> str:
 def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
     """What a function of `bulk.spinodal` says of the parent."""
     case, theory, band = problem.case, problem.energy.theory, problem.thresholds.zero_band
-    mu = theory.mu_at_zero if problem.mu is None and phase == UNIFORM else problem.mu
+    ensemble = ensemble_for(phase, problem.parent_ensemble, theory)
     return problem.energy.space.comm.decide(
-        lambda: question(theory, phase, mu, case.domain.dim, band)
+        lambda: question(theory, phase, ensemble, case.domain.dim, band)
     )
 
 
-def _past_spinodal(problem: Problem) -> tuple[bool, str]:
-    """Whether the parent is metastable in its own cell; and why it is no minimum here."""
-    if (phase := parent_end(problem).bulk) is None:
-        return False, (
+@dataclass(frozen=True)
+class Diagnosis:
+    """Why the parent is no minimum in the box."""
+
+    cause: str
+    box_advice: str = ""
+    is_metastable_alone: bool = False  # in its own cell
+
+
+def _diagnose(problem: Problem) -> Diagnosis:
+    phase = parent_end(problem).bulk
+    if phase is None:
+        return Diagnosis(
             "The file holds a saddle, or a phase past its spinodal. A parent is a minimum, such as "
             "the /parent/u or /product/u of a run at these parameters."
         )
     found = _in_own_cell(problem, phase, spinodal)
     if found == (0.0, 0.0):
-        return True, (
+        return Diagnosis(
             "In its own cell it seems metastable. So the box strains it, or it is next to its "
-            "spinodal: choose a domain.L that fits it, or leave domain.L and domain.N out."
+            "spinodal.",
+            "Choose a domain.L that fits it, or leave domain.L and domain.N out.",
+            is_metastable_alone=True,
         )
-    said = "It is at or past its spinodal, and transforms without a barrier."
     where = _where(problem, *found) if found else "`npss phases` shows where it is metastable."
-    return False, f"{said} {where}"
+    return Diagnosis(f"It is at or past its spinodal, and transforms without a barrier. {where}")
 
 
 def missing_parent(problem: Problem, became: str) -> Failure:
     found = missing("parent", problem.case.transition.parent, became)
-    more = f" {_past_spinodal(problem)[1]}" if found.kind == "phase_missing" else ""
-    return Failure(found.kind, found.message + more)
+    if became == RUNS_AWAY:
+        return found.as_failure()
+    why = _diagnose(problem)
+    return Failure(found.kind, f"{found.message} {why.cause}", why.box_advice)
 
 
 def no_barrier(sign: str) -> Caution:
@@ -101,13 +115,16 @@ def no_barrier(sign: str) -> Caution:
 
 
 def unstable_parent(problem: Problem, sign: str) -> Failure:
-    """The grid is looked at before the physics is judged."""
+    """Return the failure of a parent that shows this `sign` of not being a minimum.
+
+    The potential and the grid are looked at before the phase itself is blamed.
+    """
     phase = parent_end(problem).bulk
     if problem.energy.features and phase and _in_own_cell(problem, phase, is_metastable):
-        found = no_barrier(sign.replace("its", "the parent's", 1))
-        return Failure(found.kind, found.message)
-    is_sound_alone, why = _past_spinodal(problem)
+        return no_barrier(f"the parent is no minimum in it, as {sign}").as_failure()
+    why = _diagnose(problem)
     grid = coarse_grid(problem, phase) if isinstance(phase, Phase) else None
-    if grid and is_sound_alone:
-        return Failure(grid.kind, grid.message)
-    return Failure("parent_unstable", f"The parent is not a minimum here: {sign}. {why}")
+    if grid and why.is_metastable_alone:
+        return grid.as_failure()
+    said = f"The parent is not a minimum here: {sign}. {why.cause}"
+    return Failure("parent_unstable", said, why.box_advice)

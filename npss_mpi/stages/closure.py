@@ -38,6 +38,4 @@ def cautions_of(cost: float | None, barrier: float) -> list[Caution]:
     if cost is None or cost <= NOTABLE * barrier:
         return []
     said = f"the closed box makes about {cost / barrier:.0%} of the barrier: the nucleus drains it."
-    return [
-        Caution("closed_box", f"{said} Leave out domain.L and domain.N for the infinite system.")
-    ]
+    return [Caution("closed_box", said, "Leave out domain.L and domain.N for the infinite system.")]

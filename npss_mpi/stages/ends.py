@@ -7,15 +7,17 @@ import numpy as np
 
 from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cell import Bulk
+from npss_mpi.bulk.cells import ensemble_for
 from npss_mpi.case.schema import split_file
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.multilevel.basin import Material
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.solvers.search import Origin
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages import placing
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import Pattern
-from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.phases import DISORDERED, Phase
 from npss_mpi.structure.placement import UNHOLDABLE, strain
 
 
@@ -29,7 +31,7 @@ class Droplet:
 
 
 class End(ABC):
-    """It is the target if a `parent` is given. With no `mu` its mean is held."""
+    """It is the target if a `parent` is given."""
 
     #: The phase apart from any box. None for a file, whose cell is the box, with all its features.
     bulk: Phase | str | None = None
@@ -38,7 +40,7 @@ class End(ABC):
         self._problem, self.name, self._space = problem, name, problem.energy.space
 
     @abstractmethod
-    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
+    def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
         """Where its relaxation in the box starts; or the name of what it decays to."""
 
     def phase_of(self, pattern: Pattern) -> str | None:
@@ -49,7 +51,7 @@ class End(ABC):
         """Its waves as they lie in the box, if they are known."""
         return None
 
-    def exact(self, mu: PerField | None, parent: Array | None = None) -> Bulk | None:
+    def exact(self, ensemble: Ensemble, parent: Array | None = None) -> Bulk | None:
         """As the box would hold it on a fine grid, if the grid matters."""
         return None
 
@@ -77,10 +79,9 @@ class UniformEnd(End):
         super().__init__(problem, name)
         self.bulk = name
 
-    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
-        if mu is None and self.name == UNIFORM:
-            mu = self._problem.energy.theory.mu_at_zero
-        state = self._problem.cells.at(self.name, mu)
+    def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
+        cells = self._problem.cells
+        state = cells.at(self.name, ensemble_for(self.name, ensemble, cells.theory))
         return self._space.uniform(state.waves.mean) if state.exists else state.name
 
     def phase_of(self, pattern: Pattern) -> str | None:
@@ -89,7 +90,8 @@ class UniformEnd(End):
     def droplet(
         self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
     ) -> Droplet:
-        state, drive = self._problem.cells.at(self.name, mu), self.driving_force(parent.energy, mu)
+        state = self._problem.cells.at(self.name, Ensemble.at(mu))
+        drive = self.driving_force(parent.energy, mu)
         return Droplet(state.name, drive, Material(space.uniform(state.waves.mean)))
 
 
@@ -115,22 +117,22 @@ class OrderedEnd(End):
             drive = self._problem.cells.driving_force(energy, mu, phase, resize)
             if drive is None or drive > 0:
                 break
-        return drive, self._problem.cells.at(phase, mu, resize)
+        return drive, self._problem.cells.at(phase, Ensemble.at(mu), resize)
 
-    def exact(self, mu: PerField | None, parent: Array | None = None) -> Bulk:
-        return self._strained(self.placed(parent), mu)
+    def exact(self, ensemble: Ensemble, parent: Array | None = None) -> Bulk:
+        return self._strained(self.placed(parent), ensemble)
 
-    def _strained(self, phase: Phase, mu: PerField | None) -> Bulk:
-        return self._problem.cells.at(phase.fitted(self._space.box, self._wavenumber), mu)
+    def _strained(self, phase: Phase, ensemble: Ensemble) -> Bulk:
+        return self._problem.cells.at(phase.fitted(self._space.box, self._wavenumber), ensemble)
 
-    def start(self, mu: PerField | None, parent: Array | None = None) -> Array | str:
+    def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
         problem, phase = self._problem, self.placed(parent)
         if parent is not None and strain(phase, self._space.box, self._wavenumber) > UNHOLDABLE:
             return DISORDERED
-        cell = self._strained(phase, mu)
+        cell = self._strained(phase, ensemble)
         # A parent that only the box makes decay is let do so, for that to be named as the cause.
         if not cell.exists:
-            own = cell if parent is not None else problem.cells.at(phase, mu)
+            own = cell if parent is not None else problem.cells.at(phase, ensemble)
             if not own.exists:
                 return own.name
         return placing.periodic(problem, phase, cell.waves, self._space, parent)
@@ -153,7 +155,7 @@ class OrderedEnd(End):
 
 
 class FileEnd(End):
-    def start(self, mu: PerField | None, parent: Array | None = None) -> Array:
+    def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array:
         energy, space, file = self._problem.energy, self._space, split_file(self.name)
         assert file is not None
         x = energy.constrain(read_state(*file, energy))

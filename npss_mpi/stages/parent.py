@@ -1,6 +1,6 @@
 """Relax the parent on the user's grid, and find its chemical potential."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure import cautions
 from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.defects import find_defects
 from npss_mpi.structure.patterns import UNKNOWN, Pattern
 from npss_mpi.structure.regions import pattern_of
 from npss_mpi.structure.sameness import same_state
@@ -39,6 +40,7 @@ class Parent:
     mu: PerField
     cautions: list[Caution] = field(default_factory=list)
     bare: "Parent | None" = None  # the phase before features deformed it
+    defects: list[list[float]] | None = None  # their sites; None if they were not looked for
 
 
 @dataclass
@@ -55,12 +57,14 @@ def parent_tolerance(problem: Problem) -> float:
 
 def _system(problem: Problem) -> System:
     """With no μ given the parent keeps its mean, and μ is whatever holds it there."""
-    mu, energy = problem.mu, problem.energy
-    return energy.conserving(True) if mu is None or energy.reservoir is None else energy.at_mu(mu)
+    energy, ensemble = problem.energy, problem.parent_ensemble
+    if ensemble.is_closed or energy.ensemble.is_closed:
+        return energy.conserving(True)
+    return energy.at_mu(ensemble.mu)
 
 
 def first_guess(problem: Problem) -> Array:
-    if isinstance(start := parent_end(problem).start(_system(problem).reservoir), str):
+    if isinstance(start := parent_end(problem).start(_system(problem).ensemble), str):
         raise causes.missing_parent(problem, start)
     return start
 
@@ -109,8 +113,18 @@ def _decayed(problem: Problem, pattern: Pattern) -> Failure:
     if coarse := cautions.of_grid(problem.energy.space, first_guess(problem), "parent"):
         name = problem.case.transition.parent
         said = f'The parent, "{name}", exists, but in this box it decays to {pattern}'
-        return Failure("unresolved", f"{said}: {coarse[0].message} {MEANING_OF_L}")
+        advice = f"{coarse[0].box_advice} {MEANING_OF_L}"
+        return Failure("unresolved", f"{said}: {coarse[0].message}", advice)
     return causes.unstable_parent(problem, f"it decays to {pattern}")
+
+
+def with_defects(problem: Problem, parent: Parent) -> Parent:
+    """Return the parent with the sites of its defects, if it is from a file and in no potential."""
+    if parent_end(problem).bulk or problem.energy.features or parent.defects is not None:
+        return parent
+    system = problem.energy.at_mu(parent.mu).suited_to(parent.x)
+    found = find_defects(system, parent.x, problem.phases)
+    return replace(parent, defects=[site for _, site in found.peaks()] if found else [])
 
 
 def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
@@ -128,8 +142,8 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
         raise _decayed(problem, pattern)
     if fell:
         raise causes.unstable_parent(problem, "it falls apart as it is relaxed")
-    point, space, mu = found.point, found.system.space, system.reservoir
-    if mu is None or system.is_closed:
+    point, space, mu = found.point, found.system.space, per_field(system.mu)
+    if system.is_closed:
         own = found.system.chemical_potential(point.x)
         mu = per_field(np.where(system.conserved, own, system.mu))
         point.energy -= float((mu - system.mu) @ space.mean(point.x))
@@ -139,7 +153,7 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     if end.bulk is None:
         notes += _changes_of_file(problem, x, pattern, work.stepped_off)
     monitor.say(f"Parent {phase if end.bulk else pattern}: energy {point.energy:.12g}")
-    return Parent(x, point.energy, point.residual, phase, mu, notes)
+    return with_defects(problem, Parent(x, point.energy, point.residual, phase, mu, notes))
 
 
 def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:

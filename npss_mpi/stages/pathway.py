@@ -11,6 +11,7 @@ from npss_mpi.multilevel.levels import Level
 from npss_mpi.search import crossing, strings
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.recovery import Setback
+from npss_mpi.search.strings import END_DEPTH
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import Profile, profile
 from npss_mpi.solvers.search import Loss
@@ -22,8 +23,6 @@ from npss_mpi.structure.identity import Known, identify
 
 #: The path's top is promised to lie within this share above the saddle.
 MARGIN = 0.02
-#: Its end is promised to lie this share of the barrier below the parent, or else be the product.
-END_DEPTH = 0.25
 
 
 @final
@@ -104,7 +103,9 @@ def run(
         work.task = Joining.CHECK
     short, depth = _falls_short(basin, known, way.images(x)[-1], height)
     if short and not by_string:
-        return Setback(Loss.STOPPED_SHORT)
+        assert basin.phases.target is not None
+        onward = strings.grown_on(basin, way.images(x), basin.phases.target.x, strings.IMAGES)
+        return Setback(Loss.STOPPED_SHORT, string=onward)
     if setting.target and depth <= 0:
         raise no_room(problem, setting, basin)
     found = _profile(basin, lift, way.images(x), monitor)

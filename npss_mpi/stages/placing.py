@@ -43,7 +43,7 @@ def _orients(problem: Problem) -> bool:
 
 
 def stress_free(problem: Problem, phase: Phase) -> Phase:
-    cell = problem.cells.at(phase, problem.mu, resize=True)
+    cell = problem.cells.at(phase, problem.parent_ensemble, resize=True)
     return phase.stretched(cell.sizes) if cell.exists else phase
 
 

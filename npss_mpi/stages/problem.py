@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from npss_mpi.arrays import PerField
 from npss_mpi.bulk.cells import Cells
-from npss_mpi.case.building import chemical_potential
+from npss_mpi.case.building import parent_ensemble
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.relaxation import Budget
 from npss_mpi.spectral.spaces import Spaces
@@ -32,9 +32,8 @@ class Problem:
         return [phase for phase in self.phases if phase.name == name]
 
     @property
-    def mu(self) -> PerField | None:
-        """`model.mu`, as the system and the cells take it."""
-        return chemical_potential(self.case, self.energy.theory)
+    def parent_ensemble(self) -> Ensemble:
+        return parent_ensemble(self.case, self.energy.theory)
 
     @property
     def target(self) -> str | None:

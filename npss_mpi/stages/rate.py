@@ -164,9 +164,3 @@ class Stage:
         rate.section = langer.rate_of(known, estimate(rate.rungs), growth, heights, table.kT)
         rate.section["probes"] = [len(rung.samples) for rung in rate.rungs]
         rate.cautions, rate.settings = langer.cautions_of(known, rate.section), table.model_dump()
-
-
-def in_words(section: dict[str, Any]) -> str:
-    return (
-        f"ln J = {section['log_rate']:.2f} ± {section['error']:.2g} per {section['per']} and time."
-    )

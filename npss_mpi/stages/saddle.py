@@ -7,10 +7,10 @@ from typing import ClassVar
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.case.schema import Constraint
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift, Material
 from npss_mpi.multilevel.levels import Level
-from npss_mpi.physics.features import Features
 from npss_mpi.physics.system import System
 from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
@@ -29,11 +29,12 @@ from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.setting import Setting, material_of
 from npss_mpi.structure import cautions, places
 from npss_mpi.structure.cautions import Caution
-from npss_mpi.structure.defects import ON_DEFECT, find_defects, places_among
+from npss_mpi.structure.defects import ON_DEFECT, Defects, find_defects
 from npss_mpi.structure.nucleus import Shape, difference, measure
 
 #: A way that is held in the target gains this share of what a box full of that would.
 HELD_SHARE = 0.1
+START_ANEW = "Try another search.seed, or more search.attempts, with --fresh."
 
 
 @dataclass
@@ -62,7 +63,7 @@ class Saddle:
     free_radius: float | None = None  # if it touches its images: about its radius in a larger box
 
 
-def defects_of(problem: Problem, basin: Basin) -> Features | None:
+def defects_of(problem: Problem, basin: Basin) -> Defects | None:
     """Those of a parent from a file, on the coarse level."""
     if parent_end(problem).bulk or problem.target is None:
         return None
@@ -77,9 +78,9 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
         return material_of(problem, basin, problem.target, turn, strained) or best
 
     sites = places.places_to_try(basin.levels.fine)
-    if best and case.search.held:
+    if best and case.search.constraint is Constraint.TARGET:
         depth = HELD_SHARE * min(basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0)
-        sites = places_among(defects) if (defects := defects_of(problem, basin)) else sites
+        sites = defects.places() if (defects := defects_of(problem, basin)) else sites
     return Plan(
         case.search,
         problem.thresholds,
@@ -105,13 +106,12 @@ def _out_of_attempts(problem: Problem, progress: Progress) -> Failure:
         f"No saddle was found in {problem.case.search.attempts} attempts: the last {last}. Raise "
         "search.attempts to go on."
     )
-    half = np.pi * problem.energy.space.box.lengths.min()
+    advice, half = "", np.pi * problem.energy.space.box.lengths.min()
     if window is not None and window.radius + window.width >= half:
-        message += (
-            f" The first guess at the nucleus, of radius {window.radius:.3g}, fills the box:"
-            " try a larger domain.L, or parameters further from coexistence."
-        )
-    return Failure("not_connected" if last == Loss.DISCONNECTED.value else "not_converged", message)
+        message += f" The first guess at the nucleus, of radius {window.radius:.3g}, fills the box."
+        advice = "Try a larger domain.L, or parameters further from coexistence."
+    status = "not_connected" if progress.last_loss is Loss.DISCONNECTED else "not_converged"
+    return Failure(status, message, advice)
 
 
 def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
@@ -124,19 +124,28 @@ def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
     return found.top * energy.space.box.volume if found.heights[-1] < 0 else None
 
 
-def _unsettled(plan: Plan, progress: Progress, barrier: float) -> list[Caution]:
-    """Of all that was tried and not settled, and might have been lower."""
+def _unsettled(plan: Plan, progress: Progress) -> list[Caution]:
+    """Return the warning that some candidates were given up, and might have been lower."""
     doubts, places = [], plan.places
-    if (top := min(progress.dropped, default=np.inf)) < (1 - strings.AGREEMENT) * barrier:
-        doubts.append(f"a way that rises only to {top:.4g} was found, but no saddle on it")
     for number in progress.given_up:
         place = places[max(number - bool(plan.settings.start), 0) % len(places)] if places else None
         where = f" at the site {np.round(place.site, 3).tolist()}" if place else ""
         doubts.append(f"the attempts of candidate {number + 1}{where} found no saddle")
-    advice = "Try another search.seed, or more search.attempts, with --fresh."
-    return [Caution("unsettled", f"a lower barrier may exist: {'; '.join(doubts)}. {advice}")][
-        : len(doubts)
-    ]
+    if not doubts:
+        return []
+    return [Caution("unsettled", f"a lower barrier may exist: {'; '.join(doubts)}. {START_ANEW}")]
+
+
+def _require_lowest(progress: Progress, barrier: float) -> None:
+    """No barrier is reported above a path that the search has seen."""
+    top = min(progress.dropped, default=np.inf)
+    if barrier > (1 + 2 * strings.AGREEMENT) * top:
+        progress.bound = top
+        raise Failure(
+            "not_converged",
+            f"A path was found that rises only to {top:.4g}, but no saddle on it. The barrier is "
+            f"at most that, and not the {barrier:.4g} of the lowest saddle. {START_ANEW}",
+        )
 
 
 def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
@@ -174,10 +183,10 @@ def run(
     problem: Problem, setting: Setting, basin: Basin, progress: Progress, monitor: Monitor
 ) -> Saddle:
     if setting.target and (refusal := setting.target.refusal):
-        raise Failure(refusal.kind, refusal.message)
+        raise refusal.as_failure()
     if problem.aliasing > cautions.MISSAMPLED:
         (why,) = cautions.of_potential(problem.energy.space.box, problem.aliasing)
-        raise Failure(why.kind, f"T{why.message[1:]}")
+        raise why.as_failure()
     target = [basin.phases.target.x] if basin.phases.target else []
     _require_smooth(basin.levels.coarse, [basin.parent.x, *target])
     pure = setting.target and setting.target.energy
@@ -190,11 +199,14 @@ def run(
         progress.bound = _bound(basin, progress.attempt) or progress.bound
         raise
     if found is None:
+        if progress.lowest_top is not None:
+            progress.bound = progress.lowest_top * basin.levels.fine.space.box.volume
         raise _out_of_attempts(problem, progress)
+    _require_lowest(progress, found.barrier)
     _require_smooth(basin.levels.fine, [found.x])
     saddle = _describe(problem, basin, found, monitor)
     drive = setting.target and setting.target.driving_force
     if drive and basin.phases.target and saddle.nucleus.boundary > cautions.CONTACT:
         saddle.free_radius = classical_radius(basin, drive)
-    saddle.cautions += _unsettled(plan, progress, found.barrier)
+    saddle.cautions += _unsettled(plan, progress)
     return saddle

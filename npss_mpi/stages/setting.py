@@ -106,8 +106,10 @@ def _cautions(
     if first and len(first.basis) <= first.dim and is_strained(first):
         placed = [first] if is_strained(placing.stress_free(problem, first)) else []
     if not (material and material.centre):  # else its droplets are not strained
+        # A wall may turn the target, but that is no fault of the box.
+        lattice = (parent.bare or parent).x
         placed += [
-            end_of(problem, name).placed(parent.x) for name in problem.case.transition.targets
+            end_of(problem, name).placed(lattice) for name in problem.case.transition.targets
         ]
     if material and not material.centre:
         repeat, x = repeat_of(problem.energy, material.x, problem.spaces)
@@ -177,7 +179,7 @@ def known(problem: Problem, parent: Parent, setting: Setting, basin: Basin) -> K
     target = setting.target
 
     def energy_of(phase: Phase) -> float | None:
-        bulk = problem.cells.at(phase, basin.levels.fine.reservoir)
+        bulk = problem.cells.at(phase, basin.levels.fine.ensemble)
         return bulk.energy if bulk.exists else None
 
     def field_of(name: str) -> Array | None:
@@ -194,4 +196,5 @@ def known(problem: Problem, parent: Parent, setting: Setting, basin: Basin) -> K
         (target and target.driving_force) or 0.0,
         energy_of,
         field_of,
+        lambda: problem.cells.uniform_states(basin.levels.fine.ensemble),
     )

@@ -109,7 +109,7 @@ def run(
     starts, across = [probe.direction, noise], energy.generators(x)
     lowest, mode = lowest_mode(energy, x, starts, across, monitor.pulse)
     if lowest >= -problem.thresholds.zero_band:
-        raise Failure("unresolved", "The grid pins the parent in place. Use a larger domain.N.")
+        raise Failure("unresolved", "The grid pins the parent in place.", "Use a larger domain.N.")
     if (again := step_off(problem, parent, mode)) is None:
         raise _refusal(problem, work, lowest)
     return again

@@ -78,7 +78,7 @@ def _in_box(
 ) -> tuple[Target, Array | None]:
     """The target as it fills the box, and its field, if the box holds it."""
     if work.relaxation is None:
-        if isinstance(start := end.start(system.reservoir, parent.x), str):
+        if isinstance(start := end.start(system.ensemble, parent.x), str):
             return Target(end.name), None
         work.relaxation = Relaxation(start)
     found, pattern, _ = settling.settle(
@@ -96,7 +96,7 @@ def _in_box(
         if same_state(system.space, x, parent.x):
             return replace(target, refusal=THE_SAME), x
     if (placed := end.placed(parent.x)) and (grid := causes.coarse_grid(problem, placed)):
-        exact = end.exact(system.reservoir, parent.x)
+        exact = end.exact(system.ensemble, parent.x)
         assert exact is not None
         if x is None or abs(point.energy - exact.energy) > SPOILT * abs(
             parent.energy - exact.energy

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
+from npss_mpi.errors import Failure
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.engines import fast_size
@@ -26,6 +27,15 @@ class Caution:
 
     kind: str
     message: str
+    box_advice: str = ""  # what to do about domain.L and domain.N
+
+    @property
+    def text(self) -> str:
+        return f"{self.message} {self.box_advice}".rstrip()
+
+    def as_failure(self) -> Failure:
+        sentence = self.message[0].upper() + self.message[1:]
+        return Failure(self.kind, sentence, self.box_advice)
 
 
 def of_model(theory: Theory, closed: list[bool]) -> list[Caution]:
@@ -48,9 +58,9 @@ def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[
     better = [fast_size(1.4 * n) for n in np.multiply(space.box.shape, copies)]
     message = (
         f"the grid does not resolve the {name}: {part / total:.1e} of it lies in the highest "
-        f"frequencies. Try domain.N = {short(better)}."
+        "frequencies."
     )
-    return [Caution("unresolved", message)]
+    return [Caution("unresolved", message, f"Try domain.N = {short(better)}.")]
 
 
 def of_potential(box: Box, aliasing: float) -> list[Caution]:
@@ -69,17 +79,17 @@ def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]
     better = box.lengths * nearest_good_scale(phases, box, wavenumber, STRAIN)
     which = " and ".join(f"{name} by {amount:.1%}" for name, amount in strained)
     lengths = short([float(f"{length:.5g}") for length in better])
-    return [
-        Caution("strained", f"the box strains {which}. The nearest better domain.L is {lengths}.")
-    ]
+    advice = f"The nearest better domain.L is {lengths}."
+    return [Caution("strained", f"the box strains {which}.", advice)]
 
 
 def of_contact(shape: Shape) -> list[Caution]:
     message = (
         f"the nucleus touches its periodic images: half a box from its centre it still has "
-        f"{shape.boundary:.0%} of its amplitude. The barrier depends on domain.L."
+        f"{shape.boundary:.0%} of its amplitude."
     )
-    return [Caution("touches_images", message)] if shape.boundary > CONTACT else []
+    advice = "The barrier depends on domain.L."
+    return [Caution("touches_images", message, advice)] if shape.boundary > CONTACT else []
 
 
 def short(values: list[int] | list[float]) -> object:

@@ -6,6 +6,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.physics.features import Features
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.positions import coordinates, peak_position
+from npss_mpi.spectral.space import Space
 from npss_mpi.structure.nucleus import envelope
 from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.places import Place, in_the_bulk
@@ -18,12 +19,42 @@ LEAST_CHANGE = 0.03
 CORE = 0.3
 #: Nuclei are tried on at most this many defects.
 MOST_DEFECTS = 2
+#: At most this many cores are located.
+MOST_PEAKS = 8
 #: Two defects are of one kind if their changes agree to this share.
 ONE_KIND = 0.1
 
 
-def find_defects(system: System, x: Array, phases: list[Phase]) -> Features | None:
-    """Their map adds the changes in amplitude and in bending. None if there is no defect."""
+class Defects(Features):
+    """The cores of a state's defects, as a map of how much the pattern is changed there."""
+
+    def __init__(self, space: Space, cores: Array, period: float) -> None:
+        super().__init__(space, {"cores": cores}, period, lambda x: np.zeros(space.box.dim))
+
+    def peaks(self) -> list[tuple[float, list[float]]]:
+        """Return the strength and the site of each core, from the strongest on."""
+        space, cores, found = self.space, self.maps[0].copy(), []
+        for _ in range(MOST_PEAKS):
+            strength = float(space.comm.max(cores.max(initial=0.0)))
+            if not strength:
+                break
+            site = peak_position(space, cores)
+            found.append((strength, site.tolist()))
+            cores *= sum(x * x for x in coordinates(space, site)) > (2 * self.period) ** 2
+        return found
+
+    def places(self) -> list[Place]:
+        """Return the strongest defect, the strongest unlike it, and the place furthest from all."""
+        places, last = list[Place](), np.inf
+        for strength, site in self.peaks():
+            if strength < (1 - ONE_KIND) * last:
+                places.append(Place(site))
+                last = strength
+        return places[:MOST_DEFECTS] + in_the_bulk(self)
+
+
+def find_defects(system: System, x: Array, phases: list[Phase]) -> Defects | None:
+    """Return None if there is none. Their map adds the changes in amplitude and in bending."""
     space = system.space
     if system.features or pattern_of(system, x, phases).perfect:
         return None
@@ -39,19 +70,4 @@ def find_defects(system: System, x: Array, phases: list[Phase]) -> Features | No
     if (greatest := space.comm.max(change.max(initial=0.0))) < LEAST_CHANGE:
         return None
     cores = np.where(change > CORE * greatest, change, 0.0)
-    return Features(
-        space, {"cores": cores}, system.scales.period, lambda x: np.zeros(space.box.dim)
-    )
-
-
-def places_among(defects: Features) -> list[Place]:
-    """The strongest defect, the strongest that is unlike it, and the place furthest from all."""
-    space, cores, places = defects.space, defects.maps[0].copy(), list[Place]()
-    strengths = [np.inf]
-    for _ in range(4 * MOST_DEFECTS):
-        strength, site = float(space.comm.max(cores.max(initial=0.0))), peak_position(space, cores)
-        if 0 < strength < (1 - ONE_KIND) * strengths[-1] and len(places) < MOST_DEFECTS:
-            places.append(Place(site.tolist()))
-            strengths.append(strength)
-        cores *= sum(x * x for x in coordinates(space, site)) > (2 * defects.period) ** 2
-    return places + in_the_bulk(defects)
+    return Defects(space, cores, system.scales.period)

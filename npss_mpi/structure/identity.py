@@ -7,12 +7,14 @@ from typing import Literal
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.physics.ensemble import CLOSED
 from npss_mpi.physics.system import System
+from npss_mpi.physics.theory import Uniform
 from npss_mpi.solvers.search import Origin
 from npss_mpi.structure.morphology import morphology
 from npss_mpi.structure.nucleus import difference, measure
 from npss_mpi.structure.patterns import FAINT, UNKNOWN, Pattern
-from npss_mpi.structure.phases import DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.phases import DISORDERED, UNIFORM, UNIFORM_NAMES, Phase
 from npss_mpi.structure.regions import RIPPLE, grown_region, pattern_of
 from npss_mpi.structure.sameness import same_state
 
@@ -56,6 +58,8 @@ class Known:
     energy_of: Callable[[Phase], float | None]
     #: A phase by its name, at the parent's chemical potential.
     field_of: Callable[[str], Array | None]
+    #: The uniform minima of the system's ensemble, by their names.
+    uniform_states: Callable[[], dict[str, Uniform]]
 
 
 @dataclass
@@ -103,17 +107,27 @@ def _described(system: System, x: Array, region: Array | None = None) -> str:
     return f"{morphology(system, x, region)} of unknown order"
 
 
+def _bulk_means(system: System, x: Array) -> Array:
+    """Return each field's mean, away from any potential."""
+    space = system.space
+    if system.features is None:
+        return space.mean(x)
+    return np.array([system.features.bulk_mean(u) for u in space.by_field(space.to_grid(x))])
+
+
 def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
-    """The disordered state, unless the parent is that and the mean has moved."""
-    space, change = system.space, x - known.parent.x
-    if features := system.features:
-        means, least = [*map(features.bulk_mean, space.by_field(space.to_grid(change)))], RIPPLE
-    else:
-        means, least = space.mean(change).tolist(), FAINT
-    moved = np.abs(means).max() > least * system.scales.amplitude
-    if before.phase != DISORDERED:
-        return UNIFORM if known.target == UNIFORM else DISORDERED
-    return UNIFORM if moved != (known.parent_phase == UNIFORM) else DISORDERED
+    """Return the name of the uniform minimum that `x` is nearest to."""
+    means, states = _bulk_means(system, x), dict(known.uniform_states())
+    is_from_uniform = before.phase == DISORDERED
+    if is_from_uniform:
+        least = (RIPPLE if system.features else FAINT) * system.scales.amplitude
+        if np.abs(means - _bulk_means(system, known.parent.x)).max() <= least:
+            return known.parent_phase if known.parent_phase in UNIFORM_NAMES else DISORDERED
+        states.pop(known.parent_phase, None)
+    distances = {name: np.abs(means - state.mean).max() for name, state in states.items()}
+    return min(
+        distances, key=distances.__getitem__, default=UNIFORM if is_from_uniform else DISORDERED
+    )
 
 
 def _is_localised(system: System, x: Array, parent: Array) -> bool:
@@ -124,7 +138,7 @@ def _is_localised(system: System, x: Array, parent: Array) -> bool:
 
 def has_energy_of(system: System, energy: float, ideal: float, parent: float) -> bool:
     """Whether a state's `energy` is that of a perfect phase, beside its gain on the parent."""
-    depth = ideal - system.theory.uniform_states(None)[0].energy
+    depth = ideal - system.theory.uniform_states(CLOSED)[0].energy
     return abs(energy - ideal) <= max(DEFECT * abs(parent - ideal), GRID_ERROR * abs(depth))
 
 

@@ -12,6 +12,8 @@ from npss_mpi.structure import packings
 DISORDERED = "dis"
 #: A second uniform state, beside the disordered one. It needs a free mean.
 UNIFORM = "uniform"
+#: The names of a model's uniform minima: the disordered state, then the others from the lowest on.
+UNIFORM_NAMES = (DISORDERED, UNIFORM, *(f"{UNIFORM}-{number}" for number in range(2, 10)))
 
 
 @dataclass(frozen=True, eq=False)

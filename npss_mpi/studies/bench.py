@@ -87,7 +87,7 @@ def run_bench(
 
 
 def _whole(case: Case, comm: Communicator, scratch: Path) -> dict[str, Any]:
-    summary = run_single(case, Job(scratch, comm, Control()))
+    summary = run_single(case, Job(scratch, comm, Control())).view()
     return {
         "status": summary["status"],
         "barrier": summary.get("saddle", {}).get("barrier"),

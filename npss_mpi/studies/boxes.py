@@ -8,9 +8,10 @@ import numpy as np
 from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.orienting import phases_of
-from npss_mpi.case.building import chemical_potential
+from npss_mpi.case.building import parent_ensemble
 from npss_mpi.case.schema import Case
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.structure.phases import Phase
@@ -65,12 +66,14 @@ class Boxes:
         phases, dim = phases_of(case, model, Communicator()), case.domain.dim
         names = [case.transition.parent, next(iter(case.transition.to), None)]
         parents, targets = ([p for p in phases if p.name == name] for name in names)
-        cells, mu = Cells(model, Communicator()), chemical_potential(case, model)
+        cells, ensemble = Cells(model, Communicator()), parent_ensemble(case, model)
+        mu = model.mu_at_zero
         if not parents:
-            mu = model.mu_at_zero if mu is None else cells.at(case.transition.parent, mu).mu
+            mu = mu if ensemble.is_closed else cells.at(case.transition.parent, ensemble).mu
+            ensemble = Ensemble.at(mu)
         size = 1.0
         if parents or targets:
-            bulk = cells.at((parents or targets)[0], mu, resize=True)
+            bulk = cells.at((parents or targets)[0], ensemble, resize=True)
             mu = bulk.mu
             size = bulk.size if bulk.exists and bulk.size else size
             if bulk.exists and (free := parents or targets)[0].free_edges:
@@ -85,7 +88,7 @@ class Boxes:
         pairs = list(product(ours, theirs))
         most = max(_shared(*pair) for pair in pairs)
         best = [pair for pair in pairs if _shared(*pair) == most]
-        return cls(dim, model.wavenumber / size, best, mu or 0.0)
+        return cls(dim, model.wavenumber / size, best, mu)
 
     def shape(self, lengths: list[float], points: float) -> list[int]:
         """domain.N for at least this many points per period.

@@ -9,21 +9,29 @@ from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY, Summary
+from npss_mpi.io.result import (
+    RouteResult,
+)
 from npss_mpi.studies.common import Study, total_cost
-from npss_mpi.studies.graph import Graph, Minimum, Way, top_of
+from npss_mpi.studies.graph import Graph, Minimum, Search, Way, top_of
 
 SECTIONS = ("status", "parent", "saddle", "pathway", "product", "limit", "rate", "warnings", "cost")
 
 
 def _overall(ways: list[Way], job: Job) -> Summary:
     """The first parent, the saddle of highest barrier, the last product and the total cost."""
+    views = [way.result.view() for way in ways]
     steps = [
-        {"folder": way.folder, **{k: way.summary[k] for k in SECTIONS if k in way.summary}}
-        for way in ways
+        {"folder": way.folder, **{key: view[key] for key in SECTIONS if key in view}}
+        for way, view in zip(ways, views, strict=True)
     ]
     highest = max((way for way in ways if way.barrier < inf), key=lambda w: w.barrier, default=None)
-    sections = {"parent": steps[0].get("parent"), "product": steps[-1].get("product")}
-    sections |= {"saddle": highest and highest.summary.get("saddle"), "cost": total_cost(steps)}
+    sections = {
+        "parent": steps[0].get("parent"),
+        "product": steps[-1].get("product"),
+        "saddle": highest and steps[ways.index(highest)].get("saddle"),
+        "cost": total_cost(way.result for way in ways),
+    }
     return {"ranks": job.comm.size, **{k: v for k, v in sections.items() if v}, "steps": steps}
 
 
@@ -44,23 +52,19 @@ def run_chain(case: Case, job: Job) -> Summary:
         for number, target in enumerate(asked.to, 1):
             until = case.run.until if number == len(asked.to) else case.last_stage
             settings = {"transition.to": target, "run.until": until}
-            ways += graph.search([(start, settings, f"step-{number}")])
-            message = f"Step {number}: {ways[-1].summary['message']}"
+            ways += graph.search([Search(start, settings, f"step-{number}")])
+            message = f"Step {number}: {ways[-1].result.message}"
             if ways[-1].status != "converged":
                 return study.save(ways[-1].status, message, **_overall(ways, job))
             job.say(message)
             if number == 1:
-                ways[0].start = graph.begin("step-1", ways[0].summary)
+                ways[0].start = graph.begin("step-1", ways[0].result)
             start = ways[-1].end or start
         names = [ways[0].start.name, *(way.end.name for way in ways if way.end)]
         barriers = ", ".join(f"{way.barrier:.7g}" for way in ways if way.barrier < inf)
         message = f"{' -> '.join(names)}: barriers {barriers}."
         sections = _overall(ways, job)
         if ways[-1].end:
-            legs, goal = [way.as_leg() for way in ways], ways[-1].summary["target"]["phase"]
-            sections["route"] = {
-                "legs": legs,
-                "barrier": top_of(ways),
-                "reached": start.phase == goal,
-            }
+            legs, reached = [way.as_leg() for way in ways], start.phase == ways[-1].aim
+            sections["route"] = RouteResult(legs=legs, barrier=top_of(ways), reached=reached).view()
         return study.save("converged", message, **sections)

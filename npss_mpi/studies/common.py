@@ -1,14 +1,15 @@
 """What studies share: a folder of runs, and groups of ranks."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from npss_mpi.case.building import build_model
 from npss_mpi.case.checks import check_phase_name, files_read, named_files
@@ -19,14 +20,17 @@ from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import AGAIN, Damaged, InputError, Interrupted
 from npss_mpi.io.folder import OURS, SUMMARY, Summary
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.io.states import STATES, is_sound
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.catalogue import DODECAGONAL
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.structure.phases import DISORDERED, UNIFORM, phase_names
+from npss_mpi.structure.phases import DISORDERED, UNIFORM, UNIFORM_NAMES, phase_names
 
-Runner = Callable[[Case, Job], Summary]
+Runner = Callable[[Case, Job], RunResult]
 
 
 class Watch(Monitor):
@@ -59,21 +63,21 @@ def _answers(summary: Summary, case: Case, job: Job) -> bool:
 
 
 def run_or_recall(
-    case: Case, job: Job, runner: Runner = run_single, needs: str = "case"
-) -> Summary:
-    """The summary of a study's run, which is started or resumed unless it is done.
+    case: Case, job: Job, runner: Runner = run_single, needs_route: bool = False
+) -> RunResult:
+    """Return the results of a study's run, which is started or resumed unless it is done.
 
-    One that is done has the section that is named in `needs`. A damaged one is rebuilt: from its
-    checkpoint if that will do, and else from the start.
+    A damaged one is rebuilt: from its checkpoint if that will do, and else from the start.
     """
     try:
         if job.must_stop():
-            return {
-                "status": "interrupted",
-                "message": f"Stopped before {job.folder.name}. {AGAIN}",
-            }
-        summary = job.stored(SUMMARY)
-        return summary if needs in summary and _answers(summary, case, job) else runner(case, job)
+            said = f"Stopped before {job.folder.name}. {AGAIN}"
+            return RunResult(status="interrupted", message=said)
+        stored = job.stored(SUMMARY)
+        if ("route" in stored or not needs_route) and _answers(stored, case, job):
+            with suppress(ValidationError):  # an earlier release's lacks some keys
+                return RunResult(**stored)
+        return runner(case, job)
     except Damaged:
         job.say(f"Warning: {job.folder} is damaged, and is computed anew")
         return runner(case, replace(job, fresh=True))
@@ -123,13 +127,17 @@ class Study:
         document = {"status": status, "message": message, **self._identity, **results}
         return self.job.store(self._name, document)
 
+    def save_result(self, result: RunResult) -> RunResult:
+        """Save a study that reads as one run does."""
+        return RunResult(**self.save(**result.view()))
 
-def total_cost(summaries: list[dict[str, Any]]) -> dict[str, Counter[str]]:
+
+def total_cost(results: Iterable[RunResult]) -> dict[str, Summary]:
     cost: dict[str, Counter[str]] = {}
-    for summary in summaries:
-        for stage, spent in summary.get("cost", {}).items():
+    for result in results:
+        for stage, spent in result.cost.items():
             cost.setdefault(stage, Counter()).update(spent)
-    return cost
+    return {stage: dict(spent) for stage, spent in cost.items()}
 
 
 def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) -> list[str]:
@@ -140,9 +148,8 @@ def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) 
         names += [name for name in case.model.kind.phases if name in phase_names(case.domain.dim)]
         twelvefold = np.abs(model.shells / (DODECAGONAL * model.wavenumber) - 1).min() < 0.03
         names += ["lq", "ddqc"] * bool(twelvefold and case.domain.dim == 2)
-        if UNIFORM in (case.transition.parent, *case.transition.to) or (
-            case.model.is_open and not model.forms_patterns
-        ):
+        is_named = not {case.transition.parent, *case.transition.to}.isdisjoint(UNIFORM_NAMES[1:])
+        if is_named or (case.model.is_open and not model.forms_patterns):
             names = [*(names if model.forms_patterns else case.phases), UNIFORM]
     for name in names:
         check_phase_name(case, "--phases", name)

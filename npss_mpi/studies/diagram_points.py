@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.bulk.cell import POINTS_PER_WAVE
-from npss_mpi.bulk.cells import Cells
+from npss_mpi.bulk.cells import Cells, ensemble_for
 from npss_mpi.bulk.coexistence import BulkPhases
 from npss_mpi.bulk.orienting import phases_of
-from npss_mpi.case.building import build_model, chemical_potential
+from npss_mpi.case.building import build_model, parent_ensemble
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
@@ -24,7 +24,7 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.structure.phases import CATALOGUE, DISORDERED, UNIFORM, Phase
+from npss_mpi.structure.phases import CATALOGUE, DISORDERED, Phase
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.roots import find_root, last_positive
 
@@ -97,10 +97,11 @@ class Diagram:
         case, own = Family(self.case, self.source).at(at)
         theory = build_model(case, own)
         phases = self._named(case, theory)
-        needs_mu = case.model.mu is None and phases.get(UNIFORM) == UNIFORM
-        mu = theory.mu_at_zero if needs_mu else chemical_potential(case, theory)
+        ensemble = parent_ensemble(case, theory)
+        for phase in phases.values():
+            ensemble = ensemble_for(phase, ensemble, theory)
         with closing_in_step(cells := Cells(theory, self.comm, self.cell_points, self.monitor)):
-            yield BulkPhases(cells, phases, self.resize, mu), case
+            yield BulkPhases(cells, phases, self.resize, ensemble), case
 
     def _row(self, phases: BulkPhases, name: str, case: Case) -> dict[str, Any]:
         state = phases.own(name)

@@ -5,7 +5,10 @@ import math
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.io.folder import Summary
+from npss_mpi.io.result import (
+    LimitResult,
+    RateResult,
+)
 from npss_mpi.physics.system import System
 
 #: The error is this many times the larger of the last extrapolation's own step and its change
@@ -49,39 +52,44 @@ def extrapolate(
     return limit, SAFETY * max(step, abs(limit - float(limits[-2])))
 
 
-def box_effect(limit: Summary, volume: float) -> float:
+def box_effect(limit: LimitResult, volume: float) -> float:
     """The share by which a box of this volume is taken to change the barrier.
 
     It falls as 1/volume, from the worst of the boxes. One of them may hit the limit by chance.
     """
-    used = [box for box in limit["boxes"] if box["used"]]
-    worst = max(abs(box["barrier"] - limit["barrier"]) * volume_of(box["L"]) for box in used)
-    return float(worst / volume / limit["barrier"])
+    assert limit.barrier is not None
+    used = [box for box in limit.boxes if box.used]
+    worst = max(abs(box.barrier - limit.barrier) * volume_of(box.L) for box in used)
+    return worst / volume / limit.barrier
 
 
 def volume_of(lengths: list[float]) -> float:
     return math.prod(2 * math.pi * length for length in lengths)
 
 
-def box_error(determinants: float, limit: Summary, lengths: list[float]) -> float:
+def box_error(determinants: float, limit: LimitResult, lengths: list[float]) -> float:
     """A guess at a box's error in ln J: its determinants are off by the share that barriers are."""
-    share = math.hypot(box_effect(limit, volume_of(lengths)), limit["error"] / limit["barrier"])
+    assert limit.barrier is not None and limit.error is not None
+    share = math.hypot(box_effect(limit, volume_of(lengths)), limit.error / limit.barrier)
     return abs(determinants) * share
 
 
-def limit_of_rate(rate: Summary, lengths: list[float], limit: Summary) -> Summary:
+def limit_of_rate(rate: RateResult, lengths: list[float], limit: LimitResult) -> RateResult:
     """The `rate` of a box with these sides, with the infinite system's barrier for its own."""
-    exponent = -limit["barrier"] / rate["kT"]
-    gain = exponent - rate["parts"]["barrier"]
+    assert limit.barrier is not None and limit.error is not None
+    exponent = -limit.barrier / rate.kT
+    gain = exponent - rate.parts["barrier"]
     errors = {
-        "probes": rate["error"],
-        "barrier": limit["error"] / rate["kT"],
-        "box": box_error(rate["parts"]["determinants"], limit, lengths),
+        "probes": rate.error,
+        "barrier": limit.error / rate.kT,
+        "box": box_error(rate.parts["determinants"], limit, lengths),
     }
-    return {
-        **rate,
-        **{key: rate[key] + gain for key in ("log_rate", "renormalised_log_rate") if key in rate},
+    renormalised = rate.renormalised_log_rate
+    changes = {
+        "log_rate": rate.log_rate + gain,
+        "renormalised_log_rate": None if renormalised is None else renormalised + gain,
         "error": math.hypot(*errors.values()),
         "errors": errors,
-        "parts": rate["parts"] | {"barrier": exponent},
+        "parts": rate.parts | {"barrier": exponent},
     }
+    return rate.model_copy(update=changes)

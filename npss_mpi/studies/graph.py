@@ -6,13 +6,20 @@ A chain, a landscape and a route are all such a graph. They differ only in which
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from math import inf
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case
+from npss_mpi.case.schema import Case, Constraint
 from npss_mpi.driver.launch import Job
 from npss_mpi.errors import Changed, InputError
 from npss_mpi.io.folder import Summary
+from npss_mpi.io.result import (
+    LegResult,
+    RunResult,
+    SaddleResult,
+)
 from npss_mpi.io.states import STATES
+from npss_mpi.physics.theory import Ring
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.studies.common import group_of, run_or_recall
 from npss_mpi.studies.limit import runner_for
@@ -31,11 +38,11 @@ class Minimum:
     role: str  # in that run: "parent" or "product"
     #: Whether searches from it take the perfect phase, rather than its stored field.
     by_name: bool = False
-    #: The wavenumber of its pattern, if that lies on another ring than the model's usual one.
-    ring: float | None = None
+    #: That of its pattern, if it is not the model's usual one.
+    ring: Ring | None = None
 
     @property
-    def identity(self) -> tuple[str, float | None]:
+    def identity(self) -> tuple[str, Ring | None]:
         """Minima that share this are of one phase."""
         return self.phase, self.ring
 
@@ -44,27 +51,48 @@ class Minimum:
         return f"{self.folder}/{STATES}:/{self.role}/u"
 
 
+@dataclass(frozen=True)
+class Search:
+    """One that is to be run, with the `settings` in place of the case's own keys."""
+
+    start: Minimum
+    settings: Summary
+    folder: str
+    ring: Ring | None = None  # of the target, as for a `Minimum`
+    is_direct: bool = False  # whether it is the very search that the case asks for
+
+
 @dataclass(eq=False)
 class Way:
     """A search, finished or not. It has an `end` if it was followed to its product."""
 
     folder: str
     start: Minimum
-    summary: Summary
+    result: RunResult
+    aim: str | None  # the target's phase; or its name, if the search did not get to look at it
+    ring: Ring | None  # of the target
+    constraint: Constraint
+    is_direct: bool
     end: Minimum | None = None
-    aim: str | None = None  # the target, as it was named
-    ring: float | None = None  # of the target, as for a `Minimum`
-    is_held: bool = False  # whether it had to end in the target
 
     @property
     def status(self) -> str:
-        return str(self.summary["status"])
+        return self.result.status
 
     @property
     def barrier(self) -> float:
         """Infinite while it has none."""
-        found = self.summary.get("limit") or self.summary.get("saddle", {})
-        return float(found.get("barrier") or "inf")
+        return self.result.barrier or inf
+
+    @property
+    def saddle(self) -> SaddleResult:
+        """That of a way which has an end."""
+        assert self.result.saddle is not None
+        return self.result.saddle
+
+    @property
+    def product_name(self) -> str | None:
+        return self.result.product.name if self.result.product else None
 
     @property
     def leads_down(self) -> bool:
@@ -72,21 +100,22 @@ class Way:
         end = self.end
         return end is not None and end is not self.start and end.energy < self.start.energy
 
-    @property
-    def rate(self) -> Summary:
-        """Its `log_rate` and that one's error, if it has them."""
-        rate = self.summary.get("rate")
-        return {"log_rate": rate["log_rate"], "log_rate_error": rate["error"]} if rate else {}
+    def as_leg(self) -> LegResult:
+        assert self.end and self.product_name
+        rate, limit = self.result.rate, self.result.limit
+        return LegResult(
+            start=self.start.phase,
+            to=self.end.phase,
+            barrier=self.barrier,
+            folder=self.folder,
+            product=self.product_name,
+            held=True if self.constraint is Constraint.TARGET else None,
+            log_rate=rate.log_rate if rate else None,
+            log_rate_error=rate.error if rate else None,
+            error=limit.error if limit else None,
+        )
 
-    def as_leg(self) -> Summary:
-        leg = {"from": self.start.phase, "to": self.end and self.end.phase, "barrier": self.barrier}
-        leg |= {"folder": self.folder, "product": self.summary["product"]["name"]}
-        leg |= {"held": True} if self.is_held else {}
-        leg |= self.rate
-        return leg | ({"error": limit["error"]} if (limit := self.summary.get("limit")) else {})
 
-
-Search = tuple[Minimum, Summary, str]  # from where, with which keys, and in which folder
 Route = list[Way]
 
 
@@ -105,13 +134,15 @@ class Graph:
         self.minima: list[Minimum] = []
         self.ways: dict[str, Way] = {}
 
-    def begin(self, folder: str, summary: Summary) -> Minimum:
+    def begin(self, folder: str, result: RunResult) -> Minimum:
         """The first minimum, which is this run's parent. An open system keeps its reservoir."""
-        parent = summary["parent"]
+        parent = result.parent
+        assert parent is not None
         if self._case.model.is_open:
-            self._reservoir = {"model.mu": parent["mu"]}
-        phase = parent["phase"]
-        self.minima.append(Minimum(phase, phase, "phase", parent["energy"], folder, "parent"))
+            self._reservoir = {"model.mu": parent.mu}
+        self.minima.append(
+            Minimum(parent.phase, parent.phase, "phase", parent.energy, folder, "parent")
+        )
         return self.minima[0]
 
     def case_from(self, start: Minimum, settings: Summary) -> Case:
@@ -124,30 +155,33 @@ class Graph:
             settings = {"transition.from": parent, **self._reservoir, **settings}
         return load_case(self._case, settings)
 
-    def add(self, search: Search, summary: Summary) -> Way:
-        """Enter a search with what it gave. Keys that it does not set are the case's."""
-        start, settings, folder = search
-        aim = settings.get("transition.to", next(iter(self._case.transition.targets), None))
-        is_held = bool(settings.get("search.held", self._case.search.held))
-        ring = settings.get("model.wavenumber")
-        way = self.ways[folder] = Way(folder, start, summary, None, aim, ring, is_held)
-        if way.status == "converged" and (product := summary.get("product")):
-            phase, name, kind, energy = (
-                product[key] for key in ("phase", "name", "kind", "energy")
+    def add(self, search: Search, result: RunResult) -> Way:
+        """Enter a search with what it gave."""
+        case, settings, product = self._case, search.settings, result.product
+        named = settings.get("transition.to", next(iter(case.transition.targets), None))
+        aim = result.target.phase if result.target else named
+        is_held = settings.get("search.held", case.search.held)
+        constraint = Constraint.TARGET if is_held else Constraint.NONE
+        way = Way(
+            search.folder, search.start, result, aim, search.ring, constraint, search.is_direct
+        )
+        self.ways[search.folder] = way
+        if result.converged and product:
+            end = Minimum(
+                product.phase, product.name, product.kind, product.energy, search.folder, "product"
             )
-            end = Minimum(phase, name, kind, energy, folder, "product", self._case.infinite)
-            end.ring = ring if phase == aim else None
+            end.by_name = case.infinite
+            end.ring = search.ring if product.phase == aim else None
             way.end = self._merge(end)
             if way.end not in self.minima:
                 self.minima.append(way.end)
         return way
 
-    def _run(self, search: Search, job: Job) -> Summary | InputError:
+    def _run(self, search: Search, job: Job) -> RunResult | InputError:
         """A refusal is returned, since other groups of ranks know nothing of it yet."""
-        start, settings, folder = search
         try:
-            case = self.case_from(start, settings)
-            return run_or_recall(case, job.within(folder), runner_for(case))
+            case = self.case_from(search.start, search.settings)
+            return run_or_recall(case, job.within(search.folder), runner_for(case))
         except InputError as refusal:
             return refusal
 
@@ -162,16 +196,16 @@ class Graph:
         job, group = self._job, group_of(self._job.comm, groups)
         with job.comm.split(group) if groups > 1 else nullcontext(job.comm) as ours:
             mine = {
-                search[2]: self._run(search, job.on(ours)) for search in searches[group::groups]
+                search.folder: self._run(search, job.on(ours)) for search in searches[group::groups]
             }
         found = job.comm.merge(mine, lambda first, second: second | first)
         ways = []
         for search in searches:
-            result = found[search[2]]
+            result = found[search.folder]
             if isinstance(result, InputError):
                 if isinstance(result, Changed) or not optional:
                     raise result
-                result = {"status": "refused", "message": str(result)}
+                result = RunResult(status="refused", message=str(result))
             ways.append(self.add(search, result))
         return ways
 

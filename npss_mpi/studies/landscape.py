@@ -11,13 +11,16 @@ from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import AGAIN, InputError
 from npss_mpi.io.folder import Summary
 from npss_mpi.io.given_fields import read_state
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import DISORDERED
 from npss_mpi.structure.sameness import Signature
 from npss_mpi.studies.common import Study, phases_to_consider, run_or_recall
-from npss_mpi.studies.graph import Graph, Minimum, Route, Way
+from npss_mpi.studies.graph import Graph, Minimum, Route, Search, Way
 
 #: Each search finds its ends only, and is soon given up for another.
 BRIEF = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
@@ -36,7 +39,7 @@ def _plan(minimum: Minimum, names: list[str], turn: int) -> Summary:
 class Landscape:
     """The distinct minima and saddles that its searches find."""
 
-    def __init__(self, case: Case, job: Job, system: System, first: Summary) -> None:
+    def __init__(self, case: Case, job: Job, system: System, first: RunResult) -> None:
         self._job, self._system = job, system
         self._known: dict[str, list[tuple[float, Signature]]] = {"minima": [], "saddles": []}
         self._graph = Graph(case, job, self._merge)
@@ -71,13 +74,13 @@ class Landscape:
         start = min(usable, key=lambda minimum: (turns[minimum], minimum.energy))
         plan, name = _plan(start, names, turns[start]), f"search-{len(self.searches) + 1:03d}"
         parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
-        (way,) = self._graph.search([(start, plan | parent, name)])
+        (way,) = self._graph.search([Search(start, plan | parent, name)])
         if way.status == "interrupted":
             return False
-        if "parent" in way.summary["stages"] or way.status == "parent_unstable":
+        if "parent" in way.result.stages or way.status == "parent_unstable":
             self._checked[start] = way.status != "parent_unstable"
         if way.end:
-            field, energy = f"{name}/{STATES}:/saddle/u", way.summary["saddle"]["energy"]
+            field, energy = f"{name}/{STATES}:/saddle/u", way.saddle.energy
             self._saddle_of[name] = self._number("saddles", field, energy)
             self._saddles += [way] * (self._saddle_of[name] == len(self._saddles))
         asked = {
@@ -86,7 +89,7 @@ class Landscape:
             "method": plan["search.method"],
         }
         self.searches.append({"folder": name, **asked, "status": way.status})
-        self._job.say(f"{name}, from {asked['from']} ({start.name}): {way.summary['message']}")
+        self._job.say(f"{name}, from {asked['from']} ({start.name}): {way.result.message}")
         return True
 
     def route(self, phase: str) -> Summary | None:
@@ -94,7 +97,7 @@ class Landscape:
         first, volume = self._graph.minima[0], self._system.space.box.volume
 
         def top(route: Route) -> float:
-            rises = (way.summary["saddle"]["energy"] - first.energy for way in route)
+            rises = (way.saddle.energy - first.energy for way in route)
             return float(max(rises, default=0.0) * volume)
 
         back = [replace(way, start=way.end, end=way.start) for way in self._saddles if way.end]
@@ -113,7 +116,11 @@ class Landscape:
         ]
         saddles = [
             {"id": f"S{number}", "ends": [self._id(way.start), self._id(way.end)]}
-            | {key: way.summary["saddle"][key] for key in ("energy", "index", "barrier")}
+            | {
+                "energy": way.saddle.energy,
+                "index": way.saddle.index,
+                "barrier": way.saddle.barrier,
+            }
             | {"field": f"{way.folder}/{STATES}:/saddle/u"}
             for number, way in enumerate(self._saddles)
         ]
@@ -149,12 +156,12 @@ def run_landscape(
         check_files(case, problem.energy)
         with study.claimed():
             first = run_or_recall(load_case(base, {"run.until": "parent"}), job.within(FIRST))
-            if first["status"] != "converged":
-                outcome = {key: first[key] for key in ("status", "message")}
+            if not (first.converged and first.parent):
+                outcome = {"status": first.status, "message": first.message}
                 kept = "searches" in study.earlier
                 return study.earlier | outcome if kept else study.save(**outcome)
             if case.model.is_open:  # its first minimum is read from a file too
-                base = load_case(base, {"model.mu": first["parent"]["mu"]})
+                base = load_case(base, {"model.mu": first.parent.mu})
             found = Landscape(base, job, problem.energy, first)
             budget = max(budget, known := len(study.earlier.get("searches", [])))
             whole = all(found.search(names) for _ in range(budget))

@@ -1,18 +1,27 @@
 """Which phases can nucleate in a parent, and roughly over what barrier, with no search."""
 
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import ANY, Case
 from npss_mpi.driver.launch import Job, open_problem
+from npss_mpi.driver.potentials import default_lengths
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.io.folder import LEADS, Summary
 from npss_mpi.io.given_fields import read_state
+from npss_mpi.io.result import (
+    ParentResult,
+    RunResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Levels
+from npss_mpi.physics.ensemble import Ensemble
+from npss_mpi.physics.theory import Ring
 from npss_mpi.search.starts import lowest_pass
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.search import Origin
@@ -22,8 +31,7 @@ from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.parent import Parent, ParentWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.target import TargetWork
-from npss_mpi.structure.defects import find_defects
-from npss_mpi.structure.phases import UNIFORM, Phase
+from npss_mpi.structure.phases import UNIFORM_NAMES, Phase
 from npss_mpi.studies.common import Watch
 
 #: The keys that place the case's own target and its first guess. They mean nothing to a rival.
@@ -42,7 +50,7 @@ class Question:
     names: list[str]  # of the phases to consider
     tried: list[str]  # of those, the ones that need only their other orientations looked at
     is_users_box: bool  # and not one of a series, whose shape means nothing
-    other_rings: bool  # whether the model's further soft rings count too
+    asks_model: bool  # whether the model's further rings and uniform minima count too
 
 
 @dataclass
@@ -53,11 +61,11 @@ class Lead:
     orientation: int
     estimate: float | None  # the pass among its droplets; None if this box cannot tell
     doubt: str | None = None  # why not
-    ring: float | None = None  # its wavenumber, if that is not the model's usual one
+    ring: Ring | None = None  # if that is not the model's usual one
 
     @property
     def name(self) -> str:
-        return self.phase if self.ring is None else f"{self.phase} at k = {self.ring:.4g}"
+        return self.phase if self.ring is None else f"{self.phase} {self.ring}"
 
 
 @dataclass
@@ -67,7 +75,7 @@ class Rival:
     phase: str
     field: str | None = None  # that has most of its pattern
     wavenumber: float | None = None
-    ring: float | None = None  # as for a `Lead`
+    ring: Ring | None = None  # as for a `Lead`
     is_judged: bool = True  # whether its driving force was looked at
 
 
@@ -75,7 +83,6 @@ class Rival:
 class Scouting:
     rivals: list[Rival] = field(default_factory=list)
     leads: list[Lead] = field(default_factory=list)
-    has_defects: bool = False  # the parent
 
 
 def _pass(problem: Problem, parent: Parent, name: str, turn: int, monitor: Monitor) -> Lead | None:
@@ -87,46 +94,36 @@ def _pass(problem: Problem, parent: Parent, name: str, turn: int, monitor: Monit
     except (InputError, Failure) as trouble:
         return Lead(name, turn, None, str(trouble))
     if found.target and (refusal := found.target.refusal):
-        return Lead(name, turn, None, refusal.message) if refusal.kind == "unresolved" else None
+        return Lead(name, turn, None, refusal.text) if refusal.kind == "unresolved" else None
     levels = Levels.on(problem.energy.at_mu(parent.mu), found.grid, problem.spaces)
     basin = Basin.of(levels, Origin(parent.x, parent.energy), found.phases)
     height = lowest_pass(basin, saddle.make_plan(problem, basin), monitor)
     return Lead(name, turn, max(height, 0.0) * problem.energy.space.box.volume)
 
 
-def _parent(problem: Problem, job: Job, entry: Summary, monitor: Monitor) -> Parent:
+def _parent(problem: Problem, job: Job, found: ParentResult, monitor: Monitor) -> Parent:
     x = read_state(str(job.folder / STATES), "/parent/u", problem.energy)
-    parent = Parent(
-        x,
-        entry["energy"],
-        entry["residual"],
-        entry["phase"],
-        problem.energy.theory.own_mu(entry["mu"]),
-    )
+    mu = problem.energy.theory.own_mu(found.mu)
+    parent = Parent(x, found.energy, found.residual, found.phase, mu)
     if problem.energy.features and parent_end(problem).bulk:
         parent.bare = parent_stage.run(problem.bulk(), ParentWork(), monitor)
     return parent
 
 
-def _rival(problem: Problem, name: str, ring: float | None = None) -> Rival:
+def _rival(problem: Problem, name: str, ring: Ring | None = None) -> Rival:
     theory, variants = problem.energy.theory, problem.variants(name)
     if not variants:
         return Rival(name)
-    wave = (ring or theory.wavenumber) * variants[0].wavevectors[:1].T
+    wave = (ring.wavenumber if ring else theory.wavenumber) * variants[0].wavevectors[:1].T
     shares = np.abs(theory.mixing @ theory.softest(wave)[1][:, 0])
-    wavenumber = float(f"{np.linalg.norm(wave):.10g}")
-    return Rival(name, theory.fields[int(np.argmax(shares))], wavenumber, ring)
+    carrier = ring.field if ring and ring.field else theory.fields[int(np.argmax(shares))]
+    return Rival(name, carrier, float(f"{np.linalg.norm(wave):.10g}"), ring)
 
 
-def _further_uniform(problem: Problem, parent: Parent) -> list[Lead]:
-    """Only two uniform minima have names. Any further one that can grow is a doubt."""
-    theory, leads = problem.energy.theory, []
-    for state in theory.uniform_states(parent.mu)[2:]:
-        if state.energy < parent.energy:
-            mean = np.round(theory.mixing @ np.atleast_1d(state.mean), 6).tolist()
-            said = f"The one with the mean {mean} has no name: give it as a file in transition.to."
-            leads.append(Lead(UNIFORM, 0, None, said))
-    return leads
+def _further_uniform(problem: Problem, parent: Parent) -> list[str]:
+    """Return the names of the uniform minima beyond the first two, at the parent's μ."""
+    states = problem.cells.uniform_states(Ensemble.at((parent.bare or parent).mu))
+    return [name for name in UNIFORM_NAMES[2:] if name in states and name != parent.phase]
 
 
 def _leads(
@@ -152,50 +149,67 @@ def _leads(
     return [lead for lead in leads if lead]
 
 
-def _leads_on_ring(case: Case, job: Job, run: Summary, names: list[str], ring: float) -> list[Lead]:
-    """In a uniform parent, which is the same whatever wavenumber the phases are laid out at."""
-    keys = OF_TARGET | {"model.wavenumber": ring, "transition.to": ANY}
-    question, monitor = Question(names, [], is_users_box=False, other_rings=False), Watch(job)
+def keys_on_ring(
+    case: Case, ring: Ring, parent: ParentResult, states: Path, usual: float
+) -> Summary:
+    """Return the keys that move the named phases to another ring, and change nothing else.
+
+    So an ordered parent is taken from its stored `states`, and a potential keeps the lengths that
+    it has at the `usual` wavenumber.
+    """
+    keys: Summary = {"model.wavenumber": ring.wavenumber, "model.pattern_field": ring.field}
+    if case.transition.parent not in UNIFORM_NAMES:
+        keys["transition.from"] = f"{states}:/parent/u"
+        keys |= {"model.mu": parent.mu} if case.model.is_open else {}
+    return keys | default_lengths(case.potential, usual)
+
+
+def _leads_on_ring(
+    case: Case, job: Job, found: ParentResult, names: list[str], keys: Summary
+) -> list[Lead]:
+    keys = OF_TARGET | keys | {"transition.to": ANY}
+    question, monitor = Question(names, [], is_users_box=False, asks_model=False), Watch(job)
     try:
         with open_problem(load_case(case, keys), job.comm, job.own) as problem:
-            parent = _parent(problem, job, run["parent"], monitor)
-            leads = _leads(problem, parent, question, False, monitor)
+            parent = _parent(problem, job, found, monitor)
+            return _leads(problem, parent, question, False, monitor)
     except InputError as refusal:
-        leads = [Lead("a pattern", 0, None, f"At least, that cannot be ruled out: {refusal}")]
-    return [replace(lead, ring=ring) for lead in leads]
+        return [Lead("a pattern", 0, None, f"At least, that cannot be ruled out: {refusal}")]
 
 
-def _scout(case: Case, job: Job, run: Summary, question: Question) -> Scouting:
-    monitor, rim = Watch(job), run.get("saddle", {}).get("nucleus", {}).get("boundary", 0.0)
+def _scout(case: Case, job: Job, run: RunResult, question: Question) -> Scouting:
+    assert run.parent is not None
+    monitor, rim = Watch(job), run.saddle.nucleus.boundary if run.saddle else 0.0
     with open_problem(case, job.comm, job.own) as problem:
-        parent, theory = _parent(problem, job, run["parent"], monitor), problem.energy.theory
+        parent, theory = _parent(problem, job, run.parent, monitor), problem.energy.theory
+        if question.asks_model:
+            names = dict.fromkeys([*question.names, *_further_uniform(problem, parent)])
+            question = replace(question, names=list(names))
         is_cramped = question.is_users_box and rim > FEELS_BOX
         found = Scouting(
             [_rival(problem, name) for name in question.names],
             _leads(problem, parent, question, is_cramped, monitor),
         )
-        if UNIFORM in question.names:
-            found.leads += _further_uniform(problem, parent.bare or parent)
-        if parent_end(problem).bulk is None:
-            energy = problem.energy.at_mu(parent.mu).suited_to(parent.x)
-            found.has_defects = find_defects(energy, parent.x, problem.phases) is not None
-        rings = theory.other_rings() if question.other_rings else []
-        names = [name for name in question.names if name in ON_ONE_RING]
-        elsewhere = [_rival(problem, name, ring) for ring in rings for name in names]
-        is_melt = not (problem.energy.features or problem.energy.space.modulation(parent.x))
-    found.rivals += [replace(rival, is_judged=is_melt) for rival in elsewhere]
-    for ring in rings if is_melt and names else []:
-        found.leads += _leads_on_ring(case, job, run, names, ring)
+        rings = theory.other_rings() if question.asks_model else []
+        simple = [name for name in question.names if name in ON_ONE_RING]
+        elsewhere = [_rival(problem, name, ring) for ring in rings for name in simple]
+    # With no box, a parent cannot be taken from a file.
+    can_judge = question.is_users_box or case.transition.parent in UNIFORM_NAMES
+    found.rivals += [replace(rival, is_judged=can_judge) for rival in elsewhere]
+    for ring in rings if can_judge and simple else []:
+        keys = keys_on_ring(case, ring, run.parent, job.folder / STATES, theory.wavenumber)
+        leads = _leads_on_ring(case, job, run.parent, simple, keys)
+        found.leads += [replace(lead, ring=ring) for lead in leads]
     return found
 
 
-def scout(job: Job, run: Summary, question: Question) -> Scouting:
+def scout(job: Job, run: RunResult, question: Question) -> Scouting:
     """Look at the parent of the `run` in the job's folder, which keeps what is found."""
     known = job.stored(LEADS)
     if known.get("asked") == asdict(question):
-        rivals = [Rival(**rival) for rival in known["rivals"]]
-        return Scouting(rivals, [Lead(**lead) for lead in known["leads"]], known["has_defects"])
-    found = _scout(load_case(run["case"], {"run.until": "saddle"}), job, run, question)
+        return TypeAdapter(Scouting).validate_python(known)
+    assert run.case is not None
+    found = _scout(load_case(run.case, {"run.until": "saddle"}), job, run, question)
     job.store(LEADS, {"asked": asdict(question), **asdict(found)})
     job.control.advanced = True
     return found

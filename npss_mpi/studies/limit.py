@@ -5,17 +5,15 @@ get there much sooner. Each starts from the nucleus of the one before.
 """
 
 import math
-import re
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from npss_mpi.arrays import PerField
 from npss_mpi.case.building import build_model
 from npss_mpi.case.checks import check_wavenumber
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case
+from npss_mpi.case.schema import Case, Constraint
 from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_launch
@@ -23,12 +21,20 @@ from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY, Summary
 from npss_mpi.io.given_fields import read_state
+from npss_mpi.io.result import (
+    BoxResult,
+    LimitResult,
+    ParentResult,
+    RateResult,
+    RunResult,
+    SaddleResult,
+    WarningResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
-from npss_mpi.stages.rate import in_words
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
 from npss_mpi.studies.extrapolation import continuum_energy, extrapolate, limit_of_rate, volume_of
@@ -49,32 +55,8 @@ ROOM, MOST_SKIPPED = 3.3, 4
 SITE_SCATTER = 3e-4
 #: What the boxes do not need.
 BRIEF = {"model.ensemble": "open", "path.trace": False, "path.spectrum": False, "run.report": False}
-SECTIONS = (
-    "ranks",
-    "fields",
-    "stages",
-    "parent",
-    "target",
-    "saddle",
-    "pathway",
-    "product",
-    "path",
-    "warnings",
-)
-
-
-@dataclass
-class SolvedBox:
-    L: list[float]
-    N: list[int]
-    barrier: float
-    folder: str
-    grid_error: float  # what a finer grid would add to the barrier
-    used: bool  # in the extrapolation
-
-    @property
-    def volume(self) -> float:
-        return volume_of(self.L)
+#: The sections that the infinite system takes over from a box.
+SECTIONS = ("ranks", "fields", "stages", "parent", "target", "saddle", "pathway", "product", "path")
 
 
 class Series:
@@ -85,7 +67,7 @@ class Series:
         self._boxes = comm.decide(lambda: Boxes.of(case, self._model))
         self._side = FIRST_SIDE[case.domain.dim]
         self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
-        self.field_count, self.solved = len(self._model.fields), list[SolvedBox]()
+        self.field_count, self.solved = len(self._model.fields), list[BoxResult]()
 
     def next_case(self, folder: Path, ranks: int) -> Case:
         """The next box, large enough for the ranks, with the last nucleus as its start."""
@@ -96,7 +78,8 @@ class Series:
                 break
             self._side *= GROWTH[self.case.domain.dim]
         last = [str(folder / box.folder / STATES) for box in self.solved[-1:] if box.used]
-        start = None if self.case.search.held else last or None  # a nucleus alone holds no way
+        # A search from a nucleus alone would be free.
+        start = last if last and self.case.search.constraint is Constraint.NONE else None
         box: Summary = {"domain.L": lengths, "domain.N": shape, "search.start": start}
         box |= {"model.wavenumber": self._boxes.wavenumber}
         if self.case.model.mu is not None and any(self.case.model.closed):
@@ -123,57 +106,37 @@ class Series:
         self._side = float(np.clip(needed, growth * periods, growth**MOST_SKIPPED * periods))
         self._points *= FINER if finer else 1.0
 
-    def grid_error(self, case: Case, states: Path, summary: dict[str, Any]) -> float:
+    def grid_error(self, case: Case, states: Path, mu: PerField, barrier: float) -> float:
+        """Return what a finer grid would add to the `barrier` of these stored states."""
         finer = {"domain.N": [fast_size(FINER * n) for n in case.domain.N], "run.until": "parent"}
         with open_problem(
             load_case(case, {**finer, "run.process_grid": None}), self._comm, self._own
         ) as problem:
             energy, space = (
-                problem.energy.at_mu(self._model.own_mu(summary["parent"]["mu"])),
+                problem.energy.at_mu(self._model.own_mu(mu)),
                 problem.energy.space,
             )
             saddle, parent = (
                 continuum_energy(energy, read_state(str(states), f"/{name}/u", energy))
                 for name in ("saddle", "parent")
             )
-        return float((saddle - parent) * space.box.volume - summary["saddle"]["barrier"])
+        return float((saddle - parent) * space.box.volume - barrier)
 
-    def limit(self, elastic: bool) -> dict[str, Any]:
+    def limit(self, elastic: bool) -> LimitResult:
         """With no barrier while every box has been too small for its nucleus."""
         used = [box for box in self.solved if box.used]
-        volumes, barriers = [b.volume for b in used], [b.barrier + b.grid_error for b in used]
+        volumes, barriers = [volume_of(b.L) for b in used], [b.barrier + b.grid_error for b in used]
         barrier, error = extrapolate(volumes, barriers, elastic) if used else (None, None)
         if barrier is not None and error is not None:
             least = min(SITE_SCATTER, self.case.domain.accuracy / 2) * barrier
             error = max(error + abs(used[-1].grid_error), least)
-        boxes = [asdict(box) for box in self.solved]
-        return {
-            "barrier": barrier,
-            "error": error,
-            "wavenumber": self._boxes.wavenumber,
-            "boxes": boxes,
-        }
+        wavenumber = self._boxes.wavenumber
+        return LimitResult(barrier=barrier, error=error, wavenumber=wavenumber, boxes=self.solved)
 
 
-def _in_words(limit: dict[str, Any]) -> str:
-    error = ", with no error yet," if limit["error"] is None else f" ± {limit['error']:.2g}"
-    return f"Barrier {limit['barrier']:.6g}{error} in the infinite system"
-
-
-def _without_box(message: str) -> str:
-    """A box's message, less the sentences about keys that this case does not have."""
-    sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
-    return " ".join(
-        [sentences[0], *(s for s in sentences[1:] if not re.search(r"domain\.[LN]", s))]
-    )
-
-
-def _sections(summary: Summary) -> Summary:
-    """What the infinite system takes over from a box."""
-    warnings = [w | {"message": _without_box(w["message"])} for w in summary.get("warnings", [])]
-    return {
-        key: warnings if key == "warnings" else summary[key] for key in SECTIONS if key in summary
-    }
+def _in_words(limit: LimitResult) -> str:
+    error = ", with no error yet," if limit.error is None else f" ± {limit.error:.2g}"
+    return f"Barrier {limit.barrier:.6g}{error} in the infinite system"
 
 
 def first_box(case: Case, ranks: int) -> Case:
@@ -185,86 +148,141 @@ def runner_for(case: Case) -> Runner:
     return run_limit if case.infinite else run_single
 
 
-def run_limit(case: Case, job: Job) -> Summary:
-    folder, comm, series = job.folder, job.comm, Series(case, job.comm, job.own)
-    try:
-        check_launch(series.next_case(folder, comm.size), comm, series.field_count)
-    except InputError as refusal:
-        raise InputError(f"The first box does not fit. {_without_box(str(refusal))}") from None
-    study, accuracy = Study(SUMMARY, series.case, job), case.domain.accuracy
-    results: dict[str, Any] = {}
-    summaries: dict[str, Summary] = {}
-    used: dict[str, Case] = {}
+class LimitStudy:
+    """Runs the boxes of a series in their folders, and keeps the results so far."""
 
-    def end(status: str, message: str) -> dict[str, Any]:
-        if status != "converged" and results.get("limit", {}).get("barrier") is not None:
-            message += f" So far: {_in_words(results['limit'])}."
-        cost = total_cost(list(summaries.values()))
-        return study.save(status, _without_box(message), **results, cost=cost)
+    def __init__(self, series: Series, job: Job) -> None:
+        self._series, self._job, self._case = series, job, series.case
+        self._study = Study(SUMMARY, series.case, job)
+        self._result = RunResult(status="running", message="")
+        self._runs: dict[str, RunResult] = {}  # by their folders
+        self._used: dict[str, Case] = {}  # the boxes that had room for their nucleus
 
-    def conclude(largest: str, limit: Summary) -> Summary:
+    def _update(self, **sections: object) -> None:
+        self._result = self._result.model_copy(update=sections)
+
+    def _take_over(self, box: RunResult) -> None:
+        """Show this box's states and warnings as the infinite system's."""
+        warnings = [WarningResult(kind=w.kind, message=w.finding) for w in box.warnings]
+        self._update(**{name: getattr(box, name) for name in SECTIONS}, warnings=warnings)
+
+    def _save(self, status: str, message: str) -> RunResult:
+        limit = self._result.limit
+        if status != "converged" and limit and limit.barrier is not None:
+            message += f" So far: {_in_words(limit)}."
+        self._update(cost=total_cost(self._runs.values()))
+        return self._study.save_result(self._result.ending(status, message))
+
+    def _next_box(self, name: str) -> Case:
+        """Return the box of this folder: as it was begun, maybe for other ranks, or the next."""
+        job = self._job.within(name)
+        box = self._series.next_case(self._job.folder, job.comm.size)
+        begun = job.stored(SUMMARY)
+        if not begun:
+            return box
+        keys = ("domain", "L"), ("domain", "N"), ("model", "wavenumber")
+        kept = {f"{table}.{key}": begun["case"][table][key] for table, key in keys}
+        return load_case(box, kept | {"search.start": start_of(job, box.search.start)})
+
+    def _grid_error(self, name: str, box: Case, mu: PerField, barrier: float) -> float:
+        for earlier in self._study.earlier.get("limit", {}).get("boxes", []):
+            if earlier["folder"] == name:
+                return float(earlier["grid_error"])
+        return self._series.grid_error(box, self._job.folder / name / STATES, mu, barrier)
+
+    def _add(self, name: str, box: Case, parent: ParentResult, saddle: SaddleResult) -> bool:
+        """Enter a solved box. Return whether the limit is now known; if not, plan the next box."""
+        series, accuracy = self._series, self._case.domain.accuracy
+        error = self._grid_error(name, box, parent.mu, saddle.barrier)
+        has_room = saddle.nucleus.boundary < CRAMPED
+        lengths, shape = box.domain.L, box.domain.N
+        series.solved.append(
+            BoxResult(
+                L=lengths,
+                N=shape,
+                barrier=saddle.barrier,
+                folder=name,
+                grid_error=error,
+                used=has_room,
+            )
+        )
+        limit = series.limit(elastic=bool(parent.nullity))
+        self._update(limit=limit)
+        if has_room:
+            self._used[name] = box
+            if (
+                limit.barrier
+                and limit.error is not None
+                and limit.error <= accuracy * limit.barrier
+            ):
+                return True
+        needs_finer_grid = abs(error) > GRID_SHARE * accuracy * saddle.barrier
+        series.grow_from(box, needs_finer_grid, 0.0 if has_room else saddle.free_radius or 0.0)
+        return False
+
+    def _conclude(self, largest: str) -> RunResult:
         """Trace the largest box's path, and find the rate if that is wanted."""
-        said = f"{_in_words(limit)}. In its largest box: {summaries[largest]['message']}"
-        used[largest] = series.finished(used[largest])
-        summary = summaries[largest] = run_or_recall(used[largest], job.within(largest))
-        if summary["status"] != "converged":
-            return end(summary["status"], f"In {largest}: {summary['message']}")
-        results.update(_sections(summary))
-        if case.run.until != "rate":
-            return end("converged", said)
-        prefactors = Prefactors(used, limit, series.dynamics(), job)
-        name, summary = prefactors.find(case.rate.accuracy, study.earlier.get("rate"))
-        of_path, summaries[name] = summaries[name]["warnings"], summary
-        if summary["status"] != "converged":
-            return end(summary["status"], f"In {name}: {summary['message']}")
-        results["rate"] = limit_of_rate(summary["rate"], used[name].domain.L, limit) | {"box": name}
-        results["stages"] = summary["stages"]
-        results["warnings"] += [
-            warning for warning in summary["warnings"] if warning not in of_path
-        ]
-        return end("converged", f"{said} In the infinite system, {in_words(results['rate'])}")
+        limit = self._result.limit
+        assert limit is not None
+        said = f"{_in_words(limit)}. In its largest box: {self._runs[largest].finding}"
+        box = self._used[largest] = self._series.finished(self._used[largest])
+        result = self._runs[largest] = run_or_recall(box, self._job.within(largest))
+        if not result.converged:
+            return self._save(result.status, f"In {largest}: {result.finding}")
+        self._take_over(result)
+        if self._case.run.until == "rate":
+            return self._with_rate(limit, said)
+        return self._save("converged", said)
 
-    with study.claimed():
-        known = {box["folder"]: box for box in study.earlier.get("limit", {}).get("boxes", [])}
+    def _with_rate(self, limit: LimitResult, said: str) -> RunResult:
+        stored = self._study.earlier.get("rate")
+        prefactors = Prefactors(self._used, limit, self._series.dynamics(), self._job)
+        name, result = prefactors.find(self._case.rate.accuracy, stored and RateResult(**stored))
+        of_path = self._runs[name].warnings
+        self._runs[name] = result
+        if not result.converged or result.rate is None:
+            return self._save(result.status, f"In {name}: {result.finding}")
+        rate = limit_of_rate(result.rate, self._used[name].domain.L, limit)
+        warnings = self._result.warnings + [w for w in result.warnings if w not in of_path]
+        self._update(
+            rate=rate.model_copy(update={"box": name}), stages=result.stages, warnings=warnings
+        )
+        return self._save("converged", f"{said} In the infinite system, {rate.in_words()}")
+
+    def _solve_boxes(self) -> RunResult:
+        series, job = self._series, self._job
         for name in (f"box-{number}" for number in range(1, MOST_BOXES + 1)):
-            box = series.next_case(folder, comm.size)
-            if begun := job.within(name).stored(SUMMARY):  # maybe for another number of ranks
-                keys = ("domain", "L"), ("domain", "N"), ("model", "wavenumber")
-                kept = {f"{table}.{key}": begun["case"][table][key] for table, key in keys}
-                start = start_of(job.within(name), box.search.start)
-                box = load_case(box, kept | {"search.start": start})
+            box = self._next_box(name)
             try:
-                check_launch(box, comm, series.field_count)
+                check_launch(box, job.comm, series.field_count)
             except InputError as refusal:
                 advice = "Resume on more nodes, or allow a larger domain.accuracy."
-                return end("not_converged", f"The next box does not fit. {refusal} {advice}")
-            summary = summaries[name] = run_or_recall(box, job.within(name))
-            status, sides = summary["status"], " x ".join(f"{side:.4g}" for side in box.domain.L)
-            if status == "converged" or not series.solved:
-                results.update(_sections(summary))
-            if status in ("box_too_small", "unresolved"):
-                series.grow_from(box, finer=status == "unresolved")
+                said = f"The next box does not fit. {refusal.finding} {advice}"
+                return self._save("not_converged", said)
+            result = self._runs[name] = run_or_recall(box, job.within(name))
+            if result.converged or not series.solved:
+                self._take_over(result)
+            if result.status in ("box_too_small", "unresolved"):
+                series.grow_from(box, finer=result.status == "unresolved")
                 continue
-            if status != "converged" or "saddle" not in summary:
-                return end(status, f"In {name}, of L = {sides}: {summary['message']}")
-            saddle = summary["saddle"]
-            error = (
-                known[name]["grid_error"]
-                if name in known
-                else series.grid_error(box, folder / name / STATES, summary)
-            )
-            roomy = saddle["nucleus"]["boundary"] < CRAMPED
-            series.solved.append(
-                SolvedBox(box.domain.L, box.domain.N, saddle["barrier"], name, error, roomy)
-            )
-            if roomy:
-                used[name] = box
-            limit = results["limit"] = series.limit(elastic=summary["parent"]["nullity"] > 0)
-            job.say(f"L = {sides}: {_without_box(summary['message'])}")
-            is_known = limit["error"] is not None and limit["error"] <= accuracy * limit["barrier"]
-            if roomy and is_known:
-                return conclude(name, limit)
-            end("running", "It was under way when this was written.")
-            finer = abs(error) > GRID_SHARE * accuracy * saddle["barrier"]
-            series.grow_from(box, finer, 0.0 if roomy else saddle.get("free_radius", 0.0))
-        return end("not_converged", f"{MOST_BOXES} boxes did not reach domain.accuracy.")
+            sides = " x ".join(f"{side:.4g}" for side in box.domain.L)
+            if not (result.converged and result.parent and result.saddle):
+                return self._save(result.status, f"In {name}, of L = {sides}: {result.finding}")
+            job.say(f"L = {sides}: {result.finding}")
+            if self._add(name, box, result.parent, result.saddle):
+                return self._conclude(name)
+            self._save("running", "It was under way when this was written.")
+        return self._save("not_converged", f"{MOST_BOXES} boxes did not reach domain.accuracy.")
+
+    def run(self) -> RunResult:
+        with self._study.claimed():
+            return self._solve_boxes()
+
+
+def run_limit(case: Case, job: Job) -> RunResult:
+    series = Series(case, job.comm, job.own)
+    try:
+        check_launch(series.next_case(job.folder, job.comm.size), job.comm, series.field_count)
+    except InputError as refusal:
+        raise InputError(f"The first box does not fit. {refusal.finding}") from None
+    return LimitStudy(series, job).run()

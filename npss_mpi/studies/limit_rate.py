@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job
-from npss_mpi.io.folder import Summary
+from npss_mpi.io.result import (
+    LimitResult,
+    RateResult,
+    RunResult,
+)
 from npss_mpi.studies.common import run_or_recall
 from npss_mpi.studies.extrapolation import box_error
 
@@ -25,34 +29,34 @@ class Prefactors:
     """`boxes` are those that the `limit` used, by their folders, with the largest last."""
 
     boxes: dict[str, Case]
-    limit: Summary
+    limit: LimitResult
     dynamics: list[str]  # of the system that the open boxes stand for
     job: Job
 
-    def _run(self, name: str, accuracy: float) -> Summary:
+    def _run(self, name: str, accuracy: float) -> RunResult:
         rate = {"rate.dynamics": self.dynamics, "rate.reservoir": True, "rate.accuracy": accuracy}
         case = load_case(self.boxes[name], {"run.until": "rate", **rate})
         return run_or_recall(case, self.job.within(name))
 
-    def _choose(self, accuracy: float, earlier: Summary | None) -> str:
+    def _choose(self, accuracy: float, earlier: RateResult | None) -> str:
         """The probes of an `earlier` rate are not given up for those of a smaller box."""
         first, *names = self.boxes
-        if earlier is not None and earlier.get("box") in names:
-            names = names[names.index(earlier["box"]) :]
+        if earlier is not None and earlier.box in names:
+            names = names[names.index(earlier.box) :]
         elif earlier is not None:  # releases that did not name it took the largest
             names = names[-1:]
         if len(names) == 1:
             return names[0]
-        known = earlier or self._run(first, max(FIRST_LOOK, accuracy)).get("rate")
+        known = earlier or self._run(first, max(FIRST_LOOK, accuracy)).rate
         if known is None:
             return names[-1]
         for name in names:
-            error = box_error(known["parts"]["determinants"], self.limit, self.boxes[name].domain.L)
+            error = box_error(known.parts["determinants"], self.limit, self.boxes[name].domain.L)
             if error <= BOX_SHARE * accuracy:
                 return name
         return names[-1]
 
-    def find(self, accuracy: float, earlier: Summary | None) -> tuple[str, Summary]:
-        """The box that is taken, and the summary of its run up to the rate."""
+    def find(self, accuracy: float, earlier: RateResult | None) -> tuple[str, RunResult]:
+        """The box that is taken, and the results of its run up to the rate."""
         name = self._choose(accuracy, earlier)
         return name, self._run(name, PROBES_SHARE * accuracy)

@@ -14,20 +14,25 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
 
+from npss_mpi.case.building import build_model
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import ANY, Case, split_file
+from npss_mpi.case.schema import ANY, Case, Constraint, split_file
 from npss_mpi.driver.launch import Job
 from npss_mpi.errors import AGAIN, Damaged, Interrupted
 from npss_mpi.io.atomic import duplicate
 from npss_mpi.io.folder import DIRECT, SUMMARY, Summary
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.image_groups import group_count
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.phases import DISORDERED, UNIFORM
 from npss_mpi.studies import route_summary
 from npss_mpi.studies.common import phases_to_consider
+from npss_mpi.studies.findings import Findings
 from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Search, Way, top_of
-from npss_mpi.studies.leads import OF_TARGET, Lead, Question, Scouting, scout
+from npss_mpi.studies.leads import OF_TARGET, Lead, Question, Scouting, keys_on_ring, scout
 from npss_mpi.studies.limit import runner_for
 
 #: A lead is set aside if its pass is over this many times the best route's barrier.
@@ -55,9 +60,10 @@ class Task:
 
 
 class Router:
-    def __init__(self, case: Case, job: Job, direct: Summary) -> None:
-        self._case, self._job, self._direct = case, job, direct
-        self._target = direct.get("target", {}).get("phase")
+    def __init__(self, case: Case, job: Job, direct: RunResult) -> None:
+        assert direct.parent is not None
+        self._case, self._job, self._direct, self._parent = case, job, direct, direct.parent
+        self._target = direct.target.phase if direct.target else None
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
         self.scouted = Scouting()  # in the first minimum
@@ -65,7 +71,7 @@ class Router:
         self._tasks: list[Task] = []
         self._expanded, self._shape = {self.first}, list[int]()
         if self._target:
-            self.graph.add((self.first, {}, DIRECT), direct)
+            self.graph.add(Search(self.first, {}, DIRECT, is_direct=True), direct)
 
     def _merge(self, new: Minimum) -> Minimum:
         """A new phase fills the system before it turns into another, and sheds its defects."""
@@ -115,10 +121,11 @@ class Router:
 
     def _search(self, searches: list[Search]) -> list[Way]:
         comm = self._job.comm
-        if not self.graph.ways.keys() - {DIRECT}:
+        if all(way.is_direct for way in self.graph.ways.values()):
             self._keep_direct()
-        for start, settings, folder in searches:
-            self._job.say(f"From {start.name} toward {settings['transition.to']}, in {folder}:")
+        for search in searches:
+            aim = search.settings["transition.to"]
+            self._job.say(f"From {search.start.name} toward {aim}, in {search.folder}:")
         groups = group_count(self._shape, comm.size, len(searches)) if self._shape else 1
         ways = self.graph.search(searches, groups, optional=True)
         if any(way.status == "interrupted" for way in ways):
@@ -128,51 +135,59 @@ class Router:
     def _keep_direct(self) -> None:
         """Another way may take its place, and later legs may start from its product."""
         job = self._job
-        job.store(
-            SUMMARY, self._direct | {"status": "running", "message": "Rivals are being tried."}
-        )
-        job.within(DIRECT).store(SUMMARY, route_summary.moved(self._direct, ".."))
+        job.store_result(self._direct.ending("running", "Rivals are being tried."))
+        job.within(DIRECT).store_result(route_summary.moved(self._direct, ".."))
         if not self._case.infinite:
             job.comm.decide(partial(duplicate, job.folder / STATES, job.folder / DIRECT / STATES))
 
-    def _toward(self, start: Minimum, name: str, label: str = "", **keys: object) -> Search:
+    def _toward(self, start: Minimum, name: str, keys: Summary, label: str = "") -> Search:
         folder = f"way-to-{'file' if split_file(name) else name}{label}"
+        if start is not self.first:
+            folder = f"{start.folder}/{folder}"
         settings = OF_TARGET | {"transition.to": name, "transition.via": [], "run.report": False}
-        settings |= {key.replace("__", "."): value for key, value in keys.items()}
-        return start, settings, folder if start is self.first else f"{start.folder}/{folder}"
+        return Search(start, settings | keys, folder)
 
-    def _budgets(self) -> dict[str, int]:
-        return {f"search__{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()}
+    def _budgets(self) -> Summary:
+        return {f"search.{k}": min(n, getattr(self._case.search, k)) for k, n in BUDGETS.items()}
+
+    @property
+    def _rough_accuracy(self) -> Summary:
+        return {"domain.accuracy": max(ROUGHLY, self._case.domain.accuracy)}
 
     def _expand(self, start: Minimum, least: float) -> None:
-        """Of a glass it is only asked whether the target could grow there."""
-        brief = {"run__until": "parent"} if start.phase == UNKNOWN else {}
-        (way,) = self._search([self._toward(start, self._case.transition.to[0], "", **brief)])
-        if "parent" in way.summary.get("stages", []) and start.phase not in (self._target, UNKNOWN):
+        """Search on to the target. Of a glass it is only asked whether that could grow there."""
+        keys = {"run.until": "parent"} if start.phase == UNKNOWN else {}
+        (way,) = self._search([self._toward(start, self._case.transition.to[0], keys)])
+        if "parent" in way.result.stages and start.phase not in (self._target, UNKNOWN):
             self._tasks.append(
-                Task(least, partial(self._scout, way.folder, way.summary, start, least))
+                Task(least, partial(self._scout, way.folder, way.result, start, least))
             )
 
-    def _scout(self, folder: str, run: Summary, start: Minimum, least: float) -> None:
-        job, via = self._job.within(folder), self._case.transition.via
-        if self._case.infinite:
-            boxes = [{"folder": "box-1"}, *run.get("limit", {}).get("boxes", [])]
-            job = job.within(boxes[-1]["folder"])
-            run = job.stored(SUMMARY)
-        usual = [DISORDERED, *phases_to_consider(self._case, None, job.own), UNIFORM]
-        targets = [name for name in self._case.transition.targets if not split_file(name)]
+    def _question(self, start: Minimum) -> Question:
+        """Return which phases to consider in a minimum: none that the route has passed through."""
+        case, via = self._case, self._case.transition.via
+        usual = [DISORDERED, *phases_to_consider(case, None, self._job.own), UNIFORM]
+        targets = [name for name in case.transition.targets if not split_file(name)]
         behind = {start.phase, *(way.start.phase for way in self.graph.routes()[start])}
         rivals = dict.fromkeys([*targets, *(usual if via is None else via)])
         # A search from a stored nucleus has not tried the target's own, unless it ended there.
-        borrowed = start is self.first and self._case.search.start and self.bound == inf
-        question = Question(
+        is_borrowed = start is self.first and case.search.start and self.bound == inf
+        return Question(
             names=[name for name in rivals if name not in behind],
-            tried=[] if borrowed else targets,
-            is_users_box=not self._case.infinite,
-            other_rings=start is self.first and via is None,
+            tried=[] if is_borrowed else targets,
+            is_users_box=not case.infinite,
+            asks_model=start is self.first and via is None,
         )
-        scouted = scout(job, run, question)
-        self._shape = load_case(run["case"]).domain.N
+
+    def _scout(self, folder: str, run: RunResult, start: Minimum, least: float) -> None:
+        """Queue a search for each phase that can nucleate in the parent of this `run`."""
+        job = self._job.within(folder)
+        if self._case.infinite:  # its largest box stands for it
+            job = job.within(run.limit.boxes[-1].folder if run.limit else "box-1")
+            run = RunResult(**job.stored(SUMMARY))
+        assert run.case is not None
+        scouted = scout(job, run, self._question(start))
+        self._shape = load_case(run.case).domain.N
         if start is self.first:
             self.scouted = scouted
         for lead in scouted.leads:
@@ -183,17 +198,20 @@ class Router:
 
     def _toward_lead(self, start: Minimum, lead: Lead) -> Search:
         """In a parent with defects it is held, since a free search would only move those."""
-        label = f"-k{lead.ring:.4g}" if lead.ring else ""
-        label += f"-{lead.orientation}" if lead.orientation else ""
-        _, settings, folder = self._toward(start, lead.phase, label, **self._budgets())
-        is_held = self.scouted.has_defects and start is self.first
+        keys, label = self._budgets() | {"transition.orientation": lead.orientation}, ""
+        if ring := lead.ring:
+            usual = build_model(self._case, self._job.own).wavenumber
+            states = self._job.folder / DIRECT / STATES
+            keys |= keys_on_ring(self._case, ring, self._parent, states, usual)
+            label = f"-k{ring.wavenumber:.4g}" + (f"-{ring.field}" if ring.field else "")
+        if lead.orientation:
+            label += f"-{lead.orientation}"
+        search = self._toward(start, lead.phase, keys, label)
+        is_held = start is self.first and bool(self._parent.defects)
         with suppress(Damaged):  # then it is computed anew
-            if begun := self._job.within(folder).stored(SUMMARY):  # it stays as it began
+            if begun := self._job.within(search.folder).stored(SUMMARY):  # it stays as it began
                 is_held = begun["case"]["search"]["held"]
-        settings |= {"transition.orientation": lead.orientation, "search.held": is_held}
-        if lead.ring:
-            settings["model.wavenumber"] = lead.ring
-        return start, settings, folder
+        return replace(search, settings=search.settings | {"search.held": is_held}, ring=ring)
 
     def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
         """Queue the search for a rival, whose route has at `least` this barrier.
@@ -201,36 +219,38 @@ class Router:
         Its first saddle of index 1 bounds its way from below, at a small part of the cost. So
         that is found first. The legs `before` it have this barrier.
         """
-        whole = _, settings, folder = self._toward_lead(start, lead)
-        accuracy = max(ROUGHLY, self._case.domain.accuracy)
-        rough = start, settings | {"run.until": "certificate", "domain.accuracy": accuracy}, folder
+        whole = self._toward_lead(start, lead)
+        settings = whole.settings | self._rough_accuracy | {"run.until": "certificate"}
+        judge = partial(self._judge_first_saddle, whole, lead, least, before)
+        self._tasks.append(Task(least, judge, replace(whole, settings=settings)))
 
-        def note_failure(least: float) -> None:
-            status = self.graph.ways[folder].status
-            if status not in ("converged", "box_too_small"):
-                said = f"the search from {start.name} toward {lead.name} ended as {status}."
-                self.doubts.append((least, said))
+    def _judge_first_saddle(self, whole: Search, lead: Lead, least: float, before: float) -> None:
+        way = self.graph.ways[whole.folder]
+        if way.result.converged:
+            finish = partial(self._finish, whole, lead, way.barrier)
+            self._tasks.append(Task(max(before, way.barrier), finish))
+        self._note_failure(way, lead, least)
 
-        def finish() -> None:
-            first_saddle = self.graph.ways[folder].barrier
-            self._search([whole])
-            note_failure(first_saddle)
+    def _finish(self, whole: Search, lead: Lead, first_saddle: float) -> None:
+        (way,) = self._search([whole])
+        self._note_failure(way, lead, first_saddle)
 
-        def judge_first_saddle() -> None:
-            way = self.graph.ways[folder]
-            if way.status == "converged":
-                self._tasks.append(Task(max(before, way.barrier), finish))
-            note_failure(least)
+    def _note_failure(self, way: Way, lead: Lead, least: float) -> None:
+        if way.status not in ("converged", "box_too_small"):
+            said = f"the search from {way.start.name} toward {lead.name} ended as {way.status}."
+            self.doubts.append((least, said))
 
-        self._tasks.append(Task(least, judge_first_saddle, rough))
+    def _queue_new_minima(self) -> None:
+        for minimum, route in self.graph.routes().items():
+            if self._target and minimum not in self._expanded and not self.is_goal(minimum):
+                self._expanded.add(minimum)
+                if self._leads_on(minimum):
+                    least = top_of(route)
+                    self._tasks.append(Task(least, partial(self._expand, minimum, least)))
 
     def _work(self) -> None:
         while True:
-            for minimum, route in self.graph.routes().items():
-                if self._target and minimum not in self._expanded and not self.is_goal(minimum):
-                    self._expanded.add(minimum)
-                    onward = Task(top_of(route), partial(self._expand, minimum, top_of(route)))
-                    self._tasks += [onward] * self._leads_on(minimum)
+            self._queue_new_minima()
             self._tasks = sorted(
                 task for task in self._tasks if task.least < (1 - TIE) * self.bound
             )
@@ -245,10 +265,10 @@ class Router:
             for task in tasks:
                 task.do()
 
-    def findings(self) -> route_summary.Findings:
+    def findings(self) -> Findings:
         doubts = [said for least, said in self.doubts if least < self.bound]
         alone = self._case.transition.via == []
-        return route_summary.Findings(
+        return Findings(
             self.graph, self._target, self.best(), self.scouted, doubts, bool(self._tasks), alone
         )
 
@@ -256,11 +276,8 @@ class Router:
         self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
         self._work()
         if self._may_hold():
-            aim, keys = self._case.transition.to[0], {"search__held": True, **self._budgets()}
-            accuracy = max(ROUGHLY, self._case.domain.accuracy)
-            self._search(
-                [self._toward(self.first, aim, "-held", domain__accuracy=accuracy, **keys)]
-            )
+            keys = self._budgets() | self._rough_accuracy | {"search.held": True}
+            self._search([self._toward(self.first, self._case.transition.to[0], keys, "-held")])
 
     def _may_hold(self) -> bool:
         """Whether a way that is held in the target might be the lowest.
@@ -268,17 +285,19 @@ class Router:
         It is not tried past a clean other phase: it would lead through that, and hide the leg out
         of it, which starts far below the parent.
         """
-        if self._target in (None, UNKNOWN, self.first.phase) or self._case.search.held:
+        if self._target in (None, UNKNOWN, self.first.phase):
+            return False
+        if self._case.search.constraint is Constraint.TARGET:
             return False
         # Defects move far more easily than phases change, so a free search does not try them all.
-        if self.scouted.has_defects:
+        if self._parent.defects:
             return True
-        if self._direct["status"] != "converged":
+        if not (self._direct.converged and self._direct.product):
             return False
         if (best := self.best()) is None:
             return True
         direct = self.graph.ways[DIRECT]
-        spoilt = self._direct["product"]["kind"] in ("defective", "unknown")
+        spoilt = self._direct.product.kind in ("defective", "unknown")
         return spoilt and direct.barrier < (1 - TIE) * top_of(best)
 
 
@@ -287,15 +306,17 @@ def has_route(case: Case) -> bool:
     return bool(case.transition.to) and (case.follows_way or case.transition.to == [ANY])
 
 
-def run_route(case: Case, job: Job) -> Summary:
+def run_route(case: Case, job: Job) -> RunResult:
     if not has_route(case):
         return runner_for(case)(case, job)
     whole = case if case.follows_way else load_case(case, {"run.until": case.last_stage})
     base = whole if case.transition.targets else load_case(case, {"run.until": "parent"})
     direct = runner_for(case)(base, job)
-    if direct["status"] not in OPEN_QUESTION or "parent" not in direct.get("stages", []):
+    if direct.status not in OPEN_QUESTION or "parent" not in direct.stages:
         return direct
-    direct["case"]["run"]["until"], job = case.run.until, replace(job, fresh=False)
+    assert direct.case is not None
+    direct.case["run"]["until"] = case.run.until
+    job = replace(job, fresh=False)
     with job.claimed():
         router = Router(whole, job, direct)
         try:
@@ -303,5 +324,5 @@ def run_route(case: Case, job: Job) -> Summary:
                 router.explore()
         except Interrupted:
             said = f"Stopped while rivals and further legs were tried. {AGAIN}"
-            return job.store(SUMMARY, direct | {"status": "interrupted", "message": said})
+            return job.store_result(direct.ending("interrupted", said))
         return route_summary.publish(job, direct, router.findings())

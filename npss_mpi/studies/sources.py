@@ -94,7 +94,7 @@ def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
     """The energy at the reservoir's μ, and the first state. A file's field is taken as it is."""
-    energy, mu = problem.energy, problem.mu
+    energy, ensemble = problem.energy, problem.parent_ensemble
     if source.path is None and parent_end(problem).bulk:
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
@@ -106,6 +106,5 @@ def starting_state(
         if source.pushed:
             x = x - step_off(energy, x, read_state(path, "/saddle/mode", energy), reservoir, PUSH)
     say(f"Starting from {source.name}" + f" of {path}" * bool(path))
-    return energy.at_mu(
-        energy.bulk().chemical_potential(reservoir) if mu is None else mu
-    ), energy.constrain(x)
+    mu = energy.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
+    return energy.at_mu(mu), energy.constrain(x)

@@ -58,10 +58,10 @@ def stored_spectrum(
             raise InputError(f"--count {count} {short}")
         x = read_state(str(path), state if "/" in state else f"/{state}/u", energy)
         lattice = read_state(str(path), "/parent/u", energy) if state == "saddle" else x
-        mu = problem.mu
-        if mu is None and energy.reservoir is not None:
-            mu = energy.chemical_potential(read_state(str(path), "/parent/u", energy))
-        energy = energy.at_mu(mu or 0.0)
+        energy = energy.at_mu(problem.parent_ensemble.mu)
+        if problem.parent_ensemble.is_closed and not energy.ensemble.is_closed:
+            parent = read_state(str(path), "/parent/u", energy)
+            energy = energy.at_mu(energy.chemical_potential(parent))
         if own is not None or case.potential.is_given:
             _require_same_energy(energy, path, case.search.tolerance or 0.0)
         shift = max(energy.mean_curvature(x), LEAST_SHIFT * energy.scales.curvature)

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case
+from npss_mpi.case.schema import Case, Constraint
 from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import check_launch
 from npss_mpi.errors import AGAIN, Changed, InputError
 from npss_mpi.io.folder import Summary, write_table
+from npss_mpi.io.result import (
+    RunResult,
+)
 from npss_mpi.io.states import STATES
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
@@ -52,36 +55,37 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
     return family.at(settings)
 
 
-def _row(key: str, value: float, name: str, summary: dict[str, Any]) -> dict[str, Any]:
-    certified = summary["saddle"] if summary["status"] == "converged" else {}
-    steps = summary.get("pathway", {}).get("steps", [])
-    legs = (route := summary.get("route", {})).get("legs", [])
+def _row(key: str, value: float, name: str, result: RunResult) -> dict[str, Any]:
+    saddle = result.saddle if result.converged else None
+    saddles = result.pathway.steps[::2] if result.pathway else []
+    route, target, rate = result.route, result.target, result.rate
+    legs = route.legs if route else []
     return {
         key: value,
-        "status": summary["status"],
-        "barrier": (summary.get("limit", certified) if certified else {}).get("barrier"),
-        "index": certified.get("index"),
-        "radius": certified.get("nucleus", {}).get("radius"),
-        "lowest_eigenvalue": certified.get("eigenvalues", [None])[0],
-        "parent_energy": summary.get("parent", {}).get("energy"),
-        "target_energy": summary.get("target", {}).get("energy"),
-        "search_transforms": summary.get("cost", {}).get("saddle", {}).get("transforms"),
-        "warnings": " ".join(w["kind"] for w in summary.get("warnings", [])),
-        "driving_force": summary.get("target", {}).get("driving_force"),
-        "saddles": sum(step.get("converged", True) for step in steps[::2]) or None,
-        "product": summary.get("product", {}).get("name"),
-        "error": summary.get("limit", {}).get("error"),
+        "status": result.status,
+        "barrier": result.barrier if saddle else None,
+        "index": saddle and saddle.index,
+        "radius": saddle and saddle.nucleus.radius,
+        "lowest_eigenvalue": saddle and saddle.eigenvalues[0],
+        "parent_energy": result.parent and result.parent.energy,
+        "target_energy": target and target.energy,
+        "search_transforms": result.cost.get("saddle", {}).get("transforms"),
+        "warnings": " ".join(warning.kind for warning in result.warnings),
+        "driving_force": target and target.driving_force,
+        "saddles": sum(step.converged for step in saddles) or None,
+        "product": result.product and result.product.name,
+        "error": result.limit and result.limit.error,
         "folder": name,
-        "message": summary["message"],
-        "route": " -> ".join([*(leg["from"] for leg in legs[:1]), *(leg["to"] for leg in legs)]),
-        "route_barrier": route.get("barrier"),
-        "reached": route.get("reached"),
+        "message": result.message,
+        "route": " -> ".join([*(leg.start for leg in legs[:1]), *(leg.to for leg in legs)]),
+        "route_barrier": route and route.barrier,
+        "reached": route and route.reached,
         "first_phase": next(
-            (r["phase"] for r in summary.get("rivals", []) if r["certified"]), None
+            (rival.phase for rival in result.rivals or [] if rival.certified), None
         ),
         "first_phase_changes": False,
-        "log_rate": summary.get("rate", {}).get("log_rate"),
-        "log_rate_error": summary.get("rate", {}).get("error"),
+        "log_rate": rate and rate.log_rate,
+        "log_rate_error": rate and rate.error,
     }
 
 
@@ -124,20 +128,21 @@ def _follow(
         try:
             case, own = point_case(family, key, value)
             point = replace(job.within(name), own=own)
-            last = None if case.search.held else _start(values, reached, i)
+            is_free = case.search.constraint is Constraint.NONE
+            last = _start(values, reached, i) if is_free else None
             start = start_of(point, last or case.search.start)
             case = load_case(case, {"search.start": start})
-            summary = run_or_recall(case, point, run_route, "route" if has_route(case) else "case")
+            result = run_or_recall(case, point, run_route, has_route(case))
         except Changed as refusal:
             return refusal
         except InputError as error:
-            summary = {"status": "refused", "message": str(error)}
-        if summary["status"] == "interrupted":
+            result = RunResult(status="refused", message=str(error))
+        if result.status == "interrupted":
             break
-        rows[i] = _row(key, value, name, summary)
-        job.say(f"{key} = {value:.8g}: {summary['message']}")
+        rows[i] = _row(key, value, name, result)
+        job.say(f"{key} = {value:.8g}: {result.message}")
         # A stored nucleus would keep its orientation.
-        if summary["status"] == "converged" and not (case.infinite or _turns(key)):
+        if result.converged and not (case.infinite or _turns(key)):
             reached[i] = str(point.folder / STATES)
     return rows
 
@@ -195,7 +200,7 @@ def _conclude(
     study: Study, key: str, values: list[float], rows: dict[int, dict[str, Any]]
 ) -> dict[str, Any]:
     """A point that this job did not get to keeps the row that an earlier one gave it."""
-    waiting = {"status": "interrupted", "message": f"It has not been finished. {AGAIN}"}
+    waiting = RunResult(status="interrupted", message=f"It has not been finished. {AGAIN}")
     known = dict(enumerate(study.earlier.get("points", []))) | rows
     points = [known.get(i) or _row(key, v, _folder_name(i), waiting) for i, v in enumerate(values)]
     changes = _mark_changes(key, points)

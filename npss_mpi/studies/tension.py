@@ -12,12 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from npss_mpi.arrays import Array, PerField
 from npss_mpi.bulk.cell import Bulk
-from npss_mpi.bulk.cells import Cells
+from npss_mpi.bulk.cells import Cells, ensemble_for
 from npss_mpi.bulk.faces import Face, faces_of, symmetries
 from npss_mpi.bulk.orienting import phases_of
 from npss_mpi.bulk.slab import Side, Slabs
 from npss_mpi.bulk.wulff import classical, wulff_shape
-from npss_mpi.case.building import build_model, chemical_potential
+from npss_mpi.case.building import build_model, parent_ensemble
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.driver.identity import is_same_digest, require_same_digests
@@ -25,10 +25,11 @@ from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, Failure, InputError, Interrupted
 from npss_mpi.io.folder import Summary
+from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.directions import span_of
 from npss_mpi.spectral.space import Space
-from npss_mpi.structure.phases import UNIFORM, Phase
+from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.placement import signed_permutations
 from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Study, Watch
@@ -74,7 +75,9 @@ class Pair:
         phase = replace(
             phase, basis=phase.basis + np.linalg.lstsq(phase.modes, misfit)[0] / wavenumber
         )
-        strained = self.cells.at(phase, self.mu) if np.abs(misfit).max() > 1e-9 else bulk
+        strained = (
+            self.cells.at(phase, Ensemble.at(self.mu)) if np.abs(misfit).max() > 1e-9 else bulk
+        )
         return Side(strained.waves, wavenumber * phase.basis, strained.energy)
 
 
@@ -86,9 +89,9 @@ def _pair(family: Family, key: str, value: float, job: Job) -> Pair:
     if isinstance(parent, Phase) and isinstance(target, Phase):  # turned to share most waves
         first, second = job.comm.decide(lambda: Boxes.of(case, theory).pairs[0])
         parent, target = first or parent, second or target
-    mu = chemical_potential(case, theory)
-    bulk = cells.at(parent, theory.mu_at_zero if mu is None and parent == UNIFORM else mu, True)
-    return Pair(cells, (parent, target), bulk.mu, (bulk, cells.at(target, bulk.mu, True)))
+    old = cells.at(parent, ensemble_for(parent, parent_ensemble(case, theory), theory), True)
+    new = cells.at(target, Ensemble.at(old.mu), True)
+    return Pair(cells, (parent, target), old.mu, (old, new))
 
 
 class Tensions:

@@ -24,8 +24,9 @@ import npss_mpi
 from npss_mpi.case.writing import to_toml
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
-from independent import STARS, Plain, seeds_of, star_share, stored
+from independent import Plain, seeds_of, star_share, stored
 from independent_fields import Coupled
+from independent_verdicts import fault
 
 #: Each stream of draws takes its families in turn.
 STREAMS = (
@@ -36,7 +37,6 @@ STREAMS = (
 STREAMS += ([("solute", 2)], [("solute", 2), ("solute", 3)])
 OPTIONS = {"path.trace": False, "path.keep_images": True, "run.report": False}
 WALLTIME = 900  # seconds
-LANCZOS_STEPS = 400
 
 
 def draw(job: tuple[int, int, int]) -> list[str]:
@@ -44,39 +44,6 @@ def draw(job: tuple[int, int, int]) -> list[str]:
     cases = enumerate(transitions(2 * seed + stream, STREAMS[stream]))
     boxed = filter(None, (in_a_box(case, closed=number % 4 > 0) for number, case in cases))
     return [to_toml(npss_mpi.load_case(case, OPTIONS)) for case in islice(boxed, count)]
-
-
-def fault(folder: Path, summary: Json) -> str | None:
-    """What independent code finds wrong with a run that reports success."""
-    plain = Coupled(summary) if "fields" in summary["case"]["model"] else Plain.of_run(summary)
-    barrier, product, images = (
-        summary["saddle"]["barrier"],
-        summary["product"],
-        plain.images(folder),
-    )
-    saddle, mode, end = (plain.load(folder, n) for n in ("/saddle/u", "/saddle/mode", "/product/u"))
-    top, last = plain.walk(images)
-    if np.sqrt(np.mean(plain.gradient(saddle) ** 2)) > 1e-7 or not plain.has_index_one(
-        saddle, mode, steps=LANCZOS_STEPS
-    ):
-        return "the saddle is not of index 1"
-    if not 0.999 * barrier < top < 1.02 * barrier:
-        return f"the path rises to {top:.6g}"
-    if not (last < -barrier / 4 or (last < 0 and np.array_equal(images[-1], end))):
-        return f"the path ends at {last:.6g}"
-    (end,) = stored(folder, "/product/u")
-    lengths = np.resize(summary["case"]["domain"]["L"], end.ndim)
-    if product["kind"] == "unknown":
-        plain_ends = (name for name in STARS if star_share(end, lengths, name) > 0.9)
-        return next((f"the end is {name}" for name in plain_ends), None)
-    if product["phase"] not in STARS:
-        uniform = product["phase"] == "dis" and product["kind"] != "coexistence"
-        return "the end is not uniform" if uniform and end.std() > 1e-4 else None
-    share = star_share(end, lengths, product["phase"])
-    least = {"phase": 0.8, "defective": 0.5}.get(product["kind"]) or 0.5 * product["fractions"][
-        product["phase"]
-    ]
-    return None if share > least else f"only {share:.0%} of the end is {product['phase']}"
 
 
 def cannot_grow(folder: Path, route: Json) -> bool | None:
@@ -106,7 +73,9 @@ def judge(folder: Path, summary: Json) -> tuple[str | None, bool]:
     """What is wrong with a run that reports success, and whether it has answered the question."""
     route = summary["route"]
     for leg in route["legs"]:
-        if wrong := fault(folder / leg["folder"], read(folder / leg["folder"] / "summary.json")):
+        run = read(folder / leg["folder"] / "summary.json")
+        plain = Coupled(run) if "fields" in run["case"]["model"] else Plain.of_run(run)
+        if wrong := fault(plain, folder / leg["folder"], run):
             return wrong, False
     if route["reached"]:
         right = route["legs"][-1]["to"] == summary["case"]["transition"]["to"]
