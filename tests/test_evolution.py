@@ -236,3 +236,13 @@ def test_an_evolution_of_checkpoint_version_3_goes_on_as_it_would_have(name, tmp
     evolve(case, tmp_path / name, 4, frames=2)
     assert len(evolve(case, tmp_path / name, 8, frames=2)["frames"]) == 5
     assert_allclose(state_of(tmp_path / name), state_of(tmp_path / "later"), atol=1e-12)
+
+
+@pytest.mark.parametrize(("ensemble", "dynamics"), [("closed", "conserved"), ("open", None)])
+def test_an_infinite_system_evolves_by_its_own_dynamics_in_its_open_box(
+    ensemble, dynamics, tmp_path
+):
+    keys = {"model__ensemble": ensemble, "run__until": "saddle", "domain__accuracy": 0.1}
+    run(melt(domain__L=None, domain__N=None, **keys), tmp_path / "run")
+    case = evolve(tmp_path / "run", tmp_path / "out", 0.1, frames=1)["case"]
+    assert (case["model"]["ensemble"], case["rate"]["dynamics"]) == ("open", dynamics)

@@ -36,7 +36,7 @@ def test_a_name_is_borne_out_by_the_energy(tmp_path):
     model = {"name": "lp", "epsilon": -0.001, "alpha": 0.5}
     case = load_case(lb("hex", "lq", 0, 1, 30, 270).tables() | {"model": model})
     product = run(case, tmp_path).summary["product"]
-    assert product["phase"] != "lq" or abs(product["energy"] / -1.6690e-4 - 1) < 1e-3
+    assert (product["name"], product["energy"]) == ("lq", pytest.approx(-1.6690e-4, 1e-3))
 
 
 def test_a_defect_that_heals_is_mentioned(tmp_path):
@@ -46,11 +46,11 @@ def test_a_defect_that_heals_is_mentioned(tmp_path):
 
 
 def test_a_target_from_a_file_is_missed_as_one_by_name_is(tmp_path):
-    x, y, z = np.ix_(*[np.arange(32) * 6 * np.pi / 32] * 3)
+    x, y, z = np.ix_(*[np.arange(24) * 4 * np.pi / 24] * 3)
     u = np.cos(x - y) + np.cos(y - z) + np.cos(z - x)
-    case = lb("dis", saved(tmp_path, u), 0.02, 0.8, "3*sqrt(2)", 32, 3, transition__via=[])
+    case = lb("dis", saved(tmp_path, u), 0.02, 0.8, "2*sqrt(2)", 24, 3, transition__via=[])
     result = run(case, tmp_path / "run")
-    assert result.summary["product"]["phase"] in ("bcc", "unknown")  # round-off picks the packing
+    assert result.summary["product"]["name"] == "bcc"
     assert ", not into hex" in warnings_of(result)["other_product"]
 
 

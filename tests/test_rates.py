@@ -258,7 +258,7 @@ def test_the_prefactor_is_taken_in_the_smallest_box_that_will_do(monkeypatch, ac
     monkeypatch.setattr(
         Prefactors, "_run", lambda *_: fakes.found("hex", rate=fakes.rate(determinants=-50))
     )
-    prefactors = Prefactors(boxes, limit, [], None)
+    prefactors = Prefactors(boxes, limit, {}, None)
     assert prefactors.find(accuracy, None)[0] == chosen
 
 

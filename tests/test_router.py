@@ -225,12 +225,14 @@ def test_defects_are_removed_step_by_step(explore):
     [
         ([], None, "target_above_parent"),
         (LAM, FAILS, "no_route"),
+        (LAM, [FAILS, found("lam", 1)], "converged"),  # with the case's own budgets
         (LAM, found("lam", 1), "converged"),
     ],
 )
 def test_any_phase_will_do(leads, answer, status, explore):
     summary = explore(found(None), {"way-to-lam": answer}, leads, transition__to="any")
     assert (summary["status"], summary["route"]["reached"]) == (status, status == "converged")
+    assert kinds(summary) == []
 
 
 @pytest.mark.parametrize(("log_rate", "warnings"), [(-9.0, ["other_phase_first"]), (-11.0, [])])

@@ -147,16 +147,14 @@ def test_a_parent_in_which_nothing_can_grow(tmp_path):
 
 
 def test_a_target_that_cannot_grow_in_what_forms_first(tmp_path):
-    case = lb("dis", "hex", 0.02, 0.8, "3*sqrt(2)", 32, 3, search__max_iterations=150)
+    # In a larger box, round-off decides whether a round nucleus packs as BCC or as a glass.
+    case = lb("dis", "hex", 0.02, 0.8, "2*sqrt(2)", 24, 3, search__max_iterations=150)
     result = run(case, tmp_path)
     found, rivals = result.summary["route"], {r["phase"]: r for r in result.summary["rivals"]}
     assert (found["reached"], found["reason"]) == (False, "cannot_grow")
-    # The nucleus is round, so round-off decides whether its spheres pack as BCC or as a glass.
-    first = found["legs"][0]
-    assert first["to"] in ("bcc", "unknown")
-    assert rivals[first["to"]]["certified"]
+    assert (legs_of(result), rivals["bcc"]["certified"]) == ([("dis", "bcc")], True)
     assert not rivals["hex"]["certified"]
-    assert f"into {first['product']}, not into hex" in warnings_of(result)["other_product"]
+    assert "into bcc, not into hex" in warnings_of(result)["other_product"]
     assert "way-to-hex-held" in result.summary["message"]
 
 

@@ -45,6 +45,13 @@ def build_mobility(case: Case, system: System) -> Mobility:
     )
 
 
+def dynamics_in_open_box(case: Case, poles: list[bool]) -> dict[str, object]:
+    """Return the keys with which an open box moves as this case's infinite system does."""
+    closed = np.logical_or(case.model.closed, poles)
+    by_ensemble = ["conserved" if is_closed else "relaxing" for is_closed in closed]
+    return {"rate.dynamics": case.rate.dynamics or by_ensemble, "rate.reservoir": True}
+
+
 def build_box(domain: Domain) -> Box:
     cosines = np.eye(domain.dim)
     pairs = [(0, 1)] if domain.dim == 2 else [(1, 2), (0, 2), (0, 1)]

@@ -35,6 +35,8 @@ HOME = 5e-3
 NEARLY_HOME = 0.05
 #: A descent is in a minimum once a stretch of steps gains under this share of the barrier.
 STAGNANT = 1e-4
+#: It is so in any case under this many gradient scales, which is all but round-off.
+AT_REST = 1e-13
 #: A thin wall's growth mode is so soft that its descent may gain only this share of that.
 THIN_WALL_PACE = 1e-3
 #: On the coarse level the path may rise this share above the saddle, which leaves room for the
@@ -111,7 +113,7 @@ def _descend(
         crossing.descent,
         monitor,
         "connect" if homeward else "descend",
-        0.0,
+        AT_REST * energy.scales.gradient,
         budget=budget,
         stride=lambda: DESCENT_STRIDE * max(size, 0.0 if homeward else reach),
         enough=ended,

@@ -24,6 +24,8 @@ from npss_mpi.solvers.polyline import point_at
 #: The share of the preconditioned gradient in a step, and the share of the last step that is kept.
 #: They are stable for curvatures up to 7 times the metric.
 RATE, MOMENTUM = 0.5, 0.85
+#: A step is at most this share of the string's length, or of its first image if that is larger.
+LONGEST_STEP = 0.15
 #: Images at the top are this many times denser than those at the bottom.
 FOCUS = 4.0
 #: A free end lies this share of the top's height below the start.
@@ -115,6 +117,16 @@ class StringSolver:
         state.images = [state.images[0], *(point_at(state.images, p) for p in places[1:])]
         self._velocities = [point_at(self._velocities, p) for p in places]
 
+    def _limit_velocities(self) -> None:
+        """Raw images hold much energy in short waves, and as long ones that would overshoot."""
+        span = self.state.images[-1] - self.state.images[0]
+        rows = (span, *self._velocities)
+        length, *speeds = np.sqrt(self._space.comm.sum([row @ row for row in rows]))
+        longest = LONGEST_STEP * max(length, self._space.norm(self.state.images[0]))
+        for velocity, speed in zip(self._velocities, speeds, strict=True):
+            if speed > longest:
+                velocity *= longest / speed
+
     def step(self) -> None:
         self.respace()
         state, comm = self.state, self._space.comm
@@ -131,6 +143,7 @@ class StringSolver:
             velocity += gradient
             if len(self._fixed):
                 add_combination(velocity, -self._space.gram(self._duals, velocity), self._fixed)
+        self._limit_velocities()
         for i in moving:
             images[i] += self._velocities[i]
         state.tops.append(max(state.heights))

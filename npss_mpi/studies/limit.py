@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from npss_mpi.arrays import PerField
-from npss_mpi.case.building import build_model
+from npss_mpi.case.building import build_model, dynamics_in_open_box
 from npss_mpi.case.checks import check_wavenumber
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case, Constraint
@@ -92,11 +92,8 @@ class Series:
         path = self.case.path
         return load_case(box, {"path.trace": path.trace, "path.spectrum": path.spectrum})
 
-    def dynamics(self) -> list[str]:
-        """Those of the system that the open boxes stand for."""
-        closed = np.logical_or(self.case.model.closed, self._model.poles)
-        by_ensemble = ["conserved" if is_closed else "relaxing" for is_closed in closed]
-        return list(self.case.rate.dynamics or by_ensemble)
+    def dynamics(self) -> Summary:
+        return dynamics_in_open_box(self.case, self._model.poles)
 
     def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
         """Boxes that are too small for a nucleus of the `free_radius` are passed over."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job
+from npss_mpi.io.folder import Summary
 from npss_mpi.io.result import (
     LimitResult,
     RateResult,
@@ -30,11 +31,11 @@ class Prefactors:
 
     boxes: dict[str, Case]
     limit: LimitResult
-    dynamics: list[str]  # of the system that the open boxes stand for
+    dynamics: Summary  # the keys for those of the system that the open boxes stand for
     job: Job
 
     def _run(self, name: str, accuracy: float) -> RunResult:
-        rate = {"rate.dynamics": self.dynamics, "rate.reservoir": True, "rate.accuracy": accuracy}
+        rate = self.dynamics | {"rate.accuracy": accuracy}
         case = load_case(self.boxes[name], {"run.until": "rate", **rate})
         return run_or_recall(case, self.job.within(name))
 

@@ -43,6 +43,8 @@ RATE_MARGIN = 1.5
 MOST_SEARCHES = 24
 #: A rival gets at most these budgets, so that one with no nucleus does not hold up the answer.
 BUDGETS = {"attempts": 2, "max_iterations": 2000}
+#: It gets the case's own budgets if any phase will do and none is found. That is tried last.
+LAST_RESORT = 1e300
 #: With no box, a rival's first saddle is wanted only to this accuracy. So is a held way, whose
 #: string finds another channel in each box.
 ROUGHLY = 0.05
@@ -67,7 +69,8 @@ class Router:
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
         self.scouted = Scouting()  # in the first minimum
-        self.doubts: list[tuple[float, str]] = []  # what gave no saddle, by its least barrier
+        # For each search or lead that gave no saddle: its least barrier, and a sentence.
+        self._doubts: dict[str, tuple[float, str]] = {}
         self._tasks: list[Task] = []
         self._expanded, self._shape = {self.first}, list[int]()
         if self._target:
@@ -192,7 +195,8 @@ class Router:
             self.scouted = scouted
         for lead in scouted.leads:
             if lead.estimate is None:
-                self.doubts.append((least, f"{lead.name} can grow in {start.name}. {lead.doubt}"))
+                said = f"{lead.name} can grow in {start.name}. {lead.doubt}"
+                self._doubts[said] = least, said
             else:
                 self._follow(start, lead, max(least, lead.estimate / PASS_OVER_SADDLE), least)
 
@@ -229,16 +233,21 @@ class Router:
         if way.result.converged:
             finish = partial(self._finish, whole, lead, way.barrier)
             self._tasks.append(Task(max(before, way.barrier), finish))
-        self._note_failure(way, lead, least)
+        elif way.status == "not_converged" and self._target is None:
+            budgets = {f"search.{key}": getattr(self._case.search, key) for key in BUDGETS}
+            patient = replace(whole, settings=whole.settings | budgets)
+            self._tasks.append(Task(LAST_RESORT, partial(self._finish, patient, lead, least)))
+        self._note_outcome(way, lead, least)
 
-    def _finish(self, whole: Search, lead: Lead, first_saddle: float) -> None:
+    def _finish(self, whole: Search, lead: Lead, least: float) -> None:
         (way,) = self._search([whole])
-        self._note_failure(way, lead, first_saddle)
+        self._note_outcome(way, lead, least)
 
-    def _note_failure(self, way: Way, lead: Lead, least: float) -> None:
+    def _note_outcome(self, way: Way, lead: Lead, least: float) -> None:
+        self._doubts.pop(way.folder, None)
         if way.status not in ("converged", "box_too_small"):
             said = f"the search from {way.start.name} toward {lead.name} ended as {way.status}."
-            self.doubts.append((least, said))
+            self._doubts[way.folder] = least, said
 
     def _queue_new_minima(self) -> None:
         for minimum, route in self.graph.routes().items():
@@ -266,7 +275,7 @@ class Router:
                 task.do()
 
     def findings(self) -> Findings:
-        doubts = [said for least, said in self.doubts if least < self.bound]
+        doubts = [said for least, said in self._doubts.values() if least < self.bound]
         alone = self._case.transition.via == []
         return Findings(
             self.graph, self._target, self.best(), self.scouted, doubts, bool(self._tasks), alone

@@ -10,9 +10,11 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.case import text
+from npss_mpi.case.building import build_model, dynamics_in_open_box
 from npss_mpi.case.loading import CaseSource, load_case
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.errors import InputError
+from npss_mpi.io.folder import SUMMARY
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.states import STATES, open_states
 from npss_mpi.io.stored import Stored
@@ -65,14 +67,25 @@ def _noise_of(states: Any) -> int | None:
     return int(np.float64(states["time"][()]).view(np.uint64)) if "time" in states else None
 
 
+def _dynamics_behind(run: Stored) -> dict[str, Any]:
+    """Return the keys that give an infinite system's open box the dynamics of that system."""
+    if "limit" not in run.summary:
+        return {}
+    case = load_case(run.summary["case"])
+    if not any(case.model.closed):
+        return {}
+    poles = [False] if case.model.is_scripted else build_model(case).poles
+    return dynamics_in_open_box(case, poles)
+
+
 def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, Source]:
     """A case, the folder of a run, or FILE.h5:DATASET. The stored ones bring their own case."""
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
-    if os.path.isdir(name):
-        name = str(
-            (Stored(name).box if os.path.exists(Path(name, "summary.json")) else Path(name))
-            / STATES
-        )
+    if os.path.exists(Path(name, SUMMARY)) and os.path.isdir(name):
+        run = Stored(name)
+        name, settings = str(run.box / STATES), {**_dynamics_behind(run), **settings}
+    elif os.path.isdir(name):
+        name = str(Path(name, STATES))
     if not (file := split_file(name)):
         return load_case(given, {"run.until": "parent", **settings}), Source()
     path, dataset = file

@@ -1,0 +1,105 @@
+"""Cases from a seed, drawn so that every two features that can meet soon do."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+#: The choices of each feature. One that stands twice is drawn more often.
+FEATURES = {
+    "kind": ("lb", "lp", "pfc", "ok", "polynomial", "formula", "python"),
+    "fields": (1, 1, 2),
+    "ensemble": ("closed", "open"),
+    "phases": (("dis", "hex"), ("lam", "hex"), ("hex", "lam"), ("lam", "lam")),
+    "parent": ("name", "name", "file", "defect"),
+    "potential": (None, None, None, "spot", "wall", "file"),
+    "target": ("name", "name", "any"),
+    "box": (True, True, True, False),
+    "rate": (False, False, False, True),
+    "study": ("run", "run", "run", "sweep", "evolve"),
+}
+#: Where each transition has a small nucleus, in the Landau-Brazovskii model: the ranges of γ, and
+#: of τ/γ². Every other kind of model is matched to that one.
+REGIONS = {
+    ("dis", "hex"): ((1.0, 1.3), (0.055, 0.085)),
+    ("lam", "hex"): ((0.27, 0.33), (-2.55, -2.3)),
+    ("hex", "lam"): ((0.2, 0.24), (-6.8, -5.8)),
+    ("lam", "lam"): ((0.08, 0.1), (-70.0, -55.0)),
+}
+#: Each case is the one of this many candidates whose pairs of features are the rarest so far.
+CANDIDATES = 3
+
+
+@dataclass(frozen=True)
+class Draw:
+    kind: str
+    fields: int
+    ensemble: str
+    phases: tuple[str, str]
+    parent: str
+    potential: str | None
+    target: str
+    box: bool
+    rate: bool
+    study: str
+    tau: float = 0.0
+    gamma: float = 0.0
+    strength: float = 1.0  # of the potential, over a mild one's
+    coldness: float = 1.0  # a typical kT over this case's
+    seed: int = 0
+    apart: float = 2.9  # the stripes between two dislocations
+
+    @property
+    def is_possible(self):
+        if self.fields == 2 and self.kind not in ("formula", "python"):
+            return False
+        if not self.box and (self.parent != "name" or self.potential):
+            return False
+        if self.parent == "defect":
+            return self.phases[0] == "lam"
+        return self.phases != ("lam", "lam")
+
+    def pairs(self):
+        return list(combinations(((name, getattr(self, name)) for name in FEATURES), 2))
+
+    def __str__(self):
+        flags = {
+            "two fields": self.fields == 2,
+            f"parent as {self.parent}": self.parent != "name",
+            f"potential as {self.potential}": self.potential,
+            "any": self.target == "any",
+            "no box": not self.box,
+            "rate": self.rate,
+            self.study: self.study != "run",
+        }
+        words = [self.kind, "-".join(self.phases), self.ensemble]
+        return ", ".join([*words, *(word for word, is_there in flags.items() if is_there)])
+
+
+def _candidate(random):
+    while True:
+        choices = {name: values[random.integers(len(values))] for name, values in FEATURES.items()}
+        gamma, ratio = (random.uniform(*ends) for ends in REGIONS[choices["phases"]])
+        strength = random.choice([-1, 1]) * random.uniform(0.5, 1.5)
+        numbers = {"tau": ratio * gamma**2, "gamma": gamma, "strength": strength}
+        numbers = {name: round(float(value), 4) for name, value in numbers.items()}
+        draw = Draw(**choices, **numbers, seed=int(random.integers(10**6)))
+        if draw.is_possible:
+            return draw
+
+
+def draws(seed, count):
+    random, seen, found = np.random.default_rng(seed), Counter(), []
+    for _ in range(count):
+        candidates = [_candidate(random) for _ in range(CANDIDATES)]
+        found.append(max(candidates, key=lambda draw: sum(not seen[p] for p in draw.pairs())))
+        seen.update(found[-1].pairs())
+    return found
+
+
+def unmet_pairs(drawn):
+    """The pairs of choices that can meet, but do in none of these cases."""
+    random = np.random.default_rng(0)
+    possible = {pair for _ in range(5000) for pair in _candidate(random).pairs()}
+    return possible - {pair for draw in drawn for pair in draw.pairs()}

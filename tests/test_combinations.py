@@ -1,0 +1,39 @@
+"""A sample of `scripts/combinations`, and that its checks can fail."""
+
+from dataclasses import replace
+
+import pytest
+from combinations import checking
+from combinations.checking import VARIATIONS, examine
+from combinations.drawing import Draw, draws, unmet_pairs
+from combinations.posing import Posed
+
+PLAIN = Draw("lb", 1, "open", ("dis", "hex"), "name", None, "name", True, False, "run", 0.1, 1.2)
+SAMPLE = [
+    replace(PLAIN, kind="python", fields=2, parent="file", target="any", study="evolve"),
+    replace(PLAIN, kind="pfc", potential="spot", rate=True, seed=2),
+]
+
+
+def test_all_features_meet_in_a_whole_run_of_the_script():
+    assert unmet_pairs(draws(seed=1, count=300)) == set()
+
+
+@pytest.mark.parametrize("draw", SAMPLE, ids=str)
+def test_equivalent_cases_have_one_answer_that_independent_code_bears_out(draw, tmp_path):
+    verdict = examine(draw, tmp_path, VARIATIONS if draw.rate else VARIATIONS[:-1])
+    assert (verdict.answer.labels["status"], verdict.faults, verdict.excused) == (
+        "converged",
+        [],
+        [],
+    )
+
+
+def test_a_wrong_answer_is_noticed(tmp_path, monkeypatch):
+    def with_another_cubic_term(posed, write=Posed._formula):
+        return write(posed) | {"local": f"{write(posed)['local']} - 0.005*u^3"}
+
+    monkeypatch.setattr(Posed, "_formula", with_another_cubic_term)
+    monkeypatch.setattr(checking, "changed", lambda draw: draw)
+    (fault,) = examine(PLAIN, tmp_path, ["spelling"]).faults
+    assert fault.startswith("barrier is")
