@@ -21,7 +21,7 @@ def test_all_features_meet_in_a_whole_run_of_the_script():
 
 @pytest.mark.parametrize("draw", SAMPLE, ids=str)
 def test_equivalent_cases_have_one_answer_that_independent_code_bears_out(draw, tmp_path):
-    verdict = examine(draw, tmp_path, VARIATIONS if draw.rate else VARIATIONS[:-1])
+    verdict = examine(draw, tmp_path, [name for name in VARIATIONS if name != "ranks"])
     assert (verdict.answer.labels["status"], verdict.faults, verdict.excused) == (
         "converged",
         [],

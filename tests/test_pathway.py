@@ -221,3 +221,10 @@ def test_a_shallow_step_is_merged_with_its_neighbour():
 def test_a_saddle_in_a_faint_dip_of_its_path_is_one_step(places):
     ((place, _),) = extrema(Profile(places, [0, 1.015, 1, 1.01, -1]), 2.0)
     assert place == 2
+
+
+@pytest.mark.slow
+def test_a_rough_way_is_no_higher_than_an_independent_string(tmp_path):
+    result = run(lb("gyroid", "hex", -0.13, 0.36, "4*sqrt(6)", 80, 3, transition__via=[]), tmp_path)
+    assert (result.status, result.summary["product"]["name"]) == ("converged", "hex")
+    assert result.barrier <= 33.93

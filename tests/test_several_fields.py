@@ -10,10 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from independent_fields import Coupled
 from numpy.testing import assert_allclose
-from support import formula, log_of, npss, run_on, slow
+from support import formula, log_of, make_space, npss, run_on, slow
 
 from npss_mpi import evolve, load_case, load_run, phase_diagram, run, spectrum
+from npss_mpi.case.building import build_model
 from npss_mpi.io.paraview import export
+from npss_mpi.structure.regions import grown_region
 
 SYMBOLS = ["(1 - k2)^2", "kappa*k2"]
 LOCAL = "tau*u^2/2 - gamma*u^3/6 + u^4/24 + a*c^2/2 - g*c*u^2"
@@ -263,3 +265,13 @@ def test_a_second_field_that_is_called_u_is_exported_beside_the_first(tmp_path):
         for name in "cu":
             last = file[f"VTKHDF/PointData/{name}"][-1].T
             assert_allclose(last, result.array(f"/product/fields/{name}"), atol=1e-5)
+
+
+def test_growth_is_seen_in_a_second_field():
+    case = formula(
+        ["(1 - k2)^2", "k2"], "u^2 + u^4 + c^2 + c^4", "dis", "hex", 8, 64, fields=["u", "c"]
+    )
+    space = make_space((64, 64), 8, fields=("u", "c"))
+    system, band = build_model(case).system(space), np.arange(64)[:, None] < np.full(64, 16)
+    x, target = space.from_grid(np.array([0.0 * band, 1.0 * band])), space.uniform([0.0, 1.0])
+    assert np.array_equal(grown_region(system, x, space.zeros(), target), band)

@@ -1,6 +1,7 @@
 """Parts of the box: the bulk beside its features, and where one phase has replaced another."""
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from npss_mpi.arrays import Array
 from npss_mpi.physics.system import System
@@ -42,17 +43,19 @@ def pattern_of(
 def grown_region(system: System, x: Array, parent: Array, target: Array) -> Array:
     """Where on the grid `x` is more like the target than like the parent.
 
-    Likeness is judged by the local averages of u, u² and u³, which no shift or turn of a phase
-    changes.
+    Likeness is judged by the local averages of u, u² and u³ of each field, which no shift or turn
+    of a phase changes.
     """
-    space = system.space.scalar
-    x, parent, target = map(system.space.first, (x, parent, target))
-    unit, powers = max(space.norm(parent), space.norm(target)), (1, 2, 3)
+    space = system.space
+    unit, scalar = max(space.norm(parent), space.norm(target)), space.scalar
 
-    def moments(y: Array) -> Array:
-        u = space.to_grid(y / unit)
-        return space.comm.sum([np.sum(u**power) for power in powers]) / space.box.points
+    def moments(field: Array) -> Array:
+        u = scalar.to_grid(field / unit)
+        return space.comm.sum([np.sum(u**power) for power in (1, 2, 3)]) / space.box.points
 
-    old, new = moments(parent), moments(target)
-    likeness = np.polynomial.polynomial.polyval(space.to_grid(x / unit), [0, *(new - old)])
-    return np.asarray(local_average(system, likeness) > (new - old) @ (new + old) / 2)
+    likeness, halfway = np.zeros(()), 0.0
+    for ours, before, after in zip(*map(space.parts, (x, parent, target)), strict=True):
+        old, new = moments(before), moments(after)
+        likeness = likeness + polyval(scalar.to_grid(ours / unit), [0, *(new - old)])
+        halfway += (new - old) @ (new + old) / 2
+    return np.asarray(local_average(system, likeness) > halfway)

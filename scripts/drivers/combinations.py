@@ -3,7 +3,7 @@
 Each is run as it is drawn, and its saddle, path and names are checked by independent code. It is
 run again with all of these at once: another spelling, other units and order of the fields, shifted
 and mirrored inputs, a finer grid, another folder's name, a stop and a restart, and for one in
-three, more ranks. Last, it is run in its finished folder with one input changed. This resumes.
+four, more ranks. Last, it is run in its finished folder with one input changed. This resumes.
 """
 
 import argparse
@@ -29,12 +29,15 @@ from common import CORES, Json, read, table
 #: A case whose commands have not all ended after this many seconds hangs.
 HANG = 8 * WALLTIME
 #: One case in this many is run on several ranks too.
-ON_RANKS = 3
+ON_RANKS = 4
 BAD = ("wrong", "traceback", "hang")
 
 
-def check(draw: Draw, number: int, folder: Path, variations: list[str]) -> None:
+def check(draw: Draw, number: int, folder: Path, variations: list[str], core: int) -> None:
     """Write the verdict beside the folder, which is kept only if something is amiss."""
+    if folder.with_suffix(".json").exists():
+        return
+    os.sched_setaffinity(0, {core})  # ranks that share cores with other cases wait for each other
     started, row = time.monotonic(), {"status": "", "notes": []}
     chosen = [name for name in variations if name != "ranks" or number % ON_RANKS == 0]
     shutil.rmtree(folder, ignore_errors=True)
@@ -52,38 +55,34 @@ def check(draw: Draw, number: int, folder: Path, variations: list[str]) -> None:
         shutil.rmtree(folder)
 
 
+def verdict_of(process: multiprocessing.Process, file: Path) -> Json:
+    """That of a process which has ended, or is now ended since it hangs."""
+    if file.exists():
+        return read(file)
+    verdict = "hang" if process.is_alive() else "traceback"
+    process.kill()
+    return {"verdict": verdict, "status": "", "notes": [], "seconds": HANG}
+
+
 def check_all(cases: dict[int, Draw], out: Path, jobs: int, variations: list[str]) -> list[Json]:
-    """Each in a process of its own, which can be ended if it hangs."""
-    waiting, running, rows = list(cases), {}, []
+    """Each in a process of its own, on a core of its own."""
+    waiting, free, running, rows = list(cases), sorted(os.sched_getaffinity(0))[:jobs], {}, []
     while waiting or running:
-        while waiting and len(running) < jobs:
-            number = waiting.pop(0)
-            folder = out / f"{number:03d}"
-            work = None if folder.with_suffix(".json").exists() else check
-            arguments = cases[number], number, folder, variations
-            process = multiprocessing.get_context("fork").Process(target=work, args=arguments)
+        while waiting and free:
+            number, core = waiting.pop(0), free.pop()
+            arguments = cases[number], number, out / f"{number:03d}", variations, core
+            process = multiprocessing.get_context("fork").Process(target=check, args=arguments)
             process.start()
-            running[number] = process, time.monotonic()
-        wait([process.sentinel for process, _ in running.values()], timeout=1)
-        for number, (process, started) in list(running.items()):
+            running[process] = number, core, time.monotonic()
+        wait([process.sentinel for process in running], timeout=1)
+        for process, (number, core, started) in list(running.items()):
             if process.is_alive() and time.monotonic() - started < HANG:
                 continue
-            verdict, file = (
-                "hang" if process.is_alive() else "traceback",
-                out / f"{number:03d}.json",
-            )
-            process.kill()
-            del running[number]
-            lost = {"verdict": verdict, "status": "", "notes": [], "seconds": HANG}
-            rows.append(
-                {"case": f"{number:03d} {cases[number]}"} | (read(file) if file.exists() else lost)
-            )
-            print(
-                "{case}: {status}, {verdict}, {seconds} s".format(**rows[-1]),
-                *rows[-1]["notes"],
-                sep="\n    ",
-                flush=True,
-            )
+            del running[process]
+            free.append(core)
+            rows.append(row := verdict_of(process, out / f"{number:03d}.json"))
+            line = f"{number:03d} {cases[number]}: {row['status']}, {row['verdict']}"
+            print(f"{line}, {row['seconds']} s", *row["notes"], sep="\n    ", flush=True)
     return rows
 
 

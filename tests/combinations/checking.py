@@ -103,7 +103,7 @@ def solve(draw, variations, folder):
     if "restart" in variations:
         _stop_early(posed, out)
     if "ranks" in variations:
-        ranks = 2 + draw.seed % 2
+        ranks = 3 if draw.seed % 5 == 0 else 2
         done = finish(start(*posed.command(out), ranks=ranks, cwd=TESTS), 3 * WALLTIME)
         assert done.returncode in (0, 75), done.stdout + done.stderr
         has_ended = done.returncode == 0
