@@ -24,13 +24,13 @@ def directions(count: int) -> Array:
     return np.unique([*np.eye(count), np.ones(count)], axis=0)[::-1]
 
 
-def _dips(line: "Model", mu: float) -> list[float]:
+def _dips(line: "Model", mu: float, amplitude: float) -> list[float]:
     """The minima of a model of one field. The first is the disordered state.
 
     That is the one whose basin holds u = 0. If u = 0 is unstable and lies between two minima, it
     is the higher of them, which is the one that can transform.
     """
-    stiffness, amplitude = float(line.symbol(np.zeros(1))[0]), line.scales.amplitude
+    stiffness = float(line.symbol(np.zeros(1))[0])
 
     def slope(u: Array) -> Array:
         return np.asarray(stiffness * u + line.df(u) - mu)
@@ -96,7 +96,11 @@ def minima(model: "Model", ensemble: Ensemble) -> list[Uniform]:
         )
         @ lines
     )
-    starts = [t * e for e in lines for t in _dips(model.along(e), float(mu @ e))[:MOST_DIPS]]
+    starts = []
+    for line in lines:
+        amplitude = scales.amplitude / float(np.linalg.norm(line))
+        dips = _dips(model.along(line), float(mu @ line), amplitude)
+        starts += [t * line for t in dips[:MOST_DIPS]]
     if count > 1 and np.linalg.eigvalsh(curvature(np.zeros(count)))[0] > 0:
         starts.insert(0, np.zeros(count))
     found: list[Array] = []
