@@ -5,7 +5,7 @@ import pytest
 from independent import Plain, pathway_images, stored
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_bvp
-from support import lb, npss, refusal, run_on, slow, tiny
+from support import lb, npss, refusal, run_on, slow, tiny, warnings_of
 
 from npss_mpi import InputError, load_case, run, spectrum
 from npss_mpi.case.writing import to_toml
@@ -172,3 +172,22 @@ def test_a_wall_that_repels_both_phases(h, barrier, tmp_path):
     assert (summary["product"]["name"], summary["warnings"]) == ("hex", [])
     assert summary["search"]["recoveries"] == []
     assert_allclose(result.barrier, barrier, rtol=1e-4)
+
+
+@pytest.mark.parametrize("points", [[50, 48], [63, 60], [100, 96]])
+def test_a_lattice_takes_its_lowest_place_on_a_wall_that_is_one_period_thick(points, tmp_path):
+    """Rigid, it would cost the same anywhere. Its other minimum is at −0.0780."""
+    wall = {"potential__shape": "wall", "potential__m": -0.0415, "run__until": "parent"}
+    result = run(lb("hex", "lam", -0.2939, 0.2196, [6, "10/sqrt(3)"], points, **wall), tmp_path)
+    assert_allclose(result.summary["parent"]["energy"], -0.078042, atol=5e-6)
+
+
+def test_a_barrier_that_the_sampling_of_a_wall_changes_is_warned_of(tmp_path):
+    wall = {"potential__shape": "wall", "potential__m": -0.0415, "run__until": "saddle"}
+    poor, fine = (
+        run(lb("hex", "lam", -0.2939, 0.2196, [6, "10/sqrt(3)"], n, **wall), tmp_path / str(n[0]))
+        for n in ([50, 48], [100, 96])
+    )
+    assert poor.barrier > 1.005 * fine.barrier
+    assert "sampling of the potential" in warnings_of(poor)["unresolved"]
+    assert "unresolved" not in warnings_of(fine)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -46,9 +47,11 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     spaces, phases = Spaces(space, exchange), phases_of(case, theory, comm)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
         preflight.check_transform(space.scalar)
-        system = with_potential(case, theory.system(space).conserving(case.model.closed))
+        bulk = theory.system(space).conserving(case.model.closed)
+        system = with_potential(case, bulk)
+        resampled = partial(with_potential, case, bulk, True) if case.potential.shape else None
         cells, error = Cells(system.theory, comm, alone=True), aliasing(case.potential, system)
-        yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error)
+        yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error, resampled)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What every stage is given."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from npss_mpi.bulk.cells import Cells
@@ -22,6 +23,9 @@ class Problem:
     spaces: Spaces
     cells: Cells
     aliasing: float = 0.0  # the share by which the potential depends on where the grid samples it
+
+    #: Makes the energy with a potential's shape sampled half a cell away, if there is a shape.
+    resampled: Callable[[], System] | None = None
 
     def bulk(self) -> "Problem":
         """The same, away from the system's features."""

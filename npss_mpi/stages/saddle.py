@@ -148,6 +148,18 @@ def _require_lowest(progress: Progress, barrier: float) -> None:
         )
 
 
+def _sampling_error(problem: Problem, basin: Basin, found: Candidate) -> float:
+    """Return the share by which the grid's sampling of a potential changes the barrier.
+
+    To first order the states stay as they are, and the truth lies midway between two samplings.
+    """
+    if problem.resampled is None:
+        return 0.0
+    other = problem.resampled().at_mu(basin.levels.fine.mu)
+    barrier = (other.value(found.x) - other.value(basin.fine_parent.x)) * other.space.box.volume
+    return abs(barrier / found.barrier - 1) / 2
+
+
 def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
     levels = basin.levels
     change = difference(levels.coarse, basin.lower(found.x), basin.parent.x)
@@ -158,6 +170,7 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}" + f", {site}" * bool(site))
     notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
+    notes += cautions.of_sampling(levels.fine.space.box, _sampling_error(problem, basin, found))
     approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
     numbers = found.energy, found.residual, found.barrier, found.drift
     cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)

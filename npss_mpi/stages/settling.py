@@ -10,6 +10,7 @@ from npss_mpi.bulk.relaxing import Relaxed, relax_phase
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.lbfgs import ENERGY_NOISE
+from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import SLIDE_CHECK, Relaxation
 from npss_mpi.stages.ends import End
@@ -25,6 +26,12 @@ LEAST_FALL = 1e-3
 DEFORMING_STRIDE = 0.2
 #: Noise of this many amplitude scales keeps the features' symmetry from holding a saddle.
 NOISE = 1e-5
+#: A lattice is tried at these shares of a period along each of this many waves.
+TRIED_SHIFTS, TRIED_WAVES = (0.25, 0.5, 0.75), 3
+#: Two placements are compared after this many steps of relaxation.
+TRIAL_STEPS = 15
+#: One is lower if it gains this share more, of what the other gains by yielding.
+CLEARLY_LOWER = 0.01
 
 
 def settle(
@@ -73,11 +80,37 @@ def settle(
     return found, pattern_of(found.system, found.point.x, problem.phases), fell
 
 
+def _energy_after_one_step(system: System, x: Array) -> float:
+    """Return E − ½ g·Pg, the energy once the state has yielded to the gradient g."""
+    point = system.at(x)
+    step = point.gradient.copy()
+    system.preconditioner.apply(step)
+    return point.energy - system.space.dot(step, point.gradient) / 2
+
+
 def best_placed(system: System, bare: Array) -> Array:
-    """A lattice, shifted to where the features cost it least."""
+    """Return a lattice, shifted to where the potential costs it least.
+
+    A wall that is a whole number of periods thick costs a rigid lattice the same anywhere. So other
+    shifts are tried too, and one that promises to gain more as the lattice yields is checked.
+    """
     assert system.features is not None
     space = system.space
-    return space.shifted(bare, system.features.best_shift(bare)) if space.modulation(bare) else bare
+    if not space.modulation(bare):
+        return bare
+    system = system.suited_to(bare)
+    rigid = space.shifted(bare, system.features.best_shift(bare))
+    waves = space.peaks(bare, TRIED_WAVES)[0].T
+    shifts = [np.zeros(space.box.dim), *(t * m / (m @ m) for m in waves for t in TRIED_SHIFTS)]
+    estimates = np.array(
+        [_energy_after_one_step(system, space.shifted(rigid, shift)) for shift in shifts]
+    )
+    margin = CLEARLY_LOWER * (system.value(rigid) - estimates[0])
+    if min(estimates) >= estimates[0] - margin:
+        return rigid
+    yielding = space.shifted(rigid, shifts[np.argmax(estimates <= min(estimates) + margin / 10)])
+    first, second = (minimise(system, x.copy(), 0.0, budget=TRIAL_STEPS) for x in (rigid, yielding))
+    return yielding if second.energy < first.energy - margin else rigid
 
 
 def start_deforming(system: System, bare: Array, seed: int) -> Relaxation:

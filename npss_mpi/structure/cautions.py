@@ -18,6 +18,7 @@ TAIL = 1e-3  # of the field's root mean square, in the grid's outermost modes
 STRAIN = 5e-3
 ALIASED = 0.02  # of a potential, in what it does to the phases
 MISSAMPLED = 0.2  # the same, from which a barrier would mean nothing
+MISSAMPLED_BARRIER = 5e-3  # of the barrier, by which a potential's sampling may change it
 CONTACT = 0.1  # of the nucleus' envelope, half a box away
 
 
@@ -70,6 +71,14 @@ def of_potential(box: Box, aliasing: float) -> list[Caution]:
         f"{short([fast_size(2 * n) for n in box.shape])}."
     )
     return [Caution("unresolved", message)] if aliasing > ALIASED else []
+
+
+def of_sampling(box: Box, error: float) -> list[Caution]:
+    if error <= MISSAMPLED_BARRIER:
+        return []
+    message = f"the grid's sampling of the potential changes the barrier by about {error:.1%}."
+    advice = f"Try domain.N = {short([fast_size(1.4 * n) for n in box.shape])}."
+    return [Caution("unresolved", message, advice)]
 
 
 def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]:

@@ -17,6 +17,8 @@ from npss_mpi import InputError
 SITES = 0.01
 #: Two estimates may differ by this many of their joint standard errors.
 SIGMAS = 3.5
+#: Two parents are one state if their driving forces agree to this share.
+SAME_PARENT = 2e-4
 VARIATIONS = ("spelling", "units", "order", "shift", "mirror", "grid", "folder", "restart", "ranks")
 #: Warnings that tell the user not to rely on the last percent, or on the route.
 DOUBTS = {"unsettled", "unresolved"}
@@ -36,6 +38,7 @@ class Answer:
     numbers: dict = field(default_factory=dict)  # each with how far it may be off
     warnings: set = field(default_factory=set)
     has_failed: bool = False  # whether any run said that it fell short
+    guessed: dict = field(default_factory=dict)  # the driving force in each parent that was a guess
 
     def add(self, name, summary, units):
         self.warnings |= {warning["kind"] for warning in summary.get("warnings", [])}
@@ -43,6 +46,8 @@ class Answer:
         if summary["status"] != "converged":
             self.has_failed = True
             return
+        if "parent_changed" in self.warnings:
+            self.guessed[name] = summary["target"]["driving_force"] / units.energy
         route, limit, rate = summary["route"], summary.get("limit"), summary.get("rate")
         self.labels[f"{name}route"] = [leg["to"] for leg in route["legs"]], route["reached"]
         error = SITES * route["barrier"] + (limit["error"] if limit else 0)
@@ -55,6 +60,13 @@ class Answer:
                 value + power * math.log(units.length),
                 SIGMAS * rate["error"] + error / rate["kT"],
             )
+
+    def has_other_parent(self, other):
+        """A rough guess can relax to another arrangement of its defects on another grid."""
+        return any(
+            not math.isclose(self.guessed[name], other.guessed[name], rel_tol=SAME_PARENT)
+            for name in self.guessed.keys() & other.guessed.keys()
+        )
 
     def differences(self, other):
         found = [
@@ -186,6 +198,7 @@ def examine(draw, folder, variations=VARIATIONS):
     answer, other = solve(draw, (), folder), solve(draw, variations, folder / "varied")
     verdict = Verdict(answer, independent_faults(draw, folder), [])
     is_told = answer.has_failed or other.has_failed or DOUBTS & (answer.warnings | other.warnings)
+    is_told = is_told or answer.has_other_parent(other)
     (verdict.excused if is_told else verdict.faults).extend(answer.differences(other))
     verdict.faults += rerun_faults(draw, folder)
     return verdict

@@ -41,6 +41,20 @@ class Units:
         return self.energy * self.length**2
 
 
+def _dislocation_pair(apart, x, y):
+    """Stripes with two dislocations, at these angles. It is one smooth function on any grid."""
+    base = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in SHAPE), indexing="ij")
+    z, half = base[0] - np.pi + 1j * (base[1] - np.pi) + 1e-3, np.pi * apart / LENGTHS[0]
+    winding = np.angle((z - half) / (z + half)) * np.cos((base[1] - np.pi) / 2) ** 2
+    spectrum = np.fft.fft2(np.cos(6 * base[0] + winding), norm="forward")
+    indices = [np.fft.fftfreq(n, 1 / n) for n in SHAPE]
+    along_x, along_y = (
+        np.exp(1j * np.outer(angles, m)) * (np.abs(m) < 20)
+        for angles, m in zip((x, y), indices, strict=True)
+    )
+    return (along_x @ spectrum @ along_y.T).real
+
+
 class Posed:
     """`variations` are any of spelling, units, order, shift, mirror and grid."""
 
@@ -94,10 +108,8 @@ class Posed:
     def _pattern(self):
         draw, (x, y) = self.draw, self._angles()
         amplitude = self.material.size * self.units.u * abs(draw.tau) ** 0.5
-        if draw.parent == "defect":  # two dislocations, some stripes apart
-            z, half = x - np.pi + 1j * (y - np.pi) + 1e-3, np.pi * draw.apart / LENGTHS[0]
-            turn = np.angle((z - half) / (z + half)) * np.cos((y - np.pi) / 2) ** 2
-            return 2.8 * amplitude * np.cos(6 * x + turn)
+        if draw.parent == "defect":
+            return 2.8 * amplitude * _dislocation_pair(draw.apart, x[:, 0], y[0])
         if draw.phases[0] == "hex":
             return 1.4 * amplitude * (np.cos(6 * x) + 2 * np.cos(3 * x) * np.cos(5 * y))
         return 2.8 * amplitude * np.cos(6 * x) * (draw.phases[0] == "lam")
