@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from npss_mpi.case.loading import load_case
     from npss_mpi.case.schema import Case
     from npss_mpi.driver.monitor import Event
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
     from npss_mpi.results import Run
 
 __all__ = [
@@ -41,7 +41,7 @@ __all__ = [
 _HOMES = {
     "Case": "case.schema",
     "Event": "driver.monitor",
-    "Model": "physics.model",
+    "Model": "energies.landau.model",
     "Run": "results",
     "load_case": "case.loading",
     "load_run": "api",

@@ -44,7 +44,7 @@ def make_control(
 
 
 def execute(case: Case, job: Job) -> Summary:
-    """One transition or a chain, and its report."""
+    """Run one transition or a chain, draw its report, and return its summary."""
     if not job.fresh and job.stored(EVOLVE):  # its states and its checkpoint have a run's names
         raise Changed(f"{job.folder} holds an evolution. {ADVICE}")
     summary = run_chain(case, job) if case.transition.to[1:] else run_route(case, job).view()
@@ -55,7 +55,7 @@ def execute(case: Case, job: Job) -> Summary:
 
 
 def _draw_reports(job: Job) -> None:
-    """By the first few ranks on the first one's host: they surely see the files that it wrote."""
+    """Draw on the first few ranks of rank 0's host, which surely see the files it wrote."""
     comm = job.comm
     draws = platform.node() == comm.decide(platform.node) and comm.rank < MOST_DRAWING
     trouble = None
@@ -111,12 +111,12 @@ def run(
 
 
 def load_run(folder: str | os.PathLike[str]) -> Run:
-    """A stored run. It needs no MPI."""
+    """Return a stored run. It needs no MPI."""
     return Run(folder)
 
 
 def principal_angles(first: ArrayLike, second: ArrayLike, comm: Any = None) -> Array:
-    """The principal angles between two subspaces, in radians, ascending.
+    """Return the principal angles between two subspaces, in radians, ascending.
 
     Each is given as a sequence of vectors or fields that span it. With `comm`, every rank passes
     its own part of each.

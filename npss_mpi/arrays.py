@@ -18,13 +18,13 @@ PIECE = 1 << 14
 
 
 def pieces(count: int, size_each: int = 1, longest: int | None = None) -> Iterator[slice]:
-    """`count` items in runs that fit the cache."""
+    """Return slices that cut `count` items into runs that fit the cache."""
     step = max(1, (longest or PIECE) // size_each)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Zeros aligned to a cache line, so that vector instructions are at their fastest."""
+    """Return zeros aligned to a cache line, where vector instructions are fastest."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
@@ -32,11 +32,12 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def complex_view(vector: Array) -> Array:
-    """Its entries in pairs, in its own precision."""
+    """Return a view of the vector's entries in pairs, in its own precision."""
     return vector.view(np.result_type(vector.dtype, np.complex64))
 
 
 def per_field(values: Array) -> PerField:
+    """Return the values as a list, or as one number if there is one field."""
     return float(values[0]) if len(values) == 1 else [float(value) for value in values]
 
 
@@ -62,7 +63,7 @@ def add_combination(y: Array, weights: Array, rows: Array) -> None:
 
 
 def products(a: Array, b: Array) -> Array:
-    """a @ b.T, summed in double precision whatever theirs.
+    """Return a @ b.T, summed in double precision whatever theirs.
 
     BLAS first repacks long blocks, which takes longer than to multiply them in pieces.
     """
@@ -77,5 +78,5 @@ def products(a: Array, b: Array) -> Array:
 
 
 def stack(rows: list[Array], size: int) -> Array:
-    """Vectors and blocks as one block, which may have no rows."""
+    """Return vectors and blocks as one block, which may have no rows."""
     return np.vstack(rows) if rows else np.empty((0, size))

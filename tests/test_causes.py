@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from support import TINY, lb, npss, run_on, summary_of, tiny
 
 from npss_mpi import InputError, Model, load_case, run
-from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.consistency import check_model
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau.consistency import check_model
 
 BOX = ([12, "6*sqrt(3)"], [100, 90])
 PYTHON = {"model.name": "python", "model.tau": None, "model.gamma": None}

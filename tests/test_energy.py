@@ -5,10 +5,10 @@ from numpy.testing import assert_allclose
 from support import make_space
 
 from npss_mpi.case.schema import ModelTable
-from npss_mpi.physics.catalogue import build_theory
-from npss_mpi.physics.example import Example
-from npss_mpi.physics.landau import Landau
-from npss_mpi.physics.model import Model
+from npss_mpi.energies.catalogue import build_theory
+from npss_mpi.energies.example import Example
+from npss_mpi.energies.landau.model import Model
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.solvers.lobpcg import Lobpcg
 
 MODELS = [{"name": "lb", "tau": -0.2, "gamma": 0.4}, {"name": "lp", "epsilon": 0.05, "alpha": 1}]

@@ -13,9 +13,9 @@ from support import formula, melt, npss, refusal, slow, warnings_of
 
 from npss_mpi import InputError, Model, phase_diagram, run, sweep
 from npss_mpi.case.building import build_model
-from npss_mpi.physics.calculus import Local
+from npss_mpi.energies.landau.formulas.calculus import Local
+from npss_mpi.formula import evaluate, parse
 from npss_mpi.physics.ensemble import Ensemble
-from npss_mpi.physics.formula import evaluate, parse
 
 LB = "tau*u^2/2 - gamma*u^3/6 + u^4/24"
 RATE = {"rate__kT": 0.028, "rate__accuracy": 0.5, "transition__via": []}
@@ -311,7 +311,7 @@ def test_leiblers_structure_factor_is_right_down_to_k_zero(share):
     model = build_model(formula(symbol, "u^4 - 5*u^2", "dis", "hex", f=share))
     squares = np.array([1e-30, 1e-12, 1e-7])
     assert_allclose(model.symbol(squares) * squares, 1.5 / (share * (1 - share)) ** 2, rtol=1e-6)
-    assert (model.poles, 1.9 < model.wavenumber < 2.5) == ([True], True)
+    assert (model.always_conserved, 1.9 < model.wavenumber < 2.5) == ([True], True)
 
 
 def test_a_symbol_has_its_limit_at_a_removable_singularity():

@@ -11,8 +11,8 @@ from npss_mpi import InputError, Model, load_case, load_run, run, sweep
 from npss_mpi.bulk.cell import UnitCell
 from npss_mpi.driver import summary
 from npss_mpi.driver.audit import bears_name
+from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.io.result import RunResult
-from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.ensemble import CLOSED
 from npss_mpi.search import saddle_search
 from npss_mpi.search.starts import Starts

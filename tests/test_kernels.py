@@ -10,8 +10,8 @@ from scipy import fft
 from support import make_space, python
 
 from npss_mpi import compiler
+from npss_mpi.energies.landau.polynomial import COMPILED_FROM, Polynomial
 from npss_mpi.io import checksum
-from npss_mpi.physics.polynomial import COMPILED_FROM, Polynomial
 from npss_mpi.spectral import engines, vector_fft
 
 LENGTHS = [n for n in range(16, 66) if vector_fft.can_transform((n, 16))]

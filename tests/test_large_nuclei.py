@@ -7,8 +7,8 @@ from support import lb, log_of, make_space, run_on
 from test_pathway import assert_whole
 
 from npss_mpi import load_case, run
-from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.landau import Landau
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.search import large_nucleus
 from npss_mpi.search.target_volume import Spring, TargetVolume, new_peaks
 

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 from support import lb, make_space, run_on, tiny
 
 from npss_mpi import load_case, run
-from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.landau import Landau
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.solvers.search import Origin
 from npss_mpi.stages import product as stage
 from npss_mpi.structure import regions

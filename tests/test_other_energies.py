@@ -7,7 +7,7 @@ from scipy import fft
 from support import lb, make_space, scripted
 
 from npss_mpi import Model, run
-from npss_mpi.physics.terms import Term
+from npss_mpi.energies.landau.terms import Term
 
 TAU, GAMMA, SIDES, POINTS = 0.15, 1.3, [4, 8 / 3**0.5], [30, 32]
 CASE = scripted(lb("dis", "hex", 0, 1, SIDES, POINTS, model__ensemble="open"))

@@ -11,7 +11,7 @@ from support import lb, make_space, npss, run_on, summary_of, tiny
 
 from npss_mpi import load_case, phase_diagram, run
 from npss_mpi.bulk.cell import UnitCell
-from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.physics.scales import Scales
 from npss_mpi.structure.patterns import name_pattern
 from npss_mpi.structure.phases import CATALOGUE

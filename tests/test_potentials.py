@@ -191,3 +191,11 @@ def test_a_barrier_that_the_sampling_of_a_wall_changes_is_warned_of(tmp_path):
     assert poor.barrier > 1.005 * fine.barrier
     assert "sampling of the potential" in warnings_of(poor)["unresolved"]
     assert "unresolved" not in warnings_of(fine)
+
+
+def test_a_closed_box_with_a_wall_that_can_feed_only_half_is_called_a_mixture(tmp_path):
+    wall = {"potential__shape": "wall", "potential__m": 0.0358}
+    result = run(lb("dis", "hex", 0.0927, 1.1225, [6, "10/sqrt(3)"], [50, 48], **wall), tmp_path)
+    envelope = np.abs(result.array("/product/u")).max(axis=1)
+    assert np.mean(envelope < envelope.max() / 3) > 0.3
+    assert result.summary["product"]["name"] == "hex coexisting with dis"

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from support import lb, make_space, small
 
 from npss_mpi import load_case, run
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau import system
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.multilevel import rough
-from npss_mpi.physics import landau
-from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.landau import Landau
 from npss_mpi.physics.preconditioner import SoftModes
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.minimise import minimise
@@ -23,7 +23,7 @@ BAND = 1e-5
 
 @pytest.fixture
 def on_any_grid(monkeypatch):
-    monkeypatch.setattr(landau, "ROUNDED_FROM", 0)
+    monkeypatch.setattr(system, "ROUNDED_FROM", 0)
     monkeypatch.setattr(rough, "LEAST_POINTS", 0)
 
 
@@ -38,21 +38,21 @@ def hexagons(shift=0.0):
 
 def test_a_rounded_hessian_keeps_within_its_stated_error(on_any_grid):
     energy, x = hexagons()
-    single = energy.rounded()
+    single = energy.in_single_precision()
     for vector in [*energy.generators(x), *(energy.soft_noise(seed) for seed in range(5))]:
         vector = (vector / energy.space.norm(vector)).astype(np.float32)
         exact, image = np.empty(x.size), np.empty_like(vector)
         energy.hessian(x)(vector.astype(float), exact)
         single.hessian(x)(vector, image)
-        assert 0 < energy.space.norm(image - exact) < single.rounding(x) / 2
+        assert 0 < energy.space.norm(image - exact) < single.hessian_error(x) / 2
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_in_single_precision_the_probe_catches_a_mode_just_below_the_band(on_any_grid, seed):
     energy, x = hexagons(-1.001 * BAND)
-    single, none = energy.rounded(), energy.space.no_vectors()
+    single, none = energy.in_single_precision(), energy.space.no_vectors()
     probe = start_probe(single, none, seed)
-    band = BAND - single.rounding(x)  # with no blur, so that only the mode can fail it
+    band = BAND - single.hessian_error(x)  # with no blur, so that only the mode can fail it
     run_probe(single, single.hessian(x), probe, none, np.empty(0), band, 3000)
     assert probe.residual.dtype == np.float32
     assert probe.negative

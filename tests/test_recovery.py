@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from support import make_space, melt
 
+from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, CoarsePhases
 from npss_mpi.multilevel.levels import Levels
-from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.search import recovery, staircase
 from npss_mpi.search.index_reduction import MOST_SLIDES
 from npss_mpi.search.progress import (

@@ -9,8 +9,8 @@ from scipy.ndimage import maximum_filter1d
 from support import npss, slow, summary_of
 
 import npss_mpi
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.landau import Landau
 from npss_mpi.search import guesses, index_reduction
 from npss_mpi.studies.spectrum import stored_spectrum
 

@@ -8,8 +8,8 @@ from support import npss, summary_of, tiny, warnings_of
 
 from npss_mpi import Model, load_case, run
 from npss_mpi.case.writing import to_toml
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.multilevel import small_box
-from npss_mpi.physics.landau import Landau
 from npss_mpi.search import saddle_search
 from npss_mpi.search.droplets import _summit
 from npss_mpi.search.recovery import Setback

@@ -10,10 +10,10 @@ from support import lb, log_of, make_space, tiny
 from npss_mpi import load_case, run
 from npss_mpi.bulk import repeats
 from npss_mpi.driver import transition
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.multilevel import correction
-from npss_mpi.physics.catalogue import landau_brazovskii
 from npss_mpi.physics.energy import Energy
-from npss_mpi.physics.landau import Landau
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.stages import certificate
 

@@ -12,12 +12,12 @@ from support import make_space
 
 from npss_mpi import principal_angles
 from npss_mpi.bulk.cell import scaled_seed
-from npss_mpi.physics.bloch_blocks import FLOOR, bloch_blocks, find_classes
-from npss_mpi.physics.catalogue import landau_brazovskii, lifshitz_petrich
+from npss_mpi.energies.catalogue import landau_brazovskii, lifshitz_petrich
+from npss_mpi.energies.example import Example
+from npss_mpi.energies.landau.bloch_blocks import FLOOR, bloch_blocks, find_classes
+from npss_mpi.energies.landau.phonons import Phonons, find_bands
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.physics.energy import Energy
-from npss_mpi.physics.example import Example
-from npss_mpi.physics.landau import Landau
-from npss_mpi.physics.phonons import Phonons, find_bands
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.grid_slide import pinning_shift

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import tiny
 
 from npss_mpi import Model, load_case, run
-from npss_mpi.physics.catalogue import landau_brazovskii
+from npss_mpi.energies.catalogue import landau_brazovskii
 
 powers = st.floats(-3, 3).map(lambda power: 10**power)
 

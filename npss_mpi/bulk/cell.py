@@ -4,6 +4,7 @@ The cell's reciprocal basis is the phase's own. For a quasicrystal that has more
 plane has dimensions, which is the projection method: a periodic grid in four dimensions.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import final
 
@@ -28,17 +29,17 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.structure.patterns import UNKNOWN, name_pattern
 from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase
 
-#: Along each edge. A cell that would have more points than the third number gets the second.
+#: Grid points per wave along each edge; and fewer, for a cell that would have over LARGE points.
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
 #: What a phase is said to have become if its energy fell without bound.
 RUNS_AWAY = "runaway"
-#: On the gradient, in gradient scales.
+#: The tolerance on the gradient, in gradient scales.
 TOLERANCE = 1e-10
 #: A relaxation has converged within this many times that.
 SLACK = 1000
 #: A phase that decays is started again, with these multiples of its first amplitude.
 RESTARTS = (1.0, 1.5, 2.2, -1.5)
-#: Steps in which the harmonics and the mean adapt, before the main waves are let go.
+#: Steps in which the harmonics and the mean adapt, while the main waves are constrained.
 HELD_STEPS = 12
 #: The range of a cell's size over its ideal one, and the change at which it has settled.
 SIZES, SIZE_TOLERANCE = (0.8, 1.25), 1e-7
@@ -56,12 +57,12 @@ class Waves:
     mean: Array
 
     def at(self, modes: Array) -> Array:
-        """The first field's coefficients of these modes."""
+        """Return the first field's coefficients of these modes."""
         same, opposite = ((modes[:, None] == s * self.modes).all(axis=2) for s in (1, -1))
         return np.asarray(same @ self.coefficients[0] + opposite @ self.coefficients[0].conj())
 
     def placed(self, space: Space, lattice: Array, angles: Array | None = None) -> Array:
-        """The phase in a box, on whose modes `lattice` its basis falls, shifted by `angles`."""
+        """Return the phase in a box, with its basis on the modes `lattice`, shifted by `angles`."""
         turned = self.coefficients * np.exp(0 if angles is None else 1j * self.modes @ angles)
         return space.with_mean(space.from_modes((self.modes @ lattice).T, turned), self.mean)
 
@@ -69,7 +70,7 @@ class Waves:
 @final
 @dataclass
 class Bulk:
-    """`energy` is E at zero mean, or else the grand potential E − μ mean(u)."""
+    """A relaxed bulk phase. Its `energy` is E at zero mean, or else E − μ mean(u)."""
 
     name: str  # of what it has become
     exists: bool  # whether that is the phase that it was started as
@@ -83,14 +84,15 @@ class Bulk:
 
     @property
     def size(self) -> float | None:
+        """The geometric mean of `sizes`, or None for a uniform phase."""
         return float(np.exp(np.log(self.sizes).mean())) if len(self.sizes) else None
 
 
 def scaled_seed(system: System, indices: Array, coefficients: Array) -> Array:
-    """The waves at the amplitude, of either sign, that the model prefers.
+    """Return these waves at the amplitude, of either sign, that the model prefers.
 
-    That is the lowest minimum of the energy along them, zero aside. Where there is none,
-    harmonics may yet hold the phase up, so it is the amplitude at which the energy rises least.
+    That is the lowest minimum of the energy along them, zero aside. Where there is none, harmonics
+    may yet hold the phase up, so it is the amplitude at which the energy rises least.
     """
     x = system.space.from_modes(indices, coefficients)
     x /= system.space.norm(x)
@@ -134,6 +136,7 @@ class UnitCell:
         self._system = theory.system(self.space)
 
     def system(self, ensemble: Ensemble, sizes: Array) -> System:
+        """Return the energy in this ensemble, with the edges stretched by these factors."""
         space = self.space.stretched(np.resize(sizes, self.space.box.dim))
         return self._system.on(space).in_ensemble(ensemble)
 
@@ -142,59 +145,60 @@ class UnitCell:
         return relax_phase(system, Relaxation(x), tolerance, self._monitor, budget=TRIAL).point
 
     def _name(self, energy: System, x: Array) -> str:
-        rivals = [
-            self.phase,
-            *(
-                p
-                for p in CATALOGUE
-                if p.dim == self.phase.dim and p.name not in set(ON_REQUEST) - {self.phase.name}
-            ),
-        ]
+        """Return the name of the phase that `x` is."""
+        x = energy.density_of(x)
         if self.phase.by_sites:  # a user's packing may be one of the catalogue, by another name
             own = name_pattern(self.space, x, energy.scales, [self.phase]).phase
             if own != UNKNOWN:
                 return own
-
-        return name_pattern(self.space, x, energy.scales, rivals).phase
+        left_out = set(ON_REQUEST) - {self.phase.name}
+        others = [p for p in CATALOGUE if p.dim == self.phase.dim and p.name not in left_out]
+        return name_pattern(self.space, x, energy.scales, [self.phase, *others]).phase
 
     def _exists(self, energy: System, x: Array) -> bool:
         return self._name(energy, x) == self.phase.name
 
-    def _start(self, energy: System) -> Point:
-        """Relax from the main waves, which are held at first: without its harmonics and its mean,
-        a phase near the end of its range would slide into the disordered state."""
+    def _seeds(self, energy: System) -> Iterator[Array]:
+        """Yield the phase's main waves; then only its strongest, if it has weaker ones.
+
+        Those may be too stiff to help, as for squares in a model of one wavenumber.
+        """
         phase, space = self.phase, self.space
         indices = np.pad(phase.modes, ((0, 0), (0, space.box.dim - len(phase.basis)))).T
-        fields = (
-            energy.theory.softest(space.box.basis @ indices)[1]
-            if phase.fields is None
-            else phase.fields
-        )
-        # The weaker waves may be too stiff to help, as for squares in a model of one wavenumber.
-        sizes, failed = np.abs(phase.amplitudes), []
-        choices = [sizes > 0, *[sizes == sizes.max()] * bool(np.ptp(sizes) and not phase.by_sites)]
-        seeds = (
-            scaled_seed(energy, indices, fields * phase.amplitudes * (kept + 0j))
-            for kept in choices
-        )
+        fields = phase.fields
+        if fields is None:
+            _, fields = energy.theory.softest(space.box.basis @ indices)
+        coefficients = fields * phase.amplitudes + 0j
+        yield scaled_seed(energy, indices, coefficients)
+        sizes = np.abs(phase.amplitudes)
+        if np.ptp(sizes) and not phase.by_sites:
+            yield scaled_seed(energy, indices, np.where(sizes == sizes.max(), coefficients, 0))
+
+    def _start(self, energy: System) -> Point:
+        """Return the phase, relaxed from its main waves, or else what it first decayed to.
+
+        Their amplitude is constrained at first. Without its harmonics and its mean, a phase near
+        the end of its range would slide into the disordered state.
+        """
+        phase, space = self.phase, self.space
         mean = energy.constrain(space.uniform(0.0 if phase.mean is None else phase.mean))
-        for seed, factor in ((seed, factor) for seed in seeds for factor in RESTARTS):
+        decayed = []
+        for seed in self._seeds(energy):
             norm = space.norm(seed)
-            point, solver = (
-                energy.at(mean + factor * seed),
-                Lbfgs(energy.suited_to(factor * seed), 5),
-            )
-            solver.begin(point, seed[None] / norm)
-            for _ in range(HELD_STEPS):
-                solver.step(STRIDE * norm)
-            point = self._minimise(energy, point.x)
-            if self._exists(energy, point.x) and not has_run_away(energy, point):
-                return point
-            failed.append(point)
-        return failed[0]
+            for factor in RESTARTS:
+                point = energy.at(mean + factor * seed)
+                solver = Lbfgs(energy.suited_to(factor * seed), 5)
+                solver.begin(point, seed[None] / norm)
+                for _ in range(HELD_STEPS):
+                    solver.step(STRIDE * norm)
+                point = self._minimise(energy, point.x)
+                if self._exists(energy, point.x) and not has_run_away(energy, point):
+                    return point
+                decayed.append(point)
+        return decayed[0]
 
     def _best_sizes(self, x: Array, sizes: Array) -> Array:
-        """Those at which this field, as it is, has no stress."""
+        """Return the factors on the edges at which these coefficients have no stress."""
         energy = self._system.stretching(x)
         unit = self._system.scales.curvature * self.space.modulation(x) ** 2
 
@@ -236,7 +240,8 @@ class UnitCell:
             point.energy,
             energy.chemical_potential(point.x) if not ensemble.is_open else per_field(energy.mu),
             Waves(indices[:edges].T, coefficients, space.mean(point.x)),
-            point.residual <= SLACK * TOLERANCE * energy.scales.gradient,
+            point.residual
+            <= energy.accuracy.attainable(SLACK * TOLERANCE * energy.scales.gradient),
             point.x,
             sizes[:edges],
         )

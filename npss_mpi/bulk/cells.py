@@ -10,6 +10,7 @@ from npss_mpi.arrays import PerField, per_field
 from npss_mpi.bulk.cell import Bulk, UnitCell, Waves
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.capabilities import BlochAnalysis
 from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.solvers.monitor import Monitor
@@ -18,7 +19,7 @@ from npss_mpi.structure.phases import DISORDERED, UNIFORM_NAMES, Phase
 
 
 class Cells:
-    """A phase is an ordered one, or the name of a uniform state.
+    """The relaxed bulk phases of a theory. A phase is a `Phase`, or a uniform state's name.
 
     The ranks of `comm` share each cell; or, with `alone`, the first relaxes it for them all.
     """
@@ -42,7 +43,7 @@ class Cells:
             cell.space.close()
 
     def _key(self, phase: Phase) -> Hashable:
-        """Under an isotropic energy it is the same however the phase is turned."""
+        """Return the key of a phase's cell. For an isotropic energy no rotation changes it."""
         shape = phase.basis @ phase.basis.T if self.theory.is_isotropic else phase.basis
         return phase.name, phase.modes.tobytes(), *np.round(shape, 12).flat
 
@@ -97,19 +98,21 @@ class Cells:
     def driving_force(
         self, energy: float, mu: PerField, phase: Phase | str, resize: bool
     ) -> float | None:
-        """What the phase gains, per volume, on a parent of this grand potential at `mu`.
+        """Return what the phase gains, per volume, on a parent of this grand potential at `mu`.
 
-        A nucleus is small, and the rest is its reservoir, so it takes whatever mean suits it.
-        None if the phase does not exist there.
+        A nucleus is small, and the rest is its reservoir, so it takes whatever mean suits it. The
+        result is None if the phase does not exist there.
         """
         bulk = self.at(phase, Ensemble.at(mu), resize)
         return energy - bulk.energy if bulk.exists else None
 
     def lowest_curvature(self, phase: Phase | str, bulk: Bulk, dim: int) -> float | None:
-        """In infinite space of `dim` dimensions; None if it cannot be told."""
+        """Return the lowest eigenvalue in infinite space of `dim` dimensions, if known."""
         if isinstance(phase, str):
             return self.theory.uniform_curvature(bulk.waves.mean.tolist())
         system = self._cell(phase).system(CLOSED, bulk.sizes)
+        if not isinstance(system, BlochAnalysis):
+            return None
         return system.bloch_curvature(bulk.x, dim, phase.by_sites)
 
 

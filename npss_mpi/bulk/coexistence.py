@@ -24,7 +24,7 @@ NUDGE = 1e-4
 
 @dataclass
 class Coexistence:
-    """In the user's own fields."""
+    """Two phases on their common tangent, in the user's own fields."""
 
     mu: PerField
     energy: float  # of the mixture at zero mean, without its interface
@@ -42,7 +42,7 @@ class BulkPhases:
     ensemble: Ensemble = CLOSED
 
     def own(self, name: str) -> Bulk | None:
-        """The phase as it fills the system; None if it is known not to exist."""
+        """Return the phase as it fills the system, or None if it is known not to exist."""
         bulk = self.cells.at(self.phases[name], self.ensemble, self.resize)
         return bulk if bulk.exists or not bulk.converged else None
 
@@ -57,7 +57,10 @@ class BulkPhases:
         )
 
     def _common_tangent(self, pair: tuple[str, str], start: PerField) -> Coexistence | None:
-        """Newton's steps on μ and the first phase's share, toward equal ω and zero mean."""
+        """Return the coexistence of two phases, or None if Newton's method finds none.
+
+        The unknowns are μ and the first phase's share. The conditions are equal ω and zero mean.
+        """
         theory, mu, share = self.cells.theory, np.atleast_1d(start), 0.5
         unit = theory.scales.gradient
 
@@ -97,13 +100,13 @@ class BulkPhases:
         return None
 
     def coexistence(self, ground: str) -> Coexistence | None:
-        """The lowest mixture of two phases, if one lies below the `ground` state of zero mean."""
+        """Return the lowest mixture of two phases, if one lies below the `ground` state."""
         state = self.own(ground)
-        if state is None or not self.ensemble.is_closed or any(self.cells.theory.poles):
+        if state is None or not self.ensemble.is_closed or any(self.cells.theory.always_conserved):
             return None
-        rivals = [
+        others = [
             n for n in self.phases if n != ground and (self.driving_force(ground, n) or 0) > 0
         ]
-        pairs = [(a, b) for i, b in enumerate(rivals) for a in (ground, *rivals[:i])]
+        pairs = [(a, b) for i, b in enumerate(others) for a in (ground, *others[:i])]
         found = filter(None, (self._common_tangent(pair, state.mu) for pair in pairs))
         return min(found, key=lambda mixture: mixture.energy, default=None)

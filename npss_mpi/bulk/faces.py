@@ -26,9 +26,10 @@ class Face:
 
 
 def symmetries(waves: Array) -> list[Array]:
-    """The rotations and mirrors that take these waves (rows), with their negatives, to themselves.
+    """Return the rotations and mirrors that map these waves (rows), with their negatives, to
+    themselves.
 
-    Of those about an axis that the waves leave free, only the half turn is among them.
+    About an axis that the waves leave free, only the rotation by 180° is among them.
     """
     dim, both = waves.shape[1], np.vstack([waves, -waves])
     free = across(span_of(waves), np.eye(dim)) * np.linalg.norm(both[0])
@@ -48,7 +49,11 @@ def symmetries(waves: Array) -> list[Array]:
 
 
 def _cell(shadows: Array, misfit: float, least: float) -> Array | None:
-    """The largest reciprocal cell of whose rows all `shadows` are whole sums, the first exactly."""
+    """Return the largest reciprocal cell that has all `shadows` as whole sums of its rows.
+
+    A shadow is a wavevector projected onto the face. The result is None if no cell fits within
+    `misfit`.
+    """
     if not (rank := len(span_of(shadows, misfit))):
         return shadows[:0]
     steps = np.vstack(
@@ -68,7 +73,7 @@ def _cell(shadows: Array, misfit: float, least: float) -> Array | None:
 
 
 def _normals(waves: Array) -> Iterator[Array]:
-    """Those of low index first, and last any direction in which the waves do not vary."""
+    """Yield unit normals, those of low index first, and a direction in which nothing varies."""
     factors = [*product(range(1, HIGHEST_INDEX + 1), range(-HIGHEST_INDEX, HIGHEST_INDEX + 1))]
     sums = [a * p + b * q for p, q in product(waves, repeat=2) for a, b in factors]
     sums = sorted(
@@ -80,16 +85,23 @@ def _normals(waves: Array) -> Iterator[Array]:
 
 
 def faces_of(waves: Array, others: Array, turns: list[Array], wavenumber: float) -> list[Face]:
-    """Those that a lattice of these `waves` shares with one of the `others`. Both may be empty.
+    """Return the faces that the lattice of these `waves` shares with that of the `others`.
 
-    Of the normals that the `turns` relate, one stands for all.
+    Either may be empty. Of the normals that the `turns` relate, one stands for all.
     """
-    dim, found, seen = waves.shape[1], list[Face](), np.empty((0, waves.shape[1]))
-    for normal in _normals(waves) if len(waves) else np.eye(dim):
-        if len(found) < MOST_FACES[dim] and np.abs(seen @ normal).max(initial=0.0) < 1 - 1e-6:
-            equals = [normal @ turn for turn in turns]
-            seen, normal = np.vstack([seen, *equals]), max(equals, key=lambda n: (*n.round(6),))
-            shadows = np.vstack([waves, others]) @ (np.eye(dim) - np.outer(normal, normal))
-            cell = _cell(shadows, MISFIT * wavenumber, wavenumber / LONGEST_CELL)
-            found += [] if cell is None else [Face(normal, cell)]
+    dim = waves.shape[1]
+    found: list[Face] = []
+    seen = np.empty((0, dim))
+    for trial in _normals(waves) if len(waves) else np.eye(dim):
+        if len(found) == MOST_FACES[dim]:
+            break
+        if np.abs(seen @ trial).max(initial=0.0) >= 1 - 1e-6:
+            continue
+        equals = [trial @ turn for turn in turns]
+        seen = np.vstack([seen, *equals])
+        normal = max(equals, key=lambda n: tuple(n.round(6)))
+        shadows = np.vstack([waves, others]) @ (np.eye(dim) - np.outer(normal, normal))
+        cell = _cell(shadows, MISFIT * wavenumber, wavenumber / LONGEST_CELL)
+        if cell is not None:
+            found.append(Face(normal, cell))
     return found

@@ -26,7 +26,7 @@ USUAL = ("lam", "hex", "bcc")
 
 
 def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
-    """The linear map of the wavevectors that lowers the energy of this field most."""
+    """Return the linear map of the wavevectors that lowers the energy of this field most."""
     dim, waves = phase.dim, (bulk.waves.modes @ phase.basis)[:200] * theory.wavenumber
     parts = bulk.waves.coefficients[:, :200]
     weights = np.einsum("ak,bk->abk", parts, parts.conj()).real
@@ -35,7 +35,9 @@ def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
     def cost(change: Array) -> float:
         """A little is charged for the change itself, so that a free rotation stays put."""
         moved = waves @ (np.eye(dim) + change.reshape(dim, dim))
-        return float(np.sum(weights * theory.symbol_at(moved.T)) + 1e-6 * change @ change)
+        return float(
+            np.sum(weights * theory.inverse_structure_factor(moved.T)) + 1e-6 * change @ change
+        )
 
     change = optimize.minimize(cost, np.zeros(dim**2), jac="3-point", options={"gtol": 1e-9}).x
     return np.asarray(
@@ -44,7 +46,10 @@ def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
 
 
 def _relaxed(theory: Theory, phase: Phase, ensemble: Ensemble) -> tuple[float, Phase]:
-    """Its energy, which is infinite if it does not exist so."""
+    """Return the phase's energy and the phase, once its cell is free of stress.
+
+    The energy is infinite if the phase does not exist in this orientation.
+    """
     bulk, points = None, UnitCell(theory, phase).space.box.shape[0]
     for _ in range(ROUNDS):
         if not (bulk := UnitCell(theory, phase, points=points).relax(ensemble, near=bulk)).exists:
@@ -59,7 +64,10 @@ def _relaxed(theory: Theory, phase: Phase, ensemble: Ensemble) -> tuple[float, P
 
 @lru_cache(32)
 def _best(theory: Theory, variants: "_Variants", ensemble: Ensemble) -> list[Phase]:
-    """A phase that does not exist at zero mean may yet do so with its mean free."""
+    """Return the variants of lowest energy, or all of them if none exists.
+
+    A phase that does not exist at zero mean may yet do so with its mean free.
+    """
     for tried in [CLOSED, theory.open_at_zero] if ensemble.is_closed else [ensemble]:
         found = [_relaxed(theory, phase, tried) for phase in variants.phases]
         if (lowest := min(energy for energy, _ in found)) < np.inf:
@@ -69,7 +77,7 @@ def _best(theory: Theory, variants: "_Variants", ensemble: Ensemble) -> list[Pha
 
 
 class _Variants:
-    """Phases of one name, by which a result is remembered."""
+    """The orientations of one phase, as a key for the cache."""
 
     def __init__(self, phases: list[Phase]) -> None:
         self.phases, self._key = phases, tuple(phase.wavevectors.tobytes() for phase in phases)
@@ -82,7 +90,7 @@ class _Variants:
 
 
 def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
-    """All that the case can name. Its own are taken as they are given."""
+    """Return every phase that the case can name. Its own are taken as they are given."""
     phases, asked = known_phases(case, theory), case.transition
     if theory.is_isotropic:
         return phases

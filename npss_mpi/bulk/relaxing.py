@@ -1,4 +1,4 @@
-"""The one way in which a phase is relaxed, in its own cell or in a box."""
+"""Relaxing a phase, in its own cell or in a box. All other code does it through this."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,10 +45,11 @@ def relax_phase(
     stride: Callable[[], float] | None = None,
     enough: Callable[[System, Point], bool] = lambda *_: False,
 ) -> Relaxed:
-    """As `relax`, with the preconditioner's `shift` by default the phase's own.
+    """Return the relaxed phase. This is `relax`, with a preconditioner that suits the phase.
 
-    With `spaces`, a phase that repeats is relaxed in one repeat. With a zero `band`, it is slid off
-    any crest of the grid's faint potential, on which its symmetry can hold it.
+    `shift` overrides that preconditioner's. With `spaces`, a phase that repeats is relaxed in one
+    repeat. With a zero `band`, it is slid off any crest of the grid's faint potential, on which its
+    symmetry can hold it.
     """
     repeat = Repeat(system, np.ones(system.space.box.dim, int))
     if spaces is not None:

@@ -1,4 +1,4 @@
-"""A field that repeats on its grid, held in one of its repeats.
+"""A field that repeats on its grid, represented by one of its repeats.
 
 If all its modes' indices along an axis share a divisor with the number of points, the grid holds
 that many equal copies of it. The energy per volume, the gradient and the curvature of such fields
@@ -27,7 +27,7 @@ class Repeat:
     tiling: Resampler | None = None  # None if the repeat is the whole box
 
     def fold(self, x: Array) -> Array:
-        """The part of `x` that repeats."""
+        """Return the part of `x` that repeats, in one repeat."""
         return x if self.tiling is None else self.tiling.down(x)
 
     def tile(self, x: Array) -> Array:
@@ -35,7 +35,7 @@ class Repeat:
 
 
 def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
-    """The least that holds these modes (columns), of which each rank may name its own."""
+    """Return the smallest repeat that holds these modes (columns) of all ranks."""
     space, shape = energy.space, np.array(energy.space.box.shape)
     common = space.comm.merge(np.gcd(np.gcd.reduce(indices, axis=1), shape), np.gcd)
     copies = np.array(
@@ -51,7 +51,7 @@ def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
 
 
 def repeat_of(energy: System, x: Array, spaces: Spaces) -> tuple[Repeat, Array]:
-    """The least that holds `x` exactly, and `x` in it."""
+    """Return the smallest repeat that holds `x` exactly, and `x` in it."""
     used = np.flatnonzero(energy.space.parts(x != 0).any(axis=0)) // 2
     repeat = repeat_of_modes(energy, energy.space.modes.indices[:, used], spaces)
     return repeat, repeat.fold(x)

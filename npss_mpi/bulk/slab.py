@@ -52,13 +52,15 @@ class Side:
     energy: float
 
     def fitted(self, space: Space) -> Array:
-        """As a vector, with each wave on the nearest mode of the box."""
+        """Return the phase as a vector, with each wave on the nearest mode of the box."""
         waves = self.waves
         indices = np.rint(waves.modes @ self.basis @ space.box.edges.T).astype(int)
         return space.with_mean(space.from_modes(indices.T, waves.coefficients), waves.mean)
 
     def values(self, space: Space, centre: Array, angles: Array) -> Array:
-        """On this rank's block, about the `centre`, with its basis shifted by `angles`."""
+        """Return the phase on this rank's block, about `centre`, with its basis shifted by
+        `angles`.
+        """
         around = np.broadcast_arrays(*coordinates(space, centre))
         values = np.multiply.outer(self.waves.mean, np.ones(around[0].shape))
         sizes = np.abs(self.waves.coefficients).max(axis=0, initial=0.0)
@@ -77,7 +79,7 @@ class Tension:
 
 
 class Slabs:
-    """`system` gives the energy, on any space."""
+    """Slabs of one phase in the other, in ever longer boxes. `system` may be on any space."""
 
     def __init__(
         self,
@@ -92,7 +94,10 @@ class Slabs:
         self._ordered = sum(bool(len(side.basis)) for side in sides)
 
     def _box(self, length: float) -> Box:
-        """Its first edge crosses the face. One along which nothing varies has four points."""
+        """Return a box whose first edge crosses the face.
+
+        An edge with no variation has 4 points.
+        """
         normal, cell, theory = self._face.normal, self._face.cell, self._system.theory
         flat = (
             across(span_of(np.vstack([normal, cell])), np.eye(len(normal)))
@@ -105,7 +110,7 @@ class Slabs:
         return Box((*map(fast_size, sizes), *[4] * len(flat)), basis)
 
     def _fitting(self, length: float) -> float:
-        """A length from this one on that both lattices fit best, as their shared waves must."""
+        """Return a length from this one on that both lattices fit best, as shared waves must."""
         if self._ordered < 2:
             return length
         across_face = np.vstack([side.basis for side in self._sides]) @ self._face.normal
@@ -114,7 +119,7 @@ class Slabs:
         return float(lengths[np.argmin(np.square(turns - np.rint(turns)).sum(axis=1))])
 
     def _in_step(self, space: Space) -> tuple[Array, Array]:
-        """Both lattices' values, shifted so that their shared waves agree.
+        """Return both lattices' grid values, shifted so that their shared waves agree.
 
         Out of step, those would strain the whole box, and the strain would pass for a tension.
         """
@@ -124,7 +129,7 @@ class Slabs:
         return space.to_grid(first).reshape(shape), space.to_grid(second).reshape(shape)
 
     def _start(self, space: Space, cut: int) -> Array:
-        """The second phase in the middle half of the box, and the first around its ends."""
+        """Return the second phase in the middle half of the box, with the first around its ends."""
         random, middle = np.random.default_rng(cut), np.full(space.box.dim, 0.5)
         half = np.pi * space.box.lengths[0] / 2 + cut * self._period / (2 * CUTS)
         depth = 2 * np.pi * space.box.lengths[0] * np.abs(offsets(space, middle)[0])
@@ -142,7 +147,7 @@ class Slabs:
         )
 
     def _excess(self, system: System, point: Point) -> float:
-        """For each unit of the two faces' area."""
+        """Return the excess energy per unit area of the two faces."""
         floor = np.mean([side.energy for side in self._sides])
         return float((point.energy - floor) * np.pi * system.space.box.lengths[0])
 
@@ -160,7 +165,7 @@ class Slabs:
         ).point
 
     def _lowest(self, space: Space, cut: int) -> float:
-        """Infinite if the slab, or what lies around it, does not last."""
+        """Return the relaxed slab's excess, or infinity if either phase does not last."""
         system, start = self._system.on(space), self._start(space, cut)
         point = self._relaxed(system, start)
         if pattern_distance(space, point.x, start) > LOST * space.modulation(start):
@@ -179,6 +184,7 @@ class Slabs:
         return float(minimize_scalar(stretched, bounds=(-most, most), options=options).fun)
 
     def tension(self) -> Tension:
+        """Return the tension, once a longer box no longer changes it."""
         last, settled = np.inf, SETTLED_IF_STRAINED if self._ordered == 2 else SETTLED
         lengths = FIRST_LENGTH * self._period * GROWTH ** np.arange(MOST_BOXES)
         for length in map(self._fitting, lengths):

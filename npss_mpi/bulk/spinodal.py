@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.capabilities import Spinodals
 from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import Phase
@@ -20,7 +21,7 @@ HALVINGS = {True: 7, False: 45}
 def is_metastable(
     theory: Theory, phase: Phase | str, ensemble: Ensemble, dim: int, band: float
 ) -> bool | None:
-    """None if it cannot be told."""
+    """Return whether the phase is a local minimum in its own cell, or None if unknown."""
     cells = Cells(theory, Communicator())
     if not (bulk := cells.at(phase, ensemble)).exists:
         return False
@@ -31,15 +32,20 @@ def is_metastable(
 def spinodal(
     theory: Theory, phase: Phase | str, ensemble: Ensemble, dim: int, band: float
 ) -> tuple[float, float] | None:
-    """The s of the nearest one, and an s on its metastable side: 0 if the phase is so as it is.
+    """Return the s of the nearest spinodal, and an s on its metastable side.
 
-    None if it is not seen to be metastable anywhere nearby. This works on one process.
+    Both are 0 if an ordered phase is metastable as it is. The result is None if the phase is not
+    seen to be metastable anywhere nearby. This works on one process.
     """
+
+    if not isinstance(theory, Spinodals):
+        return None
 
     def holds(s: float) -> bool:
         return bool(is_metastable(theory.with_terms(0.0, s), phase, ensemble, dim, band))
 
-    if (ordered := isinstance(phase, Phase)) and holds(0.0):
+    ordered = isinstance(phase, Phase)
+    if ordered and holds(0.0):
         return 0.0, 0.0
     sizes = [0.0, *(theory.scales.curvature * trial for trial in TRIALS)]
     brackets = ((sign * a, sign * b) for a, b in pairwise(sizes) for sign in (1, -1))

@@ -22,7 +22,10 @@ class Wulff:
 
 
 def wulff_shape(normals: Array, tensions: Array) -> Wulff:
-    """From faces in all their symmetric orientations. Between them the tension is interpolated."""
+    """Return the Wulff shape of faces in all their symmetric orientations.
+
+    Between them the tension is interpolated.
+    """
     dim, unit = normals.shape[1], float(tensions.mean())
     normals, first = np.unique(normals.round(6) + 0.0, axis=0, return_index=True)
     smooth = scipy.interpolate.RBFInterpolator(
@@ -38,9 +41,9 @@ def wulff_shape(normals: Array, tensions: Array) -> Wulff:
 
 
 def classical(volume: float, dim: int, driving_force: float | None) -> dict[str, float | None]:
-    """The barrier, and the radius of the disc or ball as large as the critical nucleus.
+    """Return the classical barrier, and the radius of a ball as large as the critical nucleus.
 
-    That is the Wulff shape of this `volume`, scaled by (dim − 1)/driving_force.
+    That nucleus is the Wulff shape of this `volume`, scaled by (dim − 1)/driving_force.
     """
     if driving_force is None or driving_force <= 0:
         return dict.fromkeys(("classical_barrier", "classical_radius"))

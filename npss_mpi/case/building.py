@@ -6,8 +6,8 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.case.schema import Case, Domain, PhaseTable
+from npss_mpi.energies.catalogue import build_theory
 from npss_mpi.errors import InputError
-from npss_mpi.physics.catalogue import build_theory
 from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.mobility import Mobility
 from npss_mpi.physics.system import System
@@ -35,7 +35,7 @@ def parent_ensemble(case: Case, theory: Theory) -> Ensemble:
 
 
 def build_mobility(case: Case, system: System) -> Mobility:
-    """By default a field is conserved if its mean is."""
+    """Return the mobility of [rate]. By default a field is conserved if its mean is."""
     table, count = case.rate, len(system.space.fields)
     conserved = [word == "conserved" for word in table.dynamics or []] or system.conserved
     return Mobility(
@@ -45,9 +45,9 @@ def build_mobility(case: Case, system: System) -> Mobility:
     )
 
 
-def dynamics_in_open_box(case: Case, poles: list[bool]) -> dict[str, object]:
+def dynamics_in_open_box(case: Case, always_conserved: list[bool]) -> dict[str, object]:
     """Return the keys with which an open box moves as this case's infinite system does."""
-    closed = np.logical_or(case.model.closed, poles)
+    closed = np.logical_or(case.model.closed, always_conserved)
     by_ensemble = ["conserved" if is_closed else "relaxing" for is_closed in closed]
     return {"rate.dynamics": case.rate.dynamics or by_ensemble, "rate.reservoir": True}
 
@@ -73,26 +73,24 @@ def _packing(name: str, edges: Array, sites: list[list[float]]) -> Phase:
 
 
 def _own_phase(name: str, table: PhaseTable, dim: int, theory: Theory) -> Phase:
+    """Return the phase of a [phases.NAME] table."""
     unmixing, count = np.linalg.inv(theory.mixing), len(theory.fields)
+    basis = np.eye(dim) / table.cell / theory.wavenumber
+    amplitudes = table.amplitudes or 1.0
+    is_one_row = np.ndim(amplitudes) < 2 and np.size(amplitudes) in (1, len(table.modes or []))
     if table.sites is not None:
         phase = _packing(name, np.eye(dim) * table.cell * theory.wavenumber, table.sites)
-    elif np.ndim(amplitudes := table.amplitudes or 1.0) < 2 and len(np.atleast_1d(amplitudes)) in (
-        1,
-        len(table.modes or []),
-    ):
-        phase = make_phase(
-            name, np.eye(dim) / table.cell / theory.wavenumber, table.modes, amplitudes
-        )
+    elif is_one_row:
+        phase = make_phase(name, basis, table.modes, amplitudes)
     else:
         rows = unmixing @ np.reshape(amplitudes, (count, -1))
         sizes = np.linalg.norm(rows, axis=0)
-        phase = make_phase(name, np.eye(dim) / table.cell / theory.wavenumber, table.modes, sizes)
-        phase = replace(phase, fields=rows / sizes)
+        phase = replace(make_phase(name, basis, table.modes, sizes), fields=rows / sizes)
     return replace(phase, mean=unmixing @ np.resize(table.mean, count)) if table.mean else phase
 
 
 def known_phases(case: Case, theory: Theory) -> list[Phase]:
-    """The case's own phases, then the catalogue's for its dimension."""
+    """Return the case's own phases, and then the catalogue's for its dimension."""
     dim, asked = case.domain.dim, case.transition
     named = {asked.parent, *asked.to, *(asked.via or []), *case.model.kind.phases}
     left_out = {*case.phases, *(set(ON_REQUEST) - named)}

@@ -8,6 +8,7 @@ import numpy as np
 from npss_mpi.case.building import build_box, known_phases
 from npss_mpi.case.schema import ANY, MEANING_OF_L, Case, split_file
 from npss_mpi.errors import InputError
+from npss_mpi.physics.capabilities import Dynamics, Potentials, require
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.structure.phases import DISORDERED, REDEFINABLE, UNIFORM, UNIFORM_NAMES, phase_names
@@ -120,20 +121,21 @@ def _check_own_phases(case: Case) -> None:
 
 
 def named_states(case: Case) -> list[tuple[str, str]]:
-    """The keys and values of the parent and each target."""
+    """Return the key and the value of the parent and of each target."""
     return [("transition.from", case.transition.parent)] + [
         ("transition.to", name) for name in case.transition.targets
     ]
 
 
 def named_files(case: Case) -> dict[str, tuple[str, str]]:
-    """The path and dataset of each field that defines the case, by its key."""
+    """Return the path and the dataset of each field that defines the case, by its key."""
     names = [(f"potential.{key}", getattr(case.potential, key)) for key in ("linear", "quadratic")]
-    return {key: f for key, name in named_states(case) + names if name and (f := split_file(name))}
+    files = {key: split_file(name) for key, name in named_states(case) + names if name}
+    return {key: file for key, file in files.items() if file}
 
 
 def files_read(case: Case) -> list[str]:
-    """The paths of all files that a run of the case opens."""
+    """Return the paths of all files that a run of the case opens."""
     starts = [split_file(name) or (name, "") for name in case.search.start or []]
     return [path for path, _ in (*named_files(case).values(), *starts)]
 
@@ -158,7 +160,7 @@ def check_phase_name(case: Case, key: str, name: str) -> None:
 
 
 def checked(case: Case) -> Case:
-    """The case with its dependent defaults filled in, if its keys agree."""
+    """Return the case with its dependent defaults filled in. Refuse it if its keys disagree."""
     dim, domain, search = case.domain.dim, case.domain, case.search
     _check_model(case)
     _check_box(case)
@@ -213,7 +215,7 @@ def checked(case: Case) -> Case:
 
 
 def check_fields(case: Case, theory: Theory) -> None:
-    """The keys that have an entry for each field."""
+    """Refuse a list that needs an entry for each field, and has another length."""
     count = len(theory.fields)
     lists: dict[str, object] = {f"phases.{n}.mean": t.mean for n, t in case.phases.items()}
     lists |= {"rate.mobility": case.rate.mobility, "rate.dynamics": case.rate.dynamics}
@@ -221,17 +223,14 @@ def check_fields(case: Case, theory: Theory) -> None:
     for name, values in lists.items():
         _check_length(name, values if isinstance(values, list) else None, 1, count)
     for name, table in case.phases.items():
-        if table.amplitudes and (np.ndim(table.amplitudes) > 1 or len(table.modes or []) == 1):
-            _check_length(
-                f"phases.{name}.amplitudes",
-                table.amplitudes,
-                count,
-                *[1] * (np.ndim(table.amplitudes) == 1),
-            )
+        if np.ndim(table.amplitudes or []) > 1:
+            _check_length(f"phases.{name}.amplitudes", table.amplitudes, count)
+        elif table.amplitudes and len(table.modes or []) == 1:
+            _check_length(f"phases.{name}.amplitudes", table.amplitudes, 1, count)
 
 
 def check_cells(case: Case, theory: Theory) -> None:
-    """A true edge that is written as `cell` makes a phase 2π times too large."""
+    """Refuse a true edge that is written as `cell`, which makes a phase 2π times too large."""
     for name, table in case.phases.items():
         cell = theory.wavenumber * np.resize(table.cell, case.domain.dim)
         if table.sites:
@@ -246,7 +245,7 @@ def check_cells(case: Case, theory: Theory) -> None:
 
 
 def check_wavenumber(case: Case, theory: Theory) -> None:
-    """The catalogue's phases are laid out at the wavenumber, which a script may have forgotten."""
+    """Refuse a script's model that forgot its wavenumber, at which phases are laid out."""
     named = {name for _, name in named_states(case)} - {DISORDERED, UNIFORM, *case.phases}
     if not (case.model.is_scripted and named & set(phase_names())):
         return
@@ -259,13 +258,12 @@ def check_wavenumber(case: Case, theory: Theory) -> None:
 
 
 def check_resolution(case: Case, theory: Theory) -> None:
-    """The box must be long enough, and the grid fine enough, for the named phases' waves."""
+    """Refuse a box that is too short, or a grid too coarse, for the named phases' waves."""
     box, phases, wavenumber = build_box(case.domain), known_phases(case, theory), theory.wavenumber
     for key, name in named_states(case):
         if not any(phase.name == name for phase in phases):
-            reach = np.ceil(wavenumber * box.lengths) * (
-                name == DISORDERED and not case.transition.targets
-            )
+            is_blind = name == DISORDERED and not case.transition.targets
+            reach = np.ceil(wavenumber * box.lengths) if is_blind else np.zeros(box.dim)
         else:
             phase = orientations([p for p in phases if p.name == name], box, wavenumber)[0]
             droplet_fits = key == "transition.to" and wavenumber * box.lengths.min() >= 2
@@ -278,6 +276,17 @@ def check_resolution(case: Case, theory: Theory) -> None:
         if (3 * reach > np.array(box.shape)).any():
             raise InputError(
                 f"domain.N = {case.tables()['domain']['N']} is too coarse for the wavelength of "
-                f'{key} = "{name}". It needs {int(3 * reach.max())} to hold it at all; use about '
+                f'{key} = "{name}", which is {2 * np.pi / wavenumber:.3g}. '
+                f"It needs {int(3 * reach.max())} to hold it at all; use about "
                 f"{fast_size(8 * wavenumber * box.lengths.max())}. {MEANING_OF_L}"
             )
+
+
+def check_capabilities(case: Case, theory: Theory) -> None:
+    """Refuse what the case asks for, if this kind of energy does not offer it."""
+    if case.potential.is_given:
+        require(
+            theory.smallest_system(), Potentials, "external potentials", "Leave out [potential]."
+        )
+    if case.rate.kT is not None:
+        require(theory.smallest_system(), Dynamics, "rates", "Leave out rate.kT.")

@@ -64,6 +64,7 @@ def arithmetic(text: str) -> float:
 
 
 def number(value: Any) -> float:
+    """Return a value as a float. Text is read as arithmetic."""
     if isinstance(value, str):
         value = arithmetic(value)
     if isinstance(value, bool) or not hasattr(value, "__float__"):
@@ -85,7 +86,7 @@ _AMOUNT = r"(\d+(?:\.\d*)?|\.\d+)\s*(sec|s|min|m|hr|h|d)\s*"
 
 
 def duration(value: Any) -> float:
-    """Seconds, from 90, "90s", "1h30m", or Slurm's M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    """Return the seconds of 90, "90s", "1h30m", or Slurm's M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
     text = str(value).strip().lower()[:LONGEST]
     if re.fullmatch(f"(?:{_AMOUNT})+", text):
         return sum(float(amount) * UNITS[unit] for amount, unit in re.findall(_AMOUNT, text))

@@ -31,13 +31,13 @@ PARAMETERS = ("model", "parameters")
 
 
 def builtin_cases() -> dict[str, str]:
-    """The text of each built-in case, by name."""
+    """Return the text of each built-in case, by name."""
     entries = sorted(files("npss_mpi").joinpath("cases").iterdir(), key=lambda entry: entry.name)
     return {e.name[:-5]: e.read_text("utf-8") for e in entries if e.name.endswith(".toml")}
 
 
 def canonical(path: tuple[str, ...], name: object) -> str:
-    """The proper spelling of the key `name` of the table at `path`."""
+    """Return the proper spelling of the key `name` of the table at `path`."""
     word = str(name).strip().lower()
     if path == PARAMETERS:
         return str(name).strip()
@@ -72,7 +72,7 @@ def _normalised(table: object, path: tuple[str, ...] = ()) -> dict[str, Any]:
 
 
 def key_path(name: str) -> tuple[tuple[str, ...], int | None]:
-    """The proper spelling of table.key or phases.name.key; and the entry, as in model.local.2."""
+    """Return the proper spelling of table.key or phases.name.key, and any entry, as in local.2."""
     parts = name.split(".")
     entry = int(parts.pop()) if len(parts) > 2 and parts[-1].isdecimal() else None
     path: tuple[str, ...] = ()
@@ -104,7 +104,8 @@ def _anchor(tables: dict[str, Any], folder: Path) -> None:
         if isinstance(value, list | tuple):
             return [absolute(item) for item in value]
         name = os.fspath(value) if isinstance(value, os.PathLike) else value
-        if not isinstance(name, str) or not (parts := split_file(name)):
+        parts = split_file(name) if isinstance(name, str) else None
+        if not parts:
             return value
         return os.path.abspath(folder / os.path.expanduser(parts[0])) + name[len(parts[0]) :]
 
@@ -158,7 +159,7 @@ def _from_edges(tables: dict[str, Any], replacing: bool) -> None:
 
 
 def _require_used(model: dict[str, Any], known: list[str]) -> None:
-    """A misspelt setting would add a parameter, and change nothing."""
+    """Refuse a new parameter that is in no formula. It is a misspelt setting."""
     words = set(re.findall(r"\w+", str([model.get("symbol"), model.get("local")])))
     named = model.get("parameters")
     for name in named if known and isinstance(named, Mapping) else ():
@@ -173,10 +174,10 @@ def _last_stage(tables: dict[str, Any]) -> str:
 
 
 def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
-    """A case from a built-in name, a TOML file, a dictionary of tables or another case.
+    """Return the case of a built-in name, a TOML file, a dictionary of tables or another case.
 
-    `settings` such as {"model.tau": -0.1} replace its values, and None restores a default.
-    Raises `InputError`, with the key and the fix, for anything wrong.
+    `settings` such as {"model.tau": -0.1} replace its values, and None restores a default. Raises
+    `InputError`, with the key and the fix, for anything wrong.
     """
     raw, folder = _source_tables(source)
     tables = _normalised(raw)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from npss_mpi.case.expression import duration, number, whole
-from npss_mpi.physics.catalogue import KINDS, Kind
+from npss_mpi.energies.catalogue import KINDS, Kind
 
 STAGES = ("parent", "saddle", "certificate", "path", "rate")
 #: The target that stands for whichever phase nucleates first.
@@ -22,7 +22,7 @@ FILE_SUFFIXES = (".h5", ".hdf5", ".npy", ".npz", ".mat", ".txt", ".csv")
 
 
 def split_file(name: str) -> tuple[str, str] | None:
-    """The path and dataset of "run/states.h5:/product/u"; None if `name` is a phase's."""
+    """Return the path and the dataset of "run/states.h5:/product/u", or None for a phase's name."""
     path, colon, dataset = name.rpartition(":")
     if colon and path.lower().endswith(FILE_SUFFIXES):
         return path, dataset
@@ -51,7 +51,7 @@ def _listed(value: Any) -> Any:
 
 
 def _each(convert: Callable[[Any], Any], value: Any) -> Any:
-    """A value, or a list of them. A list of one is that value."""
+    """Return a converted value, or a list of them. A list of one is that value."""
     values = [convert(entry) for entry in _listed(value)]
     return values[0] if len(values) == 1 else values
 
@@ -71,7 +71,7 @@ def _numbers(value: Any) -> Any:
 
 
 def _texts(value: Any, depth: int = 0) -> Any:
-    """A formula, or rows of them. A number is a formula too."""
+    """Return a formula, or rows of them, as text. A number is a formula too."""
     if isinstance(value, list | tuple) and depth < 2:
         return [_texts(entry, depth + 1) for entry in value]
     return value if isinstance(value, str) else repr(number(value))
@@ -121,7 +121,7 @@ class ModelTable(Table):
         None, "the field in which named phases form; default the softest at the wavenumber"
     )
     ensemble: Annotated[Any, BeforeValidator(_ensembles)] = key(
-        "closed", '"closed" holds the mean of u at zero; "open" leaves it free; or one per field'
+        "closed", '"closed" keeps the mean of u at zero; "open" leaves it free; or one per field'
     )
     mu: Annotated[Any, BeforeValidator(_numbers)] = key(
         None, "open: the chemical potential, or one per field; default the parent's own"
@@ -138,7 +138,7 @@ class ModelTable(Table):
 
     @property
     def closed(self) -> list[bool]:
-        """Whether the mean is held: one entry for all fields, or one for each."""
+        """Whether the mean is conserved: one entry for all fields, or one for each."""
         return [word == "closed" for word in _listed(self.ensemble)]
 
     @property
@@ -156,7 +156,7 @@ class ModelTable(Table):
         return self.kind.build is None
 
     def parameters(self) -> dict[str, Any]:
-        """The keys that make up the free energy."""
+        """Return the keys that make up the free energy."""
         return self.model_dump(
             exclude={"name", "wavenumber", "pattern_field", "ensemble", "mu"},
             exclude_none=True,
@@ -187,11 +187,11 @@ class Transition(Table):
         [], 'the target, "any", or a list for a chain; without it the search is blind'
     )
     via: Annotated[list[State], Listed] | None = key(
-        None, "the rivals to consider; default the model's usual phases and the case's own"
+        None, "competing phases to try; default the model's usual phases and the case's own"
     )
     orientation: Whole = key(0, "the target's, counted from the one of most shared modes", ge=0)
     rotation: Numbers | None = key(
-        None, "turns the target: degrees in 2D, a rotation vector in 3D; default most shared modes"
+        None, "of the target: degrees in 2D, a rotation vector in 3D; default most shared modes"
     )
     offset: Numbers | None = key(
         None, "shifts the target, in fractions of the edges; default in phase with the parent"
@@ -199,7 +199,7 @@ class Transition(Table):
 
     @property
     def targets(self) -> list[str]:
-        """Those that are named."""
+        """The targets that are named, which "any" is not."""
         return [name for name in self.to if name != ANY]
 
 
@@ -249,7 +249,7 @@ class Constraint(Enum):
 
 class SearchTable(Table):
     method: Annotated[Literal["npss", "hisd", "string"], Word] = key(
-        "npss", '"npss", "hisd", or "string"; the first two turn to the string when they must'
+        "npss", '"npss", "hisd", or "string"; the first two fall back on the string when they must'
     )
     stepper: Annotated[Literal["quasi-newton", "semi-implicit"], Word] = key(
         "quasi-newton", '"quasi-newton", or "semi-implicit" for the paper\'s dynamics'
@@ -277,7 +277,7 @@ class SearchTable(Table):
     start: Annotated[list[str], Listed] | None = key(
         None, "a states.h5 whose nucleus is the first guess, or two to extrapolate from"
     )
-    held: bool = key(False, "take only a way that ends in the target, though another be lower")
+    held: bool = key(False, "constrain the path to end in the target, even if another is lower")
     coarse: bool = key(True, "do the bulk of the work on fewer modes and in a smaller box")
     seed: Whole = key(0, "for random vectors", ge=0, le=10**9)
 
@@ -354,7 +354,7 @@ class Case(Table):
 
     @property
     def last_stage(self) -> str:
-        """The last that its tables call for, whatever `run.until` is."""
+        """The last stage that its tables call for, whatever `run.until` is."""
         return "path" if self.rate.kT is None else "rate"
 
     @property
@@ -363,7 +363,7 @@ class Case(Table):
         return self.run.until in ("path", "rate")
 
     def tables(self) -> dict[str, Any]:
-        """The case as the tables of a case file. Keys left to automatic choice are None."""
+        """Return the case as the tables of a case file. Keys left to automatic choice are None."""
         tables = self.record()
         for table, name in SCALED:  # so that they follow the model, if that is changed
             if name not in getattr(self, table).model_fields_set:
@@ -371,7 +371,7 @@ class Case(Table):
         return tables
 
     def record(self) -> dict[str, Any]:
-        """The tables with the thresholds that are in force, as a run stores them."""
+        """Return the tables with the thresholds that are in force, as a run stores them."""
         tables = self.model_dump(by_alias=True)
         tables["model"] = {k: v for k, v in tables["model"].items() if v is not None}
         for table in (tables["domain"], *tables["phases"].values()):

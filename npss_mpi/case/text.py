@@ -75,7 +75,7 @@ def read_tables(path: Path) -> dict[str, Any]:
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
-    """TABLE.KEY=VALUE from the command line. A value that is not TOML is taken as text."""
+    """Return the key and the value of TABLE.KEY=VALUE. A value that is not TOML is text."""
     name, equals, text = setting.partition("=")
     if not equals or "." not in name:
         raise InputError(f"--set {setting[:80]!r}: write TABLE.KEY=VALUE, as in model.tau=-0.1.")

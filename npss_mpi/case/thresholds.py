@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from npss_mpi.case.schema import SCALED, Case
 from npss_mpi.errors import InputError
+from npss_mpi.physics.energy import ERROR_MARGIN, Accuracy
 from npss_mpi.physics.theory import Theory
 
 #: The defaults, in scales. They are also what format version 1 took in any units.
@@ -21,12 +22,21 @@ class Thresholds:
 
     @classmethod
     def of(cls, case: Case) -> "Thresholds":
-        """Those of a case that has been through `with_thresholds`."""
+        """Return the thresholds of a case that has been through `with_thresholds`."""
         return cls(*(getattr(getattr(case, table), name) for table, name in SCALED))
+
+    def within(self, accuracy: Accuracy) -> "Thresholds":
+        """Return them, each raised to the least that an energy of this accuracy can resolve."""
+        least_curvature = ERROR_MARGIN * accuracy.hessian
+        return Thresholds(
+            accuracy.attainable(self.tolerance),
+            max(self.renew_below, least_curvature),
+            max(self.zero_band, least_curvature),
+        )
 
 
 def with_thresholds(case: Case, model: Theory) -> Case:
-    """The case with every threshold filled in. It remembers which of them the user gave."""
+    """Return the case with every threshold filled in. It remembers which the user gave."""
     scales, factor = model.scales, case.model.kind.gradient_unit
     gradient = scales.gradient if factor == 1 else float(f"{scales.gradient * factor:.3g}")
     for table, name in SCALED:

@@ -18,7 +18,7 @@ def to_toml(case: Case) -> str:
 
 
 def optional_keys() -> str:
-    """The optional tables, with each key commented out at its default."""
+    """Return the optional tables, with each key commented out at its default."""
     lines = []
     for table in ("search", "certificate", "path", "rate", "run"):
         lines += ["", f"[{table}]"]

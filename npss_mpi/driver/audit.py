@@ -11,6 +11,7 @@ from npss_mpi.errors import Failure
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.result import ParentResult, ProductResult, RunResult
 from npss_mpi.io.states import STATES
+from npss_mpi.physics.capabilities import LimitedDomain
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.lbfgs import ENERGY_NOISE, TERM_NOISE
 from npss_mpi.spectral.space import Space
@@ -31,7 +32,9 @@ FEW_WAVES = 6
 def has_energy(system: System, x: Array, energy: float, barrier: float = 0.0) -> bool:
     """Within round-off, and within what would show in a `barrier` per volume."""
     noise = ENERGY_NOISE * abs(energy) + TERM_NOISE * system.scales.energy
-    return abs(system.value(x) - energy) <= 100 * noise + AGREES * abs(barrier)
+    return abs(system.value(x) - energy) <= 100 * noise + 2 * system.accuracy.energy + AGREES * abs(
+        barrier
+    )
 
 
 def _triangles(modes: Array) -> int:
@@ -69,6 +72,7 @@ def bears_name(system: System, x: Array, name: str, phases: list[Phase]) -> bool
     variants = [phase for phase in phases if phase.name == name]
     if not variants:
         return name in UNIFORM_NAMES and space.modulation(x) < FAINT * system.scales.amplitude
+    x = system.density_of(x)
     views = [(space.scalar, space.first(x)), (space, x)]
     return any(_has_waves_of(*view, phase) for view in views for phase in variants)
 
@@ -96,7 +100,7 @@ class Audit:
 
     def _read(self, dataset: str) -> Array:
         x = read_state(self._path, dataset, self._system)
-        if not self._system.is_defined(x):
+        if isinstance(self._system, LimitedDomain) and not self._system.is_defined(x):
             raise Failure(
                 "outside_domain",
                 f"The field of {dataset} reaches the edge of where model.local is defined, as "

@@ -49,7 +49,7 @@ def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 def identity_of(case: Case, model: Theory) -> dict[str, Any]:
     tables = case.record()
     if case.model.is_scripted:
-        tables["model"]["fingerprint"] = model.first_digest()
+        tables["model"]["fingerprint"] = model.fingerprint()
     return tables
 
 

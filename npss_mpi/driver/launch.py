@@ -11,7 +11,13 @@ from threadpoolctl import threadpool_limits
 from npss_mpi.bulk.cells import Cells
 from npss_mpi.bulk.orienting import phases_of
 from npss_mpi.case.building import build_box, build_model
-from npss_mpi.case.checks import check_cells, check_fields, check_resolution, check_wavenumber
+from npss_mpi.case.checks import (
+    check_capabilities,
+    check_cells,
+    check_fields,
+    check_resolution,
+    check_wavenumber,
+)
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds, with_thresholds
 from npss_mpi.driver import preflight
@@ -37,6 +43,7 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
         raise InputError("This command needs a box. Give domain.L and domain.N.")
     theory = build_model(case, own)
     case = with_thresholds(case, theory)
+    check_capabilities(case, theory)
     check_fields(case, theory)
     check_cells(case, theory)
     check_wavenumber(case, theory)
@@ -51,7 +58,8 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
         system = with_potential(case, bulk)
         resampled = partial(with_potential, case, bulk, True) if case.potential.shape else None
         cells, error = Cells(system.theory, comm, alone=True), aliasing(case.potential, system)
-        yield Problem(case, system, Thresholds.of(case), phases, spaces, cells, error, resampled)
+        thresholds = Thresholds.of(case).within(system.accuracy)
+        yield Problem(case, system, thresholds, phases, spaces, cells, error, resampled)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.writing import to_toml
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import Field
-from npss_mpi.io.states import STATES, datasets_of, fields_of, write_states
+from npss_mpi.io.states import STATES, datasets_of, fields_of, stored_fields, write_states
 from npss_mpi.multilevel.basin import Basin, Lift
-from npss_mpi.physics.features import Features
+from npss_mpi.physics.heterogeneity import Features
 from npss_mpi.search.staircase import Step
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
@@ -40,13 +40,16 @@ class States:
 
     def _link(self, name: str, to: str) -> None:
         self._links.update(
-            zip(*(datasets_of(n, self._space.fields) for n in (name, to)), strict=True)
+            zip(
+                *(datasets_of(n, stored_fields(self._problem.energy)) for n in (name, to)),
+                strict=True,
+            )
         )
 
     def add_state(self, name: str, x: Array) -> None:
         """With a row for each of its strongest waves: the wavevector and the amplitude."""
         self._add(f"/{name}/u", lambda: x)
-        indices, values = self._space.peaks(x, PEAKS)
+        indices, values = self._space.peaks(self._problem.energy.density_of(x), PEAKS)
         self._tables[f"/{name}/peaks"] = np.vstack(
             [self._space.box.basis @ indices, np.abs(values)]
         ).T

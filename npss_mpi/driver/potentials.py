@@ -7,6 +7,7 @@ from npss_mpi.case.checks import named_files
 from npss_mpi.case.schema import Case, PotentialTable
 from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import field_shape, read_values
+from npss_mpi.physics.capabilities import Potentials
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.positions import coordinates, offsets
@@ -92,6 +93,7 @@ def with_potential(case: Case, system: System, between_points: bool = False) -> 
         return values
 
     linear = part("potential.linear", "h", scales.gradient)
+    assert isinstance(system, Potentials)
     return system.with_potential(linear, part("potential.quadratic", "m", scales.curvature))
 
 

@@ -129,7 +129,9 @@ class Sequence:
     def _certificate(self, monitor: Monitor) -> Setback | None:
         state, found = self._state, self._state.saddle
         assert found and state.search
-        lean = self.basin().levels.fine.rounded().space  # the certificate needs the most memory
+        lean = (
+            self.basin().levels.fine.in_single_precision().space
+        )  # the certificate needs the most memory
         found.mode = state.search.found[0].mode = lean.converted(found.mode)
         prove = partial(certificate.run, self._problem, self.basin(), found)
         if isinstance(result := self._with(certificate.CertificateWork, prove, monitor), Setback):

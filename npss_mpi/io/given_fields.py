@@ -10,7 +10,8 @@ from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError, closing_in_step
 from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
 from npss_mpi.io.reader import transfers
-from npss_mpi.io.states import DEFAULT_DATASET, datasets_of, open_dataset
+from npss_mpi.io.states import DEFAULT_DATASET, datasets_of, open_dataset, stored_fields
+from npss_mpi.physics.capabilities import SeparateDensity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import extent
@@ -183,7 +184,11 @@ def datasets_in(path: str, dataset: str, fields: Sequence[str]) -> list[str | No
 def read_state(path: str, dataset: str, system: System) -> Array:
     """All fields of a state, in those that the package works in. One that is missing is zero."""
     space = system.space
-    names = space.comm.decide(lambda: datasets_in(path, dataset, space.fields))
+    names = space.comm.decide(lambda: datasets_in(path, dataset, stored_fields(system)))
+    if isinstance(system, SeparateDensity):
+        density, *names = names
+        if None in names:  # a user's own file
+            return system.from_density(read_field(path, density or "", space.scalar))
     parts = [
         space.scalar.zeros() if n is None else read_field(path, n, space.scalar) for n in names
     ]

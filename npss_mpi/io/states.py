@@ -14,11 +14,13 @@ from npss_mpi.errors import InputError
 from npss_mpi.io.fields import Field, Fields, write_fields
 from npss_mpi.io.reader import open_file
 from npss_mpi.io.versions import FORMAT_VERSION, require_known
+from npss_mpi.physics.capabilities import SeparateDensity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.space import Space
 
 STATES = "states.h5"
 DEFAULT_DATASET = "/product/u"
+DENSITY = "density"
 
 
 def _own_name(name: str, field: str) -> str:
@@ -32,24 +34,41 @@ def datasets_of(name: str, fields: Sequence[str]) -> list[str]:
     return [name, *(_own_name(name, field) for field in fields[1:])]
 
 
+def stored_fields(system: System) -> tuple[str, ...]:
+    """Return the names of what is stored of a state: any separate density, and then its fields."""
+    fields = system.space.fields
+    return (DENSITY, *fields) if isinstance(system, SeparateDensity) else fields
+
+
+def unknowns_of(name: str, system: System) -> list[str]:
+    """Return the datasets from which the state at `name` is read back exactly."""
+    return datasets_of(name, stored_fields(system))[-len(system.space.fields) :]
+
+
 def fields_of(
     name: str, system: System, vector: Callable[[], Array]
 ) -> tuple[dict[str, Field], dict[str, str]]:
-    """A state's datasets in the user's own fields, each made as it is written; and their links."""
+    """Return a state's datasets in the user's own fields, and the second names that they have.
+
+    Each is computed only when it is written.
+    """
     space, mixing = system.space, system.theory.mixing
 
     def values(number: int) -> Array:
-        return space.scalar.to_grid(
-            mixing[number] @ space.parts(vector()) if space.fields[1:] else vector()
-        )
+        x = mixing[number] @ space.parts(vector()) if space.fields[1:] else vector()
+        return space.scalar.to_grid(x)
 
-    names = datasets_of(name, space.fields)
-    links = (
-        {_own_name(name, space.fields[0]): name}
-        if names[1:] and name.endswith(("/u", "/mode"))
-        else {}
-    )
-    return {n: Field.on(space, partial(values, i)) for i, n in enumerate(names)}, links
+    def density() -> Array:
+        is_direction = name.endswith("/mode")  # which has no density of its own
+        x = vector() if is_direction else system.density_of(vector())
+        return space.scalar.to_grid(space.first(x))
+
+    unknowns = unknowns_of(name, system)
+    fields = {n: Field.on(space, partial(values, i)) for i, n in enumerate(unknowns)}
+    if isinstance(system, SeparateDensity):
+        return {name: Field.on(space, density), **fields}, {}
+    has_second_name = space.fields[1:] and name.endswith(("/u", "/mode"))
+    return fields, {_own_name(name, space.fields[0]): name} if has_second_name else {}
 
 
 def write_states(

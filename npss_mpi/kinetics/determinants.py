@@ -19,10 +19,10 @@ from npss_mpi.arrays import Array, add_combination
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.image_groups import group_count
 from npss_mpi.physics.energy import Operator
+from npss_mpi.physics.lanczos import Lanczos
 from npss_mpi.physics.mode_matrices import matrix_function, times
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.solvers.quadrature import LogForm
 from npss_mpi.spectral.resample import copier
 from npss_mpi.spectral.spaces import Spaces
 
@@ -111,12 +111,12 @@ class Prober:
     def _probe(self, seed: int, ladder: list[int]) -> list[float]:
         """The values after each number of steps; then the steps taken, and the lowest node."""
         z = self._system.noise(seed)
-        forms = [LogForm(self._system.space, operator, z) for operator in self._operators]
+        forms = [Lanczos(self._system.space, operator, z) for operator in self._operators]
         values, steps, last = [], 0, np.inf
         for wanted in ladder:
             for _ in count():
                 steps = wanted or min(steps + max(2, steps // 4), MOST_STEPS)
-                value = forms[0].after(steps) - forms[1].after(steps)
+                value = forms[0].log_form(steps) - forms[1].log_form(steps)
                 change, last = abs(value - last), value
                 self._monitor.pulse()
                 settled = self._system.space.comm.all(change < SETTLED and not np.isinf(change))

@@ -14,7 +14,7 @@ from scipy.special import i0e, logsumexp
 
 from npss_mpi.kinetics.orbits import Counting, ZeroMode
 from npss_mpi.kinetics.soft_modes import SoftMode, SoftPart
-from npss_mpi.physics.short_waves import ShortWaves
+from npss_mpi.physics.capabilities import ShortWaves
 from npss_mpi.structure.cautions import Caution
 
 #: The formula is the first term for a barrier of many kT, and is doubtful under this many.

@@ -32,7 +32,7 @@ class CoarsePhases:
 
     @property
     def lattice_modes(self) -> Array:
-        """The modes whose long modulations are the parent's sound waves."""
+        """The modes whose long modulations are the parent's phonons."""
         return self.null if self.pinned is None else self.pinned
 
 
@@ -44,25 +44,26 @@ class Basin:
 
     @classmethod
     def of(cls, levels: Levels, fine_parent: Origin, phases: CoarsePhases) -> "Basin":
+        """Return the basin, with both levels preconditioned for the parent."""
         levels = levels.preconditioned(phases.parent, phases.lattice_modes, phases.shift)
         return cls(levels, fine_parent, phases)
 
     @property
     def parent(self) -> Origin:
-        """On the coarse level."""
+        """The parent on the coarse level."""
         return Origin(self.phases.parent, self.phases.energy)
 
     def lower(self, x: Array) -> Array:
-        """A fine state on the coarse level: around a nucleus, the parent that is at rest there."""
+        """Return a fine state on the coarse level, with the coarse parent around its nucleus."""
         lowered = self.levels.down(x)
         if not self.levels.single:
             lowered += self.phases.parent - self.levels.down(self.fine_parent.x)
         return lowered
 
     def near(self, x: Array) -> Levels:
-        """The levels, preconditioned for states like the coarse `x`.
+        """Return the levels, preconditioned for states like the coarse `x`.
 
-        A nucleus stiffens the parent's sound waves, by about half as much as its zero modes.
+        A nucleus stiffens the parent's phonons, by about half as much as its zero modes.
         """
         null, coarse = self.phases.lattice_modes, self.levels.coarse
         if not len(null):

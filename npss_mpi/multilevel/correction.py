@@ -7,20 +7,19 @@ correction of multigrid's full approximation scheme.
 
 from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.multilevel.basin import Basin, Lift
-from npss_mpi.physics.energy import Energy, Operator
+from npss_mpi.physics.energy import Energy, Modified, Operator
 from npss_mpi.physics.system import System
 
 #: It pays from this many grid points on, if the coarse level has under this share of them.
 LEAST_POINTS, SHARE = 200_000, 0.65
 
 
-class Tilted(Energy):
+class Tilted(Modified, Energy):
     """An energy plus the work of a constant `force` from `origin` on."""
 
     def __init__(self, energy: System, force: Array, origin: Array) -> None:
-        self._energy, self._force, self._offset = energy, force, float(force @ origin)
-        self.space, self.scales = energy.space, energy.scales
-        self.preconditioner = energy.preconditioner
+        super().__init__(energy)
+        self._force, self._offset = force, float(force @ origin)
 
     def evaluate(self, x: Array, gradient: Array) -> float:
         share = self._energy.evaluate(x, gradient)
@@ -38,12 +37,13 @@ class Tilted(Energy):
 
 
 def pays(basin: Basin) -> bool:
+    """Return whether the correction saves more than it costs."""
     fine, coarse = (e.space.box.points for e in (basin.levels.fine, basin.levels.coarse))
     return fine >= LEAST_POINTS and coarse < SHARE * fine
 
 
 def with_harmonics(basin: Basin, x: Array) -> Array:
-    """A coarse state on the fine level, with the waves beyond the cutoff that it forces.
+    """Return a coarse state on the fine level, with the short waves that it forces.
 
     They are so stiff that one preconditioned step finds them.
     """
@@ -56,6 +56,7 @@ def with_harmonics(basin: Basin, x: Array) -> Array:
 
 
 def missing_force(basin: Basin, x: Array, lifted: Array) -> Array:
+    """Return the fine gradient at `lifted`, less the coarse one at `x`, on the coarse level."""
     levels = basin.levels
     force = levels.down(levels.fine.at(lifted).gradient)
     force -= levels.coarse.at(x).gradient

@@ -21,7 +21,7 @@ POINTS_PER_RANK = 50_000
 
 
 def group_count(shape: Sequence[int], ranks: int, tasks: int) -> int:
-    """The fewest equal groups that use their ranks well. None is one rank: fields stay split."""
+    """Return the fewest equal groups that keep their ranks busy. Each has at least two."""
     counts = [1]
     for count in range(2, min(tasks, ranks // 2) + 1):
         idle = math.prod(shape) * counts[-1] < POINTS_PER_RANK * ranks
@@ -31,17 +31,17 @@ def group_count(shape: Sequence[int], ranks: int, tasks: int) -> int:
 
 
 class ImageGroups:
-    """`inner` is the same space as the energy's, on this rank's group of consecutive ranks."""
+    """Evaluates images on groups of ranks. `inner` is the energy's space on this rank's group."""
 
     def __init__(self, energy: System, inner: Space) -> None:
         space = self._space = energy.space
         self._energy, self._comm = energy.on(inner), space.comm
         self._count, indices = space.comm.size // inner.comm.size, space.modes.indices
         # Nyquist modes stay at home, and the mean goes to the first rank of each group.
-        held = space.box.holds(indices) & (leading_sign(indices, space.box.shape) > 0)
-        held[:1] |= space.holds_origin
-        to = inner.layout.owners(indices[:, held])
-        self._mine = np.flatnonzero(held)[np.argsort(to, kind="stable")]
+        travels = space.box.holds(indices) & (leading_sign(indices, space.box.shape) > 0)
+        travels[:1] |= space.holds_origin
+        to = inner.layout.owners(indices[:, travels])
+        self._mine = np.flatnonzero(travels)[np.argsort(to, kind="stable")]
         self._sent = np.tile(np.bincount(to, minlength=inner.comm.size), self._count)
         self._received = self._comm.counts_from(self._sent)
         asked = [self._to_groups([row] * self._count) for row in indices]
@@ -52,7 +52,7 @@ class ImageGroups:
         return self._comm.route(values, self._sent, self._received)
 
     def __call__(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
-        """For each image, this rank's share of its energy, and its gradient."""
+        """Yield, for each image, this rank's share of its energy, and its gradient."""
         inner, group = self._energy.space, self._comm.rank * self._count // self._comm.size
         for first in range(0, len(images), self._count):
             batch = images[first : first + self._count]
@@ -69,4 +69,4 @@ class ImageGroups:
             for number, part in enumerate(np.split(np.array(back), self._count, 1)[: len(batch)]):
                 whole = self._space.zeros()
                 complex_view(self._space.parts(whole))[:, self._mine] = part
-                yield share * (number == group), whole
+                yield share if number == group else 0.0, whole

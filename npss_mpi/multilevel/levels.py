@@ -11,8 +11,9 @@ import numpy as np
 
 from npss_mpi.arrays import Array, stack
 from npss_mpi.bulk.repeats import repeat_of
+from npss_mpi.physics.capabilities import BlochAnalysis, Recipe, StiffShortWaves
 from npss_mpi.physics.preconditioner import SoftModes
-from npss_mpi.physics.system import Recipe, System
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
@@ -78,11 +79,15 @@ class Levels:
     def up_with_translations(
         self, modes: Array, x: Array, most: int | None = None, precision: type = np.float64
     ) -> Array:
-        """At `most` so many coarse modes on the fine level, with the exact translations of the fine
-        state `x` in place of their own, which lack the finest harmonics."""
+        """Return at `most` so many coarse modes on the fine level.
+
+        The exact translations of the fine state `x` replace their own, which lack the finest
+        harmonics.
+        """
         exact, space = self.fine.generators(x), self.coarse.space
         rows = stack([space.orthonormal(self.down(exact)), modes], space.size)
-        others = space.orthonormal(rows, 0.5)[(count := len(exact)) : most]
+        count = len(exact)
+        others = space.orthonormal(rows, 0.5)[count:most]
         block: Array = np.empty((count + len(others), x.size), precision)
         block[:count] = exact
         del exact, rows  # to make room
@@ -96,14 +101,18 @@ class Levels:
         return replace(self, fine=fine, coarse=coarse)
 
     def preconditioned(self, phase: Array, null: Array, shift: float) -> "Levels":
-        """For states around this coarse `phase`, which has these zero modes."""
-        return self._with(self.coarse.recipe_for(phase, null, shift))
+        """Return the levels, preconditioned around this coarse `phase` and its zero modes."""
+        recipe = None
+        if isinstance(self.coarse, BlochAnalysis):
+            recipe = self.coarse.recipe_for(phase, null, shift)
+        return self._with(recipe or (lambda system: system.diagonal(shift)))
 
     def stiffened(self, amount: float) -> "Levels":
+        """Return the levels with this amount added to the curvatures of the parent's phonons."""
         return self._with(lambda energy: replace(energy.preconditioner, stiffening=amount))
 
     def fine_with_soft(self, modes: Array, curvatures: Array) -> System:
-        """The fine energy, with a preconditioner that also lifts these coarse modes."""
+        """Return the fine energy, with a preconditioner that also lifts these coarse modes."""
         if not len(modes):
             return self.fine
         whole = np.arange(modes.shape[1] // 2), modes
@@ -113,12 +122,12 @@ class Levels:
         return self.fine.preconditioned(replace(self.fine.preconditioner, soft=soft))
 
     def without_lattice(self) -> "Levels":
-        """For states in which little of the parent is left."""
+        """Return the levels, preconditioned for states in which little of the parent is left."""
         return self._with(lambda energy: replace(energy.preconditioner, blocks=None, phonons=None))
 
 
 def strong_modes(space: Space, x: Array) -> Array:
-    """The indices (columns) of the waves that make up a phase, without their harmonics."""
+    """Return the indices (columns) of the waves that make up a phase, without its harmonics."""
     indices, values = space.peaks(x, 64)
     amplitudes = np.abs(values)
     return np.asarray(indices[:, amplitudes > STRONG * amplitudes.max(initial=0.0)])
@@ -127,7 +136,12 @@ def strong_modes(space: Space, x: Array) -> Array:
 def choose_coarse(
     fine: System, phases: list[Array], drive: float, spaces: Spaces, keep: Fidelity = FOR_SADDLES
 ) -> Grid | None:
-    """The cheapest level that keeps these ordered phases' energies to a small share of `drive`."""
+    """Return the cheapest level that keeps these ordered phases' energies, or None.
+
+    They must be right to a small share of the driving force `drive`.
+    """
+    if not isinstance(fine, StiffShortWaves):
+        return None
     box, wavenumber = fine.space.box, fine.scales.wavenumber
     allowed, step, energies = keep.negligible * drive, SHELL * wavenumber, []
     reach, cutoff, longest = np.zeros(box.dim), 0.0, 0.0
@@ -151,8 +165,10 @@ def choose_coarse(
         return None
     needed = np.maximum(POINTS_AT_CUTOFF * cutoff * box.lengths, POINTS_AT_WAVE * reach)
     smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
-    shapes = [smaller] * bool(np.prod(smaller) < WORTHWHILE * box.points)
-    for shape in shapes + [list(box.shape)] * (fine.space.cutoff is None):
+    shapes = [smaller] if np.prod(smaller) < WORTHWHILE * box.points else []
+    if fine.space.cutoff is None:  # on the same grid, a cutoff still shortens the vectors
+        shapes.append(list(box.shape))
+    for shape in shapes:
         grid = Grid(shape, float(cutoff))
         levels = Levels.on(fine, grid, spaces)
         repeats = (repeat_of(levels.coarse, levels.down(x), spaces) for x in phases)

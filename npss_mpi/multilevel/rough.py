@@ -1,4 +1,4 @@
-"""A third level, under the coarse one, for a front that only moves on through a large box.
+"""The coarsest level, under the coarse one, for a front that only moves on through a large box.
 
 It would not do near a saddle, whose barrier is a small difference of large terms.
 """
@@ -17,7 +17,7 @@ DRIVE_ERROR = 7e-3
 
 
 def rough_basin(basin: Basin, grid: Grid) -> Basin:
-    """That in which the coarse level is the fine one."""
+    """Return the basin whose two levels are the coarse one and the coarsest, on this grid."""
     assert basin.levels.spaces is not None
     levels = Levels.on(basin.levels.coarse, grid, basin.levels.spaces)
     parent = levels.down(basin.parent.x)
@@ -26,13 +26,16 @@ def rough_basin(basin: Basin, grid: Grid) -> Basin:
 
 
 def height_error(rough: Basin, x: Array) -> float:
-    """How much higher above the parent this coarse state lies on the rough level."""
+    """Return how much higher above the parent this coarse state lies on the coarsest level."""
     levels, height = rough.levels, rough.levels.fine.value(x) - rough.fine_parent.energy
     return levels.coarse.value(levels.down(x)) - rough.parent.energy - height
 
 
 def choose_rough(basin: Basin, drive: float | None) -> Grid | None:
-    """For the way to a target that has this driving force; None unless it is good, and pays."""
+    """Return the coarsest level's grid, or None unless that is accurate and saves time.
+
+    `drive` is the target's driving force.
+    """
     coarse, spaces, target = basin.levels.coarse, basin.levels.spaces, basin.phases.target
     if not (spaces and target and drive) or coarse.space.box.points < LEAST_POINTS:
         return None

@@ -45,10 +45,12 @@ def could_pay(box: Box) -> bool:
 
 
 def side_for(basin: Basin, droplet_reach: float) -> float:
+    """Return the side of a small box for a droplet of this radius, wall included."""
     return max(ROOM * droplet_reach, LEAST_SIDE * basin.levels.fine.scales.period)
 
 
 def _modes(space: Space, x: Array) -> Modes:
+    """Return the indices and the coefficients of a phase's waves, without the faintest."""
     indices = space.strongest(space.power(x), WAVES)
     sizes = np.linalg.norm(values := space.coefficients(space.parts(x), indices), axis=0)
     strong = sizes > FAINT * sizes.max(initial=0.0)
@@ -58,7 +60,10 @@ def _modes(space: Space, x: Array) -> Modes:
 def shrink(
     basin: Basin, target: Material, side: float, band: float, spaces: Spaces
 ) -> tuple[Grid, CoarsePhases] | None:
-    """The least box of at least this `side` that the phases fit, if that is small enough."""
+    """Return the grid and the phases of the least box of this `side` or more that the phases fit.
+
+    The result is None unless that box is much smaller than the user's.
+    """
     large, fields = basin.levels.coarse, (basin.phases.parent, target.x)
     box, phases = large.space.box, [_modes(large.space, x) for x in fields]
     repeats = np.gcd.reduce(np.hstack([indices for indices, _ in phases]), axis=1)
@@ -92,7 +97,7 @@ def small_basin(large: Basin, space: Space, phases: CoarsePhases) -> Basin:
 
 
 def enlarged(small: Basin, saddle: Array, mode: Array, large: Space) -> Nucleus | None:
-    """The small box's nucleus in the `large` space; None if it filled its box."""
+    """Return the small box's nucleus in the `large` space, or None if it filled its box."""
     energy, parent = small.levels.fine, small.fine_parent.x
     space = energy.space
     drift = best_shift(space, parent, saddle)

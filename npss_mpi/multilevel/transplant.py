@@ -18,7 +18,7 @@ Planes = Callable[[Array], Iterable[Array]]
 
 
 def planes_of(space: Space, vector: Array) -> Planes:
-    """A distributed field, shown to all ranks one plane at a time."""
+    """Return a function that shows a distributed field to all ranks, one plane at a time."""
 
     def planes(wanted: Array) -> Iterator[Array]:
         values, (rows, *rest) = space.to_grid(vector), space.block
@@ -34,7 +34,7 @@ def planes_of(space: Space, vector: Array) -> Planes:
 
 
 def _interpolation(positions: Array, inside: Array, n: int) -> tuple[Array, Array]:
-    """The points of a periodic grid that Lagrange interpolation to `positions` needs, and how."""
+    """Return the grid points that Lagrange interpolation to `positions` needs, and its matrix."""
     base = np.floor(positions * n).astype(int)
     t = positions * n - base
     needed, columns = np.unique((base[:, None] + STENCIL) % n, return_inverse=True)
@@ -59,10 +59,11 @@ def transplant(
     space: Space,
     guard: Callable[[Callable[[], Array]], Array] = call,
 ) -> Array:
-    """Fields that are localised at `centre`, at the same place and size in a box `stretch` times as
-    long. Of their grid of this `shape`, a rank keeps only the part that it needs.
+    """Return fields that are localised at `centre`, in a box `stretch` times as long.
 
-    Reading from a file can fail on one rank alone, and then needs a `guard` such as `comm.agree`.
+    They keep their place and their size. Of their grid of this `shape`, a rank reads only the part
+    that it needs. Reading from a file can fail on one rank alone, and then needs a `guard` such as
+    `comm.agree`.
     """
     centre = (centre + 0.5) % 1 - 0.5
     (rows, across), *steps = [

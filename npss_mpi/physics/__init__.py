@@ -1,1 +1,1 @@
-"""Free energies. The code above knows a `Theory`, and a `System`: a theory on a grid."""
+"""The interface of a free energy: a `Theory`, and a `System`, which is a theory on a grid."""

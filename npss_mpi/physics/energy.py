@@ -1,4 +1,4 @@
-"""What a solver needs of an energy."""
+"""What a solver needs of an energy. It knows nothing of grids, fields or phases."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -11,10 +11,24 @@ from npss_mpi.physics.preconditioner import Preconditioner
 from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.vectors import Vectors
 
-#: Steps of the power method that estimate the greatest curvature.
-POWER_STEPS = 10
+#: No tolerance is set under this many times the error of what it tests.
+ERROR_MARGIN = 5
+
 #: Writes the product of a symmetric matrix and its first argument into its second.
 Operator = Callable[[Array, Array], object]
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How far an energy's results may be off, beyond round-off, in its own units."""
+
+    gradient: float = 0.0  # as a root mean square
+    energy: float = 0.0  # per volume
+    hessian: float = 0.0  # in the product with a vector of unit norm
+
+    def attainable(self, tolerance: float) -> float:
+        """Return this tolerance on the gradient, or the least one that can be met."""
+        return max(tolerance, ERROR_MARGIN * self.gradient)
 
 
 @dataclass
@@ -25,13 +39,15 @@ class Point:
     gradient: Array
     energy: float
     residual: float
+    inner: object = None  # as `Objective.inner_state` gave it here
 
 
 class Objective(ABC):
-    """What a minimiser needs."""
+    """A function with a gradient: what a minimiser needs."""
 
     space: Vectors
     scales: Scales = Scales()
+    accuracy: Accuracy = Accuracy()
     preconditioner: Preconditioner = Preconditioner()
 
     @abstractmethod
@@ -41,83 +57,113 @@ class Objective(ABC):
         The caller sums the shares, in the same Allreduce as its own inner products.
         """
 
+    def inner_state(self) -> object:
+        """Return what the last evaluation had to solve for, such as a pressure field, or None.
+
+        It must not be changed afterwards, since points keep it.
+        """
+        return None
+
+    def start_from(self, inner: object) -> None:  # noqa: B027
+        """Let the next evaluation or Hessian start from the inner state of a nearby point.
+
+        That only saves work. The results must agree within the `accuracy` from any start.
+        """
+
     @property
     def typical_curvature(self) -> float:
-        """That of the modes that matter: the preconditioner's shift σ."""
+        """The curvature of the modes that matter, which is the preconditioner's shift σ."""
         return self.preconditioner.shift
 
     def at(self, x: Array, buffer: Array | None = None) -> Point:
+        """Return the evaluated point. Its gradient goes into the `buffer`, if one is given."""
         gradient = np.empty_like(x) if buffer is None else buffer
-        energy, square = self.space.comm.sum(
-            [self.evaluate(x, gradient), float(gradient @ gradient)]
-        )
-        return Point(x, gradient, float(energy), float(np.sqrt(square)))
+        share = self.evaluate(x, gradient)
+        energy, square = self.space.comm.sum([share, float(gradient @ gradient)])
+        return Point(x, gradient, float(energy), float(np.sqrt(square)), self.inner_state())
 
 
 class Energy(Objective):
-    """What a saddle search needs."""
+    """An objective with Hessian products: what a saddle search needs."""
 
     @abstractmethod
-    def hessian(self, x: Array) -> Operator: ...
+    def hessian(self, x: Array) -> Operator:
+        """Return the operator that multiplies by the Hessian at `x`."""
 
     def constrain(self, vectors: Array) -> Array:
-        """Clear, in place, what a direction or a block of them may not change; and return it."""
+        """Zero the entries that may not change, in a vector or a block, and return it."""
         return vectors
 
-    def rounded(self) -> "Energy":
-        """The same on vectors in single precision, if that pays; else itself. Collective."""
+    def in_single_precision(self) -> "Energy":
+        """Return the same energy on float32 vectors if that is faster, or else itself.
+
+        All ranks must call this together.
+        """
         return self
 
-    def rounding(self, x: Array) -> float:
-        """How far its precision may move an eigenvalue of the Hessian at `x` that is near zero."""
-        return 0.0
+    def hessian_error(self, x: Array) -> float:
+        """Return how far an eigenvalue near zero of the Hessian at `x` may be off."""
+        return self.accuracy.hessian
 
     def noise(self, seed: int) -> Array:
+        """Return white noise that obeys the constraints."""
         return self.constrain(self.space.random(seed))
 
     def soft_noise(self, seed: int, offset: float = 0.0) -> Array:
-        """A random vector that leans toward the soft modes."""
+        """Return noise that leans toward the soft modes: (H + offset)⁻² times it, roughly."""
         noise = self.noise(seed)
         for _ in range(2):
             self.preconditioner.apply(noise, offset)
         return noise
 
     def linear_part(self) -> Array:
-        """The diagonal, stiff part of the Hessian, which time steppers treat implicitly."""
+        """Return the diagonal, stiff part of the Hessian, which time steppers treat implicitly."""
         return np.zeros(self.space.size)
 
     def longest_time_step(self) -> float:
-        """Half the step at which an implicit solve with the linear part turns singular."""
+        """Return half the step at which an implicit solve with the linear part turns singular."""
         lowest = -float(self.space.comm.max(-self.linear_part().min(initial=0.0)))
         return -0.5 / lowest if lowest < 0 else 1e6 / self.scales.curvature
 
-    def flow_at(self, x: Array) -> tuple[float, Array]:
-        """A rate ρ, and the factors from gradient to velocity of a descent that is no stiffer."""
-        hessian, vector, image = self.hessian(x), self.noise(0), np.empty_like(x)
-        for _ in range(POWER_STEPS):
-            hessian(vector / self.space.norm(vector), image)
-            vector = image.copy()
-        return 2 * self.space.norm(vector), -np.ones_like(x)
-
     def value(self, x: Array) -> float:
+        """Return the energy alone."""
         return self.at(x).energy
 
     def along(self, images: Iterable[Array], places: Array) -> Iterator[list[float]]:
-        """The first image's energy; then for each segment, those at `places` from 0 to 1 on it."""
+        """Yield the first image's energy, and then a list for each straight segment.
+
+        A list has the energies at the `places`, which run from 0 to 1 along the segment.
+        """
         last = None
         for x in images:
-            yield (
-                [self.value(x)]
-                if last is None
-                else [self.value(last + t * (x - last)) for t in places]
-            )
+            if last is None:
+                yield [self.value(x)]
+            else:
+                yield [self.value(last + t * (x - last)) for t in places]
             last = x
 
     @property
     def degree(self) -> int | None:
-        """That of the energy along a straight line, if it is a polynomial there."""
+        """The energy's degree along a straight line, or None if it is no polynomial."""
         return None
 
     def generators(self, x: Array) -> Array:
-        """An orthonormal basis of the directions in which symmetry leaves the energy unchanged."""
+        """Return an orthonormal basis of the directions in which symmetries move `x`."""
         return self.space.no_vectors()
+
+
+class Modified(Objective):
+    """An energy plus a further term. It has that energy's space, scales and accuracy."""
+
+    def __init__(self, energy: Energy) -> None:
+        self._energy = energy
+        self.space = energy.space
+        self.scales = energy.scales
+        self.accuracy = energy.accuracy
+        self.preconditioner = energy.preconditioner
+
+    def inner_state(self) -> object:
+        return self._energy.inner_state()
+
+    def start_from(self, inner: object) -> None:
+        self._energy.start_from(inner)

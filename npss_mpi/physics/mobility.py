@@ -16,23 +16,24 @@ LONGEST_WAVE = 1 / 3
 
 @dataclass
 class Mobility:
-    """An entry for each of the user's fields. With a `reservoir`, a conserved field's mean
-    diffuses in from around an open box."""
+    """The mobility of each of the user's fields, and whether its dynamics conserve it.
+
+    With a `reservoir`, a conserved field's mean diffuses in from around an open box.
+    """
 
     values: list[float]
     conserved: list[bool]
     reservoir: bool = False
 
     def root(self, system: System) -> Array:
-        """Mode matrices R, with M = R Rᵀ."""
+        """Return mode matrices R, with M = R Rᵀ."""
         space = system.space
         squares = space.multiplier(lambda k2: k2)
         if self.reservoir and space.holds_origin:
             squares[0] = (LONGEST_WAVE / space.box.lengths.max()) ** 2
-        rows = np.where(np.array(self.conserved)[:, None], squares, 1.0)
-        rows = np.sqrt(np.array(self.values)[:, None] * rows)
+        factors = np.where(np.array(self.conserved)[:, None], squares, 1.0)
+        users_root = diagonal_matrices(np.sqrt(np.array(self.values)[:, None] * factors))
         unmixing = np.linalg.inv(system.theory.mixing)
-        root = np.einsum("ab,bck->cak", unmixing, diagonal_matrices(rows), order="C")
-        return np.asarray(
-            system.constrain(root.reshape(len(root), -1)).reshape(root.shape).swapaxes(0, 1)
-        )
+        columns = np.einsum("ab,bck->cak", unmixing, users_root, order="C")
+        system.constrain(columns.reshape(len(columns), -1))
+        return np.asarray(columns.swapaxes(0, 1))

@@ -8,7 +8,7 @@ from npss_mpi.arrays import Array
 
 
 def diagonal_matrices(rows: Array) -> Array:
-    """From a row of entries for each field."""
+    """Return diagonal mode matrices, from a row of entries for each field."""
     return np.asarray(np.eye(len(rows), dtype=rows.dtype)[:, :, None] * rows)
 
 
@@ -17,12 +17,12 @@ def transposed(matrices: Array) -> Array:
 
 
 def sandwich(outer: Array, inner: Array) -> Array:
-    """outer · inner · outerᵀ."""
+    """Return outer · inner · outerᵀ."""
     return np.asarray(np.einsum("abk,bck,dck->adk", outer, inner, outer))
 
 
 def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
-    """Of symmetric ones, through their eigenvalues."""
+    """Return a function of symmetric mode matrices, through their eigenvalues."""
     if not matrices[~np.eye(len(matrices), dtype=bool)].any():
         return diagonal_matrices(function(np.einsum("aak->ak", matrices)))
     values, axes = np.linalg.eigh(matrices.T)
@@ -30,6 +30,7 @@ def matrix_function(function: Callable[[Array], Array], matrices: Array) -> Arra
 
 
 def times(matrices: Array, vector: Array) -> Array:
+    """Return the product of mode matrices and a vector."""
     if len(matrices) == 1:
         return np.asarray(matrices[0, 0] * vector)
     return np.asarray(np.einsum("abk,bk->ak", matrices, vector.reshape(len(matrices), -1)).ravel())

@@ -1,6 +1,8 @@
 """A free energy on a grid: all that the code above knows of the physics.
 
-An instance never changes: the methods that return one make a light copy.
+A new one needs two things: its `free_energy` with the gradient, and its `free_energy_hessian`.
+The ensemble, the symmetries and a preconditioner are added here. An instance never changes: the
+methods that return one make a light copy.
 """
 
 import copy
@@ -10,117 +12,82 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy  # which imports interpolate on first use
 from numpy.typing import ArrayLike
 
 from npss_mpi.arrays import Array, PerField, per_field, pieces, stack
-from npss_mpi.physics.energy import Energy
+from npss_mpi.physics.capabilities import Potentials, SeparateDensity
+from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.physics.ensemble import Ensemble
-from npss_mpi.physics.features import Features
+from npss_mpi.physics.heterogeneity import Features
+from npss_mpi.physics.lanczos import Lanczos
 from npss_mpi.physics.mode_matrices import diagonal_matrices
 from npss_mpi.physics.preconditioner import FourierPreconditioner
-from npss_mpi.physics.short_waves import ShortWaves
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.positions import best_shift
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import principal_axes
 
 #: The preconditioner's shift where no state suggests one, in curvature scales.
-PLAIN_SHIFT = 0.1
-#: A symmetry that changes a state by under this share leaves it as it is.
-STILL = 1e-3
-#: The preconditioner's least shift for relaxing a phase.
+DEFAULT_SHIFT = 0.1
+#: Its least shift for relaxing a phase.
 LEAST_SHIFT = 1e-3
-
-#: Makes the preconditioner of a system, on whichever grid that has.
-Recipe = Callable[["System"], FourierPreconditioner]
+#: A symmetry that changes a state by under this share leaves it as it is.
+UNCHANGED = 1e-3
+#: Lanczos steps that estimate the range of curvatures, and the margin for what they miss.
+RANGE_STEPS, RANGE_MARGIN = 6, 0.1
+#: The energy along a ray is sampled at these multiples of the amplitude scale, of either sign.
+RAY_SAMPLES = np.geomspace(0.05, 3, 10)
 
 
 class System(Energy):
-    """Its energy is the grand potential E − μ · mean(u) per volume.
+    """Its energy is the grand potential E − μ · mean(u), per volume.
 
     A conserved mean is a constraint: the gradient and the Hessian leave it as it is.
     """
 
     space: Space
-    #: Where the energy breaks the symmetry of translation, as a wall does. It is then tied to its
-    #: grid.
+    #: Where an external potential acts, if there is one. The system is then tied to its grid.
     features: Features | None = None
 
     def __init__(self, theory: Theory, space: Space) -> None:
-        self.theory, self.space, self.scales = theory, space, theory.scales
+        self.theory = theory
+        self.space = space
+        self.scales = theory.scales
         self.mu: Array = np.zeros(len(space.fields))
         self._conserved: Array = np.ones(len(space.fields), bool)
 
     @abstractmethod
-    def on(self, space: Space) -> "System":
-        """The same energy on another space."""
+    def free_energy(self, x: Array, gradient: Array) -> float:
+        """Write the gradient of E, and return this rank's share of E per volume."""
 
     @abstractmethod
-    def with_potential(self, linear: Array, quadratic: Array) -> "System":
-        """With h(x) u + m(x) u²/2 added, from this rank's blocks of h and m."""
+    def free_energy_hessian(self, x: Array) -> Operator:
+        """Return the operator that multiplies by the Hessian of E at `x`."""
 
-    @abstractmethod
-    def bulk(self) -> "System":
-        """The energy away from its features."""
+    # The ensemble
 
-    @abstractmethod
-    def stiffness(self) -> Array:
-        """For each entry of a vector, how much more its wave costs than the cheapest one."""
+    def evaluate(self, x: Array, gradient: Array) -> float:
+        share = self.free_energy(x, gradient)
+        if self.space.holds_origin:
+            self.space.parts(gradient)[:, 0] -= self.mu
+            share -= float(self.mu @ self.space.parts(x)[:, 0])
+        self.constrain(gradient)
+        return share
 
-    def rounded(self) -> "System":
-        return self
+    def hessian(self, x: Array) -> Operator:
+        unconstrained = self.free_energy_hessian(x)
 
-    def stiffness_matrices(self) -> Array:
-        """The same as mode matrices, with the coupling between the fields."""
-        return diagonal_matrices(self.space.parts(self.stiffness()))
+        def apply(vector: Array, out: Array) -> None:
+            unconstrained(vector, out)
+            self.constrain(out)
 
-    def short_waves(self, parent: Array, saddle: Array) -> ShortWaves | None:
-        """What a finer grid would add to the ratio of their determinants; None if unknown."""
-        return None
+        return apply
 
-    def field_turns(self, x: Array) -> Array:
-        """For each symmetry that turns the fields into each other, the change per radian."""
-        return self.space.no_vectors()
-
-    @abstractmethod
-    def mean_curvature(self, x: Array) -> float:
-        """The curvature along the cheapest plane wave, on average."""
-
-    @abstractmethod
-    def curvature_range(self, x: Array) -> tuple[float, float]:
-        """The least and the greatest curvature of that wave, from place to place."""
-
-    def stretching(self, x: Array) -> Callable[[Array], float]:
-        """The energy of these coefficients, but for a constant, by the sizes of the box's edges."""
-        return lambda sizes: self.on(self.space.stretched(sizes)).value(x)
-
-    def is_defined(self, x: Array) -> bool:
-        """Whether this state lies where the energy is the user's own, and not its continuation."""
-        return True
-
-    def kink_among(self, states: list[Array]) -> Array | None:
-        """The user's fields at which the energy has no Hessian, within the range of values that
-        these states span; None if there is no such place."""
-        return None
-
-    @abstractmethod
-    def ray(self, x: Array, amplitudes: Array) -> Array:
-        """Roughly, the energy of these multiples of `x`, above that of zero."""
-
-    def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe:
-        """The best preconditioner around a `phase` that has these zero modes."""
-        return lambda system: system.diagonal(shift)
-
-    def proves_stable(
-        self, repeat: "System", x: Array, band: float, watch: Callable[[], object]
-    ) -> bool:
-        """Whether the phase that is `x` in one `repeat` is proved to have no mode below −band."""
-        return False
-
-    def bloch_curvature(self, x: Array, dim: int, large: bool) -> float | None:
-        """A bound from above on the lowest eigenvalue of this unit cell's phase, in infinite space
-        of `dim` dimensions. A `large` cell has many waves. None if it cannot be told."""
-        return None
+    def constrain(self, vectors: Array) -> Array:
+        if self.space.holds_origin:
+            self.space.parts(vectors)[..., self._conserved, 0] = 0.0
+        return vectors
 
     def _with(self, **changes: object) -> Self:
         other = copy.copy(self)
@@ -131,19 +98,21 @@ class System(Energy):
         return self._with(mu=np.resize(np.asarray(mu, float), len(self.mu)))
 
     def conserving(self, closed: ArrayLike) -> Self:
-        """With these fields' means conserved, and the others free if they can be."""
-        return self._with(_conserved=np.resize(closed, len(self.mu)) | self.theory.poles)
+        """Return it with these fields' means conserved, and the others free if they can be."""
+        conserved = np.resize(closed, len(self.mu)) | self.theory.always_conserved
+        return self._with(_conserved=conserved)
 
     def in_ensemble(self, ensemble: Ensemble) -> Self:
         return self.conserving(ensemble.conserved).at_mu(ensemble.mu)
 
     @property
     def conserved(self) -> list[bool]:
-        """Whether each field's mean is."""
-        return [bool(held) for held in self._conserved]
+        """For each field, whether its mean is conserved."""
+        return [bool(flag) for flag in self._conserved]
 
     @property
     def is_closed(self) -> bool:
+        """Whether any mean is conserved."""
         return bool(self._conserved.any())
 
     @property
@@ -151,21 +120,104 @@ class System(Energy):
         """The ensemble of a phase that fills the box."""
         return Ensemble.at(self.mu, self._conserved)
 
-    def constrain(self, vectors: Array) -> Array:
-        if self.space.holds_origin:
-            self.space.parts(vectors)[..., self._conserved, 0] = 0.0
-        return vectors
-
     def chemical_potential(self, x: Array) -> PerField:
-        """The slope of E along the means: the μ at which a relaxed `x` is at rest."""
+        """Return ∂E/∂mean(u): the μ at which a relaxed `x` is at rest."""
         free = self.at_mu(0.0)._with(_conserved=np.zeros_like(self._conserved))
         return per_field(self.space.mean(free.at(x).gradient))
 
+    # Related systems
+
+    def on(self, space: Space) -> "System":
+        """Return the same energy, in the same ensemble, on another space."""
+        return self.theory.system(space)._with(mu=self.mu, _conserved=self._conserved)
+
+    def bulk(self) -> "System":
+        """Return the energy without any external potential."""
+        return self.without_potential() if isinstance(self, Potentials) else self
+
+    def in_single_precision(self) -> "System":
+        return self
+
+    def density_of(self, x: Array) -> Array:
+        """Return the vector that names and shows the state `x`. Usually that is `x` itself."""
+        return self.density(x) if isinstance(self, SeparateDensity) else x
+
+    # Curvatures. The Hessian is about a diagonal `stiffness` plus a part that varies in space.
+
+    def stiffness(self) -> Array:
+        """Return, for each entry of a vector, how much more its wave costs than the cheapest."""
+        theory = self.theory
+        radii = theory.shells if theory.forms_patterns else np.zeros(1)
+        least = np.einsum("kaa->ak", theory.curvatures(radii)).min()
+        with np.errstate(all="ignore"):
+            matrices = self.space.directional(theory.inverse_structure_factor)
+        return np.asarray(np.abs(np.nan_to_num(np.einsum("aak->ak", matrices) - least)).ravel())
+
+    def stiffness_matrices(self) -> Array:
+        """Return the `stiffness` as mode matrices, with any coupling between the fields."""
+        return diagonal_matrices(self.space.parts(self.stiffness()))
+
+    def linear_part(self) -> Array:
+        return self.stiffness()
+
+    def _varying_part(self, x: Array) -> Operator:
+        """Return the operator H − stiffness, which is f″(u) for a Landau energy."""
+        hessian, stiffness = self.hessian(x), self.stiffness()
+
+        def apply(vector: Array, out: Array) -> None:
+            hessian(vector, out)
+            out -= stiffness * vector
+
+        return apply
+
+    def mean_curvature(self, x: Array) -> float:
+        """Return the curvature at `x` along the cheapest plane waves, on average."""
+        waves = self.noise(0) / (self.stiffness() + DEFAULT_SHIFT * self.scales.curvature)
+        image = np.empty_like(waves)
+        self._varying_part(x)(waves, image)
+        return self.space.dot(waves, image) / self.space.dot(waves, waves)
+
+    def curvature_range(self, x: Array) -> tuple[float, float]:
+        """Return the least and the greatest curvature of those waves, from place to place."""
+        values, _ = Lanczos(self.space, self._varying_part(x), self.noise(0)).after(RANGE_STEPS)
+        margin = RANGE_MARGIN * float(np.ptp(values))
+        return float(values[0]) - margin, float(values[-1]) + margin
+
+    def flow_at(self, x: Array) -> tuple[float, Array]:
+        """Return the greatest local curvature ρ, and the factors −ρ/(stiffness + ρ).
+
+        Those take a gradient to the velocity of a descent that is no stiffer than ρ.
+        """
+        rate = float(np.abs(self.curvature_range(x)).max())
+        return rate, -rate / (self.stiffness() + rate)
+
+    def uniform_curvature(self, x: Array) -> float:
+        """Return the lowest eigenvalue of a uniform state, whose Hessian splits wave by wave."""
+        space, count = self.space, len(self.mu)
+        hessian = self.hessian(x)
+        waves, images = space.zeros(count), space.zeros(count)
+        for field, (wave, image) in enumerate(zip(waves, images, strict=True)):
+            space.parts(wave)[field, ::2] = 1.0
+            space.modes.clear_unused(space.parts(wave)[field])
+            hessian(self.constrain(wave), image)
+        used = np.asarray(space.parts(waves)[..., ::2].any(axis=(0, 1)))
+        matrices = space.parts(images)[..., ::2].T[used]
+        symmetries = self.generators(x)
+        if count > 1 and space.holds_origin and used[0]:
+            # A conserved mean, or a free rotation of the fields, is no instability.
+            flat = np.vstack([np.eye(count)[self._conserved], space.parts(symmetries)[..., 0]])
+            matrices[0] += self.scales.curvature * flat.T @ flat
+        values = np.linalg.eigvalsh(matrices) if count > 1 else matrices
+        return -float(space.comm.max(-values.min(initial=np.inf)))
+
+    # Preconditioners
+
     @cached_property
     def preconditioner(self) -> FourierPreconditioner:  # type: ignore[override]
-        return self.diagonal(PLAIN_SHIFT * self.scales.curvature)
+        return self.diagonal(DEFAULT_SHIFT * self.scales.curvature)
 
     def diagonal(self, shift: float) -> FourierPreconditioner:
+        """Return the preconditioner 1/(stiffness + shift)."""
         inverse = self.stiffness().astype(self.scales.rough_precision)
         inverse += shift
         return FourierPreconditioner(shift, inverse=np.reciprocal(inverse, out=inverse))
@@ -174,32 +226,36 @@ class System(Energy):
         return self._with(preconditioner=preconditioner)
 
     def suited_to(self, x: Array, shift: float | None = None) -> Self:
-        """Preconditioned for relaxing the phase `x`, unless the `shift` is given."""
+        """Return it with a diagonal preconditioner, whose shift is by default that of `x`."""
         shift = shift or max(self.mean_curvature(x), LEAST_SHIFT * self.scales.curvature)
         return self.preconditioned(self.diagonal(shift))
 
-    def flow_at(self, x: Array) -> tuple[float, Array]:
-        rate = float(np.abs(self.curvature_range(x)).max())
-        return rate, -rate / (self.stiffness() + rate)
+    # First guesses
 
-    def uniform_curvature(self, x: Array) -> float:
-        """The lowest eigenvalue of a uniform state, whose Hessian splits wave by wave."""
-        space, count, hessian = self.space, len(self.mu), self.hessian(x)
-        waves, images, turns = space.zeros(count), space.zeros(count), self.generators(x)
-        for field, (wave, image) in enumerate(zip(waves, images, strict=True)):
-            space.parts(wave)[field, ::2] = 1.0
-            space.modes.clear_unused(space.parts(wave)[field])
-            hessian(self.constrain(wave), image)
-        used = np.asarray(space.parts(waves)[..., ::2].any(axis=(0, 1)))
-        matrices = space.parts(images)[..., ::2].T[used]
-        if count > 1 and space.holds_origin and used[0]:  # what is conserved, or turns freely
-            flat = np.vstack([np.eye(count)[self._conserved], space.parts(turns)[..., 0]])
-            matrices[0] += self.scales.curvature * flat.T @ flat
-        values = np.linalg.eigvalsh(matrices) if count > 1 else matrices
-        return -float(space.comm.max(-values.min(initial=np.inf)))
+    def ray(self, x: Array, amplitudes: Array) -> Array:
+        """Return roughly E(a x) − E(0) for each amplitude a, or NaN where a is far too large."""
+        samples = self.scales.amplitude * np.concatenate([-RAY_SAMPLES[::-1], [0], RAY_SAMPLES])
+        energies = np.array([self.value(amplitude * x) for amplitude in samples])
+        heights = energies - energies[len(RAY_SAMPLES)]
+        spline = scipy.interpolate.CubicSpline(samples, heights, extrapolate=False)
+        return np.asarray(spline(amplitudes))
+
+    def stretching(self, x: Array) -> Callable[[Array], float]:
+        """Return the energy of the coefficients `x`, up to a constant, against the box's size.
+
+        The function takes the factors by which the edges are stretched.
+        """
+        return lambda sizes: self.on(self.space.stretched(sizes)).value(x)
+
+    # Symmetries
+
+    def field_turns(self, x: Array) -> Array:
+        """Return dx/dθ for each symmetry that rotates the fields into each other."""
+        return self.space.no_vectors()
 
     def generators(self, x: Array) -> Array:
-        space, rows = self.space, self.space.no_vectors()
+        space = self.space
+        rows = space.no_vectors()
         if space.modulation(x):
             slopes = space.derivatives(x)  # along lamellae that is only noise
             gram = space.gram(slopes, slopes)
@@ -207,16 +263,21 @@ class System(Energy):
             for part in pieces(space.size):  # in place, for these are three long vectors
                 slopes[: len(axes), part] = axes @ slopes[:, part]
             rows = slopes[: len(axes)]
-        turns = [turn for turn in self.field_turns(x) if space.norm(turn) > STILL * space.norm(x)]
-        return space.orthonormal(stack([rows, *turns], space.size), STILL) if turns else rows
+        rotations = [r for r in self.field_turns(x) if space.norm(r) > UNCHANGED * space.norm(x)]
+        if not rotations:
+            return rows
+        return space.orthonormal(stack([rows, *rotations], space.size), UNCHANGED)
 
     def shift_axes(self, gram: Array) -> Array:
-        """Weights that make orthonormal translations of a field's derivatives, which have this
-        Gram matrix. Those that the features break are left out."""
+        """Return the weights that combine a field's derivatives into orthonormal translations.
+
+        `gram` has the derivatives' inner products. Translations that a potential breaks are left
+        out.
+        """
         return principal_axes(gram, self.features.kept if self.features else None)
 
     def aligned(self, moved: Array, fixed: Array) -> Array:
-        """`moved`, translated to be most like `fixed`, as far as the features allow."""
+        """Return `moved`, translated to be most like `fixed`, as far as a potential allows."""
         kept = self.features.kept if self.features else np.eye(self.space.box.dim)
         if not (len(kept) and self.space.modulation(moved)):
             return moved

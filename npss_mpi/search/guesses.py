@@ -8,7 +8,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, stack
 from npss_mpi.io.given_fields import open_field, read_state
-from npss_mpi.io.states import datasets_of, open_states
+from npss_mpi.io.states import open_states, unknowns_of
 from npss_mpi.multilevel.basin import Basin, Material
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.multilevel.small_box import Nucleus
@@ -160,7 +160,7 @@ def _read_nucleus(levels: Levels, path: str) -> Nucleus:
     def carried(name: str) -> Array:
         if np.allclose(stretch, 1):
             return levels.down(read_state(path, name, levels.fine))
-        fields = [partial(planes, dataset) for dataset in datasets_of(name, space.fields)]
+        fields = [partial(planes, dataset) for dataset in unknowns_of(name, levels.fine)]
         moved = transplant(fields, shape, stretch, centre, coarse, space.comm.agree)
         return np.linalg.solve(levels.fine.theory.mixing, coarse.parts(moved)).ravel()
 

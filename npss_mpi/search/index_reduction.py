@@ -43,7 +43,7 @@ def find_slide(
         return None
     known = space.orthonormal(stack([state.modes, energy.generators(state.x)], space.size))
     slides = slides_of(energy, state.x, state.modes[0], parent)
-    rounded = energy.rounded()
+    rounded = energy.in_single_precision()
     solver = Lobpcg(rounded, rounded.hessian(state.x), slides, rounded.space.converted(known))
 
     def decided() -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
 from npss_mpi.multilevel.levels import strong_modes
-from npss_mpi.physics.energy import Energy, Objective
+from npss_mpi.physics.energy import Energy, Modified
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.space import Space
 
@@ -87,14 +87,13 @@ class TargetVolume:
         return vector
 
 
-class Spring(Objective):
+class Spring(Modified):
     """E + ½ K (A − V)², with V = `wanted`. `barrier` is an estimate, which sets K."""
 
     def __init__(self, energy: Energy, volume: TargetVolume, wanted: float, barrier: float) -> None:
-        self._energy, self._volume, self._wanted = energy, volume, wanted
+        super().__init__(energy)
+        self._volume, self._wanted = volume, wanted
         self._stiffness = STIFFNESS * barrier / wanted**2
-        self.space, self.scales = energy.space, energy.scales
-        self.preconditioner = energy.preconditioner
 
     def evaluate(self, x: Array, gradient: Array) -> float:
         share = self._energy.evaluate(x, gradient)

@@ -24,8 +24,8 @@ UNSTABLE_ACCURACY = 50
 ROUGHEST = 5
 #: Each seed has this many random vectors to itself.
 STREAM = 1_000_000
-#: Single precision is taken only if its rounding is under this share of the band, and given up if
-#: the eigensolver has not converged in this many iterations.
+#: Single precision is used only if its rounding is under this share of the band. It is given up if
+#: the eigensolver has not converged in ROUNDED_ITERATIONS.
 MOST_ROUNDING, ROUNDED_ITERATIONS = 0.25, 80
 
 
@@ -53,7 +53,7 @@ class Spectrum:
     probe: ProbeState | None = None
 
     def negative(self, band: float) -> int:
-        """How many eigenvalues are proved to lie below −band."""
+        """Return how many eigenvalues are proved to lie below −band."""
         return sum(value < -band for value in self.values)
 
     @property
@@ -68,6 +68,8 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class SpectrumGoal:
+    """What a certificate is asked for."""
+
     band: float
     budget: int  # iterations of eigensolver and probe together
     least: int = 0  # eigenvalues wanted, however positive
@@ -80,12 +82,13 @@ class SpectrumGoal:
     rounded: bool = False  # whether the work, and so the modes, may be in single precision
 
     def wanted(self, values: Array) -> int:
-        """Every negative value, the soft ones, and the first beyond the band."""
+        """Return how many eigenvalues are needed: the negative, the soft, and one more."""
         negative = int(np.count_nonzero(values < -self.band))
         soft = int(np.count_nonzero(np.abs(values) <= self.band))
         return max(self.least, negative + min(soft + 1, self.most_soft)) + self.guards
 
     def tolerances(self, values: Array) -> Array:
+        """Return the residual that each of these Ritz values must reach."""
         relative = np.where(values < -self.band, self.accuracy / UNSTABLE_ACCURACY, self.accuracy)
         tolerances = np.maximum(relative * np.abs(values), self.band * min(1, 10 * self.accuracy))
         if self.accuracy >= 0.1:  # it is enough that a true eigenvalue lies beyond the band
@@ -97,7 +100,7 @@ class SpectrumGoal:
 
 
 class Certifier:
-    """Works on `state` in place, so that `watch` may store it at any call."""
+    """Finds and certifies the index. It works on `state` in place, which `watch` may store."""
 
     def __init__(
         self,
@@ -109,19 +112,24 @@ class Certifier:
     ) -> None:
         self._exact, self._x = energy, x
         self._state, self._goal, self._watch = state, goal, watch
-        self._use(energy.rounded() if goal.rounded else energy)
+        self._use(energy.in_single_precision() if goal.rounded else energy)
 
     def _use(self, energy: Energy) -> None:
-        """Work in its precision, if that is enough."""
-        self._rounding = 0.0 if energy is self._exact else energy.rounding(self._x)
-        if self._rounding > MOST_ROUNDING * self._goal.band:
-            energy, self._rounding = self._exact, 0.0
+        """Work in this energy's precision if its error is small beside the band, else in double."""
+        self._error = energy.hessian_error(self._x)
+        if self._error > MOST_ROUNDING * self._goal.band:
+            energy = self._exact
+            self._error = energy.hessian_error(self._x)
+        self._is_rounded = energy is not self._exact
         self._energy, self._hessian = energy, energy.hessian(self._x)
         self._state.modes = energy.space.converted(self._state.modes)
 
     def _confirmed(self, count: int) -> bool:
-        """Whether the first modes are as unstable in double precision. They get its values."""
-        if self._rounding and count:
+        """Return whether the first `count` modes are unstable in double precision too.
+
+        They get their values in that precision.
+        """
+        if self._is_rounded and count:
             del self._hessian  # to make room
             space, hessian = self._exact.space, self._exact.hessian(self._x)
             modes, image = self._state.modes[:count].astype(float), space.zeros()
@@ -139,10 +147,10 @@ class Certifier:
         state.values, state.residuals = solver.values.tolist(), solver.residuals.tolist()
 
     def _new_mode(self) -> Array:
-        """Soft noise across the block.
+        """Return soft noise that is orthogonal to the block.
 
-        The preconditioner may lift the block's own modes so far that nothing else would be left,
-        so they are removed after each pass.
+        The preconditioner may amplify the block's own modes so far that nothing else would be left,
+        so they are removed after each application.
         """
         energy, state = self._energy, self._state
         noise = energy.noise(STREAM * self._goal.seed + 1000 + state.iteration)
@@ -152,7 +160,7 @@ class Certifier:
         return noise
 
     def converge(self) -> bool:
-        """Improve and grow the block until it reaches past the band. False if the budget ends."""
+        """Improve and grow the block until it reaches past the band. Return False at the budget."""
         state, goal, space = self._state, self._goal, self._energy.space
         while not state.converged and state.iteration < goal.budget:
             solver = Lobpcg(self._energy, self._hessian, state.modes, width=goal.width, begin=False)
@@ -169,7 +177,7 @@ class Certifier:
                 solver.step(np.flatnonzero(solver.residuals > goal.band))
                 stepped()
             left = goal.budget - state.iteration
-            patience = min(left, ROUNDED_ITERATIONS) if self._rounding else left
+            patience = min(left, ROUNDED_ITERATIONS) if self._is_rounded else left
             done = solver.converge(goal.tolerances, patience, stepped)
             count = min(goal.wanted(solver.values), space.dimension)
             too_few = done and count > len(state.values)
@@ -188,7 +196,7 @@ class Certifier:
         return state.converged
 
     def certify(self) -> int | None:
-        """The index, or None if the budget did not suffice."""
+        """Return the index, or None if the budget did not suffice."""
         state, goal = self._state, self._goal
 
         def stepped() -> None:
@@ -211,15 +219,15 @@ class Certifier:
                 goal.band,
                 budget,
                 stepped,
-                self._rounding,
+                self._error,
             )
             if not (probe.passed or probe.failed):
                 return None
             if probe.passed and self._confirmed(count):
                 return count
-            found = [probe.direction] * probe.negative
+            found = [probe.direction] if probe.negative else []
             state.modes = stack([state.modes, *found], self._energy.space.size)
             state.converged, state.probe = False, None
-            if self._rounding:  # what it has met may be its own error
+            if self._is_rounded:  # what it has met may be its own error
                 self._use(self._exact)
         return None

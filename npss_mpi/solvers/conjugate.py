@@ -17,10 +17,10 @@ def solve(
     budget: int,
     watch: Callable[[], object],
 ) -> Array | None:
-    """H⁻¹ force, with both confined to what lies across these orthonormal rows.
+    """Return H⁻¹ force, with both confined to the complement of the orthonormal rows `across`.
 
     It ends at a residual r with r·Pr under `tolerance`, which is about the error in force·H⁻¹force.
-    None if the budget ends first, or H is not positive there.
+    The result is None if the budget ends first, or if H is not positive there.
     """
     space, residual, last = energy.space, force.copy(), np.inf
     solution, direction, work = space.zeros(3)

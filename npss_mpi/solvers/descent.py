@@ -17,13 +17,14 @@ import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
 from npss_mpi.physics.energy import Energy, Point
+from npss_mpi.physics.system import System
 from npss_mpi.solvers.lbfgs import ENERGY_NOISE, Lbfgs
 from npss_mpi.solvers.minimise import STRIDE
 
 #: The relative change of the velocity that a step aims at.
 CHANGE = 0.3
 #: The trace ends where the gradient has fallen to this share of its peak.
-FLAT = 3e-3
+END_GRADIENT = 3e-3
 #: The range of one time step over the last.
 STEP_RATIOS = (0.3, 1.6)
 #: The damping ε of the Chebyshev polynomials, and the most stages.
@@ -51,6 +52,10 @@ class Trace:
     exact_until: float | None = None  # the arc at which it stopped following steepest descent
 
     def record(self, energy: float, most_frames: int) -> None:
+        """Add the present point, with a frame if one is due.
+
+        Too many frames are thinned by half.
+        """
         self.arcs.append(self.arc)
         self.energies.append(energy)
         if most_frames and self.arc >= self.spacing * (len(self.frames) + 1):
@@ -63,7 +68,7 @@ class Trace:
 
 @cache
 def _chebyshev(stages: int) -> tuple[float, float, Array, Array]:
-    """The method's w0, w1, a and b. It is stable for time steps up to (1 + w0)/(w1 ρ)."""
+    """Return the method's w0, w1, a and b. It is stable for steps up to (1 + w0)/(w1 ρ)."""
     w0, table = 1 + DAMPING / stages**2, np.zeros((stages + 1, 3))  # T, T′ and T″ at w0
     table[0, 0], table[1, :2] = 1, (w0, 1)
     for j in range(2, stages + 1):
@@ -79,7 +84,7 @@ def _stable_span(stages: int) -> float:
 
 
 def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float, s: int) -> Array:
-    """The move in one step of `s` stages from `x`, where the flow has this `velocity`."""
+    """Return the move in one step of `s` stages from `x`, where the flow has this `velocity`."""
     w0, w1, *table = _chebyshev(s)
     (a, b), w1 = (row.tolist() for row in table), float(w1)
     x, mobility, velocity = map(energy.space.converted, (x, mobility, velocity))
@@ -98,7 +103,7 @@ def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float,
 
 
 def descend(
-    energy: Energy,
+    energy: System,
     trace: Trace,
     most_frames: int,
     budget: int,
@@ -107,7 +112,9 @@ def descend(
 ) -> None:
     """Extend `trace` until it is flat, has `budget` points, or `watch` returns True."""
     space, point, tries = energy.space, energy.at(trace.x), 0
-    rounded = energy.rounded() if energy.degree else energy  # only a polynomial's error is known
+    rounded = (
+        energy.in_single_precision() if energy.degree else energy
+    )  # only a polynomial's error is known
     while not trace.finished and len(trace.arcs) < budget:
         if tries % LOOK_EVERY == 0:
             stiffest, mobility = energy.flow_at(point.x)
@@ -128,7 +135,7 @@ def descend(
         # A peak of the velocity within the step shows only in the energy's fall.
         fall = point.energy - trial.energy
         unseen = abs(fall + space.dot(point.gradient + trial.gradient, step) / 2)
-        unseen /= abs(fall) + 100 * ENERGY_NOISE * abs(point.energy)
+        unseen /= abs(fall) + 100 * (ENERGY_NOISE * abs(point.energy) + energy.accuracy.energy)
         changed = max(np.hypot(turn, np.log(speeds[1] / speeds[0])), np.sqrt(6 * unseen))
         trace.time_step = dt * float(np.clip(change / max(changed, 1e-12), *STEP_RATIOS))
         if changed > 2 * change:
@@ -138,7 +145,7 @@ def descend(
         trace.arc += space.norm(step) / float(np.sinc(turn / (2 * np.pi)))  # the chord's arc
         trace.record(point.energy, most_frames)
         trace.steepest = max(trace.steepest, point.residual)
-        trace.finished = point.residual < FLAT * trace.steepest
+        trace.finished = point.residual < END_GRADIENT * trace.steepest
         if watch(point) is True:
             break
 
@@ -150,7 +157,7 @@ def descend_quickly(
     budget: int,
     watch: Callable[[Point], object] = lambda _: None,
 ) -> None:
-    """As `descend`, but by short L-BFGS steps: a descent, though not the steepest."""
+    """Extend `trace` as `descend` does, but by short L-BFGS steps, which are not steepest."""
     point, solver = energy.at(trace.x.copy()), Lbfgs(energy, memory=5)
     solver.begin(point, energy.space.no_vectors())
     while not trace.finished and len(trace.arcs) < budget:
@@ -159,6 +166,6 @@ def descend_quickly(
         if length or not trace.arcs:
             trace.record(point.energy, most_frames)
         trace.steepest = max(trace.steepest, point.residual)
-        trace.finished = not length or point.residual < FLAT * trace.steepest
+        trace.finished = not length or point.residual < END_GRADIENT * trace.steepest
         if watch(point) is True:
             break

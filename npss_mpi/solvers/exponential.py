@@ -15,13 +15,13 @@ from npss_mpi.physics.system import System
 
 
 def _second(z: Array) -> Array:
-    """(exp(−z) − 1 + z)/z², which is ½ at zero."""
+    """Return (exp(−z) − 1 + z)/z², which is ½ at zero."""
     safe = np.where(z > 1e-4, z, 1.0)
     return np.where(z > 1e-4, (1 - exprel(-safe)) / safe, 0.5 - z / 6)
 
 
 class Exponential:
-    """`root` has the mode matrices R of the mobility R Rᵀ, and `shift` is σ."""
+    """Steps of length `dt`. `root` has the mode matrices R of M = R Rᵀ, and `shift` is σ."""
 
     def __init__(self, system: System, root: Array, shift: float, dt: float, kT: float) -> None:
         self._system, self.dt = system, dt
@@ -35,7 +35,7 @@ class Exponential:
             self._noise = np.einsum("abk,bck->ack", root, widths, order="C")
 
     def step(self, point: Point, stream: int) -> tuple[Array, Array, Array]:
-        """The next state, the first-order move, and the correction to that.
+        """Return the next state, the first-order move, and the correction to that.
 
         The noise depends on its `stream` alone.
         """

@@ -13,7 +13,10 @@ from npss_mpi.physics.system import System
 
 
 def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -> Array | None:
-    """The shift, in fractions of the edges, toward the potential's minimum; None if it is there."""
+    """Return the shift toward the minimum of the grid's potential, or None if it is there.
+
+    The shift is in fractions of the edges, and at most a quarter of a cell.
+    """
     space, dim = energy.space, energy.space.box.dim
     slopes = space.derivatives(point.x)
     hessian, image = energy.hessian(point.x), np.empty(space.size)
@@ -40,6 +43,6 @@ def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -
 
 
 def pinned(energy: System, point: Point) -> bool:
-    """Whether most of the gradient lies along the translations."""
+    """Return whether most of the gradient lies along the translations."""
     along = energy.space.gram(energy.generators(point.x), point.gradient)
     return bool(np.linalg.norm(along) > 0.5 * point.residual)

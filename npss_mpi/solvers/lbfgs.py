@@ -53,6 +53,7 @@ class Lbfgs:
         self._fixed_single = fixed.astype(self._units.rough_precision)
         sums = self._comm.sum(np.append(fixed @ point.gradient, point.x @ point.x))
         self.slopes, self._noise = sums[:-1], TERM_NOISE * self._energy.typical_curvature * sums[-1]
+        self._noise += 2 * self._energy.accuracy.energy
         self._to_single(point.gradient, self._across)
         self._project()
 
@@ -62,13 +63,14 @@ class Lbfgs:
             out /= self._units.gradient
 
     def _project(self) -> None:
+        """Remove the fixed directions from the gradient, and take its products with the steps."""
         add_combination(self._across, -self.slopes / self._units.gradient, self._fixed_single)
         used = self._steps[: len(self._order)]
         sums = self._comm.sum(np.append(used @ self._across, self._across @ self._across))
         self._along_steps, self.rest = sums[:-1], float(np.sqrt(sums[-1])) * self._units.gradient
 
     def _find_direction(self) -> tuple[float, float]:
-        """Fill in the quasi-Newton step; return its length and the slope along it, in scales."""
+        """Fill in the quasi-Newton step. Return its length and the slope along it, in scales."""
         order, count, direction = self._order, len(self._order), self._direction
         products = self._products[np.ix_(order, order)]
         alpha, beta = np.zeros((2, count))
@@ -88,7 +90,10 @@ class Lbfgs:
         return float(np.sqrt(max(sums[-2] - sums[:-2] @ sums[:-2], 0.0))), float(sums[-1])
 
     def step(self, longest: float) -> float:
-        """One step, at most this long. Returns its length: zero if nothing lowers the energy."""
+        """Take one step, at most this long.
+
+        Return its length, or zero if nothing lowers the energy.
+        """
         length, slope = self._find_direction()
         length *= self._units.amplitude
         if slope < 0 < length:
@@ -101,7 +106,10 @@ class Lbfgs:
         return self.step(longest)
 
     def _take_gradient(self, gradient: Array) -> Array:
-        """Copy it to `_spare`; return its products with the fixed rows, itself and the step."""
+        """Copy the gradient to `_spare`, and return this rank's share of its inner products.
+
+        Those are with the fixed rows, with itself, and with the step.
+        """
         sums = np.zeros(len(self._fixed) + 2)
         for part in pieces(gradient.size):
             piece, single = gradient[part], self._spare[part]
@@ -110,11 +118,13 @@ class Lbfgs:
         return sums
 
     def _search_line(self, fraction: float, slope: float) -> float:
+        """Backtrack from this share of the step. Return the share that is taken, or zero."""
         point, trial = self._point, self._trial
         for _ in range(BACKTRACKS):
             stride = fraction * self._units.amplitude
             for part in pieces(point.x.size):
                 np.add(point.x[part], stride * self._direction[part], out=trial.x[part])
+            self._energy.start_from(point.inner)
             share = self._energy.evaluate(trial.x, trial.gradient)
             sums = self._comm.sum(np.append(self._take_gradient(trial.gradient), share))
             square, end_slope, energy = sums[-3:]
@@ -125,6 +135,7 @@ class Lbfgs:
                 point.x, trial.x = trial.x, point.x
                 point.gradient, trial.gradient = trial.gradient, point.gradient
                 point.energy, point.residual = float(energy), float(np.sqrt(square))
+                point.inner = self._energy.inner_state()
                 self.slopes = sums[:-3]
                 self._remember(fraction, slope, end_slope)
                 return fraction
@@ -134,6 +145,7 @@ class Lbfgs:
         return 0.0
 
     def _remember(self, fraction: float, slope: float, end_slope: float) -> None:
+        """Add the step that was just taken, and its change of the gradient, to the memory."""
         before = self._along_steps
         self._across, self._spare = self._spare, self._across
         self._project()

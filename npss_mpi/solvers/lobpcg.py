@@ -30,7 +30,7 @@ BUDGET = 300
 def _rayleigh_ritz(
     gram: Array, matrix: Array, count: int, active: Sequence[int], dependent: float
 ) -> tuple[Array, Array]:
-    """Weights for the new X and P, and the Hessian in that basis."""
+    """Return the weights that form the new X and P, and the Hessian in that basis."""
     basis = gram_schmidt(gram, dependent)
     ritz = np.linalg.eigh(basis @ matrix @ basis.T)[1].T[:count]
     steps = ritz[[i for i in active if i < len(ritz)]]
@@ -108,7 +108,7 @@ class Lobpcg:
         self.residuals: Array = np.sqrt(self._space.comm.sum(self._recombine(weights)))
 
     def _recombine(self, weights: Array) -> Array:
-        """Form the new X and P in place, in pieces that stay in the cache for the residuals."""
+        """Form the new X and P in place, and return this rank's share of the squared residuals."""
         (made, used), count = weights.shape, self._count
         weights, values = (a.astype(self._basis.dtype) for a in (weights, self.values[:, None]))
         squares = np.zeros(count)
@@ -120,7 +120,7 @@ class Lobpcg:
         return squares
 
     def step(self, wanted: Sequence[int] | Array | None = None) -> None:
-        """One iteration for the first `width` of the `wanted` vectors."""
+        """Do one iteration for the first `width` of the `wanted` vectors."""
         active = list(range(self._count) if wanted is None else wanted)[: self.width]
         for row, i in enumerate(active, len(self._matrix)):
             np.multiply(self._basis[i], -float(self._matrix[i, i]), out=self._basis[row])
@@ -134,7 +134,10 @@ class Lobpcg:
         budget: int,
         watch: Callable[[], object] = lambda: None,
     ) -> bool:
-        """Iterate until each residual is within the tolerance for its value, or `watch` is True."""
+        """Return whether every residual came within the tolerance for its value.
+
+        It stops early if `watch` returns True.
+        """
         for _ in range(budget):
             wanted = np.flatnonzero(self.residuals > tolerances(self.values))
             if not len(wanted):
@@ -153,7 +156,7 @@ def lowest_mode(
     watch: Callable[[], object],
     budget: int = BUDGET,
 ) -> tuple[float, Array]:
-    """The lowest curvature at `x` across these orthonormal rows, and roughly its direction."""
+    """Return the lowest curvature at `x` orthogonal to the rows `across`, and roughly its mode."""
     solver = Lobpcg(energy, energy.hessian(x), starts, across, count=1)
     solver.converge(lambda values: ROUGH * np.abs(values), budget, watch)
     return float(solver.values[0]), solver.vectors[0].copy()

@@ -26,11 +26,12 @@ def minimise(
     memory: int = 8,
     watch: Callable[[Point], object] = lambda _: None,
 ) -> Point:
-    """L-BFGS with steps of at most `stride()`, since a long one can jump into another basin.
+    """Return the point that L-BFGS reaches from `x`, which is used as a buffer.
 
-    It ends at the tolerance, at the budget, at round-off, once it has run away, or when `watch`
-    returns True: the point tells which. The array `x` is used as a buffer.
+    Steps are at most `stride()` long, since a long one can jump into another basin. It ends at the
+    tolerance, at the budget, at round-off, once it has run away, or when `watch` returns True.
     """
+    tolerance = energy.accuracy.attainable(tolerance)
     point = energy.at(x)
     if point.residual <= tolerance:
         return point

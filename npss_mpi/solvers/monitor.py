@@ -12,10 +12,10 @@ class Spent:
 
 
 class Monitor:
-    """This one listens to nothing; the driver's keeps the history and writes checkpoints.
+    """A monitor that ignores everything. The driver's keeps the history and writes checkpoints.
 
-    Call `record` and `pulse` on all ranks together, and only where the state that you were given
-    is consistent, since either may store it, or raise `Interrupted`.
+    Call `record` and `pulse` on all ranks together, and only where the state that you were given is
+    consistent, since either may store it, or raise `Interrupted`.
     """
 
     def record(
@@ -25,17 +25,17 @@ class Monitor:
         residual: float | None = None,
         curvature: float | None = None,
     ) -> None:
-        """One iteration is done, which gets a row in the history."""
+        """Report a finished iteration, which gets a row in the history."""
         self.pulse()
 
     def expect(self, share: float) -> None:
-        """About this share of the task's time will be behind it at its next `record`."""
+        """Report that about this share of the task will be done at its next `record`."""
 
     def pulse(self) -> None:
-        """Work goes on that has no row of its own."""
+        """Report that work goes on which has no row of its own."""
 
     def say(self, message: str) -> None:
-        """A line for the log."""
+        """Write a line to the log."""
 
     def spent(self) -> Spent:
         return Spent()

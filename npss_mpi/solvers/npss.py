@@ -10,9 +10,9 @@ from npss_mpi.solvers.nullspace import angles_between, find_nullspace
 from npss_mpi.solvers.search import Goal, Origin, Search, SearchState, Segment
 from npss_mpi.solvers.steppers import Stepper
 
-#: A quasi-Newton round that moves the barrier by less than this share has hardly turned the mode.
+#: A quasi-Newton round that moves the barrier by under this share has hardly changed the mode.
 STILL = 1e-6
-#: A droplet is still raw while one round lowers its height by over this share.
+#: A droplet is still unrelaxed while one round lowers its height by over this share.
 RAW = 0.3
 #: While it seems needless, the mode is still updated once in this many rounds of Stage I and II.
 LOOK_EVERY = {1: 4, 2: 3}
@@ -49,6 +49,7 @@ class Npss(Search):
             self._escape()
 
     def _escape(self) -> None:
+        """Take a step of the paper's Stage I, up the softest mode outside the nullspace."""
         state = self.state
         self._move(state.modes, escaping=True)
         self._turn(state.null)
@@ -58,8 +59,11 @@ class Npss(Search):
             state.stage = 2
 
     def _push(self) -> None:
-        """Stage I toward a target. Left to itself the ascent direction would decay into a sound
-        wave, so the state follows the guide, and the mode only looks for negative curvature."""
+        """Take a step of Stage I toward a target.
+
+        Left to itself the ascent direction would decay into a phonon. So the state follows the
+        guide, and the mode only looks for negative curvature.
+        """
         state, space, before = self.state, self.energy.space, self.point.energy
         slope_before = space.dot(state.guide[0], self.point.gradient)
         self._move(state.guide, escaping=True)
@@ -76,6 +80,7 @@ class Npss(Search):
             self._renew()
 
     def _climb(self) -> None:
+        """Take a step of Stage II."""
         state, space = self.state, self.energy.space
         before, residual = self.point.energy, self.point.residual
         self._move(state.modes, escaping=state.curvatures[0] >= 0)
@@ -91,11 +96,12 @@ class Npss(Search):
             self._return_to_stage_one(last, state.curvatures[0] - last_curvature)
 
     def _return_to_stage_one(self, last_mode: Array, jump: float) -> None:
-        """The curvature has risen by `jump`, and is no longer negative.
+        """Go back to Stage I, since the curvature has risen by `jump` and is no longer negative.
 
-        The nucleus has outgrown the first droplet, so its last growth mode guides it on. But over
-        a shoulder the wall moves far, and a push where it was would only strain it: there the mode
-        itself is followed. A second return means a staircase, which that would climb in vain.
+        The nucleus has outgrown the first droplet, so its last growth mode guides it on. But over a
+        shoulder the wall moves far, and a push where it was would only strain it: there the mode
+        itself is followed. A second return means that nucleation has several steps, which that
+        would climb in vain.
         """
         state = self.state
         state.on_shoulder = not state.returns and jump < SHOULDER * self.energy.typical_curvature

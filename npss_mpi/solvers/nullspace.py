@@ -17,22 +17,18 @@ BUDGET = 100
 
 
 def _phase_shifts(space: Space, x: Array) -> Array:
-    """Guesses at the translations and phasons of an ordered field.
+    """Return guesses at the translations and phasons of an ordered field.
 
     The energy feels the phases of the strong waves only through closed triangles of wavevectors.
-    Each way to shift them that keeps every triangle's sum is a symmetry.
+    Each shift of them that keeps every triangle's sum is a symmetry.
     """
     indices, values = space.peaks(x, WAVES)
     strong = np.abs(values) > STRONG * np.abs(values).max(initial=0.0)
     indices, values = indices[:, strong], values[strong]
     unit = np.eye(len(values))
     waves = {tuple(s * m): s * e for m, e in zip(indices.T, unit, strict=True) for s in (1, -1)}
-    triangles = [
-        waves[a] + waves[b] - waves[c]
-        for a in waves
-        for b in waves
-        if (c := tuple(np.add(a, b))) in waves
-    ]
+    sums = ((a, b, tuple(np.add(a, b))) for a in waves for b in waves)
+    triangles = [waves[a] + waves[b] - waves[c] for a, b, c in sums if c in waves]
     if not triangles:
         return space.no_vectors()
     shifts = space.comm.decide(lambda: null_space(np.unique(triangles, axis=0)).T[:8])
@@ -41,7 +37,7 @@ def _phase_shifts(space: Space, x: Array) -> Array:
 
 
 def phase_nullspace(energy: System, x: Array, band: float) -> tuple[Array, Array]:
-    """The zero modes of a relaxed phase, its translations and phasons, and their eigenvalues."""
+    """Return a relaxed phase's zero modes, its translations and phasons, and their values."""
     space = energy.space
     guesses = energy.generators(x)
     if space.modulation(x):
@@ -58,7 +54,7 @@ def find_nullspace(
     band: float,
     constraints: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The eigenvectors reached from `guesses` whose eigenvalues lie within ±band, and those."""
+    """Return the eigenvectors reached from `guesses` within ±band, and their eigenvalues."""
     if not len(guesses):
         return guesses, np.empty(0)
     solver = Lobpcg(energy, hessian, guesses, constraints)
@@ -68,7 +64,7 @@ def find_nullspace(
 
 
 def angles_between(space: Vectors, first: Array, second: Array) -> Array:
-    """The principal angles between the spans of two blocks, ascending."""
+    """Return the principal angles between the spans of two blocks, ascending."""
     first, second = sorted((space.orthonormal(first), space.orthonormal(second)), key=len)
     overlap = space.gram(first, second)
     rest = first - overlap @ second

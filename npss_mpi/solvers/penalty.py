@@ -11,14 +11,13 @@ per step.
 import numpy as np
 
 from npss_mpi.arrays import Array, add_scaled
-from npss_mpi.physics.energy import Energy, Objective
+from npss_mpi.physics.energy import Energy, Modified
 
 
-class PenalisedEnergy(Objective):
+class PenalisedEnergy(Modified):
     def __init__(self, energy: Energy, direction: Array, curvature: float) -> None:
-        self._energy, self._direction, self._weight = energy, direction, 1 / abs(curvature)
-        self.space, self.scales = energy.space, energy.scales
-        self.preconditioner = energy.preconditioner
+        super().__init__(energy)
+        self._direction, self._weight = direction, 1 / abs(curvature)
         self._image = np.empty(self.space.size)
 
     def evaluate(self, x: Array, gradient: Array) -> float:

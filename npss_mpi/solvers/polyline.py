@@ -43,6 +43,7 @@ class Profile:
 
 
 def point_at(images: list[Array], place: float) -> Array:
+    """Return the state at this place on the polyline, where places count images from 0."""
     i = min(int(place), len(images) - 2)
     point = images[i + 1] - images[i]
     point *= place - i
@@ -53,7 +54,7 @@ def point_at(images: list[Array], place: float) -> Array:
 def profile(
     energy: Energy, images: Iterable[Array], floor: float, watch: Callable[[], object]
 ) -> Profile:
-    """Only two of the `images` are held at a time."""
+    """Return the profile of the polyline through the `images`, of which two are kept at a time."""
     degree, found = energy.degree or SAMPLED_DEGREE, Profile([], [])
     nodes = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
     for number, energies in enumerate(energy.along(images, nodes[1:])):
@@ -70,6 +71,7 @@ def profile(
 
 
 def _extrema(nodes: Array, values: list[float]) -> list[tuple[float, float]]:
+    """Return the place and height of each extremum of the polynomial through these values."""
     curve = Polynomial.fit(nodes, values, len(nodes) - 1)
     roots = curve.deriv().roots()
     inside = np.sort(

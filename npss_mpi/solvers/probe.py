@@ -50,11 +50,11 @@ class ProbeState:
 
     @property
     def failed(self) -> bool:
-        """Whether it can no longer pass, or hardly."""
+        """Whether it has met negative curvature, or has too much rounding error to pass."""
         return self.negative or self.blur > RISK / 2
 
     def share_done(self, dimension: int) -> float:
-        """The residual falls about exponentially, from the norm of white noise."""
+        """Return the share of the work that is done. The residual falls about exponentially."""
         return float(1 - np.log(self.risk / RISK) / np.log(np.sqrt(dimension) / RISK))
 
 
@@ -78,7 +78,8 @@ def run_probe(
     """Advance `state` until it passes, fails, or has spent the budget.
 
     `modes` are orthonormal, with the ascending Rayleigh quotients `values`. Those below −band are
-    the known unstable ones; very soft ones join the preconditioner. `rounding` is the Hessian's.
+    the known unstable ones; very soft ones join the preconditioner. `rounding` is the Hessian's
+    error.
     """
     space = energy.space
     count = int(np.count_nonzero(values < -band))

@@ -39,9 +39,9 @@ class Budget:
 
 
 def stagnation(change: float) -> Callable[[Point], bool]:
-    """Tests, step by step, if a descent has all but stopped: if it gains under `change` in a while.
+    """Return a test, for each step, of whether a descent has lately gained under `change`.
 
-    A localised state can drift or turn for thousands of steps before its gradient is small.
+    A localised state can drift or rotate for thousands of steps before its gradient is small.
     """
     energies: deque[float] = deque(maxlen=STAGNATION_STEPS)
 
@@ -63,11 +63,12 @@ def relax(
     stride: Callable[[], float] | None = None,
     enough: Callable[[Point], bool] = lambda _: False,
 ) -> Point:
-    """Lower `state` until the tolerance is met, round-off is reached or the point is `enough`.
+    """Lower `state`, and return its point once the tolerance is met or that point is `enough`.
 
-    `stride` gives the longest step, and is asked anew as the descent goes on. A descent with no
-    `task` leaves no history.
+    It also ends at round-off. `stride` gives the longest step, and is asked anew as the descent
+    goes on. A descent with no `task` leaves no history.
     """
+    tolerance = energy.accuracy.attainable(tolerance)
     budget, stuck, ended = budget or Budget(), False, False
 
     def watch(point: Point) -> bool:

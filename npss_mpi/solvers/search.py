@@ -28,12 +28,12 @@ HOME = 0.02
 
 
 class Loss(Enum):
-    """The ways in which a search fails, in the words of the log."""
+    """Why a search can fail, in the words of the log."""
 
     OVERSHOT = "ran over the barrier, to below the parent's energy"
     RAN_AWAY = "climbed without end"
     FELL_BACK = "fell back into the parent"
-    IN_MINIMUM = "settled in a minimum on the way"
+    IN_MINIMUM = "settled in an intermediate minimum"
     STALLED = "stalled"
     HIGH_INDEX = "kept finding saddles of higher index"
     DISCONNECTED = "reached a saddle that does not descend to the parent"
@@ -41,7 +41,7 @@ class Loss(Enum):
     NO_TOP = "found no saddle at the top of its string"
     ABOVE_PATH = "reached a saddle that is higher than a path it had seen"
     HIGHER_INDEX = "reached a saddle of higher index"
-    LONGER_WAY = "found that the way goes on over a further step"
+    LONGER_WAY = "found that the path goes on over a further step"
     TOO_COARSE = "found the coarse level too poor for its path"
 
 
@@ -84,7 +84,7 @@ class SearchState:
 
     @classmethod
     def near_saddle(cls, x: Array, modes: Array, trust: float) -> "SearchState":
-        """A start in Stage II, which needs no nullspace and no guide."""
+        """Return a start in Stage II, which needs no nullspace and no guide."""
         none = np.empty((0, x.size))
         return cls(x, modes, none, none, trust, stage=2)
 
@@ -120,7 +120,7 @@ class Search(ABC):
 
     @abstractmethod
     def step(self) -> None:
-        """One move of the state and one update of its directions."""
+        """Move the state once, and update its directions."""
 
     def _move(self, directions: Array, escaping: bool) -> None:
         state = self.state
@@ -138,29 +138,37 @@ class Search(ABC):
 
     def _turn(self, null: Array) -> None:
         state = self.state
+        self.energy.start_from(self.point.inner)
         frame = self.stepper.turn(state.x, Frame(state.modes, state.curvatures), null)
         state.modes, state.curvatures = frame.directions, frame.curvatures
 
+    def _noise(self, energy: float) -> float:
+        """Return how far two evaluations of this energy may differ."""
+        return ROUND_OFF * abs(energy) + 2 * self.energy.accuracy.energy
+
     def _barrier_moved(self, rounds: int) -> float:
-        """The spread of the last rounds' energies beyond round-off, relative to the barrier."""
+        """Return the spread of the last rounds' energies beyond noise, over the barrier."""
         if len(self.state.energies) <= rounds:
             return np.inf
         spread = np.ptp([*self.state.energies[-1 - rounds :], self.point.energy])
         barrier = abs(self.point.energy - self.origin.energy)
-        return float(spread - ROUND_OFF * abs(self.point.energy)) / max(barrier, 1e-300)
+        return float(spread - self._noise(self.point.energy)) / max(barrier, 1e-300)
 
     def drift(self, point: Point) -> float:
-        """How far the barrier may yet move, relative to itself.
+        """Return the share by which the barrier may yet move.
 
         That is how far it moved in the last steps, or how far a very soft mode could move it at
         this gradient, whichever is less.
         """
-        moved = max(self.stepper.drift - ROUND_OFF * abs(point.energy), 0.0)
+        moved = max(self.stepper.drift - self._noise(point.energy), 0.0)
         possible = point.residual**2 / (2 * SOFT * self.energy.typical_curvature)
         return min(moved, possible) / max(abs(point.energy - self.origin.energy), 1e-300)
 
     def _settled(self, point: Point) -> bool:
-        """A norm over the whole box hides a small nucleus, so the barrier must settle too."""
+        """Return whether the gradient is small and the barrier steady.
+
+        A norm over the whole box hides a small nucleus, so the gradient alone would not do.
+        """
         goal = self.goal
         return point.residual <= goal.tolerance and (
             self.drift(point) <= goal.settled
@@ -174,7 +182,7 @@ class Search(ABC):
     def check(self) -> None:
         """Raise `SearchLost` if the search is lost."""
         state, energy = self.state, self.point.energy
-        if energy < self.origin.energy - ROUND_OFF * abs(energy):
+        if energy < self.origin.energy - self._noise(energy):
             raise SearchLost(Loss.OVERSHOT)
         if state.ceiling is not None and energy > state.ceiling:
             raise SearchLost(Loss.RAN_AWAY)

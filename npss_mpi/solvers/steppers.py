@@ -50,18 +50,18 @@ class Stepper(ABC):
 
     @abstractmethod
     def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
-        """The next state. `radius` is how far a move may be trusted.
+        """Return the next state. `radius` is how far a move may be trusted.
 
         While `escaping`, the last direction has no negative curvature yet. A move of many steps
         ends early at a point that is `done`.
         """
 
     def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
-        """Turn the frame toward the lowest eigenvectors at `x` that are orthogonal to `null`.
+        """Return the frame, moved toward the lowest eigenvectors at `x` orthogonal to `null`.
 
         They are only wanted as directions, so single precision will do.
         """
-        rounded, space = self.energy.rounded(), self.energy.space
+        rounded, space = self.energy.in_single_precision(), self.energy.space
         solver = Lobpcg(
             rounded, rounded.hessian(x), frame.directions, rounded.space.converted(null)
         )
@@ -91,17 +91,18 @@ class QuasiNewton(Stepper):
     REACH, LONGEST, SHORTEST = 1.5, 1 / 3, 1 / 30
     #: A step that reverses over this share of the slope has overshot. That halves the next ones,
     #: down to a least share, and each good step lengthens them by a factor.
-    OVERSHOOT, LEAST_CAUTION, RECOVERY = 0.5, 0.02, 1.3
+    OVERSHOOT, LEAST_DAMPING, RECOVERY = 0.5, 0.02, 1.3
     #: A round is slow if the energy changes by under the first share of radius × gradient, and the
     #: gradient keeps over the second share.
-    FLAT, STEADY = 0.1, 0.3
-    #: After this many slow rounds it minimises the penalised energy: dearer, but it cannot leak.
+    SLOW_GAIN, STEADY = 0.1, 0.3
+    #: After this many slow rounds it minimises the penalised energy, which costs more but cannot
+    #: slip over the barrier.
     PATIENCE = 5
 
     def __init__(self, energy: Energy, band: float, memory: int | None = None) -> None:
         super().__init__(energy, window=8)
         self._band, self._lbfgs = band, Lbfgs(energy, memory or self.MEMORY)
-        self._caution = 1.0
+        self._damping = 1.0
         self._slope = 0.0
         self._setbacks = 0
 
@@ -119,18 +120,18 @@ class QuasiNewton(Stepper):
         overshot = slopes[0] * self._slope < 0 and abs(slopes[0]) > self.OVERSHOOT * abs(
             self._slope
         )
-        self._caution *= 0.5 if overshot else self.RECOVERY
-        self._caution = min(max(self._caution, self.LEAST_CAUTION), 1)
+        self._damping *= 0.5 if overshot else self.RECOVERY
+        self._damping = min(max(self._damping, self.LEAST_DAMPING), 1)
         self._slope = slopes[0]
         # Until the state has relaxed across the directions, their slopes say little.
         rest = np.sqrt(max(point.residual**2 - slopes @ slopes, 0.0))
         steepest = np.abs(slopes).max()
-        limit = radius * self._caution * (min(1.0, steepest / rest) if rest else 1.0)
+        limit = radius * self._damping * (min(1.0, steepest / rest) if rest else 1.0)
         add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
         point = self.energy.at(point.x, point.gradient)
         point = self._descend(self.energy, point, frame.directions, self.REACH * radius, done)
         # Where neither the gradient nor the energy falls, the state is in a soft valley.
-        flat = abs(point.energy - energy) < self.FLAT * radius * residual
+        flat = abs(point.energy - energy) < self.SLOW_GAIN * radius * residual
         slow = not escaping and flat and point.residual > self.STEADY * residual
         self._setbacks = self._setbacks + 1 if slow else 0
         return point

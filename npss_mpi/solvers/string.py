@@ -2,8 +2,8 @@
 
 Each image steps downhill, and then all are spaced out along the chain again. That is the method of
 E, Ren and Vanden-Eijnden, "Simplified and improved string method for computing the minimum energy
-paths in barrier-crossing events". It needs no mode and no minimum on the way, and so copes with a
-staircase of localised states, which turn and slide almost freely. To be quick on a Landau energy:
+paths in barrier-crossing events". It needs no mode and no minimum on the way, and so copes with
+multi-step nucleation, whose localised states rotate and slide almost freely. To be quick:
 
 - steps are preconditioned by 1/(D + σ), and arcs are measured in the metric D + σ;
 - steps have momentum across the chain;
@@ -46,12 +46,12 @@ class String:
     count: int  # of images, from the next iteration on
     heights: list[float] = field(default_factory=list)  # of the images, before their last step
     tops: list[float] = field(default_factory=list)  # the greatest of those, by iteration
-    least_top: float = 0.0  # a height that the way is known to reach, maybe before this string
+    least_top: float = 0.0  # a height that the path is known to reach, maybe before this string
     deepest: float = 0.0  # a height that a free end is known to get below
 
 
 def end_of(heights: list[float], least_top: float, deepest: float) -> float | None:
-    """The first place that is low enough to end at, if there is one."""
+    """Return the first place on a string that is low enough to end at, or None."""
     for i in range(1, len(heights)):
         level = min(-DEPTH * max(least_top, *heights[:i]), deepest)
         if heights[i] < level < 0:
@@ -74,6 +74,7 @@ class StringSolver:
         self._energy, self._space, self._floor = energy, energy.space, floor
         self.state, self._metric, self._steps = state, metric, -RATE / metric
         self._gradients = gradients or self._one_by_one
+        self._inner_states: dict[int, object] = {}  # of the images that move
         self._fixed, self._duals = fixed, fixed * metric
         self._velocities = [np.zeros(self._space.size) for _ in state.images]
         if len(state.heights) != len(state.images):
@@ -81,9 +82,15 @@ class StringSolver:
 
     def _one_by_one(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
         gradient = np.empty(self._space.size)
-        return ((self._energy.evaluate(x, gradient), gradient) for x in images)
+        for number, x in enumerate(images):
+            if number in self._inner_states:
+                self._energy.start_from(self._inner_states[number])
+            share = self._energy.evaluate(x, gradient)
+            self._inner_states[number] = self._energy.inner_state()
+            yield share, gradient
 
     def _end(self) -> float:
+        """Return the place at which the string is to end."""
         state, last = self.state, len(self.state.images) - 1
         if not state.free_end:
             return last
@@ -98,6 +105,7 @@ class StringSolver:
         return lowest if below and len(state.tops) >= RAW_ITERATIONS else last
 
     def _places(self) -> Array:
+        """Return the next images' places: evenly spaced in arc length, but denser on top."""
         state, end = self.state, self._end()
         squares = []
         for a, b in zip(state.images, state.images[1 : int(np.ceil(end)) + 1], strict=False):
@@ -131,7 +139,7 @@ class StringSolver:
         self.respace()
         state, comm = self.state, self._space.comm
         images, last = state.images, len(state.images) - 1
-        moving = range(1, last + state.free_end)
+        moving = range(1, last + 1 if state.free_end else last)
         for i, (share, gradient) in enumerate(self._gradients([images[i] for i in moving]), 1):
             velocity, tangent = self._velocities[i], images[min(i + 1, last)] - images[i - 1]
             dual = self._metric * tangent

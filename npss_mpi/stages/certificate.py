@@ -126,10 +126,10 @@ def run(
     if work.task is Proving.COARSE:
         spectra.certifier(coarse, x, work.spectrum, rough, monitor, "coarse eigenvalues").converge()
         most = 1 + goal.most_soft  # the block grows by itself if there are more unstable modes
-        precision = levels.fine.rounded().space.precision
+        precision = levels.fine.in_single_precision().space.precision
         modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most, precision)
         if not levels.single:
-            _add_harmonics(levels.fine.rounded(), saddle.x, modes)
+            _add_harmonics(levels.fine.in_single_precision(), saddle.x, modes)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
         del modes
     energy = levels.fine

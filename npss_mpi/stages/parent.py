@@ -6,6 +6,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, PerField, per_field
 from npss_mpi.case.schema import MEANING_OF_L
+from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.errors import Failure
 from npss_mpi.physics.system import System
 from npss_mpi.search.crossing import STEP_OFF
@@ -52,7 +53,19 @@ class ParentWork:
 
 def parent_tolerance(problem: Problem) -> float:
     least = FINEST_GRADIENT * problem.energy.scales.gradient
-    return max(problem.thresholds.tolerance / FURTHER, least)
+    return problem.energy.accuracy.attainable(max(problem.thresholds.tolerance / FURTHER, least))
+
+
+def _raised_thresholds(problem: Problem) -> list[Caution]:
+    """Return the warning that the energy is too inexact for the case's thresholds, if it is."""
+    used = problem.thresholds
+    if used == Thresholds.of(problem.case):
+        return []
+    message = (
+        f"the energy's accuracy allows only search.tolerance = {used.tolerance:.2g} and "
+        f"certificate.zero_band = {used.zero_band:.2g}, which are used instead."
+    )
+    return [Caution("inexact", message)]
 
 
 def _system(problem: Problem) -> System:
@@ -150,6 +163,7 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     x, notes = found.x, cautions.of_grid(space, point.x, "parent", found.repeat.copies)
     notes += cautions.of_potential(problem.energy.space.box, problem.aliasing)
     notes += cautions.of_model(system.theory, problem.case.model.closed)
+    notes += _raised_thresholds(problem)
     if end.bulk is None:
         notes += _changes_of_file(problem, x, pattern, work.stepped_off)
     monitor.say(f"Parent {phase if end.bulk else pattern}: energy {point.energy:.12g}")

@@ -19,6 +19,7 @@ from npss_mpi.kinetics.growth_rate import growth_rate
 from npss_mpi.kinetics.langer import Prefactor
 from npss_mpi.kinetics.orbits import Nucleus, Orbit, Orbits
 from npss_mpi.multilevel.basin import Basin
+from npss_mpi.physics.capabilities import Dynamics
 from npss_mpi.physics.mobility import Mobility
 from npss_mpi.physics.mode_matrices import matrix_function, times
 from npss_mpi.physics.system import System
@@ -113,6 +114,7 @@ class Stage:
         soft = soft_modes.soft_part(
             system, x, orbit, self._held, self._band, height, self._budget, self._monitor
         )
+        assert isinstance(system, Dynamics)
         return Prefactor(
             orbit.counting,
             soft,

@@ -11,6 +11,7 @@ from npss_mpi.case.schema import Constraint
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift, Material
 from npss_mpi.multilevel.levels import Level
+from npss_mpi.physics.capabilities import LimitedDomain
 from npss_mpi.physics.system import System
 from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
@@ -179,7 +180,8 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
 
 
 def _require_smooth(energy: System, states: list[Array]) -> None:
-    if (kink := energy.kink_among(states)) is not None:
+    kink = energy.kink_among(states) if isinstance(energy, LimitedDomain) else None
+    if kink is not None:
         rounded = np.where(np.abs(kink) < 1e-6 * energy.scales.amplitude, 0.0, kink)
         where = ", ".join(
             f"{n} = {u:.4g}" for n, u in zip(energy.space.fields, rounded, strict=True)

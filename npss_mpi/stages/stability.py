@@ -13,6 +13,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.bulk.repeats import repeat_of
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin
+from npss_mpi.physics.capabilities import BlochAnalysis
 from npss_mpi.search.crossing import STEP_OFF
 from npss_mpi.solvers.lobpcg import lowest_mode
 from npss_mpi.solvers.monitor import Monitor
@@ -46,6 +47,8 @@ def _refusal(problem: Problem, work: StabilityWork, lowest: float) -> Failure:
 
 def _has_stable_blocks(problem: Problem, x: Array, monitor: Monitor) -> bool:
     whole, band = problem.energy, problem.thresholds.zero_band
+    if not isinstance(whole, BlochAnalysis):
+        return False
     repeat, x = repeat_of(whole, x, problem.spaces)
     return whole.proves_stable(repeat.energy, x, band, monitor.pulse)
 
@@ -55,7 +58,7 @@ def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Arra
     if problem.energy.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
         return None
     exact, x = basin.levels.without_lattice().coarse, basin.levels.down(x)
-    energy, band = exact.rounded(), PLAINLY_UNSTABLE * exact.typical_curvature
+    energy, band = exact.in_single_precision(), PLAINLY_UNSTABLE * exact.typical_curvature
     none = energy.space.no_vectors()
     probe, hessian = start_probe(energy, none, problem.case.search.seed), energy.hessian(x)
     run_probe(energy, hessian, probe, none, np.empty(0), band, PRODUCT_ITERATIONS, monitor.pulse)
@@ -86,7 +89,8 @@ def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor
         monitor.expect(probe.share_done(energy.space.dimension))
         monitor.record("stability", residual=probe.risk)
 
-    run_probe(energy, energy.hessian(x), probe, null, np.zeros(len(null)), band, budget, watch)
+    values, error = np.zeros(len(null)), energy.hessian_error(x)
+    run_probe(energy, energy.hessian(x), probe, null, values, band, budget, watch, error)
     if not (probe.passed or probe.negative):
         raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
     return probe

@@ -17,7 +17,7 @@ DIRECTIONS, RADII = 60, np.geomspace(0.1, 3, 400)
 
 @lru_cache(8)
 def _stretch(theory: Theory, dim: int) -> Array:
-    """The symmetric map that takes the unit sphere nearest to the cheapest waves."""
+    """Return the symmetric map that takes the unit sphere nearest to the cheapest waves."""
     directions = spread_directions(dim, DIRECTIONS)
     k = theory.wavenumber * np.multiply.outer(directions.T, RADII).reshape(dim, -1)
     costs = theory.softest(k)[0].reshape(DIRECTIONS, -1)
@@ -38,7 +38,7 @@ def _stretch(theory: Theory, dim: int) -> Array:
 
 
 def turned_copies(phase: Phase) -> list[Phase]:
-    """The phase in each of its distinct orientations among the usual ones."""
+    """Return the phase in each of its distinct orientations among the usual ones."""
     turns, found = signed_permutations(phase.dim), dict[frozenset[tuple[float, ...]], Phase]()
     turns += [rotation([angle], 2) for angle in range(15, 180, 15)] if phase.dim == 2 else []
     for turned in map(phase.rotated, turns):
@@ -48,7 +48,10 @@ def turned_copies(phase: Phase) -> list[Phase]:
 
 
 def stretched_to_fit(phases: list[Phase], theory: Theory) -> list[Phase]:
-    """Each in its distinct orientations. Which of those is best is left to `bulk.orienting`."""
+    """Return each phase stretched onto the ellipsoid, in all its distinct orientations.
+
+    Which of those is best is left to `bulk.orienting`.
+    """
     stretch = _stretch(theory, phases[0].dim)
     return [
         replace(copy.rotated(stretch), is_fixed=True)

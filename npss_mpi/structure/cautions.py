@@ -41,7 +41,7 @@ class Caution:
 
 def of_model(theory: Theory, closed: list[bool]) -> list[Caution]:
     found = []
-    if np.any(np.logical_not(closed) & theory.poles):
+    if np.any(np.logical_not(closed) & theory.always_conserved):
         said = "the symbol has a pole at k = 0, which conserves the mean. So the mean stays at zero"
         found.append(Caution("fixed_mean", f'{said}, although model.ensemble is "open".'))
     if theory.left_out:
@@ -51,7 +51,10 @@ def of_model(theory: Theory, closed: list[bool]) -> list[Caution]:
 
 
 def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[Caution]:
-    """The user's grid may be several `copies` of this one."""
+    """Return the warning that the grid does not resolve `x`, if that is so.
+
+    The user's grid may be several `copies` of this one.
+    """
     tail = complex_view(space.parts(x))[:, space.outermost()].ravel().view(x.dtype)
     part, total = np.sqrt(space.comm.sum([tail @ tail, x @ x]))
     if part <= TAIL * total:
@@ -102,4 +105,5 @@ def of_contact(shape: Shape) -> list[Caution]:
 
 
 def short(values: list[int] | list[float]) -> object:
+    """Return the values as a case file would give them: one number if they are all equal."""
     return values[0] if len(set(values)) == 1 else values

@@ -3,7 +3,7 @@
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.features import Features
+from npss_mpi.physics.heterogeneity import Features
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.positions import coordinates, peak_position
 from npss_mpi.spectral.space import Space
@@ -54,7 +54,10 @@ class Defects(Features):
 
 
 def find_defects(system: System, x: Array, phases: list[Phase]) -> Defects | None:
-    """Return None if there is none. Their map adds the changes in amplitude and in bending."""
+    """Return the defects of an ordered state, or None if it has none.
+
+    Their map adds the local changes in the pattern's amplitude and in its bending.
+    """
     space = system.space
     if system.features or pattern_of(system, x, phases).perfect:
         return None

@@ -33,6 +33,8 @@ FLAWED = 0.3
 GRID_ERROR = 1e-3
 #: Two phases are in balance once the box has used all but this share of the driving force.
 BALANCE = 0.3
+#: A film of the parent on a potential may take this share of the box, and be no phase of its own.
+WETTING = 0.1
 
 
 @dataclass
@@ -46,7 +48,7 @@ class Identity:
 
 @dataclass(frozen=True)
 class Known:
-    """Its vectors are on the space of the state in question."""
+    """What a state is compared with. The vectors are on the space of that state."""
 
     parent: Origin
     parent_phase: str
@@ -74,21 +76,22 @@ class Mixture:
 
 
 def drive_left(system: System, x: Array, excess: Array, drive: float) -> float:
-    """Of the `drive` at the system's μ, for a phase whose mean is higher by `excess`, in `x`."""
+    """Return what is left in `x` of the `drive`, as the chemical potential has shifted.
+
+    The new phase's mean is higher than the parent's by `excess`.
+    """
     return drive + float((system.chemical_potential(x) - system.mu) @ excess)
 
 
 def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
-    """How much of `x` has left the parent's phase, and for which. None if none has."""
+    """Return how much of `x` has left the parent's phase, and for which; or None."""
     space, parent, name = system.space, known.parent.x, known.target
     if name is None or (new := known.field_of(name)) is None:
         return None
     region = grown_region(system, x, parent, new)
     seen = pattern_of(system, x, known.phases, region).phase
-    if (
-        seen not in (name, known.parent_phase, UNKNOWN)
-        and (other := known.field_of(seen)) is not None
-    ):
+    other = None if seen in (name, known.parent_phase, UNKNOWN) else known.field_of(seen)
+    if other is not None:
         name, new, region = seen, other, grown_region(system, x, parent, other)
     # The cores of a parent's own defects can look like the new phase, and may swell as they move.
     fraction = space.share_of(region)
@@ -101,7 +104,7 @@ def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
 
 
 def _described(system: System, x: Array, region: Array | None = None) -> str:
-    """A structure that is no known phase, by the shape of its domains."""
+    """Return words for a structure that is no known phase, by the shape of its domains."""
     if system.features:
         return "an unknown structure"
     return f"{morphology(system, x, region)} of unknown order"
@@ -137,13 +140,13 @@ def _is_localised(system: System, x: Array, parent: Array) -> bool:
 
 
 def has_energy_of(system: System, energy: float, ideal: float, parent: float) -> bool:
-    """Whether a state's `energy` is that of a perfect phase, beside its gain on the parent."""
+    """Return whether `energy` is the perfect phase's `ideal`, beside its gain on the parent."""
     depth = ideal - system.theory.uniform_states(CLOSED)[0].energy
     return abs(energy - ideal) <= max(DEFECT * abs(parent - ideal), GRID_ERROR * abs(depth))
 
 
 def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) -> Identity | None:
-    """What a perfect pattern is; None if it does not have its phase's energy."""
+    """Return what a perfect pattern is, or None if it does not have its phase's energy."""
     name = pattern.phase
 
     def matches(ideal: float) -> bool:
@@ -164,7 +167,10 @@ def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) ->
 
 
 def _is_like_target(pattern: Pattern, energy: float, known: Known) -> bool:
-    """A potential deforms a perfect phase too. Only its energy tells it from a faulty one."""
+    """Return whether a pattern in a potential is the target.
+
+    A potential deforms a perfect phase too. Only its energy tells it from a faulty one.
+    """
     if pattern.phase != known.target or known.target_energy is None:
         return False
     gain = known.parent.energy - known.target_energy
@@ -172,30 +178,47 @@ def _is_like_target(pattern: Pattern, energy: float, known: Known) -> bool:
 
 
 def _coexistence(system: System, x: Array, energy: float, known: Known) -> Identity | None:
-    """Two phases coexist if both are present, and are in balance or lower than either alone."""
+    """Return the identity of two coexisting phases, or None if `x` is no such state.
+
+    Both must be present, and be in balance or lower than either alone.
+    """
     mixture = find_mixture(system, x, known) if system.is_closed else None
-    if not (
-        mixture and mixture.phase != known.parent_phase and TRACE < mixture.fraction < 1 - TRACE
-    ):
+    if mixture is None or mixture.phase == known.parent_phase:
+        return None
+    if not TRACE < mixture.fraction < 1 - TRACE:
         return None
     lowest = all(energy < e for e in (known.parent.energy, known.target_energy) if e is not None)
-    if not (
-        (lowest or mixture.balanced)
-        if mixture.fraction < 1 - DEFECT
-        else lowest and mixture.recognised
-    ):
+    if mixture.fraction < 1 - DEFECT:
+        coexists = lowest or mixture.balanced
+    else:  # so little of the parent may be a mere defect
+        coexists = lowest and mixture.recognised
+    if not coexists:
         return None
-    phase, share = mixture.phase if mixture.recognised else UNKNOWN, round(mixture.fraction, 3)
+    phase = mixture.phase if mixture.recognised else UNKNOWN
     name = phase if mixture.recognised else _described(system, x, mixture.region)
+    share = round(mixture.fraction, 3)
     fractions = {phase: share, known.parent_phase: round(1 - share, 3)}
     return Identity(phase, "coexistence", f"{name} coexisting with {known.parent_phase}", fractions)
 
 
+def _beside_potential(system: System, x: Array, energy: float, known: Known) -> Identity | None:
+    """Return the coexistence of two phases, if the parent's remains reach far beyond a potential.
+
+    In a closed box the target itself may relax to that, so its energy does not tell.
+    """
+    mixed = _coexistence(system, x, energy, known)
+    if not (mixed and mixed.fractions and system.features):
+        return None
+    beyond = mixed.fractions[known.parent_phase] - system.features.core_share
+    return mixed if beyond > WETTING else None
+
+
 def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
-    """Of a minimum. Its `energy` is on the scale of the known ones, whatever the system's grid."""
+    """Return what the minimum `x` is. Its `energy` is that on the user's grid, as the known are."""
     pattern, before = (pattern_of(system, y, known.phases) for y in (x, known.parent.x))
     if system.features and _is_like_target(pattern, energy, known):
-        return Identity(pattern.phase, "phase", pattern.phase, phase_energy=known.target_energy)
+        perfect = Identity(pattern.phase, "phase", pattern.phase, phase_energy=known.target_energy)
+        return _beside_potential(system, x, energy, known) or perfect
     localised = (not pattern.perfect or pattern == before) and _is_localised(
         system, x, known.parent.x
     )

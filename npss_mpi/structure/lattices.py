@@ -11,7 +11,7 @@ from npss_mpi.spectral.directions import span_of
 #: Only this many of the waves are combined, the strongest first.
 WAVES = 14
 #: A wave or a cell under this share of the largest is none.
-FLAT = 0.15
+NEGLIGIBLE = 0.15
 #: The primitive reciprocal cell is at most this many times smaller than one of the waves' own.
 FINEST = 6
 
@@ -24,17 +24,17 @@ class Lattice:
 
 
 def lattice_of(waves: Array, within: Array, tolerance: float) -> Lattice:
-    """Of the wavevectors in rows, as it is seen along the orthonormal rows `within`.
+    """Return the lattice of the wavevectors in rows, along the orthonormal rows `within`.
 
-    Their cells must be whole multiples of one, to this `tolerance`.
+    It is periodic if their cells are whole multiples of one, to this `tolerance`.
     """
     longest = np.linalg.norm(waves, axis=1).max(initial=0.0)
     waves = (waves @ within.T @ within)[:WAVES]
-    axes = span_of(waves, 2 * FLAT * longest) if longest else within[:0]
+    axes = span_of(waves, 2 * NEGLIGIBLE * longest) if longest else within[:0]
     if not len(axes):
         return Lattice(axes, 1.0)
     cells = np.abs(np.linalg.det(np.array([*combinations(waves @ axes.T, len(axes))])))
-    cells = cells[cells > FLAT * cells.max()]
+    cells = cells[cells > NEGLIGIBLE * cells.max()]
     for parts in range(1, FINEST + 1):
         multiples = parts * cells / cells.min()
         if np.abs(multiples - np.rint(multiples)).max() < tolerance:

@@ -14,7 +14,7 @@ from npss_mpi.spectral.space import Space
 LEVELS = 0.8, 1.3
 #: They are flat if their principal curvatures sum to under this many wavenumbers. Those of
 #: cylinders sum to 0.6.
-FLAT = 0.3
+LEAST_BENT = 0.3
 #: Their roundness is the Gaussian curvature over the mean square of the principal ones: 1 for
 #: spheres, 0 for cylinders, and −0.4 for the gyroid. These are the boundaries.
 ROUND, SADDLE = 0.5, -0.15
@@ -25,7 +25,7 @@ def _gradient(space: Space, x: Array) -> Array:
 
 
 def _curvatures(space: Space, x: Array, region: Array | None) -> tuple[float, float]:
-    """The mean over the surfaces of the principal curvatures' sum, and of their roundness."""
+    """Return the means over the surfaces of the principal curvatures' sum, and of roundness."""
     u = space.to_grid(x)
     near = np.ones(u.shape, bool) if region is None else region
     count, total = space.comm.sum([np.count_nonzero(near), u[near].sum()])
@@ -49,9 +49,11 @@ def _curvatures(space: Space, x: Array, region: Array | None) -> tuple[float, fl
 
 
 def morphology(energy: System, x: Array, region: Array | None = None) -> str:
-    """That of the whole field, or of a `region` of the grid."""
-    bent, roundness = _curvatures(energy.space.scalar, energy.space.first(x), region)
-    flat = bent < FLAT * energy.scales.wavenumber
+    """Return a word for the shape of the domains, in the whole field or in a `region`."""
+    bent, roundness = _curvatures(
+        energy.space.scalar, energy.space.first(energy.density_of(x)), region
+    )
+    flat = bent < LEAST_BENT * energy.scales.wavenumber
     if energy.space.box.dim == 2:
         return "stripes" if flat else "spots"
     if flat:

@@ -15,12 +15,12 @@ SMOOTHING = 0.3
 
 
 def difference(system: System, x: Array, parent: Array) -> Array:
-    """x less the parent, shifted to undo any drift of the lattice around the nucleus."""
+    """Return x less the parent, shifted to undo any drift of the lattice around the nucleus."""
     return np.asarray(x - system.aligned(parent, x))
 
 
 def local_average(system: System, values: Array) -> Array:
-    """Grid values, averaged over about a period of the lattice."""
+    """Return the grid values, averaged over about a period of the lattice."""
     space, width = system.space.scalar, SMOOTHING * system.scales.wavenumber
     smooth = space.from_grid(values)
     smooth *= space.multiplier(lambda k2: np.exp(-k2 / (2 * width**2)))
@@ -28,7 +28,7 @@ def local_average(system: System, values: Array) -> Array:
 
 
 def envelope(system: System, difference: Array) -> Array:
-    """The local root mean square of `difference` on the grid: a nucleus without its lattice."""
+    """Return the local root mean square of `difference`: a nucleus without its lattice."""
     values = system.space.by_field(system.space.to_grid(difference))
     values = reduce(np.add, np.square(values, out=values))
     if system.theory.forms_patterns:
@@ -50,6 +50,7 @@ class Shape:
 
 
 def measure(system: System, difference: Array) -> Shape:
+    """Return the shape of the nucleus that is this `difference` from the parent."""
     space, values = system.space, envelope(system, difference)
     comm, box = space.comm, space.box
     peak = float(comm.max(values.max(initial=0.0)))
@@ -79,7 +80,7 @@ def measure(system: System, difference: Array) -> Shape:
 
 
 def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
-    """The growth `mode` times each coordinate: one side grows as the other shrinks."""
+    """Return the growth `mode` times each coordinate: one side grows as the other shrinks."""
     values = space.to_grid(mode)
     return np.array(
         [space.from_grid(values * np.sin(2 * np.pi * t)) for t in offsets(space, centre)]
@@ -87,7 +88,7 @@ def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
 
 
 def turning_modes(space: Space, x: Array, centre: Array) -> Array:
-    """The rotations of a localised field about `centre`."""
+    """Return the infinitesimal rotations of a localised field about `centre`."""
     dim, position = space.box.dim, coordinates(space, centre)
     along_edges = space.derivatives(x)
     gradient = [space.to_grid(row @ along_edges) for row in space.box.basis]

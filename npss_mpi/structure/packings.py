@@ -14,7 +14,7 @@ Symmetry = Callable[[float, float, float], tuple[float, float, float]]
 
 
 def main_waves(basis: Array, sites: Array) -> tuple[Array, Array]:
-    """The modes (rows) near the wavenumber with a large structure factor, and their amplitudes."""
+    """Return the modes (rows) near the wavenumber with a large structure factor, and amplitudes."""
     reach = np.ceil(2 * np.linalg.norm(np.linalg.inv(basis), axis=0)).astype(int)
     modes = np.indices((2 * reach + 1).tolist()).reshape(len(reach), -1).T - reach
     modes = modes[len(modes) // 2 + 1 :]  # one of each pair
@@ -27,7 +27,7 @@ def main_waves(basis: Array, sites: Array) -> tuple[Array, Array]:
 
 
 def _orbits(sites: list[tuple[float, float, float]], *generators: Symmetry) -> Array:
-    """All that a space group makes of one site of each kind."""
+    """Return all the sites that a space group makes of one site of each kind."""
     found: list[Array] = []
     waiting = list(sites)
     while waiting:
@@ -43,7 +43,7 @@ def _inversion(x: float, y: float, z: float) -> tuple[float, float, float]:
 
 
 def _hexagonal(a: float, c: float, sites: list[tuple[float, float, float]]) -> tuple[Array, Array]:
-    """In the space group P6₃/mmc."""
+    """Return the edges and the sites of a packing in the space group P6₃/mmc."""
     edges = np.array([(a, 0, 0), (-a / 2, a * np.sqrt(3) / 2, 0), (0, 0, c)]) / (2 * np.pi)
     screw: Symmetry = lambda x, y, z: (x - y, x, z + 0.5)  # noqa: E731
     return edges, _orbits(sites, screw, lambda x, y, z: (y, x, -z), _inversion)

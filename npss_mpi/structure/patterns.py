@@ -44,7 +44,10 @@ class Pattern:
 
 
 def clustered_peaks(wavevectors: Array, power: Array, width: float, most: int) -> tuple[Array, ...]:
-    """Each cluster's centre, its power and that of its strongest mode; strongest first."""
+    """Return each cluster's centre, its power, and that of its strongest mode.
+
+    The strongest cluster comes first.
+    """
     found: list[tuple[float, ...]] = []
     while len(power) and len(found) < most:
         side = np.where(wavevectors @ wavevectors[0] < 0, -1, 1)[:, None] * wavevectors
@@ -56,7 +59,7 @@ def clustered_peaks(wavevectors: Array, power: Array, width: float, most: int) -
 
 
 def _shape(wavevectors: Array) -> Array:
-    """Invariants of a set of ±wavevectors under rotation and scaling."""
+    """Return invariants of a set of ±wavevectors under rotation and scaling."""
     gram = wavevectors @ wavevectors.T
     return np.sort(np.abs(gram).ravel() / np.mean(np.diag(gram)))
 
@@ -64,9 +67,9 @@ def _shape(wavevectors: Array) -> Array:
 def _overlay(
     phase: Phase, centres: Array, powers: Array, width: float
 ) -> tuple[float, Array, Phase]:
-    """Lay the phase's waves over the peaks, in the best turn.
+    """Lay the phase's waves over the peaks, in the best orientation.
 
-    Returns the correlation of their amplitudes, the power that each wave has found, and the phase
+    Return the correlation of their amplitudes, the power that each wave has found, and the phase
     strained so as to lie on those peaks.
     """
     weights = np.abs(phase.amplitudes) / np.linalg.norm(phase.amplitudes)
@@ -84,10 +87,10 @@ def _overlay(
 
 
 def _borne_out(phase: Phase, centres: Array, powers: Array) -> Phase | None:
-    """The phase on these peaks, which have about the angles of its waves, if it is there.
+    """Return the phase fitted to these peaks, or None if it is not truly there.
 
-    Other orders have about the same angles, so `_shape` alone would take a faulty gyroid or a glass
-    for A15, and two sets of hexagons for a lamellar quasicrystal.
+    The peaks have about the angles of its waves. But so do other orders: `_shape` alone would take
+    a faulty gyroid or a glass for A15, and two sets of hexagons for a lamellar quasicrystal.
     """
     _, found, fitted = _overlay(phase, centres, powers, STRAINED / 2)
     if len(centres) <= FEW:
@@ -101,26 +104,30 @@ def _borne_out(phase: Phase, centres: Array, powers: Array) -> Phase | None:
 def _name_simple(
     wavevectors: Array, power: Array, phases: list[Phase], sharp: float
 ) -> tuple[Pattern, float]:
-    """The richest phase whose waves are the field's strong peaks, and their share of its power."""
+    """Return the richest phase whose waves are the strong peaks, and their share of the power."""
     centres, powers, tops = clustered_peaks(wavevectors, power, PEAK_WIDTH, 60)
     for phase in sorted(phases, key=lambda p: -len(p.modes)):
         n = len(phase.modes)
         if n > len(powers):
             continue
         contrast = (np.abs(phase.amplitudes).min() / np.abs(phase.amplitudes).max()) ** 2
-        if (
-            powers[n - 1] > 0.04 * contrast * powers[0]
-            and np.abs(_shape(centres[:n]) - _shape(phase.wavevectors)).max() < 0.15
-            and (n == len(powers) or powers[n] < 0.5 * powers[0])
-            and (fitted := _borne_out(phase, centres[:n], powers[:n]))
-        ):
+        has_enough_peaks = powers[n - 1] > 0.04 * contrast * powers[0]
+        has_no_more = n == len(powers) or powers[n] < 0.5 * powers[0]
+        has_its_angles = np.abs(_shape(centres[:n]) - _shape(phase.wavevectors)).max() < 0.15
+        if not (has_enough_peaks and has_no_more and has_its_angles):
+            continue
+        fitted = _borne_out(phase, centres[:n], powers[:n])
+        if fitted:
             share = float(powers[:n].sum())
             return Pattern(phase.name, bool(tops[:n].sum() > sharp * share), fitted), share
     return Pattern(UNKNOWN, False), 0.0
 
 
 def _name_packing(wavevectors: Array, power: Array, phases: list[Phase], sharp: float) -> Pattern:
-    """A large cell has too many waves to count off, so its pattern is laid over the field's."""
+    """Return the packing whose diffraction pattern is most like the field's, if any is.
+
+    A large cell has too many waves to count off, so its pattern is laid over the field's.
+    """
     if not phases:
         return Pattern(UNKNOWN, False)
     centres, powers, tops = clustered_peaks(wavevectors, power, PEAK_WIDTH / 2, 100)
@@ -137,7 +144,10 @@ def _name_packing(wavevectors: Array, power: Array, phases: list[Phase], sharp: 
 def name_pattern(
     space: Space, x: Array, scales: Scales, phases: Sequence[Phase], sharp: float = SHARP
 ) -> Pattern:
-    """Which of `phases` it is. It is perfect if single modes hold a `sharp` share of its peaks."""
+    """Return which of the `phases` the field is.
+
+    It is perfect if single modes hold a `sharp` share of its peaks.
+    """
     phases = [phase for phase in phases if phase.dim == len(space.box.basis)]
     first = _name_field(space.scalar, space.first(x), scales, phases, sharp)
     if not space.fields[1:]:

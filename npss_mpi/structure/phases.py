@@ -32,7 +32,7 @@ class Phase:
     free_edges: bool = False
     #: Whether it is a packing of spheres, whose many waves come from their sites.
     by_sites: bool = False
-    #: Whether an anisotropic energy has set its orientation, so that it may not be turned.
+    #: Whether an anisotropic energy has set its orientation, so that it may not be rotated.
     is_fixed: bool = False
     #: Each wave's unit vector among several fields, in columns; by default the softest one.
     fields: Array | None = None
@@ -56,21 +56,21 @@ class Phase:
         return replace(self, basis=self.basis @ rotation.T)
 
     def stretched(self, sizes: Array) -> "Phase":
-        """With each edge of its cell this many times as long."""
+        """Return the phase with each edge of its cell this many times as long."""
         return replace(self, basis=self.basis / sizes[:, None])
 
     def lattice(self, box: Box, wavenumber: float) -> Array:
-        """The modes of the box that are nearest to the basis, as rows."""
+        """Return the modes of the box that are nearest to the basis, as rows."""
         # The offset makes equal halves round alike, whatever their round-off.
         exact = wavenumber * self.basis @ box.edges.T
         return np.asarray(np.sign(exact) * np.floor(np.abs(exact) + 0.5 + 1e-9), np.int64)
 
     def indices(self, box: Box, wavenumber: float) -> Array:
-        """The waves as modes of the box, in columns."""
+        """Return the waves as modes of the box, in columns."""
         return np.asarray(self.modes @ self.lattice(box, wavenumber)).T
 
     def fitted(self, box: Box, wavenumber: float) -> "Phase":
-        """The phase as the box strains it."""
+        """Return the phase as the box strains it."""
         lattice = self.lattice(box, wavenumber)
         # An edge of the cell that is longer than the box carries none of the waves.
         basis = np.where(
@@ -85,7 +85,7 @@ def make_phase(name: str, basis: object, modes: object, amplitudes: object = 1.0
 
 
 def from_sites(name: str, edges: Array, sites: Array, free_edges: bool = True) -> Phase:
-    """Spheres at the `sites`, in fractions of the cell's `edges` (rows, in units of 2π)."""
+    """Return spheres at the `sites`, in fractions of the cell's `edges` (rows, in units of 2π)."""
     basis = np.linalg.inv(edges).T
     return Phase(name, basis, *packings.main_waves(basis, sites), free_edges, by_sites=True)
 
@@ -96,19 +96,19 @@ def _directions(*degrees: float) -> Array:
 
 
 def _family(*index: int) -> list[tuple[int, ...]]:
-    """One of each pair ± among the permutations and sign changes of `index`."""
+    """Return one of each pair ± among the permutations and sign changes of `index`."""
     signed = product(permutations(index), product((1, -1), repeat=3))
     members = {tuple(s * i for s, i in zip(signs, order, strict=True)) for order, signs in signed}
     return sorted((m for m in members if m > (0, 0, 0)), reverse=True)
 
 
 def _cubic(name: str, square: int, modes: object, amplitudes: object = 1.0) -> Phase:
-    """Modes of the cubic cell of side 2π √square."""
+    """Return the phase of these modes of the cubic cell of side 2π √square."""
     return make_phase(name, np.eye(3) / np.sqrt(square), modes, amplitudes)
 
 
 def _catalogue() -> list[Phase]:
-    """Every phase in each of its usual orientations, the preferred one first."""
+    """Return every phase in each of its usual orientations, the preferred one first."""
     triangle = [(1, 0), (0, 1), (-1, 1)]
     plane = _directions(0, 60)
     star = _directions(0, 30, 60, 90)

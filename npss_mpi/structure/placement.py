@@ -18,13 +18,13 @@ SHIFT_TRIALS = 500
 
 
 def rotation(degrees: Sequence[float], dim: int) -> Array:
-    """The matrix for an angle in the plane, or for a rotation vector in space."""
+    """Return the matrix for an angle in the plane, or for a rotation vector in space."""
     vector = [0, 0, *degrees] if dim == 2 else degrees
     return np.asarray(Rotation.from_rotvec(vector, degrees=True).as_matrix()[:dim, :dim])
 
 
 def signed_permutations(dim: int) -> list[Array]:
-    """The symmetries of a square or cube, the identity first."""
+    """Return the symmetries of a square or cube, the identity first."""
     return [
         np.eye(dim, dtype=int)[list(order)] * signs
         for order in permutations(range(dim))
@@ -33,14 +33,17 @@ def signed_permutations(dim: int) -> list[Array]:
 
 
 def strain(phase: Phase, box: Box, wavenumber: float) -> float:
-    """The largest relative change in a wavelength that the box forces on the phase."""
+    """Return the largest relative change in a wavelength that the box forces on the phase."""
     ideal = wavenumber * np.linalg.norm(phase.wavevectors, axis=1)
     forced = np.linalg.norm(box.basis @ phase.indices(box, wavenumber), axis=0)
     return float(np.abs(forced / ideal - 1).max())
 
 
 def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, limit: float) -> float:
-    """The factor nearest 1 on every L that strains no phase beyond `limit`, or else the least."""
+    """Return the factor on L nearest to 1 that strains no phase beyond `limit`.
+
+    If there is none, return the factor of least strain.
+    """
     factors = 1 + np.linspace(-0.5, 0.5, 1001)
 
     def worst(factor: float) -> float:
@@ -53,14 +56,14 @@ def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, lim
 
 
 def wave_pairs(indices: Array) -> set[tuple[int, ...]]:
-    """One mode for each pair ±k among the columns."""
+    """Return one mode for each pair ±k among the columns."""
     return {max(tuple(m), tuple(-m)) for m in indices.T}
 
 
 def orientations(
     variants: Sequence[Phase], box: Box, wavenumber: float, neighbour: Array | None = None
 ) -> list[Phase]:
-    """The distinct ways to set a phase into the box, the best first.
+    """Return the phase in each distinct orientation in the box, the best first.
 
     The best shares most modes with `neighbour` (indices as columns), for the barrier rises steeply
     with each wave that must be made anew. Then come the box's own axes, and the least strain.
@@ -80,7 +83,7 @@ def orientations(
 
 
 def matching_angles(modes: Array, ours: Array, theirs: Array) -> Array:
-    """Phase angles for a phase's basis waves that make our coefficients most like theirs.
+    """Return phase angles for the basis waves that make our coefficients most like theirs.
 
     Shifting each basis wave on its own covers the translations and a quasicrystal's phasons.
     """

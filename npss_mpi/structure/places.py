@@ -1,4 +1,4 @@
-"""Where among a system's features nuclei are tried, and where one has come to sit."""
+"""Where in a potential, or among defects, nuclei are tried, and where one has come to sit."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.features import Features
+from npss_mpi.physics.heterogeneity import Features
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.structure.nucleus import envelope
@@ -15,9 +15,9 @@ from npss_mpi.structure.nucleus import envelope
 ON_POTENTIAL, IN_BULK = "on the potential", "in the bulk"
 #: A peak or a trough of h or m is tried if it has over this share of the field's greatest size.
 LEAST_FEATURE = 0.2
-#: The distance from the features is judged over this share of the box's longest side.
+#: The distance from the heterogeneity is judged over this share of the box's longest side.
 FAR = 0.2
-#: A nucleus sits on the potential if it has over this share of its amplitude at a feature.
+#: A nucleus sits on the heterogeneity if it has over this share of its amplitude there.
 CONTACT = 0.3
 
 
@@ -28,14 +28,14 @@ class Place:
 
 
 def _distance(features: Features, first: ArrayLike, second: ArrayLike) -> float:
-    """Across the directions in which the features do not vary."""
+    """Return the distance between two sites, across the directions of symmetry."""
     offset = (np.subtract(first, second) + 0.5) % 1 - 0.5
     offset -= features.kept.T @ features.kept @ offset
     return float(2 * np.pi * np.linalg.norm(offset @ features.space.box.edges))
 
 
 def _feature(features: Features, values: Array) -> Place:
-    """The top of a small bump. Of a wall or a large body, the steepest place on its face."""
+    """Return the top of a small bump; or of a wall or a large body, the steepest place on it."""
     space = features.space
     slopes = space.box.basis @ space.derivatives(space.from_grid(np.maximum(values, 0)))
     face = peak_position(space, sum(space.to_grid(row) ** 2 for row in slopes) + 0 * values)
@@ -49,7 +49,7 @@ def _feature(features: Features, values: Array) -> Place:
 
 
 def places_to_try(energy: System) -> list[Place]:
-    """The strongest peak and trough of h and of m, and then the place furthest from them all."""
+    """Return the strongest peak and trough of h and of m, and then a place in the bulk."""
     if (features := energy.features) is None:
         return []
     space, places = features.space, list[Place]()
@@ -63,7 +63,7 @@ def places_to_try(energy: System) -> list[Place]:
 
 
 def in_the_bulk(features: Features) -> list[Place]:
-    """The place furthest from them, if they leave any bulk."""
+    """Return the place furthest from the heterogeneity, if that leaves any bulk."""
     if not features.has_bulk:
         return []
     reach = FAR * 2 * np.pi * features.space.box.lengths.max()
@@ -71,7 +71,7 @@ def in_the_bulk(features: Features) -> list[Place]:
 
 
 def touches(energy: System, features: Features, change: Array) -> bool:
-    """Whether the nucleus that is this `change` of the parent sits on them."""
+    """Return whether the nucleus, which is this `change` of the parent, sits on it."""
     values = envelope(energy, change)
     at_features, peak = energy.space.comm.max(
         [(values * (1 - features.bulk)).max(initial=0.0), values.max(initial=0.0)]

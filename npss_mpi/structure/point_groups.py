@@ -19,7 +19,7 @@ PATCH, MARGIN = 24, 4
 #: of directions.
 POINTS, DIRECTIONS = 400, 2000
 #: A field is flat if it varies by under this share of its size.
-FLAT = 1e-2
+LEAST_VARIATION = 1e-2
 #: An operation is a symmetry if it changes the fields by under this share of their variation.
 ALIKE = 0.08
 #: They are round about an axis if turning changes them by under this share for each radian.
@@ -46,7 +46,7 @@ class PointGroup:
 
 
 def _patch(space: Space, values: Array, centre: Array, reach: float) -> Probe:
-    """The grid `values` within `reach` of the centre, which every rank gets."""
+    """Return an interpolant of the grid `values` within `reach` of the centre, on every rank."""
     box, shape = space.box, np.array(space.box.shape)
     spans = reach * np.linalg.norm(box.basis, axis=0) * shape / (2 * np.pi)
     strides, middle = np.ceil(spans / PATCH).astype(int), np.rint(centre * shape).astype(int)
@@ -76,14 +76,14 @@ def _turn(angles: Array) -> Array:
 
 
 def _frame(first: Array, second: Array) -> Array:
-    """Orthonormal rows, along the first direction and toward the second."""
+    """Return orthonormal rows, along the first direction and toward the second."""
     toward = second - first * (first @ second)
     rows = [first, toward / np.linalg.norm(toward)]
     return np.array([*rows, np.cross(first, rows[1])] if len(first) == 3 else rows)
 
 
 def _trials(probe: Probe, dim: int, reach: float) -> Iterator[Array]:
-    """The operations that take two landmarks, which are extrema on a sphere, onto their likes."""
+    """Yield the operations that take two landmarks, extrema on a sphere, onto their likes."""
     directions = spread_directions(dim, DIRECTIONS)
     spheres = (probe(r * directions).sum(axis=0) for r in reach * np.linspace(0.2, 0.9, 8))
     values = max(spheres, key=lambda values: values.std())
@@ -105,6 +105,7 @@ def _trials(probe: Probe, dim: int, reach: float) -> Iterator[Array]:
 
 
 def _group_of(probe: Probe, points: Array, reach: float) -> PointGroup:
+    """Return the group of the operations that leave the probed values at `points` as they are."""
     dim, values = points.shape[1], probe(points)
     turns = np.eye(2 * dim - 3)
 
@@ -140,13 +141,15 @@ def _group_of(probe: Probe, points: Array, reach: float) -> PointGroup:
 def point_group(
     space: Space, grids: Sequence[Array], centre: Array, reach: float, moments: Array | None = None
 ) -> PointGroup:
-    """Of these grid values within `reach` of the `centre`. What lies further out may be told by
-    the matrix of its second `moments`."""
+    """Return the point group of these grid values within `reach` of the `centre`.
+
+    The shape of what lies further out may be given as the matrix of its second `moments`.
+    """
     dim, random = space.box.dim, np.random.default_rng(0)
     points = spread_directions(dim, POINTS) * reach * random.random((POINTS, 1)) ** (1 / dim)
     patches = [_patch(space, values, centre, reach) for values in grids]
     seen = [(patch, patch(points)) for patch in patches]
-    varying = [(p, v.std()) for p, v in seen if v.std() > FLAT * np.abs(v).max()]
+    varying = [(p, v.std()) for p, v in seen if v.std() > LEAST_VARIATION * np.abs(v).max()]
     shape = np.eye(dim) if moments is None else moments
     shape = shape * dim / np.trace(shape) / reach**2
 

@@ -1,4 +1,4 @@
-"""Parts of the box: the bulk beside its features, and where one phase has replaced another."""
+"""Parts of the box: the bulk beside a potential, and where one phase has replaced another."""
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -9,7 +9,7 @@ from npss_mpi.structure.nucleus import envelope, local_average
 from npss_mpi.structure.patterns import Pattern, name_pattern
 from npss_mpi.structure.phases import DISORDERED, Phase
 
-#: Beside features, the field counts as varying where it does so by this many amplitude scales.
+#: Beside a potential, the field counts as varying where it does so by this many amplitude scales.
 RIPPLE = 0.1
 #: It may do so in this share of the bulk, and still be uniform.
 FRINGE = 0.1
@@ -18,8 +18,12 @@ FRINGE = 0.1
 def pattern_of(
     system: System, x: Array, phases: list[Phase], region: Array | None = None
 ) -> Pattern:
-    """That of a `region` of the grid, or else of the bulk: any phase is deformed at features."""
+    """Return the pattern in a `region` of the grid, or else in the bulk.
+
+    A potential deforms any phase, so its surroundings are left out.
+    """
     space, scales, features = system.space, system.scales, system.features
+    x = system.density_of(x)
     if region is not None:
         inside = space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region)
         # The region's own outline shows at long waves, and is no part of the pattern.
@@ -41,10 +45,10 @@ def pattern_of(
 
 
 def grown_region(system: System, x: Array, parent: Array, target: Array) -> Array:
-    """Where on the grid `x` is more like the target than like the parent.
+    """Return where on the grid `x` is more like the target than like the parent.
 
-    Likeness is judged by the local averages of u, u² and u³ of each field, which no shift or turn
-    of a phase changes.
+    Likeness is judged by the local averages of u, u² and u³ of each field, which no shift or
+    rotation of a phase changes.
     """
     space = system.space
     unit, scalar = max(space.norm(parent), space.norm(target)), space.scalar

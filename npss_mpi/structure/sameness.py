@@ -21,7 +21,7 @@ WAVES = 200
 
 
 def pattern_distance(space: Space, a: Array, b: Array) -> float:
-    """The distance between Fourier amplitudes, which no translation or phason changes."""
+    """Return the distance between Fourier amplitudes, which no shift or phason changes."""
     first, second = (complex_view(space.parts(x)) for x in (a, b))
     change = np.abs(first) - np.abs(second)
     if space.holds_origin:
@@ -30,7 +30,10 @@ def pattern_distance(space: Space, a: Array, b: Array) -> float:
 
 
 def same_state(space: Space, a: Array, b: Array, other: Array | None = None) -> bool:
-    """`other` is a state that is known to differ from `b`, such as a saddle next to it."""
+    """Return whether `a` and `b` are one state, up to translations and phasons.
+
+    `other` sets the scale: a state that is known to differ from `b`, such as a saddle next to it.
+    """
     within = ALIKE * space.norm(b) if other is None else NEAR * pattern_distance(space, other, b)
     return pattern_distance(space, a, b) <= within
 
@@ -38,7 +41,10 @@ def same_state(space: Space, a: Array, b: Array, other: Array | None = None) -> 
 def is_parent(
     space: Space, parent: Origin, saddle: Array, top: float, share: float
 ) -> Callable[[Point], bool]:
-    """Tests if a descent from `saddle`, of energy `top`, is within `share` of its way home."""
+    """Return a test of whether a descent from `saddle`, of energy `top`, has reached the parent.
+
+    It must be within this `share` of the barrier.
+    """
     low = share * (top - parent.energy) + 10 * ROUND_OFF * abs(parent.energy)
     return lambda point: (
         abs(point.energy - parent.energy) < low and same_state(space, point.x, parent.x, saddle)
@@ -53,7 +59,7 @@ class Signature:
         self._amplitudes = np.abs(values)
 
     def matches(self, space: Space, x: Array) -> bool:
-        """Whether `x` is this state, up to a symmetry of the box too."""
+        """Return whether `x` is this state, up to a symmetry of the box too."""
         metric, turns = space.box.basis.T @ space.box.basis, signed_permutations(space.box.dim)
         waves = [
             turn @ self._indices for turn in turns if np.allclose(turn.T @ metric @ turn, metric)

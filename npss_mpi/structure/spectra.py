@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a saddle: where to start them, and their way from coarse to fine."""
+"""The lowest eigenpairs of a saddle: their start vectors, and the goal on the coarse level."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ REDUNDANT = 0.3
 
 
 def slides_of(energy: System, x: Array, mode: Array, parent: Array) -> Array:
-    """The ways in which a nucleus moves against its parent; in disorder it can only turn."""
+    """Return the motions of a nucleus against its parent. In a uniform one it can only rotate."""
     space = energy.space
     centre = np.array(measure(energy, x - parent).centre)
     if energy.features:  # the nucleus can also leave its place, and the parent need be no lattice
@@ -33,14 +33,17 @@ def slides_of(energy: System, x: Array, mode: Array, parent: Array) -> Array:
 def start_spectrum(
     energy: System, x: Array, modes: Array, parent: Array, null: Array, seed: int
 ) -> Spectrum:
-    """From a saddle's modes, its translations, the parent's phasons, its slides, and noise."""
+    """Return a start from a saddle's modes, its translations, phasons, slides and noise."""
     slides = slides_of(energy, x, modes[0], parent)
     rows = [modes, energy.generators(x), null, slides, energy.soft_noise(seed)]
     return Spectrum(energy.space.orthonormal(energy.constrain(stack(rows, x.size)), REDUNDANT))
 
 
 def rough_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
-    """For the coarse grid, which can pin the translations above the band, before what is wanted."""
+    """Return the goal for the coarse level.
+
+    That grid can pin the translations above the band, so it asks for more eigenvalues.
+    """
     return replace(
         goal,
         least=symmetries + 2,
@@ -55,7 +58,7 @@ def rough_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
 def certifier(
     energy: System, x: Array, state: Spectrum, goal: SpectrumGoal, monitor: Monitor, task: str
 ) -> Certifier:
-    """One that reports its iterations as `task`."""
+    """Return a certifier that reports its iterations as `task`."""
 
     def watch() -> None:
         if state.probe is not None:

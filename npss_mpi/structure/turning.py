@@ -1,4 +1,4 @@
-"""Turning one set of waves to share the most with another, whatever the box."""
+"""Rotating one set of waves to share the most with another, whatever the box."""
 
 from collections.abc import Iterator
 
@@ -7,16 +7,16 @@ from scipy.linalg import polar
 
 from npss_mpi.arrays import Array
 
-#: Turns are tried that take two of our waves onto this many pairs of their strongest.
+#: Rotations are tried that take two of our waves onto this many pairs of their strongest.
 PAIRS = 5
 #: This many of the best are then fitted to all waves.
 REFINED = 8
-#: Two waves are far enough from parallel to fix a turn if the sine between them is over this.
+#: Two waves fix a rotation if the sine of the angle between them is over this.
 OBLIQUE = 0.3
 
 
 def _frames(first: Array, seconds: Array) -> Array:
-    """For each second vector, orthonormal rows along the first and in the plane of both."""
+    """Return, for each second vector, orthonormal rows along the first and in the plane of both."""
     along = first / np.linalg.norm(first)
     across = seconds - np.outer(seconds @ along, along)
     across /= np.linalg.norm(across, axis=1, keepdims=True)
@@ -29,6 +29,7 @@ def _oblique_to(first: Array, waves: Array) -> Array:
 
 
 def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -> Iterator[Array]:
+    """Yield blocks of trial rotations, each of which takes two of our waves onto two of theirs."""
     yield np.eye(3)[None]
     # Of waves that lie alike among all the others, one stands for all.
     kinds = np.column_stack([np.abs(ours @ ours.T) @ weights / slack, weights / weights.max()])
@@ -51,7 +52,7 @@ def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -
 
 
 def nearness(ours: Array, theirs: Array, width: float) -> Array:
-    """1 for two waves that are the same, falling as a Gaussian; a row for each of ours."""
+    """Return exp(−|k − k′|²/2 width²), with a row for each of our waves."""
     squares = (ours**2).sum(axis=-1)[..., None] - 2 * ours @ theirs.T + (theirs**2).sum(axis=-1)
     return np.asarray(np.exp(-np.minimum(squares / (2 * width**2), 30)))
 
@@ -59,7 +60,7 @@ def nearness(ours: Array, theirs: Array, width: float) -> Array:
 def best_turns(
     ours: Array, weights: Array, theirs: Array, amplitudes: Array, width: float
 ) -> list[tuple[float, Array]]:
-    """Overlaps and the rotations of `ours` that give them: the greatest first, and each once.
+    """Return overlaps and the rotations of `ours` that give them: the greatest first, each once.
 
     Both are wavevectors in rows, one of each pair ±k, and theirs has the strongest first. The
     overlap is the sum over waves within about `width` of the product of their two amplitudes.

@@ -18,6 +18,7 @@ from npss_mpi.case.thresholds import with_thresholds
 from npss_mpi.driver.identity import digests_of, relocated, require_same, require_same_digests
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.transition import run_single
+from npss_mpi.energies.catalogue import DODECAGONAL
 from npss_mpi.errors import AGAIN, Damaged, InputError, Interrupted
 from npss_mpi.io.folder import OURS, SUMMARY, Summary
 from npss_mpi.io.result import (
@@ -25,7 +26,6 @@ from npss_mpi.io.result import (
 )
 from npss_mpi.io.states import STATES, is_sound
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.catalogue import DODECAGONAL
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.structure.phases import DISORDERED, UNIFORM, UNIFORM_NAMES, phase_names
@@ -106,7 +106,7 @@ class Study:
 
     def __init__(self, name: str, case: Case, job: Job, **identity: Summary) -> None:
         """The job's model, if it has one, stands for all of the study's."""
-        script = {"script": {"model": job.own.first_digest()}} if job.own else {}
+        script = {"script": {"model": job.own.fingerprint()}} if job.own else {}
         self.job, self._name, self._case = job, name, case
         self._identity = {"case": case.record(), **identity, **script}
         self.earlier: Summary = {}

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.case.building import build_mobility
+from npss_mpi.case.building import build_mobility, build_model
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.case.writing import to_toml
@@ -16,6 +16,7 @@ from npss_mpi.driver.state import Accounts
 from npss_mpi.errors import AGAIN, UNBOUNDED, Changed, Failure, Interrupted
 from npss_mpi.io import frames
 from npss_mpi.io.folder import EVOLVE, SUMMARY, Summary
+from npss_mpi.physics.capabilities import Dynamics, require
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.exponential import Exponential
@@ -194,6 +195,8 @@ class Evolution:
 
 def run_evolution(case: Case, job: Job, source: Source, schedule: Schedule) -> Summary:
     """A later `schedule.time` carries a finished one on."""
+    system = build_model(case, job.own).smallest_system()
+    require(system, Dynamics, "time evolution", "It has barriers and paths, but no dynamics.")
     asked = {"source": source.name, "dt": schedule.dt, "dynamics": case.record()["rate"]}
     study = Study(EVOLVE, case, job, evolution=asked)
     if job.stored(SUMMARY):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.example import Example
+from npss_mpi.energies.example import Example
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.npss import Npss
 from npss_mpi.solvers.search import Goal, Origin, SearchState

@@ -11,7 +11,7 @@ import numpy as np
 
 from npss_mpi.arrays import PerField
 from npss_mpi.case.building import build_model, dynamics_in_open_box
-from npss_mpi.case.checks import check_wavenumber
+from npss_mpi.case.checks import check_capabilities, check_wavenumber
 from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case, Constraint
 from npss_mpi.case.thresholds import with_thresholds
@@ -63,6 +63,7 @@ class Series:
     def __init__(self, case: Case, comm: Communicator, own: Theory | None) -> None:
         self._model = build_model(case, own)
         self.case, self._comm, self._own = with_thresholds(case, self._model), comm, own
+        check_capabilities(case, self._model)
         check_wavenumber(case, self._model)
         self._boxes = comm.decide(lambda: Boxes.of(case, self._model))
         self._side = FIRST_SIDE[case.domain.dim]
@@ -93,7 +94,7 @@ class Series:
         return load_case(box, {"path.trace": path.trace, "path.spectrum": path.spectrum})
 
     def dynamics(self) -> Summary:
-        return dynamics_in_open_box(self.case, self._model.poles)
+        return dynamics_in_open_box(self.case, self._model.always_conserved)
 
     def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
         """Boxes that are too small for a nucleus of the `free_radius` are passed over."""

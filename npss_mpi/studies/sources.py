@@ -74,7 +74,7 @@ def _dynamics_behind(run: Stored) -> dict[str, Any]:
     case = load_case(run.summary["case"])
     if not any(case.model.closed):
         return {}
-    poles = [False] if case.model.is_scripted else build_model(case).poles
+    poles = [False] if case.model.is_scripted else build_model(case).always_conserved
     return dynamics_in_open_box(case, poles)
 
 

@@ -12,7 +12,7 @@ from common import Json, npss, parts_parser, read, records, run, table
 from matplotlib.figure import Figure
 
 from npss_mpi.case.loading import builtin_cases
-from npss_mpi.physics.example import Example
+from npss_mpi.energies.example import Example
 from npss_mpi.studies.example import run_example
 
 SMALL_QUASICRYSTAL = {"domain.L": 30, "domain.N": 280}

@@ -9,10 +9,10 @@ from mpi4py_fft import PFFT
 from numpy.testing import assert_allclose
 
 from npss_mpi import arrays, principal_angles
+from npss_mpi.energies.catalogue import landau_brazovskii
+from npss_mpi.energies.landau.bloch_blocks import bloch_blocks, find_classes
+from npss_mpi.energies.landau.system import Landau
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.bloch_blocks import bloch_blocks, find_classes
-from npss_mpi.physics.catalogue import landau_brazovskii
-from npss_mpi.physics.landau import Landau
 from npss_mpi.spectral import streamed
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.resample import Resampler

@@ -1,4 +1,4 @@
-"""Where a box is not the same everywhere: its impurities and walls, and the bulk between them."""
+"""Where a box is not uniform: the impurities and walls of a potential, or a parent's defects."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -8,20 +8,21 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.spectral.space import Space
 
-#: A translation is kept if it changes the features by under this share of what another does.
+#: A translation is a symmetry if it changes the maps by under this share of what another does.
 KEPT = 1e-6
-#: The features are where a map has over this share of its greatest size.
+#: The heterogeneity lies where a map has over this share of its greatest size.
 FEATURE = 0.05
-#: They reach about this many periods further.
+#: Its influence reaches about this many periods further.
 REACH = 0.4
-#: With under this share of the box left over, the features are everywhere and there is no bulk.
+#: With under this share of the box left over, it is everywhere and there is no bulk.
 LEAST_BULK = 0.02
 
 
 class Features:
-    """`datasets` are this rank's blocks of what varies, by their names in states.h5.
+    """The places that break the symmetry of translation, and the bulk between them.
 
-    `best_shift` gives the shift of a phase, in fractions of the edges, at which it costs least.
+    `datasets` are this rank's blocks of what varies, by their names in states.h5. `best_shift`
+    gives the shift of a phase, in fractions of the edges, at which it costs least.
     """
 
     def __init__(
@@ -34,9 +35,9 @@ class Features:
         self.space, self.datasets = space.scalar, datasets
         self.period, self.best_shift = period, best_shift
         sizes = space.comm.max([np.abs(part).max(initial=0.0) for part in datasets.values()])
-        #: Each of those that is not zero, over its greatest size.
+        #: Each dataset that is not zero, divided by its greatest size.
         self.maps = [part / n for part, n in zip(datasets.values(), sizes, strict=True) if n]
-        #: Orthonormal rows that weigh the edges' derivatives: the translations that are left.
+        #: The translations that are still symmetries, as orthonormal weights of the box's edges.
         self.kept = self._kept()
 
     def _kept(self) -> Array:
@@ -47,11 +48,18 @@ class Features:
         squares, axes = space.comm.decide(lambda: np.linalg.eigh(gram))
         return np.asarray(axes.T[squares <= KEPT**2 * squares[-1]])
 
+    def _core(self) -> Array:
+        return np.asarray(np.max(np.abs(self.maps), axis=0) > FEATURE)
+
+    @property
+    def core_share(self) -> float:
+        """The share of the box that the heterogeneity itself takes."""
+        return self.space.share_of(self._core())
+
     def nearness(self, reach: float) -> Array:
-        """On the grid, from 0 far from the features to 1 at them, smoothed over this length."""
+        """Return a map from 0 far away to 1 at the heterogeneity, smoothed over this length."""
         space = self.space
-        inside = np.max(np.abs(self.maps), axis=0) > FEATURE
-        smooth = space.from_grid(inside.astype(float))
+        smooth = space.from_grid(self._core().astype(float))
         smooth *= space.multiplier(lambda k2: np.exp(-k2 * reach**2 / 2))
         values = space.to_grid(smooth)
         low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
@@ -59,7 +67,7 @@ class Features:
 
     @cached_property
     def bulk(self) -> Array:
-        """On the grid, a smooth weight: 0 at the features and 1 away from them."""
+        """A smooth weight on the grid: 0 at the heterogeneity, and 1 in the bulk."""
         weight = np.clip(1 - 3 * self.nearness(REACH * self.period), 0, 1)
         return np.where(self.space.share_of(weight > 0.5) > LEAST_BULK, weight, 1.0)
 
@@ -68,10 +76,12 @@ class Features:
         return self.space.share_of(self.bulk < 1) > 0
 
     def share_of_bulk(self, region: Array) -> float:
+        """Return the share of the bulk that lies in this region of the grid."""
         return self.space.share_of(region & (self.bulk > 0.5)) / self.space.share_of(
             self.bulk > 0.5
         )
 
     def bulk_mean(self, values: Array) -> float:
+        """Return the mean of these grid values over the bulk."""
         total, weight = self.space.comm.sum([np.vdot(self.bulk, values), self.bulk.sum()])
         return float(total / weight)

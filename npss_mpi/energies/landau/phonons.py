@@ -22,7 +22,7 @@ from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: These bound the cost: Bragg peaks, pairs ±q that are lifted, and pairs that are looked at.
 MOST_PEAKS, MOST_WAVES, MOST_CANDIDATES = 600, 2000, 100_000
@@ -33,7 +33,7 @@ FLOOR = 1e-3
 
 
 def _long_waves(box: Box, longest: float) -> Array:
-    """One of each pair ±q with 0 < |q| <= `longest`, as columns."""
+    """Return one of each pair ±q with 0 < |q| <= `longest`, as columns."""
     reach = longest * box.lengths
     shrink = (MOST_CANDIDATES / np.prod(2 * reach + 1)) ** (1 / box.dim)
     reach = (reach * min(1.0, shrink)).astype(int)
@@ -43,6 +43,7 @@ def _long_waves(box: Box, longest: float) -> Array:
 
 
 def _stiffness(box: Box, symbol: Function, peaks: Array, null: Array, waves: Array) -> Array:
+    """Return K(q) for each of the `waves`, from the null vectors' coefficients at the `peaks`."""
     g, q = box.basis @ peaks, box.basis @ waves
     g2 = (g * g).sum(axis=0)
     rise = symbol((q * q).sum(axis=0)[:, None] + 2 * q.T @ g + g2) - symbol(g2)
@@ -63,7 +64,7 @@ class Bands:
 
 
 def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands:
-    """The bands of the phase whose orthonormal null vectors are `null`."""
+    """Return the softest phonons of the phase whose orthonormal null vectors are `null`."""
     box, symbol, least = space.box, model.symbol, model.least
     with np.errstate(all="ignore"):
         power = np.abs(space.multiplier(symbol)[::2] - least) + scale
@@ -73,8 +74,8 @@ def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands
     values = space.coefficients(null, peaks)
     # The peaks left out cost curvature. Keep enough of them to make that small.
     stiffness = np.abs(symbol(box.k_squared(peaks)) - least) + scale
-    held = 2 * (np.abs(values) ** 2).sum(axis=0) * stiffness
-    left = (float(space.comm.sum(power.sum())) - np.cumsum(held)) / len(null)
+    costs = 2 * (np.abs(values) ** 2).sum(axis=0) * stiffness
+    left = (float(space.comm.sum(power.sum())) - np.cumsum(costs)) / len(null)
 
     def softest() -> Bands:
         count = min(int(np.count_nonzero(left > FLOOR * scale / 2)) + 1, len(left))
@@ -95,7 +96,7 @@ def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands
 
 
 class Phonons:
-    """The correction to a preconditioner that gives them 1/`scale`, on one space."""
+    """The term Z K⁻¹ Z* on one space. The rest of the preconditioner gives phonons 1/`scale`."""
 
     def __init__(self, space: Space, bands: Bands, scale: float) -> None:
         self._comm, self._scale, self._bands = space.comm, scale, bands
@@ -113,7 +114,7 @@ class Phonons:
         self._adjoint = self._waves.conj().T.tocsr()
 
     def correction(self, vector: Array, shift: float) -> Array:
-        """The amplitudes (K + shift)⁻¹ Z* vector, less what the rest already supplies."""
+        """Return the amplitudes (K + shift)⁻¹ Z* vector, less what the rest already supplies."""
         halves = (self._adjoint @ complex_view(vector)[self._entries]).reshape(
             2, *self._bands.curvatures.shape
         )

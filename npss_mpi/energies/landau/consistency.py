@@ -3,8 +3,8 @@
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.energies.landau.model import Model
 from npss_mpi.errors import InputError
-from npss_mpi.physics.model import Model
 from npss_mpi.physics.scales import Function
 
 #: Derivatives are compared at this many fields of either sign, in this range of amplitude scales.
@@ -16,13 +16,13 @@ EXCUSED = 3
 
 
 def _difference(function: Function, u: Array, h: float) -> Array:
-    """The slope, to fourth order."""
+    """Return the function's slope by central differences of fourth order."""
     near, far = (function(u + n * h) - function(u - n * h) for n in (1, 2))
     return np.asarray((8 * near - far) / (12 * h))
 
 
 def _slip(function: Function, slope: Function, u: Array, h: float) -> tuple[float, ...] | None:
-    """The field where `slope` is most unlike the function's, and both values there."""
+    """Return the field where `slope` is most wrong, with its value and the true one, or None."""
     found, given = _difference(function, u, h), slope(u)
     uncertain = np.abs(found - _difference(function, u, 2 * h)) + 1e-13 * np.abs(function(u)) / h
     allowed = TOLERANCE * (np.abs(found) + np.abs(given)) + uncertain + 1e-300
@@ -48,6 +48,7 @@ def _check_arrays(model: Model) -> None:
 
 
 def check_model(model: Model) -> None:
+    """Refuse a model whose df and d2f are not the derivatives of its f."""
     for line in model.sections:
         _check_line(line)
 

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.sparse import csr_array as Matrix
 
 from npss_mpi.arrays import Array, pieces
+from npss_mpi.energies.landau.bloch import Coupling, keys_of, lattice_generators
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.bloch import Coupling, keys_of, lattice_generators
 from npss_mpi.physics.scales import Function
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import scramble
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: The ball ends where D is this many times the mean of V, or at this many outermost shells.
 STIFF, FURTHEST = 10, 2.0
@@ -32,19 +32,21 @@ MOST_PEAKS = 300
 
 
 def _echelon(generators: Array) -> list[Array]:
-    """A triangular basis of the lattice of these integer columns, by Euclid's algorithm."""
+    """Return a triangular basis of the lattice of these integer columns, by Euclid's algorithm."""
     rows, basis = list(generators.T.astype(np.int64)), []
     for axis in range(len(generators)):
-        while len(leading := [row for row in rows if row[axis]]) > 1:
+        leading = [row for row in rows if row[axis]]
+        while len(leading) > 1:
             pivot = min(leading, key=lambda row: abs(row[axis]))
             rows = [pivot, *(r - r[axis] // pivot[axis] * pivot for r in rows if r is not pivot)]
+            leading = [row for row in rows if row[axis]]
         basis += leading
         rows = [row for row in rows if not row[axis]]
     return basis
 
 
 def _reduced(waves: Array, lattice: list[Array]) -> Array:
-    """The one wave that stands for each column's class."""
+    """Return, for each column, the one wave that stands for its class."""
     for row in lattice:
         axis = np.flatnonzero(row)[0]
         waves = waves - row[:, None] * (waves[axis] // row[axis])
@@ -62,14 +64,17 @@ class Classes:
 
 
 def _in_ball(space: Space, radius: float) -> Array:
-    """This rank's waves (columns), but for the mean."""
+    """Return this rank's waves (columns) within the radius, without the mean."""
     inside = space.per_mode(lambda m: space.box.k_squared(m) <= radius**2, bool)
     waves = space.modes.indices[:, inside].astype(np.int64)
     return np.asarray(waves[:, space.modes.locate(waves) >= 0])
 
 
 def find_classes(space: Space, model: "Model", x: Array, scale: float) -> Classes | None:
-    """Of the phase `x`, whose mean curvature is about `scale`; None if they are large."""
+    """Return the Bloch classes of the phase `x`, or None if they are too large.
+
+    `scale` is about the phase's mean curvature.
+    """
     lattice = _echelon(lattice_generators(space, x))
     radii = model.shells.max() * np.linspace(1, FURTHEST, 200)
     stiff = model.symbol(radii**2) - model.least > STIFF * scale
@@ -83,7 +88,7 @@ def find_classes(space: Space, model: "Model", x: Array, scale: float) -> Classe
 
 
 def _inverse(coupling: Coupling, classes: Array, keys: Array, diagonal: Array) -> Matrix | None:
-    """Of the blocks that these waves form; None unless they are positive definite."""
+    """Return the inverse of the blocks that these waves form, if they are positive definite."""
     order = np.argsort(classes, kind="stable")
     _, starts, sizes = np.unique(classes[order], return_index=True, return_counts=True)
     first = np.append(0, np.cumsum(np.repeat(sizes, sizes)[np.argsort(order)]))
@@ -114,7 +119,7 @@ class BlochBlocks:
     inverse: Matrix
 
     def solve(self, pairs: Array) -> Array:
-        """The image of a vector's complex entries, at `entries`."""
+        """Return the image of a vector's complex entries, at `entries`."""
         values = pairs[self.entries]
         values.imag *= self.signs
         values = self.inverse @ self.comm.route(values, self.sent, self.received)
@@ -124,10 +129,10 @@ class BlochBlocks:
 
 
 def bloch_blocks(space: Space, phase: Classes) -> BlochBlocks | None:
-    """None if the phase is so unstable that a block is not positive definite.
+    """Return the inverse blocks, or None if the phase is so unstable that one is indefinite.
 
-    Vectors hold one wave of each pair ±k, and the class of −k mirrors that of k. So only the
-    class of lesser key is kept, and the other's waves join it as their conjugates.
+    Vectors hold one wave of each pair ±k, and the class of −k mirrors that of k. So only the class
+    of lesser key is kept, and the other's waves join it as their conjugates.
     """
     comm, stored = space.comm, _in_ball(space, phase.radius)
     waves, count = np.hstack([stored, -stored]), stored.shape[1]

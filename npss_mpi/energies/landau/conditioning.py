@@ -1,20 +1,22 @@
-"""A user's model in the fields that suit the package, with its wavenumber.
+"""Rewriting a user's model in fields that suit the package, and finding its wavenumber.
 
-Norms, thresholds and first guesses all take it that the fields are of like size, and that a phase's
+Norms, thresholds and first guesses all assume that the fields are of like size, and that a phase's
 pattern is in the first. Where that is not so, the package works in scaled or mixed fields, and
 `Theory.mixing` leads back to the user's.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from npss_mpi.arrays import Array
+from npss_mpi.energies.landau.model import Model
 from npss_mpi.errors import InputError
-from npss_mpi.physics.model import Model, dips
 from npss_mpi.physics.scales import Function
+from npss_mpi.physics.theory import local_minima
 from npss_mpi.spectral.directions import spread_directions
 
 #: The wavenumbers that are looked at, which cover any units.
@@ -38,16 +40,13 @@ OVERFLOWING = -500
 
 
 def _curvatures(model: Model, radii: Array) -> Array:
-    """Those of plane waves about zero fields, as mode matrices."""
-    count = len(model.fields)
-    with np.errstate(all="ignore"):
-        matrices = model.symbol(radii**2).reshape(count, count, -1)
-    matrices = matrices + model.at(model.d2f, 0.0).reshape(count, count, 1)
+    """Return S⁻¹ at these wavenumbers, as finite mode matrices."""
+    matrices = model.curvatures(radii).T
     return np.asarray(np.clip(np.nan_to_num(matrices, nan=1e150), -1e150, 1e150))
 
 
 def _refined(height: Function, place: int) -> float:
-    """The wavenumber of a dip, rounded so that a simple one is exact."""
+    """Return the wavenumber of the minimum near RADII[place], rounded to eight digits."""
     low, middle, high = RADII[place - 1 : place + 2]
 
     def slope(radius: float) -> float:
@@ -59,34 +58,35 @@ def _refined(height: Function, place: int) -> float:
 
 
 def _softest_ring(model: Model, near: float | None = None) -> float | None:
-    """Where the waves that the first field has a part in cost least; of equals, the longest.
+    """Return the |k| of the cheapest waves in which the first field has a part, or None for k = 0.
 
-    None if that is at k = 0. With several fields, only wavenumbers `near` one can be told.
+    Of equal minima it is the longest wave. With several fields round-off hides the minima far from
+    the answer, so a wavenumber `near` it must be given.
     """
     inside = np.abs(np.log(RADII / near)) < np.log(30) if near else RADII > 0
-    start, (values, axes) = (
-        int(np.argmax(inside)),
-        np.linalg.eigh(_curvatures(model, RADII[inside]).T),
-    )
+    start = int(np.argmax(inside))
+    values, axes = np.linalg.eigh(_curvatures(model, RADII[inside]).T)
 
     def height(radii: Array) -> Array:
         return np.asarray(np.linalg.eigvalsh(_curvatures(model, radii).T)[:, 0])
 
-    places = dips(values[:, 0])[:MOST_DIPS]
+    places = local_minima(values[:, 0])[:MOST_DIPS]
     if not len(places):
         return None
-    present = places[axes[places, 0, 0] ** 2 > PRESENT]
-    radii = np.array(
-        [_refined(height, start + place) for place in (present if len(present) else places)]
-    )
+    in_first_field = axes[places, 0, 0] ** 2 > PRESENT
+    if in_first_field.any():
+        places = places[in_first_field]
+    radii = np.array([_refined(height, start + place) for place in places])
     depths = height(radii)
     slack = EQUAL * abs(height(radii[:1] / 2)[0] - depths.min())
     return float(radii[np.argmax(depths <= depths.min() + slack)])
 
 
 def _wall_wavenumber(model: Model) -> float:
-    """That at which the first field's symbol has risen by its curvature at the uniform state that
-    is nearest to zero."""
+    """Return the inverse width of a wall: the k at which D(k) − D(0) = |D(0) + f″|.
+
+    f″ is taken at the first field's uniform state nearest to zero.
+    """
     line = replace(model.first, wavenumber=1.0)
     states = line.uniform_states(line.open_at_zero)
     bend = abs(
@@ -106,7 +106,7 @@ def _wall_wavenumber(model: Model) -> float:
 
 
 def _along(model: Model, direction: Array) -> Model:
-    """With the symbol in this direction as its isotropic one."""
+    """Return the model whose isotropic symbol is the anisotropic one in this direction."""
     directional = model.directional
     assert directional is not None
     return replace(
@@ -115,31 +115,45 @@ def _along(model: Model, direction: Array) -> Model:
     )
 
 
-def _isotropic(model: Model, dim: int) -> Model:
-    """It stands in for an anisotropic one: in the direction of the cheapest and shortest waves."""
-    found = []
-    for direction in np.vstack([np.eye(dim), spread_directions(dim, DIRECTIONS)]):
-        line = _along(model, direction).first
-        heights = _curvatures(line, RADII[::8])[0, 0]
-        place = 8 * int(np.argmin(heights))
-        if 0 < place < len(RADII) - 9 and heights.min() < heights[0] - 1e-9 * abs(heights[0]):
-            bounds, options = RADII[[place - 8, place + 8]], {"xatol": 1e-9 * RADII[place]}
-            best = optimize.minimize_scalar(
-                lambda r, line=line: _curvatures(line, np.array([r]))[0, 0, 0],
-                bounds=bounds,
-                options=options,
-            )
-            found.append((best.fun, best.x, heights[max(place // 8 - 8, 0)] - best.fun, direction))
-        else:  # no ring: the walls are thinnest where the symbol rises most slowly
-            found.append((np.inf, -heights[len(heights) // 2], 0.0, direction))
-    depth, _, rise, _ = min(found, key=lambda entry: entry[0])
-    return _along(
-        model, max((f for f in found if f[0] <= depth + EQUAL * rise), key=lambda f: f[1])[3]
+class _Valley(NamedTuple):
+    """The minimum of S⁻¹(k) in one direction."""
+
+    direction: Array
+    depth: float  # infinite if there is none at k > 0
+    shortness: float  # its wavenumber; with no minimum, larger for thinner walls
+    rise: float  # of S⁻¹ toward longer waves
+
+
+def _valley(model: Model, direction: Array) -> _Valley:
+    line, radii = _along(model, direction).first, RADII[::8]
+    heights = _curvatures(line, radii)[0, 0]
+    index = int(np.argmin(heights))
+    is_deep = heights[index] < heights[0] - 1e-9 * abs(heights[0])
+    if not (is_deep and index < len(radii) - 2):
+        # With no ring, the walls are thinnest where the symbol rises most slowly.
+        return _Valley(direction, np.inf, -heights[len(heights) // 2], 0.0)
+    best = optimize.minimize_scalar(
+        lambda r: _curvatures(line, np.array([r]))[0, 0, 0],
+        bounds=radii[[index - 1, index + 1]],
+        options={"xatol": 1e-9 * radii[index]},
     )
+    return _Valley(direction, best.fun, best.x, heights[max(index - 8, 0)] - best.fun)
+
+
+def _isotropic(model: Model, dim: int) -> Model:
+    """Return an anisotropic model with the symbol of its softest direction as its isotropic one.
+
+    Of equally soft directions, that of the shortest waves is taken.
+    """
+    directions = np.vstack([np.eye(dim), spread_directions(dim, DIRECTIONS)])
+    valleys = [_valley(model, direction) for direction in directions]
+    deepest = min(valleys, key=lambda valley: valley.depth)
+    equals = [v for v in valleys if v.depth <= deepest.depth + EQUAL * deepest.rise]
+    return _along(model, max(equals, key=lambda valley: valley.shortness).direction)
 
 
 def _mixed(model: Model, mixing: Array) -> Model:
-    """In the fields v, where the present ones are mixing · v."""
+    """Return the model in new fields v, where the present ones are mixing · v."""
     if np.array_equal(mixing, np.eye(len(mixing))):
         return model
 
@@ -169,7 +183,7 @@ def _mixed(model: Model, mixing: Array) -> Model:
 
 
 def _scaled(model: Model, wavenumber: float) -> Model:
-    """So that all fields have curvatures of like size around the wavenumber."""
+    """Return the model in fields that all have curvatures of like size near the wavenumber."""
     matrices = _curvatures(model, wavenumber * np.geomspace(0.5, 2, 9))
     sizes = np.abs(np.einsum("aak->ak", matrices)).mean(axis=1)
     factors = np.sqrt(sizes[0] / np.where(sizes > 0, sizes, sizes[0]))
@@ -178,18 +192,19 @@ def _scaled(model: Model, wavenumber: float) -> Model:
 
 
 def _turned(model: Model, kinds: Sequence[object]) -> Model:
-    """So that the softest wave is in the first field. Only fields of one kind are mixed."""
-    wave = np.linalg.eigh(_curvatures(model, np.array([model.wavenumber]))[..., 0])[1][:, 0]
-    kin = np.array([kind == kinds[0] for kind in kinds])
-    if wave[0] ** 2 > PURE * (wave[kin] @ wave[kin]) or wave[kin] @ wave[kin] < 1 / 2:
+    """Return the model in rotated fields, of which the first carries the softest wave.
+
+    Only fields of the first one's kind are mixed, so that a conserved mean stays conserved.
+    """
+    softest = np.linalg.eigh(_curvatures(model, np.array([model.wavenumber]))[..., 0])[1][:, 0]
+    may_mix = np.array([kind == kinds[0] for kind in kinds])
+    wave = softest[may_mix]
+    if softest[0] ** 2 > PURE * (wave @ wave) or wave @ wave < 1 / 2:
         return model
-    wave = (
-        wave[kin]
-        * np.sign(wave[kin][np.argmax(np.abs(wave[kin]) > 0.1)])
-        / np.linalg.norm(wave[kin])
-    )
+    sign = np.sign(wave[np.argmax(np.abs(wave) > 0.1)])
+    wave = wave * sign / np.linalg.norm(wave)
     mixing = np.eye(len(kinds))
-    mixing[np.ix_(kin, kin)] = np.column_stack([wave, linalg.null_space(wave[None])])
+    mixing[np.ix_(may_mix, may_mix)] = np.column_stack([wave, linalg.null_space(wave[None])])
     return _mixed(model, mixing)
 
 
@@ -205,9 +220,10 @@ def _led_by(model: Model, field: str) -> Model:
 def conditioned(
     model: Model, dim: int, closed: Sequence[bool], wavenumber: float | None, field: str | None
 ) -> Model:
-    """`closed` says which fields' means are conserved. With no `wavenumber`, that is found too.
+    """Return the model in fields of like size, with its pattern in the first.
 
-    Phases form in the named `field`, or else in the softest combination of the fields.
+    `closed` says which fields' means are conserved. With no `wavenumber`, that is found too. Phases
+    form in the named `field`, or else in the softest combination of the fields.
     """
     model = _led_by(model, field) if field else model
     model = _isotropic(model, dim) if model.directional else model
@@ -215,11 +231,12 @@ def conditioned(
     if not model.fields[1:] or model.terms:
         return replace(model, wavenumber=guess)
     model = _scaled(model, guess)
-    if field or (ring := wavenumber or _softest_ring(model, guess)) is None:
+    ring = None if field else wavenumber or _softest_ring(model, guess)
+    if ring is None:
         return replace(model, wavenumber=guess)
     model = replace(model, wavenumber=ring)
     turned = _turned(
-        model, list(zip(np.resize(closed, len(model.fields)), model.poles, strict=True))
+        model, list(zip(np.resize(closed, len(model.fields)), model.always_conserved, strict=True))
     )
     return _scaled(turned, ring) if turned.forms_patterns else model
 
@@ -238,11 +255,11 @@ def require_bounded(model: Model, dim: int) -> None:
         raise InputError(
             "The energy has no lower bound: model.symbol falls without end as k grows."
         )
-    squares = model.wavenumber**2 * np.array([1, any(model.poles)])
+    squares = model.wavenumber**2 * np.array([1, any(model.always_conserved)])
     symbols = model.symbol(squares).reshape(count, count, 2)
 
     def heights(u: Array) -> Array:
-        """For fields in columns, on a scale that nothing overflows; zero beyond the formula."""
+        """Return arcsinh of the energy for the fields in each column; 0 beyond the formula."""
         argument = u if count > 1 else u[0]
         energy = model.f(argument) + np.einsum("ak,abn,bk->nk", u, symbols, u).min(axis=0) / 2
         energy = np.where(model.margin(argument) >= 0, energy, 0.0) if model.margin else energy

@@ -6,13 +6,13 @@ import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
 from npss_mpi.physics.energy import Operator
-from npss_mpi.physics.features import Features
+from npss_mpi.physics.heterogeneity import Features
 from npss_mpi.spectral.positions import shift_of_peak
 from npss_mpi.spectral.space import Space
 
 
 class Term(ABC):
-    """One of any form, on any space. It is the same everywhere, and zero for uniform fields."""
+    """A term of any form. It is the same everywhere in space, and zero for uniform fields."""
 
     #: Its degree along a straight line, if it is a polynomial there.
     degree: int | None = None
@@ -23,11 +23,11 @@ class Term(ABC):
 
     @abstractmethod
     def hessian(self, space: Space, x: Array) -> Operator:
-        """What adds its Hessian's product with the first argument to the second."""
+        """Return the operator that adds its Hessian's product to the second argument."""
 
 
 class Potential:
-    """h(x) u + m(x) u²/2, of the first field. It is local, and so shares the transforms of f."""
+    """The term h(x) u + m(x) u²/2 in the first field. It shares the transforms of f."""
 
     def __init__(self, space: Space, linear: Array, quadratic: Array, period: float) -> None:
         self._space, self.linear, self.quadratic = space, linear, quadratic
@@ -35,14 +35,15 @@ class Potential:
         self.features = Features(space, datasets, period, self._best_shift)
 
     def force(self, u: Array, rows: slice) -> Array:
-        """h + m u, for the values in these rows of the block."""
+        """Return h + m u, for the values in these rows of the block."""
         return np.asarray(self.linear[rows] + self.quadratic[rows] * u)
 
     def total(self, u: Array, rows: slice) -> float:
-        """The sum of the energy density over the same."""
+        """Return the sum of h u + m u²/2 over the values in these rows."""
         return float(np.vdot(u, self.linear[rows] + self.quadratic[rows] * u / 2))
 
     def _best_shift(self, x: Array) -> Array:
+        """Return the shift of the phase `x` that minimises this term, by cross-correlation."""
         space = self._space.scalar
         u, spectrum = space.to_grid(self._space.first(x)), complex_view(space.zeros())
         for part, values in ((self.linear, u), (self.quadratic, u * u / 2)):

@@ -46,7 +46,7 @@ class Polynomial:
         return np.asarray(value)
 
     def _compiled_for(self, *arrays: Array) -> Any:
-        """polynomial.c, if it is there and can take these arrays."""
+        """Return the library of polynomial.c if it is built and can take these arrays."""
         first = arrays[0]
         fit = all(u.flags.c_contiguous and u.dtype == first.dtype for u in arrays)
         if len(self.coefficients) == 5 and first.size >= COMPILED_FROM and fit:
@@ -54,7 +54,7 @@ class Polynomial:
         return None
 
     def sum(self, u: Array, step: Array | None = None, share: float = 0.0) -> float:
-        """Over the values u + share · step."""
+        """Return the polynomial's sum over the values u + share · step."""
         step = u if step is None else step
         if code := self._compiled_for(u, step):
             arguments = u.ctypes.data, step.ctypes.data, share, u.size, self.coefficients.tobytes()
@@ -62,7 +62,7 @@ class Polynomial:
         return float(self(u + share * step if share else u).sum())
 
     def sum_and_slope(self, u: Array) -> float:
-        """A quartic's sum over a contiguous `u`, which is replaced by the derivative there.
+        """Return a quartic's sum over a contiguous `u`, and replace `u` by the slope there.
 
         Both come from the one array u², in half the passes that Horner's rule takes.
         """
@@ -72,7 +72,8 @@ class Polynomial:
             return float(c[0] * u.size + rest)
         square = u * u
         total = c[0] * u.size + c[2] * (u @ u) + c[3] * (u @ square) + c[4] * (square @ square)
-        total += c[1] and c[1] * u.sum()
+        if c[1]:
+            total += c[1] * u.sum()
         square *= 4 * c[4]
         add_scaled(square, 3 * c[3], u)
         square += 2 * c[2]
@@ -85,14 +86,16 @@ class Polynomial:
         return Polynomial(polynomial.polyder(self.coefficients))
 
     def roots(self) -> Array:
-        """The real ones, ascending."""
+        """Return the real roots, ascending."""
         roots = polynomial.polyroots(self.coefficients)
         return np.sort(roots.real[np.abs(roots.imag) <= 1e-9 * np.abs(roots)])
 
 
 def default_wavenumber(symbol: Polynomial, local: Polynomial) -> float:
-    """Where D is least. If that is at k = 0, the inverse correlation length of the uniform state
-    nearest to u = 0, or else of u = 0 itself."""
+    """Return the |k| at which D is least, if that is not zero.
+
+    Else return the inverse correlation length of the uniform state nearest to u = 0, or of u = 0.
+    """
     squares = symbol.derivative().roots()
     if (squares > 0).any():
         heights = symbol(squares := squares[squares > 0])

@@ -18,7 +18,7 @@ MOST_NODES = 30_000
 
 
 def _power(base: Any, exponent: float) -> Any:
-    """NumPy is slow at any power but the square."""
+    """Return base^exponent, by squaring if that is whole: NumPy is slow at other powers."""
     if not (exponent.is_integer() and exponent):
         return np.power(base, exponent)
     if exponent < 0:
@@ -57,7 +57,7 @@ def at_zero(x: Expression) -> float:
 
 
 def _needed_for(results: Sequence[Expression]) -> list[Node]:
-    """The nodes that they depend on, each after its parts."""
+    """Return the nodes that the results depend on, each after its parts."""
     found, waiting = set[Node](), list(results)
     while waiting:
         x = waiting.pop()
@@ -83,7 +83,7 @@ class Expressions:
         self._nodes: dict[tuple[object, ...], Node] = {}
 
     def apply(self, operation: str, *parts: Expression) -> Expression:
-        """A number, if all its parts are."""
+        """Return the node of this operation, or a number if all its parts are numbers."""
         key = (operation, *parts)
         if key in self._nodes:
             return self._nodes[key]
@@ -108,7 +108,7 @@ class Expressions:
         return self.add(a, self.multiply(-1.0, b))
 
     def multiply(self, a: Expression, b: Expression) -> Expression:
-        """Numbers are gathered into one factor, which comes first."""
+        """Return a · b, with all numbers gathered into one factor, which comes first."""
         if a == 0 or b == 0:
             return 0.0
         (first, a), (second, b) = _factor_and_rest(a), _factor_and_rest(b)
@@ -121,7 +121,7 @@ class Expressions:
         return self.apply("^", base, exponent)
 
     def _slopes(self, node: Node) -> list[Expression]:
-        """Its derivative by each of its parts."""
+        """Return the node's derivative by each of its parts."""
         match node.operation, node.parts:
             case "+", _:
                 return [1.0, 1.0]
@@ -141,7 +141,7 @@ class Expressions:
         return [0.0] * len(node.parts)
 
     def derivative(self, x: Expression, field: Node) -> Expression:
-        """By the chain rule, from the fields outward."""
+        """Return ∂x/∂field, by the chain rule from the fields outward."""
         known: dict[Expression, Expression] = {field: 1.0}
         for node in _needed_for([x]):
             if any(part in known for part in node.parts):
@@ -161,8 +161,10 @@ class Program:
         self._last_user = {x: user for x, user in self._last_user.items() if x not in results}
 
     def __call__(self, fields: Array) -> tuple[Array, Array]:
-        """A row for each result; and each point's flaws: ties of a `max`, and results that are
-        not finite."""
+        """Return a row of values for each result, and the number of flaws at each point.
+
+        A flaw is a tie of a `max`, or a result that is not finite.
+        """
         known, ties = dict[Expression, Any](), np.zeros(fields.shape[1:], int)
 
         def value(x: Expression) -> Any:

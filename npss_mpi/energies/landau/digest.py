@@ -14,23 +14,28 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.vectors import scramble
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: Where the functions are sampled, in the model's scales: most densely near zero, and out to 200.
 PLACES = np.sinh(np.linspace(-6, 6, 60_001))
 
 
 def _tamed(values: Array, unit: float) -> Array:
-    """Large values must not drown small ones, and it counts where a function is undefined."""
+    """Return arcsinh(values/unit), so that large values do not drown small ones.
+
+    Each kind of undefined value becomes a number of its own.
+    """
     return np.nan_to_num(np.arcsinh(values / unit), nan=-1.5, posinf=1.5, neginf=-2.5)
 
 
 def _sum(values: Array) -> float:
+    """Return a sum of the values with fixed pseudo-random weights."""
     weights = scramble(np.arange(values.size, dtype=np.uint64)) / 2.0**63 - 1
     return float(weights @ values.ravel() / np.sqrt(values.size))
 
 
 def digest(model: "Model", space: Space | None) -> list[float]:
+    """Return the model's scales, and weighted sums of its symbol, f, f′ and further terms."""
     scales, found = model.scales, []
     u, k = scales.amplitude * PLACES, scales.wavenumber * PLACES[len(PLACES) // 2 :]
     with np.errstate(all="ignore"):

@@ -78,7 +78,7 @@ def variables_of(tree: Tree) -> set[str]:
 
 
 def _letters(name: str) -> list[str]:
-    """The same for names that look alike, such as the micro sign and the Greek mu."""
+    """Return a key that is equal for names that look alike, such as with µ and μ."""
     return [unicodedata.normalize("NFKC", mark) if mark.isalpha() else mark for mark in name]
 
 
@@ -108,8 +108,10 @@ class _Parser:
 
     def _take(self, *signs: str) -> str | None:
         kind, word, _ = self._tokens[self._at]
-        self._at += (found := kind == "sign" and word in signs)
-        return word if found else None
+        if kind != "sign" or word not in signs:
+            return None
+        self._at += 1
+        return word
 
     def _call(self, operation: str, parts: list[Tree], token: int) -> Tree:
         if operation == "^" and isinstance(parts[1], float) and abs(parts[1]) > HIGHEST_POWER:
@@ -123,7 +125,7 @@ class _Parser:
         return value
 
     def _chain(self, signs: str, part: Callable[[int], Tree], depth: int) -> Tree:
-        """Of parts that are joined by the first sign, or by its inverse."""
+        """Return the tree of parts that are joined by the first sign, or by its inverse."""
         first, parts = self._at, [part(depth)]
         while sign := self._take(*signs):
             token, value = self._at - 1, part(depth)
@@ -217,7 +219,7 @@ def parse(
     numbers: Mapping[str, float],
     literal: bool = False,
 ) -> Tree:
-    """The tree of the text that this `key` holds, with the named `numbers` put in.
+    """Return the tree of the text that this `key` holds, with the named `numbers` put in.
 
     Operations on numbers alone are done at once, unless it is to be `literal`.
     """

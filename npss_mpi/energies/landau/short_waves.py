@@ -8,11 +8,11 @@ power, as where D tends to a constant, nothing is added: the rate is that of the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.physics.capabilities import ShortWaves
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.directions import spread_directions
 
@@ -29,16 +29,8 @@ UNCERTAIN = (0.02, 0.1)
 Moments = tuple[Array, Array]
 
 
-@dataclass
-class ShortWaves:
-    log_ratio: float
-    error: float
-    diverges: bool
-    is_renormalised: bool = True  # if it diverges: whether `log_ratio` leads to MS-bar
-
-
 def _spread(moments: Moments, around: Array) -> Array:
-    """The mean of W ⊗ W."""
+    """Return the mean of W ⊗ W, where W = V − `around`."""
     mixed = np.multiply.outer(moments[0], around)
     return np.asarray(
         moments[1] - mixed - mixed.transpose(2, 3, 0, 1) + np.multiply.outer(around, around)
@@ -48,7 +40,10 @@ def _spread(moments: Moments, around: Array) -> Array:
 def short_waves(
     symbol: Callable[[Array], Array], box: Box, parent: Moments, saddle: Moments, scale: float
 ) -> ShortWaves:
-    """`symbol` gives mode matrices for wavevectors in columns. `scale` is MS-bar's wavenumber."""
+    """Return what the waves beyond the box's grid add to the ratio of the determinants.
+
+    `symbol` gives mode matrices for wavevectors in columns. `scale` is MS-bar's wavenumber.
+    """
     dim, mean = box.dim, parent[0]
     directions = spread_directions(dim, DIRECTIONS)
     rims = (np.array(box.shape) / 2 / np.maximum(np.abs(directions @ box.edges.T), 1e-12)).min(

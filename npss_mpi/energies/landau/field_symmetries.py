@@ -8,14 +8,17 @@ from scipy.linalg import null_space
 from npss_mpi.arrays import Array
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: A symmetry changes the energy by under this share of what other mixings do.
 EXACT = 1e-9
 
 
 def generators_of(model: "Model") -> Array:
-    """The matrices A for which u → u + ε A u changes no term, each scaled to a period of 2π."""
+    """Return the matrices A for which u → u + ε A u changes no term of the energy.
+
+    Each is scaled so that ε = 2π is one whole rotation.
+    """
     count, random = len(model.fields), np.random.default_rng(0)
     if count == 1 or model.terms:
         return np.empty((0, count, count))

@@ -17,11 +17,11 @@ import numpy as np
 from scipy.linalg.lapack import zpotrf
 
 from npss_mpi.arrays import Array, pieces
-from npss_mpi.physics import bloch
+from npss_mpi.energies.landau import bloch
 from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: The radii of P, beyond the model's outermost shell, in wavenumbers.
 RADII = (1.0, 2.0, 3.0, 4.0)
@@ -32,7 +32,7 @@ NEGLIGIBLE = 0.1
 
 
 def _lattice(generators: Array, basis: Array, radius: float) -> Array | None:
-    """The sums of the `generators` (rows) that lie within `radius`, or None if there are many."""
+    """Return the sums of the `generators` (rows) within `radius`, or None if there are many."""
     steps = np.vstack([generators, -generators])
     points = np.zeros((1, len(basis.T)), np.int64)
     while len(points) <= MOST_VECTORS:
@@ -45,7 +45,7 @@ def _lattice(generators: Array, basis: Array, radius: float) -> Array | None:
 
 
 def _off_lattice(space: Space, v: Array, lattice: Array, radius: float) -> float:
-    """The root mean square of V's waves within `radius` that are not on the lattice."""
+    """Return the root mean square of V's waves within `radius` that are off the lattice."""
     rest = space.with_mean(v, 0.0) * space.multiplier(lambda k2: k2 < radius**2)
     places = space.modes.locate(lattice.T)
     rest.view(complex)[places[places >= 0]] = 0
@@ -53,7 +53,7 @@ def _off_lattice(space: Space, v: Array, lattice: Array, radius: float) -> float
 
 
 def _matrices(space: Space, powers: list[Array], lattice: Array) -> Array:
-    """Those of V and V² between these modes (rows)."""
+    """Return the matrices of V and of V² between these modes (rows)."""
     gaps = (lattice[:, None] - lattice).reshape(-1, lattice.shape[1]).T
     gaps = gaps[:, np.unique(bloch.keys_of(gaps), return_index=True)[1]]
     keys = bloch.keys_of(lattice.T)
@@ -61,7 +61,7 @@ def _matrices(space: Space, powers: list[Array], lattice: Array) -> Array:
 
 
 def _is_resolved(model: "Model", space: Space, x: Array, band: float) -> bool:
-    """Whether the grid's outermost modes add next to nothing to a translation's curvature."""
+    """Return whether the grid's outermost modes add almost nothing to a shift's curvature."""
     squares, outer = space.per_mode(space.box.k_squared), space.outermost()
     slopes = space.power(x) * squares
     tail, total = space.comm.sum(
@@ -73,7 +73,11 @@ def _is_resolved(model: "Model", space: Space, x: Array, band: float) -> bool:
 def _failures(
     heights: Array, matrices: Array, count: int, beyond: float, least: float, band: float
 ) -> Array:
-    """Which classes do not pass with their `count` waves of least D, which is `heights`."""
+    """Return which classes fail the test with P as their `count` waves of least D.
+
+    `heights` has D for each class and wave, `beyond` is the least D further out, and `least` is min
+    V.
+    """
     order = np.argpartition(heights, count, axis=1)[:, : count + 1]
     lowest, chosen = np.take_along_axis(heights, order, 1), order[:, :count]
     gap = np.minimum(lowest[:, count], beyond) + least + band
@@ -86,7 +90,7 @@ def _failures(
 def is_proved_stable(
     model: "Model", whole: Space, space: Space, x: Array, band: float, watch: Callable[[], object]
 ) -> bool:
-    """Whether no eigenvalue in the `whole` box lies below −band. False only means not proved.
+    """Return whether it is proved that no eigenvalue in the `whole` box is below −band.
 
     `x` is the phase in the `space` of one repeat, which may be the whole box.
     """

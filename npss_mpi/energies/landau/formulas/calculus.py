@@ -15,10 +15,10 @@ from itertools import product
 import numpy as np
 
 from npss_mpi.arrays import Array
+from npss_mpi.energies.landau.formulas.expressions import Expression, Expressions, Program, at_zero
+from npss_mpi.energies.landau.formulas.rounding import is_reliable
 from npss_mpi.errors import InputError
-from npss_mpi.physics.expressions import Expression, Expressions, Program, at_zero
-from npss_mpi.physics.formula import Algebra, Tree, evaluate
-from npss_mpi.physics.rounding import is_reliable
+from npss_mpi.formula import Algebra, Tree, evaluate
 from npss_mpi.physics.scales import Function
 
 #: The edge is where an argument has fallen to this share of its value at zero fields. The nearer to
@@ -35,16 +35,17 @@ AROUND_THE_MEAN = "Write it around the mean, as in log(0.3 + u)."
 
 
 def _beside(points: Array, distance: float) -> tuple[Array, Array]:
-    """Two neighbours of each column, on a line that favours no field."""
+    """Return two neighbours of each column, on a line that favours no field."""
     slant = 1 + np.arange(len(points))[:, None] / np.e
     step = slant * (distance + NUDGES[-1] * np.abs(points))
     return points + step, points - step
 
 
 def _limits(program: Program, points: Array) -> Array:
-    """The program's values at these flawed points, as the mean from both sides.
+    """Return the program's values at points where it has a flaw, as the mean from both sides.
 
-    A tie may persist, as that of max(u, u) does. So each takes the distance with the fewest flaws.
+    A tie may persist, as that of max(u, u) does. So each point takes the distance with fewest
+    flaws.
     """
     limits: Array = np.zeros(1)
     fewest = np.full(points.shape[1], np.inf)
@@ -59,7 +60,11 @@ def _limits(program: Program, points: Array) -> Array:
 
 
 def _function(results: Sequence[Expression], count: int, axes: int) -> Function:
-    """With several fields, its argument has a leading axis for them, and its result so many."""
+    """Return a NumPy function that computes the `results` from `count` fields.
+
+    With several fields, its argument has a leading axis for them, and its result has `axes` such
+    axes.
+    """
     program, leading = Program(results), (count,) * axes if count > 1 else ()
 
     def function(u: Array) -> Array:
@@ -75,7 +80,7 @@ def _function(results: Sequence[Expression], count: int, axes: int) -> Function:
 
 
 class Local:
-    """f of the named fields, which is this formula.
+    """The local energy f that a formula in the named fields gives, with f′ and f″.
 
     It is exact at the states in the columns of `inside`, and up to the `edge` in any case.
     """
@@ -146,7 +151,7 @@ class Local:
         slope: Callable[[float], float],
         x: Expression,
     ) -> Expression:
-        """The function of x down to the edge, and its tangent beyond."""
+        """Return the function of x down to the edge, continued by its tangent beyond."""
         make, start = self._make, at_zero(x)
         if not start >= 0:
             raise InputError(

@@ -9,24 +9,33 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.physics import bloch, bloch_blocks, bloch_bound, phonons
+from npss_mpi.energies.landau import bloch, bloch_blocks, bloch_bound, phonons
+from npss_mpi.energies.landau.kinks import find_kink
+from npss_mpi.energies.landau.polynomial import Polynomial
+from npss_mpi.energies.landau.short_waves import Moments, short_waves
+from npss_mpi.energies.landau.terms import Potential
+from npss_mpi.physics.capabilities import (
+    BlochAnalysis,
+    Dynamics,
+    LimitedDomain,
+    Potentials,
+    Recipe,
+    ShortWaves,
+    StiffShortWaves,
+)
 from npss_mpi.physics.energy import Operator
-from npss_mpi.physics.kinks import find_kink
 from npss_mpi.physics.mode_matrices import diagonal_matrices, matrix_function
-from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.preconditioner import FourierPreconditioner
-from npss_mpi.physics.short_waves import Moments, ShortWaves, short_waves
-from npss_mpi.physics.system import Recipe, System
-from npss_mpi.physics.terms import Potential
+from npss_mpi.physics.system import System
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
-#: What varies, or is there throughout, by under this share of a potential's size is negligible.
+#: A potential's background, or its variation, is ignored under this share of its size.
 NEGLIGIBLE = 1e-12
-#: The grid points of each rank that a rough energy is taken from.
+#: With several fields, the energy along a ray is estimated from this many points of each rank.
 SAMPLE = 2000
 #: Single precision halves the traffic to memory and to other ranks, but hardly speeds up a
 #: transform. So it pays only from this many grid points on, where vectors outgrow the cache.
@@ -38,7 +47,7 @@ KINK_MARGIN = 1e-6
 
 
 def _background(values: Array, space: Space) -> float:
-    """Remove, in place, the constant part that the whole box feels, and return it."""
+    """Remove, in place, a potential's constant background, and return it."""
     low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
     background, size = float(np.clip(0.0, -low, high)), max(abs(low), abs(high))
     if high + low <= NEGLIGIBLE * size:
@@ -50,27 +59,29 @@ def _background(values: Array, space: Space) -> float:
 
 
 def _symbol_on(space: Space, model: "Model") -> Array:
-    """A factor for each entry of a vector; or mode matrices, if it couples the fields."""
+    """Return D as a factor for each entry of a vector, or as mode matrices if it couples fields."""
     count = len(space.fields)
     with np.errstate(all="ignore"):
-        symbol = (
-            space.directional(model.directional)
-            if model.directional
-            else space.multiplier(model.symbol)
-        )
+        if model.directional:
+            symbol = space.directional(model.directional)
+        else:
+            symbol = space.multiplier(model.symbol)
         symbol = symbol.reshape(count, count, -1)
-        if space.holds_origin:
-            finite = np.outer(*[np.logical_not(model.poles)] * 2)
-            symbol[..., :2] = np.where(finite, model.symbol(np.zeros(1)).reshape(count, count), 0)[
-                ..., None
-            ]
-    coupled = count > 1 and not space.comm.all(not symbol[~np.eye(count, dtype=bool)].any())
-    return symbol if coupled else np.einsum("aak->ak", symbol).ravel()
+        if space.holds_origin:  # a pole at k = 0 acts only on a mean that is conserved
+            is_finite = np.logical_not(model.always_conserved)
+            at_origin = model.symbol(np.zeros(1)).reshape(count, count)
+            symbol[..., :2] = np.where(np.outer(is_finite, is_finite), at_origin, 0)[..., None]
+    if count > 1 and not space.comm.all(not symbol[~np.eye(count, dtype=bool)].any()):
+        return symbol
+    return np.asarray(np.einsum("aak->ak", symbol).ravel())
 
 
-class Landau(System):
-    """The sum of a model's terms. Of ½ u D u + f(u), the gradient is D û + F f′(u), and the Hessian
-    D + F f″(u) F⁻¹. The short cuts that rest on that form are taken only if there is no other.
+class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, LimitedDomain):
+    """A Landau model on a grid.
+
+    The gradient of ½ u D u + f(u) is D û + F f′(u), and its Hessian is D + F f″(u) F⁻¹, where F is
+    the Fourier transform. Short cuts that rest on this form are taken only if there is no further
+    term.
     """
 
     theory: "Model"
@@ -89,41 +100,46 @@ class Landau(System):
         return Landau(self.theory, space)._with(features=self.features, **shared)
 
     def with_potential(self, linear: Array, quadratic: Array) -> System:
-        """Its constant part joins the model, so one that is only that needs no more care."""
+        """The potential's constant background joins the model, and breaks no symmetry."""
         space, theory = self.space, self.theory
-        if any(background := [_background(values, space) for values in (linear, quadratic)]):
+        background = _background(linear, space), _background(quadratic, space)
+        if any(background):
             theory = theory.with_terms(*background)
+        shifted = self._with(theory=theory, scales=theory.scales)
         if space.comm.all(not (linear.any() or quadratic.any())):
-            return self._with(theory=theory, scales=theory.scales)
+            return shifted
         term = Potential(space, linear, quadratic, self.scales.period)
-        return self._with(
-            theory=theory, scales=theory.scales, features=term.features, _potential=term
-        )
+        return shifted._with(features=term.features, _potential=term)
 
-    def bulk(self) -> System:
+    def without_potential(self) -> System:
         return self._with(features=None, _potential=None)
 
-    def rounded(self) -> System:
+    def in_single_precision(self) -> System:
         large = self.space.box.points >= ROUNDED_FROM
         if self.theory.terms or not large or self.scales.rough_precision is np.float64:
             return self
         space, symbol = self.space.in_precision(np.float32), self._symbol.astype(np.float32)
         return self._with(space=space, _symbol=symbol)
 
-    def rounding(self, x: Array) -> float:
-        """A soft mode's share of D is no larger than its share of f″."""
+    def hessian_error(self, x: Array) -> float:
+        """Return the rounding of the greatest local term, which bounds a soft mode's share of D."""
+        if self.space.precision is np.float64:
+            return 0.0
         greatest = np.abs(self.curvature_range(x)).max() + abs(self.theory.least)
         return float(ROUNDING_UNITS * np.finfo(self.space.precision).eps * greatest)
 
     def _first(self, u: Array) -> Array:
+        """Return the grid values of the user's first field, on which a potential acts."""
         return np.tensordot(self._weights, u, 1) if self._several else u
 
-    def evaluate(self, x: Array, gradient: Array) -> float:
-        space, model, potential, sums = self.space, self.theory, self._potential, []
+    def free_energy(self, x: Array, gradient: Array) -> float:
+        space, model, potential = self.space, self.theory, self._potential
+        sums = []
 
-        def local(u: Array, rows: slice) -> None:
+        def replace_by_slope(u: Array, rows: slice) -> None:
             if potential:
-                force = potential.force(first := self._first(u), rows)
+                first = self._first(u)
+                force = potential.force(first, rows)
                 sums.append(potential.total(first, rows))
             if isinstance(model.f, Polynomial) and len(model.f.coefficients) == 5:
                 sums.append(model.f.sum_and_slope(u))
@@ -133,18 +149,12 @@ class Landau(System):
             if potential:
                 u += np.multiply.outer(self._weights, force) if self._several else force
 
-        share = (
-            space.apply(x, local, gradient, self._symbol) / 2 + math.fsum(sums) / space.box.points
-        )
-        share += sum(term.evaluate(space, x, gradient) for term in model.terms)
-        if space.holds_origin:
-            space.parts(gradient)[:, 0] -= self.mu
-            share -= float(self.mu @ space.parts(x)[:, 0])
-        self.constrain(gradient)
-        return share
+        quadratic = space.apply(x, replace_by_slope, gradient, self._symbol) / 2
+        share = quadratic + math.fsum(sums) / space.box.points
+        return share + sum(term.evaluate(space, x, gradient) for term in model.terms)
 
     def _local_sum(self, u: Array, rows: slice, step: Array | None = None, t: float = 0.0) -> float:
-        """That of the local terms at u + t · step."""
+        """Return the sum of the local terms over the grid values u + t · step."""
         if isinstance(self.theory.f, Polynomial) and not self._potential:
             return self.theory.f.sum(u, step, t)
         u = u + t * step if step is not None and t else u
@@ -152,6 +162,7 @@ class Landau(System):
         return float(self.theory.f(u).sum() + extra)
 
     def _local_curvature(self, u: Array, rows: slice) -> Array:
+        """Return f″(u), with a potential's m added."""
         values = self.theory.d2f(u)
         if self._potential:
             pairs = np.outer(self._weights, self._weights) if self._several else 1.0
@@ -159,7 +170,7 @@ class Landau(System):
         return values
 
     def value(self, x: Array) -> float:
-        """The energy alone, at half the transforms."""
+        """Return the energy alone, at half the transforms of a gradient."""
         if self.theory.terms:
             return super().value(x)
         space = self.space
@@ -167,7 +178,7 @@ class Landau(System):
         return space.average(self._local_sum, x) + quadratic - float(self.mu @ space.mean(x))
 
     def along(self, images: Iterable[Array], places: Array) -> Iterator[list[float]]:
-        """At one transform for each image."""
+        """As for any energy, but at one transform for each image."""
         if not self._is_plain:
             yield from super().along(images, places)
             return
@@ -194,9 +205,9 @@ class Landau(System):
             del stiff
             yield (quadratic / 2 + rest).tolist()
 
-    def hessian(self, x: Array) -> Operator:
+    def free_energy_hessian(self, x: Array) -> Operator:
         space, others = self.space, [term.hessian(self.space, x) for term in self.theory.terms]
-        pairs = (len(self.mu),) * 2 * self._several
+        pairs = (len(self.mu), len(self.mu)) if self._several else ()
         curvature: Array = np.empty((*pairs, *extent(space.block)), space.precision)
         by_rows = np.moveaxis(curvature, len(pairs), 0)
 
@@ -215,7 +226,6 @@ class Landau(System):
             space.apply(vector, local, out, self._symbol)
             for add in others:
                 add(vector, out)
-            self.constrain(out)
 
         return apply
 
@@ -231,7 +241,7 @@ class Landau(System):
         return np.asarray(np.abs(excess, out=excess))
 
     def stiffness_matrices(self) -> Array:
-        """Each field has its own f″ at zero, measured from the first one's."""
+        """Return D + f″(0) as mode matrices, less its least value for the first field."""
         if not self._several:
             return super().stiffness_matrices()
         if not self._stiffness:
@@ -255,8 +265,9 @@ class Landau(System):
         return np.asarray(self._diagonal() + self.theory.first.d2f(np.zeros(1))[0])
 
     def field_turns(self, x: Array) -> Array:
-        """A chemical potential or a potential may break them, and they keep a conserved mean."""
-        forces = np.vstack([self.mu / self.scales.gradient, self._weights * bool(self._potential)])
+        """Return the model's rotations of the fields that μ and any potential leave intact."""
+        pulled = self._weights if self._potential else np.zeros_like(self._weights)
+        forces = np.vstack([self.mu / self.scales.gradient, pulled])
         turns = [turn for turn in self.theory.turns if np.abs(forces @ turn).max() < 1e-9]
         rows = [(turn @ self.space.parts(x)).ravel() for turn in turns]
         return self.constrain(stack(rows, x.size).astype(x.dtype))
@@ -268,7 +279,7 @@ class Landau(System):
         )
 
     def kink_among(self, states: list[Array]) -> Array | None:
-        """It is sought along each field, with the others at the middle of their range."""
+        """Search along each field, with the others at the middle of their range."""
         space, model = self.space, self.theory
         if isinstance(model.f, Polynomial) or model.degree is not None:
             return None
@@ -309,6 +320,7 @@ class Landau(System):
         return self.theory.least - float(deepest), self.theory.least + float(highest)
 
     def _moments(self, x: Array) -> Moments:
+        """Return the means over the box of V = f″(u) and of V ⊗ V."""
         count = len(self.mu) ** 2
         sums = np.zeros((count + 1, count))
 
@@ -341,7 +353,7 @@ class Landau(System):
         return lambda sizes: float(power @ symbol(np.square(basis / sizes @ indices).sum(axis=0)))
 
     def ray(self, x: Array, amplitudes: Array) -> Array:
-        """From a histogram of its values; with several fields, from a sample of them."""
+        """Estimate it from a histogram of `x`, or with several fields from a sample."""
         if self._several:
             return self._sampled_ray(x, amplitudes)
         space, f, u = self.space, self.theory.f, self.space.to_grid(x)
@@ -365,10 +377,10 @@ class Landau(System):
         local = space.comm.sum(local.sum(axis=1)) / count - self.theory.at(f, 0.0)
         return np.asarray(space.dot(x, space.times(self._symbol, x)) * amplitudes**2 / 2 + local)
 
-    def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe:
-        """With its Bloch blocks and its sound waves."""
+    def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe | None:
+        """Return the preconditioner with the phase's Bloch blocks and its phonons."""
         if not (self._is_plain and len(null)):
-            return super().recipe_for(phase, null, shift)
+            return None
         bands = phonons.find_bands(self.space, self.theory, null, shift)
         classes = bloch_blocks.find_classes(self.space, self.theory, phase, shift)
 

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from npss_mpi.arrays import Array, PerField
+from npss_mpi.energies.landau.conditioning import conditioned, require_bounded
+from npss_mpi.energies.landau.consistency import check_model
+from npss_mpi.energies.landau.formulas.calculus import EDGE
+from npss_mpi.energies.landau.formulas.model import formula_model
+from npss_mpi.energies.landau.model import Model
+from npss_mpi.energies.landau.polynomial import Polynomial
 from npss_mpi.errors import InputError
-from npss_mpi.physics.calculus import EDGE
-from npss_mpi.physics.conditioning import conditioned, require_bounded
-from npss_mpi.physics.consistency import check_model
 from npss_mpi.physics.ensemble import Ensemble
-from npss_mpi.physics.formula_model import formula_model
-from npss_mpi.physics.model import Model
-from npss_mpi.physics.polynomial import Polynomial
 from npss_mpi.physics.theory import Theory
 
 #: The ratio of the two length scales that favours twelvefold order.
@@ -34,30 +34,30 @@ FURTHEST_EDGE = 1e-9
 
 
 def landau_brazovskii(tau: float, gamma: float) -> Model:
-    """½ [(1 + Δ) u]² + τ u²/2! − γ u³/3! + u⁴/4!"""
+    """Return the model ½ [(1 + Δ) u]² + τ u²/2! − γ u³/3! + u⁴/4!."""
     return Model.from_polynomial(lambda k2: (1 - k2) ** 2, [0, 0, tau / 2, -gamma / 6, 1 / 24])
 
 
 def lifshitz_petrich(epsilon: float, alpha: float, q1: float = 1, q2: float = DODECAGONAL) -> Model:
-    """½ [(q1² + Δ)(q2² + Δ) u]² − ε u²/2 − α u³/3 + u⁴/4"""
+    """Return the model ½ [(q1² + Δ)(q2² + Δ) u]² − ε u²/2 − α u³/3 + u⁴/4."""
     return Model.from_polynomial(
         lambda k2: ((q1**2 - k2) * (q2**2 - k2)) ** 2, [0, 0, -epsilon / 2, -alpha / 3, 1 / 4], q1
     )
 
 
 def _around(mean: float, local: list[float]) -> list[float]:
-    """The coefficients in u of a polynomial in φ = mean + u."""
+    """Return the coefficients in u of a polynomial in φ = mean + u."""
     return list(polynomial.Polynomial(local)(polynomial.Polynomial([mean, 1])).coef)
 
 
 def phase_field_crystal(r: float, mean: float) -> Model:
-    """½ φ [r + (1 + Δ)²] φ + φ⁴/4"""
+    """Return the model ½ φ [r + (1 + Δ)²] φ + φ⁴/4, with φ = mean + u."""
     local = polynomial.polyadd(_around(mean, [0, 0, r / 2, 0, 1 / 4]), [mean**2 / 2, mean])
     return Model.from_polynomial(lambda k2: (1 - k2) ** 2, local.tolist())
 
 
 def ohta_kawasaki(epsilon: float, sigma: float, mean: float) -> Model:
-    """½ ε² |∇φ|² + (φ² − 1)²/4 + ½ σ |(−Δ)^(−1/2) u|²"""
+    """Return the model ½ ε² |∇φ|² + (φ² − 1)²/4 + ½ σ |(−Δ)^(−1/2) u|²."""
     if epsilon <= 0:
         raise InputError(f"model.epsilon = {epsilon:g} must be positive in this model.")
     square, local = math.sqrt(sigma) / epsilon, _around(mean, [1 / 4, 0, -1 / 2, 0, 1 / 4])
@@ -81,13 +81,14 @@ def _polynomial_model(keys: Mapping[str, Any]) -> Model:
 
 
 def _uniform_minima(model: Model, mu: PerField | None) -> Array:
-    """Return them as columns, in the fields that the package works in."""
+    """Return the uniform minima at `mu` as columns, in the fields that we work in."""
     ensemble = model.open_at_zero if mu is None else Ensemble.at(model.own_mu(mu))
     means = [np.atleast_1d(state.mean) for state in model.uniform_states(ensemble)]
     return np.reshape(means, (-1, len(model.fields))).T
 
 
 def _is_inside(model: Model, states: Array) -> Array:
+    """Return, for each column, whether the model's formula is exact there."""
     assert model.margin is not None
     return np.asarray(model.margin(states if model.fields[1:] else states[0]) > 0)
 
@@ -113,7 +114,7 @@ def _spelt_out(keys: Mapping[str, Any]) -> Model:
 
 @lru_cache(64)
 def _formula(keys: str) -> Model:
-    """From JSON, by which it is remembered: a case is loaded many times."""
+    """Return the model of [model]'s keys. They come as JSON, so that it can be cached."""
     given = json.loads(keys)
     closed, model = np.atleast_1d(given["ensemble"]) == "closed", _spelt_out(given)
     _require_storable(model)
@@ -125,13 +126,15 @@ def _formula(keys: str) -> Model:
 
 @dataclass(frozen=True)
 class Kind:
+    """A family of models that `model.name` can select."""
+
     build: Callable[[Mapping[str, Any]], Model] | None  # from [model]'s keys; None for a script's
     needed: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)  # of its other keys
     optional: tuple[str, ...] = ()  # those with no default to fill in
     #: The key that a term s u²/2 changes, and by how much for each unit of s.
     temperature: tuple[str, float] | None = None
-    #: The usual phases of its own, beside those of every model.
+    #: The phases that are usual for it, beside those of every model.
     phases: tuple[str, ...] = ()
     #: Its customary unit of the gradient, in gradient scales.
     gradient_unit: float = 1.0
@@ -181,6 +184,7 @@ def _require_storable(model: Model) -> None:
 
 
 def _without_large_constant(model: Model) -> Model:
+    """Return the model less its constant term, if that would cost a barrier digits."""
     constant, f = float(model.at(model.f, 0.0)[0]), model.f
     if isinstance(f, Polynomial) and abs(constant) > LARGE_CONSTANT * model.scales.energy:
         return replace(model.with_local(np.append(0, f.coefficients[1:])), left_out=constant)
@@ -192,7 +196,7 @@ def _without_large_constant(model: Model) -> Model:
 
 
 def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
-    """That of a case's [model], whose keys have its `dim` beside them. `own` is a script's."""
+    """Return the theory of [model]'s keys, which include `dim`. `own` is a script's."""
     kind = KINDS[keys["name"]]
     keys = {**keys, **{key: value for key, value in kind.defaults.items() if keys[key] is None}}
     if (build := kind.build) and own is not None:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.formula import ARITHMETIC, NUMPY, Algebra, Call, Tree, evaluate, variables_of
+from npss_mpi.formula import ARITHMETIC, NUMPY, Algebra, Call, Tree, evaluate, variables_of
 
 #: A value is reliable if its round-off is under this share of it.
 RELIABLE = 1e-10
@@ -34,7 +34,7 @@ def _uncertain(x: Uncertain | float) -> Uncertain:
 
 
 def _propagating(operation: Callable[..., Any]) -> Callable[..., Uncertain]:
-    """The operation on uncertain values: each is moved by its error in turn."""
+    """Return the operation on uncertain values. Each is moved by its error in turn."""
 
     def apply(*parts: Uncertain | float) -> Uncertain:
         values, errors = zip(*map(_uncertain, parts), strict=True)
@@ -66,7 +66,7 @@ DECIMAL: Algebra = {
 
 
 def is_reliable(tree: Tree, variables: Mapping[str, Array]) -> Array:
-    """Where floating point gives the formula a finite value, with nearly all its digits."""
+    """Return where floating point gives the formula a finite value, with nearly all digits."""
     exact = {name: (values, 0.0) for name, values in variables.items()}
     value, error = _uncertain(evaluate(tree, exact, WITH_ERRORS))
     return np.asarray(np.isfinite(value) & (error <= RELIABLE * np.abs(value)))
@@ -80,21 +80,24 @@ def _calls(tree: Tree) -> Iterator[Call]:
 
 
 def _has_pole(tree: Tree) -> bool:
-    """Whether it has a quotient, a logarithm or a power that may be negative."""
+    """Return whether the formula has a quotient, a logarithm or a power that may be negative."""
     exponents = [call.parts[1] for call in _calls(tree) if call.operation == "^"]
     has_inverse = not all(isinstance(exponent, float) and exponent >= 0 for exponent in exponents)
     return has_inverse or any(call.operation in ("/", "log") for call in _calls(tree))
 
 
 def _can_cancel(tree: Tree) -> bool:
-    """Whether a pole may magnify a sum's round-off, or cancel against another pole."""
+    """Return whether a pole may magnify a sum's round-off, or cancel against another pole."""
     terms = tree.parts if isinstance(tree, Call) and tree.operation == "+" else (tree,)
     poles = [term for term in terms if _has_pole(term)]
     return len(poles) > 1 or any(call.operation == "+" for term in poles for call in _calls(term))
 
 
 class CarefulFormula:
-    """`tree` is the quick form of the formula. `literal` has its numbers as they were written."""
+    """A formula that is computed with many digits wherever floating point fails it.
+
+    `tree` is its quick form, and `literal` has its numbers as they were written.
+    """
 
     def __init__(self, tree: Tree, literal: Tree) -> None:
         self._tree, self._literal = tree, literal
@@ -118,6 +121,7 @@ class CarefulFormula:
         return values
 
     def _precisely(self, *place: float) -> float:
+        """Return the value just beside this place, in decimal arithmetic."""
         known = {name: value or NEARLY_ZERO for name, value in zip(self._names, place, strict=True)}
         decades = max(0.0, *(-math.log10(abs(value)) for value in known.values()))
         digits = DIGITS + round(DIGITS_PER_DECADE * decades)

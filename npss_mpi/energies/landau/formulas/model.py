@@ -9,9 +9,11 @@ import numpy as np
 from numpy.polynomial import Polynomial as Series
 
 from npss_mpi.arrays import Array
+from npss_mpi.energies.landau.formulas.calculus import EDGE, Local
+from npss_mpi.energies.landau.formulas.rounding import CarefulFormula
+from npss_mpi.energies.landau.model import Model
 from npss_mpi.errors import InputError
-from npss_mpi.physics.calculus import EDGE, Local
-from npss_mpi.physics.formula import (
+from npss_mpi.formula import (
     ARITHMETIC,
     FUNCTIONS,
     NAME,
@@ -20,8 +22,6 @@ from npss_mpi.physics.formula import (
     parse,
     variables_of,
 )
-from npss_mpi.physics.model import Model
-from npss_mpi.physics.rounding import CarefulFormula
 
 WAVE_NAMES = ("k2", "k", "kx", "ky", "kz")
 MOST_FIELDS = 12
@@ -36,7 +36,7 @@ class _Unfit(Exception):
 
 
 def _polynomial(tree: Tree, lines: Mapping[str, Series]) -> Series | None:
-    """The formula, if it is a polynomial where each variable is one."""
+    """Return the formula as a polynomial in t, where each variable is one, or else None."""
 
     def unfit(*_: object) -> None:
         raise _Unfit
@@ -78,7 +78,7 @@ def _check_names(fields: Sequence[str], parameters: Mapping[str, float]) -> None
 
 
 def _entries(symbol: Any, count: int) -> dict[tuple[int, int], tuple[str, str]]:
-    """Each entry's key and text, by its place in the matrix."""
+    """Return the key and the text of each of the symbol's entries, by its place in the matrix."""
     rows = [symbol] if isinstance(symbol, str) else symbol
     if len(rows) == count and all(isinstance(row, str) for row in rows):
         return {
@@ -97,7 +97,7 @@ def _entries(symbol: Any, count: int) -> dict[tuple[int, int], tuple[str, str]]:
 def _matrix(
     formulas: Mapping[tuple[int, int], CarefulFormula], count: int
 ) -> Callable[[Array, Array], Array]:
-    """From k² and the wavevector's components."""
+    """Return the symbol as a function of k² and of the wavevector's components."""
 
     def symbol(k2: Array, k: Array) -> Array:
         k2 = np.maximum(np.asarray(k2, float), ALL_BUT_ZERO)
@@ -113,7 +113,7 @@ def _matrix(
 
 
 def _check_symbol(model: Model, dim: int) -> None:
-    """At wavevectors of all sizes and directions."""
+    """Refuse a symbol that is not finite, symmetric and even at a sample of wavevectors."""
     k = np.random.default_rng(0).normal(size=(dim, 400)) * np.geomspace(1e-3, 1e3, 400)
     there, back = model.symbol_at(k), model.symbol_at(-k)
 
@@ -136,7 +136,10 @@ def _check_symbol(model: Model, dim: int) -> None:
 def formula_model(
     keys: Mapping[str, Any], edge: float = EDGE, inside: Array | None = None
 ) -> Model:
-    """Its wavenumber is still to be found. `edge` and `inside` are as for `Local`."""
+    """Return the model of [model]'s formulas, with its wavenumber still to be found.
+
+    `edge` and `inside` are as for `Local`.
+    """
     fields, numbers, dim = keys["fields"] or ["u"], keys["named"] or {}, keys["dim"]
     _check_names(fields, numbers)
     trees, formulas, waves = [], {}, WAVE_NAMES[: 2 + dim]

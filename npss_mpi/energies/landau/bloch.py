@@ -15,7 +15,7 @@ from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: The plane waves of least D that a matrix holds, where the lowest eigenvalue is estimated.
 WAVES = 60
@@ -24,49 +24,53 @@ STRONG = 0.2
 
 
 def keys_of(waves: Array) -> Array:
-    """A number for each column, such that differences of keys are keys of differences."""
+    """Return an integer key for each column, such that keys of differences are differences."""
     return np.asarray((1 << 62 // len(waves) * np.arange(len(waves))) @ waves.astype(np.int64))
 
 
 def lattice_generators(space: Space, x: Array) -> Array:
+    """Return the indices (columns) of the strong waves, which span the phase's lattice."""
     indices, values = space.peaks(x, 64)
     return np.asarray(indices[:, np.abs(values) > STRONG * np.abs(values).max(initial=0)])
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """V at some modes, and zero at the others. It does not depend on the grid or the ranks."""
+    """The Fourier coefficients of V at some modes. They do not depend on the grid or the ranks."""
 
     keys: Array  # ascending
     values: Array
 
     @classmethod
     def of(cls, space: Space, v: Array, modes: Array) -> "Coupling":
-        """Of the vector `v` at these modes (columns), their negatives and zero."""
+        """Return those of the vector `v` at these modes (columns), their negatives and zero."""
         values = space.coefficients(v, modes)
         keys, first = np.unique([0, *keys_of(modes), *keys_of(-modes)], return_index=True)
         return cls(keys, np.concatenate([space.mean(v), values, values.conj()])[first])
 
     def between(self, keys: Array) -> Array:
-        """The matrices of V between the waves whose keys are along the last axis."""
+        """Return the matrices V(G − G′) between the waves whose keys lie along the last axis."""
         gaps = keys[..., :, None] - keys[..., None, :]
         found = np.minimum(np.searchsorted(self.keys, gaps), len(self.keys) - 1)
         return np.where(self.keys[found] == gaps, self.values[found], 0)
 
 
 def diagonals(model: "Model", waves: Array, vectors: Array) -> Array:
-    """D(k + G), with a row for each wave k and a column for each lattice vector G."""
+    """Return D(k + G), with a row for each wave k and a column for each lattice vector G."""
     squares = (waves**2).sum(axis=1)[:, None] + 2 * waves @ vectors.T + (vectors**2).sum(axis=1)
     return model.symbol(np.maximum(squares, 1e-12 * model.wavenumber**2))
 
 
 def chosen_blocks(matrix: Array, chosen: Array) -> Array:
-    """For each row of `chosen`, the part of the matrix between those places."""
+    """Return, for each row of `chosen`, the submatrix between those indices."""
     return np.asarray(matrix.take(chosen[:, :, None] * len(matrix) + chosen[:, None]))
 
 
 def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bool) -> float:
-    """The matrices are solved all over the shells where D is least, then around the softest."""
+    """Return the lowest eigenvalue that a search over Bloch wavevectors finds.
+
+    The matrices are solved all over the shells where D is least, and then around the softest waves.
+    """
     count, most, scalar = len(space.fields), 500 if large else 150, space.scalar
     curvatures = model.d2f(space.to_grid(x))
     parts = [scalar.from_grid(v) for v in curvatures.reshape(count**2, *extent(space.block))]
@@ -76,6 +80,7 @@ def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bo
     vectors = (np.pad(space.box.basis, ((0, dim - len(space.box.basis)), (0, 0))) @ lattice).T
 
     def lowest(waves: Array) -> Array:
+        """Return the lowest eigenvalue of the Bloch matrix of each wavevector (row)."""
         k = (waves[:, None] + vectors).reshape(-1, dim).T + 1e-6 * model.wavenumber
         heights = model.symbol_at(k).reshape(count, count, len(waves), -1)
         chosen = np.argsort(np.einsum("aa...->a...", heights).min(axis=0), axis=1)[:, :WAVES]

@@ -6,37 +6,27 @@ from functools import cached_property, partial
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import optimize
 
 from npss_mpi.arrays import Array, PerField, per_field
-from npss_mpi.physics import digest, uniform
+from npss_mpi.energies.landau import digest, uniform
+from npss_mpi.energies.landau.field_symmetries import generators_of
+from npss_mpi.energies.landau.polynomial import Polynomial, default_wavenumber
+from npss_mpi.energies.landau.system import Landau
+from npss_mpi.energies.landau.terms import Term
+from npss_mpi.energies.landau.units import scales_of, symbol_strength
+from npss_mpi.physics.capabilities import Spinodals
 from npss_mpi.physics.ensemble import Ensemble
-from npss_mpi.physics.field_symmetries import generators_of
-from npss_mpi.physics.landau import Landau
-from npss_mpi.physics.polynomial import Polynomial, default_wavenumber
-from npss_mpi.physics.scales import Function, Scales, scales_of, symbol_strength
+from npss_mpi.physics.scales import Function, Scales
 from npss_mpi.physics.system import System
-from npss_mpi.physics.terms import Term
-from npss_mpi.physics.theory import Ring, Theory, Uniform
+from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.spectral.space import Space
 
 #: A symbol that rises by this many times its strength toward k = 0 has a pole there.
 POLE = 1e4
-#: Further soft rings are sought within this factor of the wavenumber. One that lies within the
-#: second share of it is the same ring.
-RING_RANGE, SAME_RING = 10, 0.1
-#: A field needs no ring of its own if it has this share of the square of the softest wave there.
-IN_SOFTEST = 0.2
-
-
-def dips(heights: Array) -> Array:
-    """The places of the minima that are no mere round-off."""
-    inner, noise = heights[1:-1], 1e-11 * np.abs(heights[1:-1])
-    return 1 + np.flatnonzero((inner < heights[:-2] - noise) & (inner <= heights[2:]))
 
 
 @dataclass(frozen=True)
-class Model(Theory):
+class Model(Theory, Spinodals):
     """A free energy: a Fourier symbol D(k²), and a local function f with two derivatives.
 
     All four take and return NumPy arrays. `wavenumber` is the |k| at which phases form, where D is
@@ -69,7 +59,7 @@ class Model(Theory):
         local: Sequence[float],
         wavenumber: float | None = None,
     ) -> "Model":
-        """The model with f(u) = local[0] + local[1] u + local[2] u² + ...
+        """Return the model with f(u) = local[0] + local[1] u + local[2] u² + ...
 
         A `symbol` that is a list has the coefficients of 1, k², k⁴, ..., and the wavenumber is then
         by default where it is least. For a function that default is 1.
@@ -90,14 +80,16 @@ class Model(Theory):
 
     @cached_property
     def turns(self) -> Array:
+        """The matrices A for which u → u + ε A u leaves the energy as it is."""
         return generators_of(self)
 
     def with_local(self, coefficients: Array) -> "Model":
+        """Return the model with the polynomial f of these coefficients."""
         f = Polynomial(coefficients)
         return replace(self, f=f, df=f.derivative(), d2f=f.derivative().derivative())
 
     def along(self, e: Array) -> "Model":
-        """The model of one field t, where the fields are t times the vector `e`."""
+        """Return the model of one field t, where the fields are t times the vector `e`."""
         if not self.fields[1:]:
             return self
         line: Function = partial(np.multiply.outer, e)
@@ -111,32 +103,48 @@ class Model(Theory):
 
     @cached_property
     def first(self) -> "Model":
-        """That of the first field, with the others at zero. It sets the scales."""
+        """The model of the first field, with the others at zero. It sets the scales."""
         return self.along(np.eye(len(self.fields))[0])
 
     @property
     def sections(self) -> list["Model"]:
-        """Enough lines through zero to see every field, and how they are coupled."""
+        """Models along enough lines through zero to see every field, and their coupling."""
         return [self.along(e) for e in uniform.directions(len(self.fields))]
 
     def system(self, space: Space) -> System:
         return Landau(self, space)
 
     def symbol_at(self, k: Array) -> Array:
+        """Return D as mode matrices, for the wavevectors in the columns of `k`."""
         values = self.directional(k) if self.directional else self.symbol((k * k).sum(axis=0))
         return values.reshape(len(self.fields), len(self.fields), -1)
 
+    @cached_property
+    def _curvature_at_zero(self) -> Array:
+        with np.errstate(all="ignore"):
+            matrix = self.at(self.d2f, 0.0).reshape(len(self.fields), -1)
+        return np.where(np.isfinite(matrix), matrix, 0.0)
+
+    def inverse_structure_factor(self, k: Array) -> Array:
+        return np.asarray(self.symbol_at(k) + self._curvature_at_zero[..., None])
+
+    def curvatures(self, radii: Array) -> Array:
+        count = len(self.fields)
+        with np.errstate(all="ignore"):
+            symbols = self.symbol(radii**2).reshape(count, count, -1)
+        return np.asarray(symbols.T + self._curvature_at_zero)
+
     def softest(self, k: Array) -> tuple[Array, Array]:
-        matrices = self.symbol_at(k).T + self.at(self.d2f, 0.0)
-        if self.patterns_in_first:
-            return matrices[:, 0, 0], np.outer(np.eye(len(self.fields))[0], np.ones(len(matrices)))
-        values, axes = np.linalg.eigh(matrices)
-        fields = axes[..., 0]
-        signs = np.sign(np.take_along_axis(fields, np.abs(fields).argmax(axis=1)[:, None], 1))
-        return values[:, 0], (fields * signs).T
+        if not self.patterns_in_first:
+            return super().softest(k)
+        first_field = np.outer(np.eye(len(self.fields))[0], np.ones(k.shape[1]))
+        return self.inverse_structure_factor(k)[0, 0], first_field
 
     def inverse_length(self, curvature: Array) -> float:
-        """That of correlations in a uniform state with this f″; for patterns, the wavenumber."""
+        """Return the inverse correlation length of a uniform state with this f″.
+
+        For a model that forms patterns, that is the wavenumber.
+        """
         if self.forms_patterns:
             return self.wavenumber
         small = 1e-3 * self.wavenumber
@@ -144,66 +152,17 @@ class Model(Theory):
         rates = np.linalg.eigvals(np.linalg.solve(flat + curvature, bent - flat))
         return small / float(np.sqrt(np.abs(rates).max()))
 
-    @cached_property
-    def shells(self) -> Array:
-        radii = self.wavenumber * np.linspace(0.05, 4, 1581)
-        count, found = len(self.fields), []
-        for heights in np.einsum("aak->ak", self.symbol(radii**2).reshape(count, count, -1)):
-            found += [*radii[1:-1][(heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:])]]
-        return np.append(found, self.wavenumber)
-
-    def _curvatures(self, radii: Array) -> Array:
-        """Return the Hessian at zero fields, as one matrix for each of these wavenumbers."""
-        count = len(self.fields)
-        with np.errstate(all="ignore"):
-            matrices = self.symbol(radii**2).reshape(count, count, -1).T
-        return np.asarray(np.nan_to_num(matrices + self.at(self.d2f, 0.0)))
-
-    def _minima_over_k(self, cost: Function) -> list[float]:
-        """Return the wavenumbers at which the `cost` of the curvature matrices has a minimum."""
-        radii, found = self.wavenumber * np.geomspace(1 / RING_RANGE, RING_RANGE, 801), []
-        for dip in dips(cost(self._curvatures(radii))):
-            best = optimize.minimize_scalar(
-                lambda k: cost(self._curvatures(np.array([k])))[0],
-                bounds=radii[[dip - 1, dip + 1]],
-                options={"xatol": 1e-9 * radii[dip]},
-            )
-            found.append(float(f"{best.x:.6g}"))
-        return found
-
-    def other_rings(self) -> list[Ring]:
-        softest = self._minima_over_k(lambda matrices: np.linalg.eigvalsh(matrices)[:, 0])
-        rings = [Ring(k) for k in softest if abs(k / self.wavenumber - 1) > SAME_RING]
-        # The user's fields, as unit vectors among ours.
-        directions = np.linalg.inv(self.mixing)
-        directions /= np.linalg.norm(directions, axis=0)
-        for name, direction in zip(self.fields, directions.T, strict=True):
-            for k in self._minima_over_k(partial(np.einsum, "a,b,kab->k", direction, direction)):
-                softest_wave = np.linalg.eigh(self._curvatures(np.array([k]))[0])[1][:, 0]
-                if (softest_wave @ direction) ** 2 < IN_SOFTEST:
-                    rings.append(Ring(k, name))
-        return rings
-
-    def cheapest_wave(self) -> float:
-        radii = self.wavenumber * np.append(0, np.geomspace(1e-4, 1e4, 20_001))
-        with np.errstate(all="ignore"):
-            heights = self.first.symbol(np.maximum(radii, radii[1]) ** 2)
-        return float(radii[np.nanargmin(heights)])
-
     def uniform_curvature(self, mean: PerField) -> float:
         radii, count = np.append(self.shells, [] if self.forms_patterns else 0), len(self.fields)
         matrices = self.symbol(radii**2).reshape(count, count, -1).T + self.at(self.d2f, mean)
         return float(np.linalg.eigvalsh(matrices).min())
 
     @cached_property
-    def forms_patterns(self) -> bool:
-        long, preferred = self.first.symbol(self.wavenumber**2 * np.array([1e-4, 1]))
-        return bool(preferred < long)
-
-    @cached_property
     def least(self) -> float:
         """D at the wavenumber, or at k = 0 if the model forms no patterns."""
-        return float(self.first.symbol(np.array([self.wavenumber**2 * self.forms_patterns]))[0])
+        return float(
+            self.first.symbol(np.array([self.wavenumber**2 if self.forms_patterns else 0.0]))[0]
+        )
 
     @cached_property
     def _strength(self) -> float:
@@ -215,8 +174,11 @@ class Model(Theory):
         return scales_of(self.first.d2f, self.wavenumber, self.least, self._strength)
 
     @cached_property
-    def poles(self) -> list[bool]:
-        """The limit counts too, since users set 1/k² to zero at k = 0."""
+    def always_conserved(self) -> list[bool]:
+        """For each field, whether D has a pole at k = 0.
+
+        The limit toward k = 0 counts too, since users set 1/k² to zero there.
+        """
         count = len(self.fields)
         with np.errstate(all="ignore"):
             rises = self.symbol(self.wavenumber**2 * np.array([0, 1e-12])) - self.least
@@ -231,21 +193,21 @@ class Model(Theory):
         return len(local) >= 5 and len(local) % 2 == 1 and bool(local[-1] > 0)
 
     def at(self, function: Function, mean: PerField | Array) -> Array:
-        """f or a derivative at one value of the fields, with their axes even if there is one."""
+        """Return f or a derivative at one value of the fields, as an array even for one field."""
         u = np.resize(np.asarray(mean, float), (len(self.fields), 1))
         return np.atleast_1d(function(u if self.fields[1:] else u[0])[..., 0])
 
     def uniform_mu(self, mean: PerField) -> PerField:
+        """Return f′(mean) + D(0) · mean."""
         u = np.resize(np.asarray(mean, float), len(self.fields))
-        stiffness = (
-            self.symbol(np.zeros(1)).reshape(len(u), -1)[:, u != 0]
-            if u.any()
-            else np.empty((len(u), 0))
-        )
-        return per_field(self.at(self.df, u) + stiffness @ u[u != 0])
+        mu = self.at(self.df, u)
+        present = u != 0  # D(0) may be infinite for the others
+        if present.any():
+            mu = mu + self.symbol(np.zeros(1)).reshape(len(u), -1)[:, present] @ u[present]
+        return per_field(mu)
 
     def uniform_states(self, ensemble: Ensemble) -> list[Uniform]:
-        ensemble = Ensemble.at(ensemble.mu, ensemble.conserved | np.array(self.poles))
+        ensemble = Ensemble.at(ensemble.mu, ensemble.conserved | np.array(self.always_conserved))
         if ensemble.is_closed:
             return [Uniform(per_field(np.zeros(len(self.fields))), float(self.at(self.f, 0.0)[0]))]
         return uniform.minima(self, ensemble)
@@ -273,7 +235,8 @@ class Model(Theory):
     def digest(self, space: Space | None = None) -> list[float]:
         return digest.digest(self, space)
 
-    def first_digest(self) -> list[float]:
+    def fingerprint(self) -> list[float]:
+        """Return three values each of D and f, and the wavenumber, as stored cases have them."""
         points, first = np.array([0.37, 0.9, 2.3]), self.first
         with np.errstate(all="ignore"):
             values = np.nan_to_num([*first.symbol(points), *first.f(points), self.wavenumber])

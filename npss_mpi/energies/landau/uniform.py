@@ -11,7 +11,7 @@ from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Uniform
 
 if TYPE_CHECKING:
-    from npss_mpi.physics.model import Model
+    from npss_mpi.energies.landau.model import Model
 
 #: Uniform states are sought out to this many amplitude scales.
 REACH = 1e3
@@ -20,15 +20,15 @@ MOST_DIPS, MOST_STEPS = 8, 100
 
 
 def directions(count: int) -> Array:
-    """Along each of this many fields, and along the diagonal between them all."""
+    """Return unit steps along each of this many fields, and the diagonal between them all."""
     return np.unique([*np.eye(count), np.ones(count)], axis=0)[::-1]
 
 
 def _dips(line: "Model", mu: float, amplitude: float) -> list[float]:
-    """The minima of a model of one field. The first is the disordered state.
+    """Return the uniform minima of a model of one field. The first is the disordered state.
 
-    That is the one whose basin holds u = 0. If u = 0 is unstable and lies between two minima, it
-    is the higher of them, which is the one that can transform.
+    That is the one whose basin holds u = 0. If u = 0 is unstable and lies between two minima, it is
+    the higher of them, which is the one that can transform.
     """
     stiffness = float(line.symbol(np.zeros(1))[0])
 
@@ -57,7 +57,7 @@ def _dips(line: "Model", mu: float, amplitude: float) -> list[float]:
 
 
 def minima(model: "Model", ensemble: Ensemble) -> list[Uniform]:
-    """The disordered state, and then the others from the lowest on.
+    """Return the disordered state, and then the other uniform minima from the lowest on.
 
     With several fields, they are reached from the minima along some lines through zero.
     """

@@ -12,7 +12,7 @@ JUMP = 1e-5
 
 
 def find_kink(df: Function, d2f: Function, start: Array, end: Array) -> Array | None:
-    """The fields at which f′ jumps on the straight line between these; None if it does not.
+    """Return the fields at which f′ jumps on the straight line from `start` to `end`, or None.
 
     A jump is the part of the change in f′ that f″ does not explain, however short the piece.
     """

@@ -1,0 +1,1 @@
+"""Landau models that a case file spells out as formulas."""
