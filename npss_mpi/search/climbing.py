@@ -21,10 +21,12 @@ from npss_mpi.solvers.steppers import QuasiNewton, SemiImplicit, Stepper
 
 #: How far the barrier settles where a saddle is wanted only to see which site it is on.
 ROUGHLY_SETTLED = 1e-4
-#: In polishing L-BFGS remembers only this many steps: vectors are dear, and little is left.
+#: In polishing, L-BFGS remembers only this many steps: vectors are large, and little is left.
 POLISH_MEMORY = 3
 #: After this many rounds, what is left of a climb is mostly a drift of the nucleus.
 CREEPING = 10
+#: The paper's stages, as the history names them.
+STAGES = {1: "stage I", 2: "stage II"}
 
 
 def make_search(
@@ -36,9 +38,11 @@ def make_search(
     force: Array | None = None,
     peaks: NewPeaks | None = None,
 ) -> Search:
-    """`far` says that a climb on the fine level has more to do than to polish.
+    """Return NPSS or HiSD, set up to carry on this climb.
 
-    A coarse climb may feel a further `force`. With `peaks`, the nucleus is held by its volume.
+    A `rough` saddle is wanted only to see which site it is on. `far` says that a climb on the fine
+    level has more to do than to polish. A coarse climb may feel a further `force`. With `peaks`, a
+    spring constrains the nucleus' volume.
     """
     settings, single, x = plan.settings, basin.levels.single, climb.state.x
     origin, goal, memory = basin.parent, Goal(plan.thresholds.tolerance, plan.band), None
@@ -84,7 +88,10 @@ def _slide(basin: Basin, search: Search) -> None:
 
 
 def spend_iteration(plan: Plan, progress: Progress, standing: str) -> None:
-    """Count one against the budget. `standing` says where the search is, if that has run out."""
+    """Count an iteration against the budget.
+
+    If that has run out, `standing` tells the user where the search is.
+    """
     if progress.iterations >= (plan.settings.max_iterations or 0):
         raise Failure(
             "not_converged",
@@ -104,7 +111,7 @@ def converge(
     most_rounds: int | None = None,
     force: Array | None = None,
 ) -> Search:
-    """Add a leg to the search's log, or raise `SearchLost`."""
+    """Return the converged search and log its climb, or raise `SearchLost`."""
     state, peaks = climb.state, progress.attempt.peaks if progress.attempt else None
     search = make_search(basin, plan, climb, rough, bool(progress.left), force, peaks)
 
@@ -119,7 +126,7 @@ def converge(
             plan, progress, f"The search was at a gradient of {search.point.residual:.1e}"
         )
         search.step()
-        task = "polish" if climb.level == "fine" else "stage I" if state.stage == 1 else "stage II"
+        task = "polish" if climb.level == "fine" else STAGES[state.stage]
         if climb.level == "fine":
             monitor.expect(
                 np.log(first / search.point.residual) / np.log(first / search.goal.tolerance)

@@ -1,7 +1,8 @@
 """A path over a saddle that is nowhere higher: from the parent up to it, and from it to growth.
 
-Each half is found by a descent from the saddle or, on a staircase, is a part of the string. The
-halves end just beside the saddle, along its unstable mode, so the path truly crosses it.
+Each half is found by a descent from the saddle or, in multi-step nucleation, is a part of the
+string. The halves end just beside the saddle, along its unstable mode, so the path truly crosses
+it.
 """
 
 from collections.abc import Callable
@@ -29,9 +30,10 @@ HALVINGS = 6
 DESCENT_STRIDE = 0.15
 #: A descent leaves an image whenever it has gone this share of its distance from the saddle.
 IMAGE_SPACING = 0.6
-#: It is home once it is within this share of the barrier above the parent.
+#: It has reached the parent once it is within this share of the barrier above that.
 HOME = 5e-3
-#: Within this share it is only slow, among the parent's soft modes; that far below, it has missed.
+#: Within this share it is only slow, among the parent's soft modes. As far below, it has missed the
+#: parent.
 NEARLY_HOME = 0.05
 #: A descent is in a minimum once a stretch of steps gains under this share of the barrier.
 STAGNANT = 1e-4
@@ -46,6 +48,8 @@ EXCESS = 0.008
 
 @dataclass
 class Crossing:
+    """The two halves of a path over a saddle."""
+
     level: ClassVar[Level] = "coarse"
     before: String | None = None  # from the parent
     after: String | None = None
@@ -59,7 +63,11 @@ class Crossing:
 
 
 def step_off(energy: System, x: Array, mode: Array, parent: Array, share: float) -> Array:
-    """A step along the unstable mode, toward the parent. For a thin wall it is kept downhill."""
+    """Return a step along the unstable mode, toward the parent.
+
+    Its length is this `share` of the distance to the parent. For a thin wall it is shortened until
+    both directions lead downhill.
+    """
     space, away = energy.space, x - parent
     step = mode * -np.copysign(share * space.norm(away) / space.norm(mode), space.dot(mode, away))
     for _ in range(0 if energy.theory.forms_patterns else HALVINGS):
@@ -67,6 +75,37 @@ def step_off(energy: System, x: Array, mode: Array, parent: Array, share: float)
             break
         step /= 2
     return np.asarray(step)
+
+
+class _Trail:
+    """Leaves images along a descent from the saddle, so that straight segments can join them."""
+
+    def __init__(
+        self, energy: System, saddle: Array, images: list[Array], start: Array, limit: float
+    ) -> None:
+        self._energy, self._saddle, self._limit = energy, saddle, limit
+        self.images = images
+        #: The last image's distance from the saddle.
+        self.reach = energy.space.norm(images[-1] - saddle)
+        # A thin wall moves by many of its widths, and a straight segment over that would rise
+        # above the `limit`. So the state before is kept, to become an image in time.
+        self._previous = None if energy.theory.forms_patterns else start.copy()
+
+    def follow(self, x: Array) -> None:
+        """Take note of the descent's next state."""
+        space, last = self._energy.space, self.images[-1]
+        if self._previous is not None:
+            would_rise = self._energy.value((last + x) / 2) > self._limit
+            if would_rise and space.norm(self._previous - last):
+                self.images.append(self._previous.copy())
+            self._previous[:] = x
+        if space.norm(x - self.images[-1]) > IMAGE_SPACING * self.reach:
+            self.images.append(x.copy())
+            self.reach = space.norm(x - self._saddle)
+
+    def end_at(self, x: Array) -> None:
+        if self._energy.space.norm(x - self.images[-1]):
+            self.images.append(x)
 
 
 def _descend(
@@ -79,34 +118,35 @@ def _descend(
     *,
     homeward: bool,
 ) -> tuple[list[Array], bool]:
-    """The images of a descent from the saddle, and whether it got to the parent or to growth."""
+    """Return the images of a descent from beside the saddle, and whether it reached its goal.
+
+    If it is `homeward` that is the parent, and else any state well below the parent.
+    """
     parent, energy = basin.parent, basin.levels.coarse
-    space = energy.space
-    height, size = abs(energy.value(saddle) - parent.energy), space.norm(saddle - parent.x)
+    height = abs(energy.value(saddle) - parent.energy)
+    nucleus_size = energy.space.norm(saddle - parent.x)
     if crossing.descent is None or crossing.trail is None:
-        crossing.descent, crossing.trail = Relaxation(start.copy()), [start]
-    trail, reach = crossing.trail, space.norm(crossing.trail[-1] - saddle)
-    home = is_parent(space, parent, saddle, parent.energy + height, HOME)
-    low = parent.energy - (NEARLY_HOME if homeward else DEPTH) * height
+        crossing.descent = Relaxation(start.copy())
+        crossing.trail = [start]
+    highest_allowed = parent.energy + (1 + EXCESS / 2) * height
+    trail = _Trail(energy, saddle, crossing.trail, crossing.descent.x, highest_allowed)
 
-    # A thin wall moves by many of its widths, and a straight segment over that would rise.
-    before = None if energy.theory.forms_patterns else crossing.descent.x.copy()
-    stagnant = stagnation(STAGNANT * height * (1.0 if before is None else THIN_WALL_PACE))
-    limit = parent.energy + (1 + EXCESS / 2) * height
+    is_home = is_parent(energy.space, parent, saddle, parent.energy + height, HOME)
+    deep_enough = parent.energy - (NEARLY_HOME if homeward else DEPTH) * height
+    pace = 1.0 if energy.theory.forms_patterns else THIN_WALL_PACE
+    has_stagnated = stagnation(STAGNANT * height * pace)
 
-    def ended(point: Point) -> bool:
-        nonlocal reach
-        if before is not None:
-            if energy.value((trail[-1] + point.x) / 2) > limit and space.norm(before - trail[-1]):
-                trail.append(before.copy())
-            before[:] = point.x
-        if space.norm(point.x - trail[-1]) > IMAGE_SPACING * reach:
-            trail.append(point.x.copy())
-            reach = space.norm(point.x - saddle)
-        trapped = stagnant(point) and not (
-            homeward and point.energy < parent.energy + NEARLY_HOME * height
-        )
-        return point.energy < low or (homeward and home(point)) or trapped
+    def has_ended(point: Point) -> bool:
+        trail.follow(point.x)
+        is_trapped = has_stagnated(point)
+        if point.energy < deep_enough:
+            return True
+        if homeward and point.energy < parent.energy + NEARLY_HOME * height:
+            return is_home(point)  # so near the parent, a slow descent is not trapped
+        return is_trapped
+
+    def longest_step() -> float:
+        return DESCENT_STRIDE * (nucleus_size if homeward else max(nucleus_size, trail.reach))
 
     end = relax(
         energy if homeward else basin.levels.without_lattice().coarse,
@@ -115,19 +155,18 @@ def _descend(
         "connect" if homeward else "descend",
         AT_REST * energy.scales.gradient,
         budget=budget,
-        stride=lambda: DESCENT_STRIDE * max(size, 0.0 if homeward else reach),
-        enough=ended,
+        stride=longest_step,
+        enough=has_ended,
     )
-    if space.norm(end.x - trail[-1]):
-        trail.append(end.x)
+    trail.end_at(end.x)
     crossing.descent = crossing.trail = None
-    return trail, home(end) if homeward else end.energy < low
+    return trail.images, is_home(end) if homeward else end.energy < deep_enough
 
 
 def descend_home(
     basin: Basin, crossing: Crossing, saddle: Array, mode: Array, monitor: Monitor, budget: Budget
 ) -> bool:
-    """Whether one side falls into the parent. If so, that is the first half."""
+    """Return whether one side falls into the parent. If so, that becomes the first half."""
     step = step_off(basin.levels.coarse, saddle, mode, basin.parent.x, STEP_OFF)
     trail, home = _descend(basin, crossing, saddle, saddle + step, monitor, budget, homeward=True)
     if home:
@@ -152,7 +191,7 @@ def descend_onward(
 
 
 def through(basin: Basin, string: String, saddle: Array, mode: Array) -> Crossing:
-    """The string, cut at the segment that is nearest to the saddle, and led over that."""
+    """Return the string, cut at the segment that is nearest to the saddle, and led over that."""
     space, images = basin.levels.coarse.space, string.images
     distances = np.array([space.norm(x - saddle) for x in images])
     i = int(np.argmin(distances[1:] + distances[:-1]))
@@ -193,7 +232,7 @@ def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -
 def lower(
     basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor, spend: Callable[[], object]
 ) -> float:
-    """Relax each half that rises above the saddle. Returns by what share the path still does."""
+    """Relax each half that rises above the saddle. Return by what share the path still does."""
     height = basin.levels.coarse.value(saddle) - basin.parent.energy
     limit = (1 + EXCESS) * height
     for half in filter(None, (crossing.before, crossing.after)):

@@ -1,12 +1,14 @@
-"""A first guess at the nucleus: the lowest pass among droplets of the target in the parent.
+"""A first guess at the nucleus, and the droplet estimate of the barrier.
 
-A droplet is parent + w (target − parent), with a window of radius R and wall width ξ,
+A droplet of the target in the parent is parent + w (target − parent), with a window of radius R and
+wall width ξ,
 
     w(r) = ½ [tanh((R + r)/ξ) + tanh((R − r)/ξ)].
 
 For R ≫ ξ that is the classical droplet; for R ≪ ξ it is the faint, wide nucleus found next to a
 spinodal. Every ξ gives a path from parent to target, so the least over ξ of the greatest energy
-over R bounds the barrier from above, and its droplet lies near the saddle.
+over R bounds the barrier from above. That is the droplet estimate, and its droplet lies near the
+saddle.
 """
 
 from collections.abc import Callable
@@ -46,11 +48,13 @@ class Window:
     site: list[float]  # in fractions of the box's edges
     radius: float
     width: float
-    height: float | None = None  # of the pass, if the window was found by a scan
+    height: float | None = (
+        None  # the droplet estimate per volume, if the window was found by a scan
+    )
 
 
 def _summit(height: Callable[[float], float], start: float, step: float) -> tuple[float, float]:
-    """The place and height of a maximum near `start`, roughly, since each value is dear."""
+    """Return the place and the height of a maximum near `start`, roughly, from few values."""
     known: dict[float, float] = {}
 
     def depth(place: float) -> float:
@@ -102,7 +106,7 @@ class Droplets:
         self.reach = float(self._space.comm.max(self._distance.max(initial=0.0)))
 
     def change(self, radius: float, width: float) -> Array:
-        """w (target − parent)."""
+        """Return w (target − parent), for the window of this radius and width."""
 
         def window(rows: slice) -> Array:
             r, edge = self._distance[rows] / np.float32(width), np.float32(radius / width)
@@ -111,6 +115,7 @@ class Droplets:
         return self._energy.constrain(self._space.from_grid(self._change, window))
 
     def relaxed_energy(self, radius: float, width: float) -> float:
+        """Return the droplet's energy after one step of descent."""
         energy, x = self._energy, self.change(radius, width)
         x += self._parent
         raw, step = energy.at(x), np.empty_like(x)
@@ -123,8 +128,11 @@ class Droplets:
         return raw.energy - promised**2 / (4 * (relaxed - raw.energy + promised))
 
     def critical(self, floor: float, width: float | None, watch: Callable[[], object]) -> Window:
-        """The lowest pass above the parent's energy `floor`, over all widths or for this one."""
-        period, passes = self._energy.scales.period, list[Window]()
+        """Return the window of the droplet estimate, over all widths or for this one.
+
+        Its height is measured from the parent's energy `floor`.
+        """
+        period, tops = self._energy.scales.period, list[Window]()
 
         @cache
         def height(radius: float, width: float) -> float:
@@ -132,25 +140,25 @@ class Droplets:
             return self.relaxed_energy(radius, width) - floor
 
         @cache
-        def pass_of(width: float) -> float:
-            radius = passes[-1].radius if passes else min(FIRST_RADIUS * period, self.reach / 2)
+        def top_of(width: float) -> float:
+            radius = tops[-1].radius if tops else min(FIRST_RADIUS * period, self.reach / 2)
             least, most = LEAST_RADIUS * period, self.reach + 3 * width
-            while height(radius, width) < 0 and radius > least:  # beyond the pass
+            while height(radius, width) < 0 and radius > least:  # beyond the top
                 radius /= SCAN_RATIO
 
             def scaled(log: float) -> float:
                 return float(np.clip(radius * np.exp(log), least, most))
 
             log, top = _summit(lambda t: height(scaled(t), width), 0.0, -np.log(SCAN_RATIO))
-            passes.append(Window(self.site, scaled(log), width, top))
+            tops.append(Window(self.site, scaled(log), width, top))
             return top
 
         def of_log_width(log: float) -> float:
             widest = max(self.reach / 2, period)
-            return -pass_of(float(np.clip(period * np.exp(log), THINNEST_WALL * period, widest)))
+            return -top_of(float(np.clip(period * np.exp(log), THINNEST_WALL * period, widest)))
 
         if width is None:
             _summit(of_log_width, 0.0, -2 * np.log(SCAN_RATIO))
         else:
-            pass_of(width)
-        return min(passes, key=lambda window: window.height or 0.0)
+            top_of(width)
+        return min(tops, key=lambda window: window.height or 0.0)

@@ -34,7 +34,7 @@ class Front:
         self.is_drop = self._shape.boundary < 0.5
 
     def larger_shares(self, share: float) -> list[float]:
-        """The shares of the box that the new phase is tried at, from one cell's on."""
+        """Return the shares of the box at which the new phase is tried, from one cell's on."""
         if not self._energy.is_closed:
             return [1.0]
         cell = self._energy.scales.period**self._box.dim / self._box.volume
@@ -42,11 +42,11 @@ class Front:
         return [share, *self.larger_shares(share)] if share < 1 - MOST_GROWTH else [1.0]
 
     def meets_images(self, share: float) -> bool:
-        """Whether a drop that fills this share of the box is as wide as that."""
+        """Return whether a drop that fills this share of the box is as wide as the box."""
         return bool(self._box.ball_radius(share) > np.pi * self._box.lengths.min())
 
     def trial(self, share: float, as_drop: bool, monitor: Monitor) -> Point:
-        """The new phase in this share of the box, roughly relaxed.
+        """Return the new phase in this share of the box, roughly relaxed.
 
         It is a slab if that has less wall than a drop, unless it is to stay a drop.
         """
@@ -62,12 +62,12 @@ class Front:
         return minimise(energy, x, 0.0, budget=BRIEF, watch=lambda _: monitor.pulse())
 
     def basin(self) -> Basin:
-        """That of the pinned state itself."""
+        """Return the basin whose parent is the pinned state itself."""
         phases = replace(self._basin.phases, parent=self._x, energy=self._energy.value(self._x))
         return replace(self._basin, phases=phases)
 
     def next_step(self) -> String:
-        """A string from the pinned state over its next step, yet to be relaxed."""
+        """Return a string from the pinned state over its next step, yet to be relaxed."""
         x, shape, period = self._x, self._shape, self._energy.scales.period
         droplets = Droplets(self._energy, x, self._phase, shape.centre, wobble=0)
         radii = max(shape.radius - period, 0.0), shape.radius + STEP_REACH * period

@@ -44,9 +44,10 @@ JUMP = 0.2
 def choose_site(
     basin: Basin, plan: Plan, target: Material, number: int, near: list[float] | None = None
 ) -> list[float]:
-    """First where both phases peak, then the extremes of their difference, then anywhere.
+    """Return the site of this number, in fractions of the edges.
 
-    With `near`, it is within about a period of that place.
+    The first is where both phases peak. Then come the extremes of their difference, and then random
+    places. With `near`, it is within about a period of that place.
     """
     energy, space = basin.levels.coarse, basin.levels.coarse.space
     if plan.settings.site is not None:
@@ -71,7 +72,7 @@ def choose_site(
 
 
 def choose_window(droplets: Droplets, basin: Basin, plan: Plan, monitor: Monitor) -> Window:
-    """The user's, or else that of the critical droplet."""
+    """Return the user's window, or else that of the critical droplet."""
     radius, width = plan.settings.radius, plan.settings.width
     if radius is not None:
         return Window(droplets.site, radius, width or WIDE_WALL * radius)
@@ -79,7 +80,9 @@ def choose_window(droplets: Droplets, basin: Basin, plan: Plan, monitor: Monitor
 
 
 def _pushed(basin: Basin, plan: Plan, change: Array, direction: Array) -> SearchState:
-    """The parent plus `change`, or plus the user's kick along it, about to climb `direction`."""
+    """Return the parent plus `change`, or plus the user's kick along it, about to climb
+    `direction`.
+    """
     phases, space, settings = basin.phases, basin.levels.coarse.space, plan.settings
     guide = direction[None].copy()
     space.project_out(guide, phases.null)
@@ -88,12 +91,13 @@ def _pushed(basin: Basin, plan: Plan, change: Array, direction: Array) -> Search
         change = change * (settings.kick / space.norm(change))
     guided = settings.stepper == "quasi-newton" and plan.target is not None
     x = phases.parent + change
-    return SearchState(x, guide.copy(), phases.null, guide[: int(guided)], settings.step)
+    return SearchState(x, guide.copy(), phases.null, guide if guided else guide[:0], settings.step)
 
 
 def from_droplet(
     basin: Basin, plan: Plan, droplets: Droplets, window: Window, faint: bool
 ) -> SearchState:
+    """Return a start from a droplet that is somewhat smaller, or much fainter, than critical."""
     radius = BELOW_CRITICAL * window.radius if faint else window.radius
     width = window.width
     if plan.settings.method == "hisd" and plan.settings.width is None:
@@ -107,7 +111,10 @@ def from_droplet(
 
 
 def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> SearchState:
-    """Along the softest positive mode, as in the paper; every second time, a soft wave packet."""
+    """Return a start along the softest positive mode, as in the paper.
+
+    Every second attempt takes a soft wave packet instead.
+    """
     phases, energy = basin.phases, basin.levels.coarse
     space, scales, seed = energy.space, energy.scales, 1000 * plan.settings.seed + number
     noise = energy.soft_noise(seed, energy.typical_curvature)
@@ -127,7 +134,7 @@ def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> Search
 
 
 def widen(state: SearchState, energy: System, index: int | None, seed: int) -> None:
-    """Make it HiSD's start: the nullspace is climbed too, rather than avoided."""
+    """Make the state HiSD's start: the nullspace is climbed too, rather than avoided."""
     space, count = energy.space, index or len(state.null) + 1
     noise = [energy.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
     state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[:count]
@@ -135,7 +142,7 @@ def widen(state: SearchState, energy: System, index: int | None, seed: int) -> N
 
 
 def from_nucleus(basin: Basin, plan: Plan, nucleus: Nucleus) -> SearchState:
-    """The parent with a nucleus that was found elsewhere."""
+    """Return a start from the parent with a nucleus that was found elsewhere."""
     energy = basin.levels.coarse
     change, mode = map(energy.constrain, nucleus)
     modes = energy.space.orthonormal(mode[None])
@@ -143,6 +150,7 @@ def from_nucleus(basin: Basin, plan: Plan, nucleus: Nucleus) -> SearchState:
 
 
 def _read_nucleus(levels: Levels, path: str) -> Nucleus:
+    """Return a stored run's nucleus and growth mode, on this box's coarse level."""
     space, coarse = levels.fine.space, levels.coarse.space
 
     def placing() -> tuple[Array, Array, tuple[int, ...]]:
@@ -169,7 +177,8 @@ def _read_nucleus(levels: Levels, path: str) -> Nucleus:
 
 
 def stored_nucleus(levels: Levels, paths: list[str]) -> Nucleus:
-    """The last run's nucleus; with two runs, one equal step further."""
+    """Return the last run's nucleus; or with two runs, their extrapolation by one step."""
     space, nuclei = levels.coarse.space, [_read_nucleus(levels, path) for path in paths]
-    (change, mode), step = nuclei[-1], nuclei[-1][0] - nuclei[0][0]
+    change, mode = nuclei[-1]
+    step = change - nuclei[0][0]
     return change + step if space.norm(step) < JUMP * space.norm(change) else change, mode

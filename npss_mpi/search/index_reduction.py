@@ -28,7 +28,7 @@ ADMIXTURE = 0.1
 def step_down(
     space: Space, x: Array, parent: Array, along: Array, modes: Array, step: float
 ) -> SearchState:
-    """A start one `step` beside the saddle `x`, from which the `modes` are still to be climbed."""
+    """Return a start one `step` beside the saddle `x`, with the `modes` still to be climbed."""
     x = x.copy()
     add_scaled(x, step * space.norm(x - parent) / space.norm(along), along)
     return SearchState.near_saddle(x, modes.copy(), step)
@@ -37,7 +37,7 @@ def step_down(
 def find_slide(
     energy: System, state: SearchState, parent: Array, band: float, monitor: Monitor
 ) -> Array | None:
-    """A direction in which the nucleus slides downhill along the parent's lattice, if one shows."""
+    """Return a direction in which the nucleus slides downhill along the lattice, if one shows."""
     space = energy.space
     if not (space.modulation(parent) or energy.features):
         return None

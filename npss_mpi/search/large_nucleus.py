@@ -1,8 +1,8 @@
-"""A nucleus of many periods, by one image that a spring holds at a growing volume.
+"""A nucleus of many periods, by one image that a spring constrains to a growing volume.
 
 The lattice ripples the energy along such a nucleus' growth, and its growth mode is as soft as the
-parent's sound waves, so a climb loses it. Held at a volume it is a minimum, and the spring's force
-is the slope of the energy's profile. Where that force vanishes, the image is a saddle.
+parent's phonons, so a climb loses it. At a fixed volume it is a minimum, and the spring's force is
+the slope of the energy's profile. Where that force vanishes, the image is a saddle.
 
 The same spring then pulls the saddle back into the parent, and on to growth, over any ripple that
 would stop a descent. The volume changes by a factor at each step, so the number of steps does not
@@ -88,7 +88,7 @@ class LargeNucleus:
         self._volume = TargetVolume(self._space, basin.parent.x, peaks)
 
     def _hold(self, x: Array, wanted: float, barrier: float, steps: int) -> HeldImage:
-        """`x`, relaxed by this many steps while it is held at the `wanted` volume."""
+        """Return `x`, relaxed by this many steps while it is constrained to the `wanted` volume."""
         self._spend()
         spring = Spring(self._energy, self._volume, wanted, barrier)
         point, solver = spring.at(x.copy()), Lbfgs(spring, MEMORY)
@@ -105,14 +105,17 @@ class LargeNucleus:
         self._monitor.record("volume", self._floor + image.height, image.residual)
 
     def begin(self, x: Array, barrier: float) -> Ascent:
-        """From a state below the top, whose height is about `barrier`."""
+        """Return the ascent that starts from a state below the top, whose height is about
+        `barrier`.
+        """
         image = self._hold(x, self._volume.of(x), barrier, RELAXATIONS)
         return Ascent(image, image)
 
     def top(self, ascent: Ascent, target: Array) -> SearchState | None:
-        """Grow the nucleus until the energy has fallen again. Stage II starts at the highest.
+        """Grow the nucleus until the energy has fallen again, and return a start at the highest
+        image.
 
-        None if it has not by the time that the `target` fills most of the box.
+        The result is None if it has not fallen by the time that the `target` fills most of the box.
         """
         most = FULL * self._volume.of(target)
         while ascent.last.height > (1 - PAST_TOP) * ascent.highest.height:
@@ -131,14 +134,14 @@ class LargeNucleus:
         return SearchState.near_saddle(x, modes, crossing.DESCENT_STRIDE)
 
     def _highest_between(self, start: Array, end: Array) -> tuple[float, float]:
-        """The place from 0 to 1 and the height of a straight segment's top."""
+        """Return the place, from 0 to 1, and the height of a straight segment's top."""
         found = strings.profile_of(self._basin, [start, end], Monitor())
         return found.top_place, found.top
 
     def _pull(self, half: String, sign: int, barrier: float, limit: float) -> Array | None:
         """Extend `half`, which starts at the saddle, to growth or with `sign` −1 to the parent.
 
-        Returns a state on it that is higher than `limit`, if it meets one.
+        Return a state on it that is higher than `limit`, if it meets one.
         """
         parent, images, heights = self._basin.parent.x, half.images, half.heights
         while len(images) < MOST_IMAGES:
@@ -166,9 +169,10 @@ class LargeNucleus:
         raise SearchLost(Loss.STOPPED_SHORT if sign > 0 else Loss.DISCONNECTED)
 
     def cross(self, way: Crossing, saddle: Array, mode: Array, excess: float) -> Array | None:
-        """Fill in both halves of the `way`, each from the saddle outward.
+        """Fill in both halves of the path, each from the saddle outward.
 
-        Returns a state on it that is higher by over the share `excess`, if there is one.
+        Return a state on it that is higher than the saddle by over the share `excess`, if there is
+        one.
         """
         energy = self._energy
         barrier = energy.value(saddle) - self._floor
@@ -188,7 +192,7 @@ class LargeNucleus:
         return None
 
     def next_step(self, pinned: Array, barrier: float) -> String:
-        """A string from a pinned nucleus over its next step, yet to be relaxed."""
+        """Return a string from a pinned nucleus over its next step, yet to be relaxed."""
         level = self._energy.value(pinned) - self._floor
         scale, images = barrier + abs(level), [pinned]
         for _ in range(MOST_IMAGES):

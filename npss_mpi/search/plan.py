@@ -20,19 +20,30 @@ class Plan:
     #: search has none.
     target: Callable[[int], Material] | None
     has_room: bool  # whether the box is known to hold a state below the parent
-    #: Among features or defects, where nuclei are tried. Candidates take them in turn.
+    #: In a potential or among defects, the places where candidates are tried, one after another.
     places: list[Place] = field(default_factory=list)
     #: If the target's crystal ends at a rim: the same phase, forced to fit the box.
     strained: Callable[[], Material] | None = None
-    #: If not zero, the way is held in the target: a string, whose end lies at this height or lower.
+    #: If not zero, the path is constrained to the target: it is a string whose fixed end lies at
+    #: this height or lower.
     deepest: float = 0.0
 
     @property
     def candidates(self) -> int:
-        """A stored nucleus is one more, since it may not sit at the first of the places."""
+        """How many saddles are sought: so many at each place, and one from any stored nucleus."""
         if not self.places:
             return self.settings.candidates
-        return self.settings.candidates * len(self.places) + bool(self.settings.start)
+        stored = 1 if self.settings.start else 0
+        return self.settings.candidates * len(self.places) + stored
+
+    def place_of(self, candidate: int) -> tuple[int, Place | None]:
+        """Return a candidate's number among those of its place, and that place if there is any."""
+        if not self.places:
+            return candidate, None
+        if self.settings.start:
+            candidate = max(candidate - 1, 0)
+        number, index = divmod(candidate, len(self.places))
+        return number, self.places[index]
 
     @property
     def band(self) -> float:

@@ -24,8 +24,8 @@ class Start(Enum):
     STORED = "the nucleus of a stored run"
     SMALL_BOX = "the nucleus of a small box"
     DROPLET = "a droplet of the target"
-    FAINT_DROPLET = "a faint droplet, from which the whole way is climbed"
-    VOLUME = "a large droplet, held at a growing volume"
+    FAINT_DROPLET = "a faint droplet, from which the whole path is climbed"
+    VOLUME = "a large droplet, constrained to a growing volume"
     KICK = "a kick along a soft mode"
     STRING = "a string of growing droplets"
     STRING_THROUGH = "a string through the saddle that was reached"
@@ -156,6 +156,4 @@ class Progress:
     left: list[LeftSaddle] = field(default_factory=list)
     from_small_box: SmallBoxSaddle | None = None
     given_up: list[int] = field(default_factory=list)  # the candidates that found no saddle
-    dropped: list[float] = field(
-        default_factory=list
-    )  # the tops of whole paths of those candidates
+    dropped: list[float] = field(default_factory=list)  # the tops of their whole paths

@@ -28,11 +28,13 @@ class Setback:
     loss: Loss
     modes: Array | None = None  # at a higher index: the fine unstable modes, the lowest first
     second: float = 0.0  # and the second one's curvature
-    string: String | None = None  # of a longer way
+    string: String | None = None  # of a longer path
 
 
 @dataclass(frozen=True)
 class Recovery:
+    """A row of the table: after an attempt that began so and failed so, `then` is tried."""
+
     after: tuple[Start, ...]
     losses: tuple[Loss, ...]
     then: Start | None  # None if the same attempt goes on
@@ -49,13 +51,13 @@ RECOVERIES = (
     Recovery(EVERY, (Loss.HIGHER_INDEX,), None, counts=False),
     # The saddle is sound, and the start of a search on the user's grid alone.
     Recovery(EVERY, (Loss.TOO_COARSE,), Start.STORED, counts=False),
-    # A way that grows longer again and again must come to an end.
+    # A path that grows longer again and again must come to an end.
     Recovery(STRINGS, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=True),
     Recovery(EVERY, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=False),
-    # The saddle is sound, but the way goes on over further ones: that is no failure. A string
+    # The saddle is sound, but the path goes on over further ones: that is no failure. A string
     # through it competes with new ones.
     Recovery(EVERY, (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
-    # The top of a staircase in another box, or at other parameters, is likely the top here.
+    # The highest of several steps in another box, or at other parameters, is likely the top here.
     Recovery((Start.STORED,), (Loss.DISCONNECTED,), Start.STRING_THROUGH, counts=False),
     # A borrowed nucleus was only a short cut.
     Recovery(BORROWED, ANY, Start.DROPLET, counts=False),
@@ -74,7 +76,7 @@ RECOVERIES = (
 def _beside(
     basin: Basin, plan: Plan, progress: Progress, found: Candidate, why: Setback
 ) -> Attempt:
-    """It leaves the saddle along all its further unstable modes at once."""
+    """Return an attempt that leaves a saddle along all its further unstable modes at once."""
     assert why.modes is not None
     if len(progress.left) >= index_reduction.MOST_SLIDES:
         said = f"Every saddle reached had an index above 1; the last has {len(why.modes)}."

@@ -25,17 +25,17 @@ LARGEST_MULTIPLE = 1000
 
 
 class NoRoom(Exception):
-    """No state on a relaxed string, or held at any volume, lies below the parent."""
+    """No state on a relaxed string, or at any constrained volume, lies below the parent."""
 
 
 def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
-    """S, from the cost of one raw droplet; and K Δm²/2, which is zero in an open box."""
+    """Return S, from the cost of one droplet; and K Δm²/2, which is zero in an open box."""
     energy, target = basin.levels.coarse, basin.phases.target
     assert target is not None
     space, parent, box = energy.space, basin.parent, basin.levels.fine.space.box
     excess, image = space.uniform(space.mean(target.x - parent.x)), space.zeros()
     energy.conserving(False).hessian(parent.x)(excess, image)
-    drain = energy.is_closed * space.dot(excess, image) / 2
+    drain = space.dot(excess, image) / 2 if energy.is_closed else 0.0
     radius = TRIAL_RADIUS * 2 * np.pi * box.lengths.min()
     volume = box.volume * (radius / box.ball_radius(1.0)) ** box.dim
     site = peak_position(space, space.scalar.to_grid(space.first(parent.x + target.x))).tolist()
@@ -46,14 +46,17 @@ def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
 
 
 def classical_radius(basin: Basin, drive: float) -> float:
-    """That of the nucleus in the infinite system, roughly, however small this box is."""
+    """Return roughly the radius of the infinite system's nucleus, however small this box."""
     box, (tension, _) = basin.levels.fine.space.box, _classical_terms(basin, drive)
     volume = max((1 - 1 / box.dim) * tension / drive, 0.0) ** box.dim
     return box.ball_radius(volume / box.volume)
 
 
 def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Failure:
-    """`from_file` says that an end is given as a field, which another box would stretch."""
+    """Return the failure of a box that is too small, with the size of one that would do.
+
+    `from_file` says that an end is given as a field, which another box would stretch.
+    """
     energy, box, drive = basin.levels.coarse, basin.levels.fine.space.box, driving_force or 0.0
     tension, drain = _classical_terms(basin, drive)
 
@@ -69,8 +72,8 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
     return Failure(
         "box_too_small",
         f"The target can grow, with a driving force of {drive:.3e}, but this "
-        f"{'closed ' * energy.is_closed}box is too small to hold a nucleus: no state on the way "
-        "lies below the parent.",
+        f"{'closed ' if energy.is_closed else ''}box is too small to hold a nucleus: no state "
+        "on the path lies below the parent.",
         (
             f"Repeat the file's field {multiple} times along each axis, as numpy.tile does, and "
             f"take {larger}."

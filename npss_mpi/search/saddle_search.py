@@ -30,7 +30,7 @@ CORRECTIONS = 12
 
 
 class SaddleSearch:
-    """Works on `progress` in place."""
+    """The search in one basin. It works on `progress` in place."""
 
     def __init__(self, basin: Basin, plan: Plan, progress: Progress, monitor: Monitor) -> None:
         self._basin, self._plan, self._progress, self._monitor = basin, plan, progress, monitor
@@ -39,7 +39,7 @@ class SaddleSearch:
         self._starts = Starts(basin, plan, progress, monitor, lambda *a: SaddleSearch(*a).run())
 
     def run(self) -> Candidate | None:
-        """The lowest candidate; None if every attempt of every candidate has failed."""
+        """Return the lowest candidate, or None if every attempt of every candidate has failed."""
         progress = self._progress
         while True:
             if progress.attempt and progress.failures >= self._settings.attempts:
@@ -97,7 +97,7 @@ class SaddleSearch:
         attempt.task = Task.CONNECT if attempt.on_site else Task.LOWER
 
     def _count_index(self, attempt: Attempt, state: SearchState) -> Array:
-        """The unstable modes of the saddle that HiSD has reached."""
+        """Return the unstable modes of the saddle that HiSD has reached."""
         phases, plan, seed = self._basin.phases, self._plan, self._settings.seed
         energy = self._basin.near(state.x).coarse
         spectrum = attempt.spectrum = attempt.spectrum or spectra.start_spectrum(
@@ -113,6 +113,7 @@ class SaddleSearch:
         return spectrum.modes[:index]
 
     def _lower(self, attempt: Attempt, climb: Climb) -> None:
+        """Step off the saddle along a second unstable mode, if it has one."""
         basin, state = self._basin, climb.state
         if len(state.modes) > 1:  # HiSD's downward search: leave by the last, and climb the others
             unstable = self._count_index(attempt, state)
@@ -138,6 +139,7 @@ class SaddleSearch:
             attempt.string = strings.pushed(basin, attempt.string, state.x, climb.state.x - state.x)
 
     def _connect(self, attempt: Attempt, climb: Climb) -> None:
+        """Join the coarse saddle to the parent by a path that is no higher, and then polish it."""
         basin, state, monitor = self._basin, climb.state, self._monitor
         x, mode, lowest = state.x, state.modes[0], self._progress.lowest_top
         height = self._energy.value(x) - basin.parent.energy
@@ -160,13 +162,16 @@ class SaddleSearch:
             # Where climbs find no saddle on a step that is hardly higher, twice as much will do.
             hopeless = self._progress.strings_lost or attempt.rounds > MOST_CLIMBS // 2
             if excess > crossing.EXCESS * (2 if hopeless else 1):
-                monitor.say("The way has a higher step")
+                monitor.say("The path has a higher step")
                 attempt.task = Task.TOP
                 return
         self._begin_polish(attempt, climb)
 
     def _pull_across(self, attempt: Attempt, saddle: Array, mode: Array) -> bool:
-        """Whether the path of a large nucleus is whole. If not, the search goes on from its top."""
+        """Return whether a large nucleus' path is whole.
+
+        If not, the search goes on from its top.
+        """
         if attempt.crossing is None:
             attempt.crossing, attempt.string = Crossing(), None
         if attempt.string is not None:
@@ -178,7 +183,7 @@ class SaddleSearch:
             return True
         if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
-        self._monitor.say("The way has a higher step")
+        self._monitor.say("The path has a higher step")
         barrier = self._energy.value(higher) - self._basin.parent.energy
         attempt.ascent, attempt.task = nucleus.begin(higher, barrier), Task.HOLD
         return False
@@ -191,7 +196,7 @@ class SaddleSearch:
         attempt.climb, attempt.task = Climb("fine", fine, holding=climb.holding), Task.POLISH
 
     def _corrected(self, rough: Climb) -> Array:
-        """The fine saddle, as nearly as the coarse level can find it from this rough one."""
+        """Return the fine saddle, as nearly as the coarse level can find it from this rough one."""
         basin, state = self._basin, rough.state
         lifted = correction.with_harmonics(basin, state.x)
         force = correction.missing_force(basin, state.x, lifted)

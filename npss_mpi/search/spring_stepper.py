@@ -3,10 +3,10 @@
 Each move changes the volume that the spring holds, by a Newton step on the spring's force, and then
 minimises in all other directions. Where the force vanishes, so does the energy's own gradient.
 
-The lattice can make the held nucleus jump over the top, as when one facet gains a row of cells at
-the cost of the others. The force then changes sign with no zero between, and the saddle lies within
-the jump. Its unstable mode is that row's, which is stiff, so quasi-Newton steps follow it with no
-spring. If it turns soft, the spring takes over again.
+The lattice can make the constrained nucleus jump over the top, as when one facet gains a row of
+cells at the cost of the others. The force then changes sign with no zero between, and the saddle
+lies within the jump. Its unstable mode is that row's, which is stiff, so quasi-Newton steps follow
+it with no spring. If it turns soft, the spring takes over again.
 """
 
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ LEVEL, GROWTH_MODE_TURNS = 1e-3, 40
 
 @dataclass
 class Jump:
-    """The one within which the saddle is being sought."""
+    """A jump of the nucleus over the top, within which the saddle is being sought."""
 
     height: float  # above the parent, at its end
     curvature: float = 0.0  # the lowest that its mode has had
@@ -58,7 +58,7 @@ class Holding:
 
 
 class JumpStepper(QuasiNewton):
-    """Its moves are short, since the next row's saddle is near."""
+    """The stepper within a jump. Its moves are short, since the next row's saddle is near."""
 
     turns, RELAXATIONS, PATIENCE = 12, 10, 10**9
     #: The share of the search's trust radius that it uses.
@@ -66,7 +66,7 @@ class JumpStepper(QuasiNewton):
 
 
 class SpringStepper(Stepper):
-    """`floor` is the parent's energy, and `band` that of zero curvatures."""
+    """Moves toward zero force. `floor` is the parent's energy, and `band` the zero band."""
 
     turns = GROWTH_MODE_TURNS
 
@@ -91,7 +91,7 @@ class SpringStepper(Stepper):
 
     @property
     def drift(self) -> float:
-        """Or the rise that is left to the top, if that is more."""
+        """The energy's spread over the last steps, or the rise left to the top if that is more."""
         if isinstance(self._solver, JumpStepper):
             return self._solver.drift
         if self._slope is None:
@@ -104,20 +104,21 @@ class SpringStepper(Stepper):
         return self._solver
 
     def _relax(self, spring: Spring, point: Point, radius: float, force_per_slope: float) -> Point:
+        """Return the point, relaxed under the spring until that force is well measured."""
         if not isinstance(self._solver, Lbfgs):
             self._solver = Lbfgs(spring, self._memory)
-        held = spring.at(point.x, point.gradient)
-        self._solver.begin(held, self.energy.space.no_vectors(), spring)
+        pulled = spring.at(point.x, point.gradient)
+        self._solver.begin(pulled, self.energy.space.no_vectors(), spring)
         self._energies.clear()
         for count in range(1, MOST_RELAXATIONS + 1):
             if not self._solver.step(radius):
                 break
-            self._energies.append(held.energy)
-            force = force_per_slope * abs(spring.slope(self._volume.of(held.x)))
-            is_relaxed = held.residual < RELAXED * force or count >= RELAXATIONS
-            if is_relaxed and super().drift < AT_REST * (held.energy - self._floor):
+            self._energies.append(pulled.energy)
+            force = force_per_slope * abs(spring.slope(self._volume.of(pulled.x)))
+            is_relaxed = pulled.residual < RELAXED * force or count >= RELAXATIONS
+            if is_relaxed and super().drift < AT_REST * (pulled.energy - self._floor):
                 break
-        return self.energy.at(held.x, held.gradient)
+        return self.energy.at(pulled.x, pulled.gradient)
 
     def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
         if jump := self._state.jump:
@@ -130,6 +131,7 @@ class SpringStepper(Stepper):
         return self._move_spring(point, radius)
 
     def _move_spring(self, point: Point, radius: float) -> Point:
+        """Return the point after one Newton step on the volume, or the middle of a jump."""
         space, start = self.energy.space, point.x.copy()
         volume, rise = self._volume.of(start), self._volume.gradient(start)
         steepness, height = space.norm(rise), point.energy - self._floor
@@ -146,7 +148,7 @@ class SpringStepper(Stepper):
         if abs(self._slope) < self._least_slope / 2:
             self._least_slope, self._vain_flips = abs(self._slope), 0
         else:
-            self._vain_flips += has_flipped
+            self._vain_flips += 1 if has_flipped else 0
         if has_flipped and (lost > JUMP or self._vain_flips >= VAIN_FLIPS):
             self._least_slope, self._vain_flips = np.inf, 0
             self._state.jump, self._chord = Jump(self._height), point.x - start
@@ -158,7 +160,10 @@ class SpringStepper(Stepper):
         return point
 
     def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
-        """The spring needs no mode, so outside a jump that is only sought at the top."""
+        """Return the frame.
+
+        The spring needs no mode, so outside a jump that is sought only on top.
+        """
         if self._chord is not None:
             frame, self._chord = Frame(self.energy.space.orthonormal(self._chord[None]), []), None
         if self._state.jump or not frame.curvatures:

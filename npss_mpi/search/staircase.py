@@ -1,4 +1,4 @@
-"""The saddles and minima along a path."""
+"""The saddles and minima along the path of a multi-step nucleation."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -24,13 +24,14 @@ from npss_mpi.structure.sameness import same_state
 
 #: A step that is shallower than this share of the barrier is merged with its neighbour.
 SHALLOW = 0.005
-#: A lesser saddle gets this many rounds of Stage II, since a staircase may have dozens.
+#: A lesser saddle gets this many rounds of Stage II, since a path may have dozens.
 STEP_ROUNDS = 20
 #: It is converged within this many times the search's tolerance, which settles its height.
 LAXER = 100
 #: A state that is only to be compared with others is relaxed for this many steps.
 BRIEF = 60
-#: Either must stay within this many spacings of the images, or it is no longer on the way.
+#: A refined saddle or minimum must stay within this many spacings of the images, or it has left the
+#: path.
 TETHER = 2.0
 
 
@@ -47,23 +48,25 @@ class Step:
 
 
 def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
-    """The places and heights of its maxima and minima in turn, from a maximum to a maximum.
+    """Return the places and heights of maxima and minima in turn, from a maximum to a maximum.
 
     The saddle at `top_place` stands for the peak that it lies on.
     """
     points = list(zip(path.places, path.heights, strict=True))
-    found, rising, least = [points[0]], False, SHALLOW * path.top
+    found = [points[0]]
+    is_rising = False
     for place, height in points[1:]:
-        change = (height - found[-1][1]) * (1 if rising else -1)
-        if change > 0 and len(found) > 1:
+        onward = height - found[-1][1] if is_rising else found[-1][1] - height
+        if onward > 0 and len(found) > 1:
             found[-1] = place, height
-        elif -change > least:
+        elif -onward > SHALLOW * path.top:
             found.append((place, height))
-            rising = not rising
+            is_rising = not is_rising
     found = found[1:-1]
     if not found:
         return [(top_place, path.top)]
-    found = found[: len(found) - 1 + len(found) % 2]
+    if len(found) % 2 == 0:  # it ends in a minimum
+        found.pop()
     nearest = min(range(0, len(found), 2), key=lambda i: abs(found[i][0] - top_place))
     found[nearest] = top_place, found[nearest][1]
     dip = next((i for i in range(1, len(found), 2) if found[i][0] == top_place), None)
@@ -74,7 +77,7 @@ def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
 
 
 def without_bumps(basin: Basin, steps: list[Step], barrier: float) -> list[Step]:
-    """Less each peak that has the same minimum on both sides, and so is no saddle of the way."""
+    """Return the steps without any peak that has the same minimum on both sides."""
     space, kept = basin.levels.fine.space, list[Step]()
     last = Step("minimum", 0.0, 0.0, basin.fine_parent.x)
     for peak, dip in zip(steps[::2], steps[1::2], strict=False):
@@ -82,7 +85,8 @@ def without_bumps(basin: Basin, steps: list[Step], barrier: float) -> list[Step]
         level = abs(dip.height - last.height) < SHALLOW * barrier
         if peak.x is not None and level and same_state(space, dip.x, last.x, peak.x):
             continue
-        kept += [peak, last := dip]
+        kept += [peak, dip]
+        last = dip
     return [*kept, steps[-1]]
 
 
@@ -98,7 +102,7 @@ def _is_near(basin: Basin, x: Array, images: list[Array], place: float) -> bool:
 def _climbed(
     basin: Basin, plan: Plan, climb: Climb, monitor: Monitor, on_way: Callable[[Array, float], bool]
 ) -> Point | None:
-    """The saddle, if Stage II soon finds one, and each state and its height are `on_way`."""
+    """Return the saddle, if Stage II soon finds one and all its states and heights are `on_way`."""
     search = make_search(basin, plan, climb, rough=True)
     if climb.level == "fine":
         search.goal = Goal(tolerance_of(plan), plan.band, np.inf)
@@ -124,9 +128,9 @@ def refine_saddle(
     monitor: Monitor,
     least: float,
 ) -> Point | None:
-    """On the user's grid, the saddle at a peak of the path; None if none is found there.
+    """Return the saddle at a peak of the path, on the user's grid, or None if none is there.
 
-    One under the `least` height, that of the dips beside it, is another than the way crosses.
+    One under the `least` height, that of the dips beside it, is not the one that the path crosses.
     """
 
     def on_way(x: Array, height: float) -> bool:
@@ -143,7 +147,10 @@ def refine_saddle(
 def refine_minimum(
     basin: Basin, plan: Plan, lift: Lift, images: list[Array], place: float, monitor: Monitor
 ) -> Point | None:
-    """The same for a dip. Most of its descent is on the coarse level."""
+    """Return the minimum at a dip of the path, on the user's grid, or None if none is there.
+
+    Most of its descent is on the coarse level.
+    """
     longest, levels = strings.TOP_TRUST * strings.spacing_at(basin, images, place), basin.levels
 
     def descend(energy: System, x: Array) -> Point:

@@ -1,4 +1,4 @@
-"""The first tasks of an attempt: from its way of starting to a state for NPSS or HiSD to climb."""
+"""The first tasks of an attempt, which end with a state for NPSS or HiSD to climb."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,11 +30,10 @@ from npss_mpi.search.recovery import BORROWED, STRINGS
 from npss_mpi.search.room import NoRoom
 from npss_mpi.search.target_volume import NewPeaks, new_peaks
 from npss_mpi.solvers.monitor import Monitor, Subtask
-from npss_mpi.solvers.search import Loss, SearchLost
+from npss_mpi.solvers.search import Loss, SearchLost, SearchState
 from npss_mpi.structure.nucleus import measure
-from npss_mpi.structure.places import Place
 
-#: A small box has none of its own, and is soon given up for the plain search.
+#: The settings in a small box. It has no small box of its own, and is soon given up.
 IN_SMALL_BOX = {"coarse": False, "candidates": 1, "attempts": 1, "max_iterations": 100}
 #: A string is given up after this many climbs from its top have not lowered that.
 MOST_CLIMBS = 8
@@ -73,22 +72,19 @@ class Starts:
     def spend(self) -> None:
         spend_iteration(self._plan, self._progress, "The string had not settled")
 
-    def _turn(self) -> tuple[int, Place | None]:
-        """The candidate's number among those of its place, and that place if there are several."""
-        places, candidate = self._plan.places, self._progress.candidate
-        if not places:
-            return candidate, None
-        candidate = max(candidate - bool(self._settings.start), 0)
-        return candidate // len(places), places[candidate % len(places)]
-
     def _target(self) -> Material:
         assert self._plan.target is not None
-        return self._plan.target(self._turn()[0] // len(guesses.SITES))
+        number, _ = self._plan.place_of(self._progress.candidate)
+        return self._plan.target(number // len(guesses.SITES))
 
     def _droplets(self, string: int | None = None, target: Material | None = None) -> Droplets:
-        """On the candidate's site. Each further `string` takes the next, and its own wobble."""
-        basin, target, (turn, place) = self._basin, target or self._target(), self._turn()
-        number = turn % len(guesses.SITES) + (string or 0)
+        """Return droplets on the candidate's site.
+
+        Each further `string` has another, and a wobble.
+        """
+        basin, target = self._basin, target or self._target()
+        at_place, place = self._plan.place_of(self._progress.candidate)
+        number = at_place % len(guesses.SITES) + (string or 0)
         near = place.site if place else target.centre
         site = guesses.choose_site(basin, self._plan, target, number, near)
         wobble = None if string is None else 1000 * self._settings.seed + string
@@ -102,39 +98,57 @@ class Starts:
         return progress.window
 
     def start(self, attempt: Attempt) -> None:
-        basin, plan, progress, settings = self._basin, self._plan, self._progress, self._settings
+        """Make the attempt's first guess."""
+        settings = self._settings
         if attempt.start in STRINGS:
             self._start_string(attempt)
             return
-        if attempt.start is Start.STORED:
-            nucleus = guesses.stored_nucleus(basin.levels, settings.start or [])
-            state = guesses.from_nucleus(basin, plan, nucleus)
-            if plan.target is not None:
-                attempt.peaks = self._peaks_if_large(measure(self._energy, nucleus[0]).radius)
-        elif attempt.start is Start.SMALL_BOX and (found := self._search_small_box()):
-            state = guesses.from_nucleus(basin, plan, found)
-        elif attempt.start is Start.KICK:
-            number = progress.candidate * settings.attempts + progress.failures
-            state = guesses.from_kick(basin, plan, number, self._monitor)
-        else:
-            droplets, faint = self._droplets(), attempt.start is Start.FAINT_DROPLET
-            window, plain = self.window(droplets), settings.stepper == "quasi-newton"
-            plain = plain and not (faint or settings.kick)
-            if plain and (peaks := self._peaks_for(window)):
-                self._start_large(attempt, window, peaks)
-                return
-            if plain and thin_walls.is_thin(self._energy, window):
-                state = thin_walls.balanced(basin, plan, droplets, window, self._monitor)
-            else:
-                state = guesses.from_droplet(basin, plan, droplets, window, faint)
-            attempt.start = attempt.start if faint else Start.DROPLET
+        state = self._first_state(attempt)
+        if state is None:
+            return
         attempt.on_site = attempt.start in BORROWED
         if settings.method == "hisd" and not attempt.on_site:
             guesses.widen(state, self._energy, settings.index, settings.seed)
         attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
 
+    def _first_state(self, attempt: Attempt) -> SearchState | None:
+        """Return where the climb starts, or None if the attempt has begun on a large nucleus."""
+        basin, plan, progress = self._basin, self._plan, self._progress
+        if attempt.start is Start.STORED:
+            nucleus = guesses.stored_nucleus(basin.levels, self._settings.start or [])
+            state = guesses.from_nucleus(basin, plan, nucleus)
+            if plan.target is not None:
+                attempt.peaks = self._peaks_if_large(measure(self._energy, nucleus[0]).radius)
+            return state
+        if attempt.start is Start.KICK:
+            number = progress.candidate * self._settings.attempts + progress.failures
+            return guesses.from_kick(basin, plan, number, self._monitor)
+        if attempt.start is Start.SMALL_BOX:
+            found = self._search_small_box()
+            if found:
+                return guesses.from_nucleus(basin, plan, found)
+        return self._from_droplet(attempt)
+
+    def _from_droplet(self, attempt: Attempt) -> SearchState | None:
+        basin, plan, settings = self._basin, self._plan, self._settings
+        droplets = self._droplets()
+        window = self.window(droplets)
+        if attempt.start is Start.FAINT_DROPLET:
+            return guesses.from_droplet(basin, plan, droplets, window, faint=True)
+        is_default = settings.stepper == "quasi-newton" and not settings.kick
+        peaks = self._peaks_for(window) if is_default else None
+        if peaks:
+            self._start_large(attempt, window, peaks)
+            return None
+        if is_default and thin_walls.is_thin(self._energy, window):
+            state = thin_walls.balanced(basin, plan, droplets, window, self._monitor)
+        else:
+            state = guesses.from_droplet(basin, plan, droplets, window, faint=False)
+        attempt.start = Start.DROPLET
+        return state
+
     def _peaks_if_large(self, radius: float) -> NewPeaks | None:
-        """Those that measure a nucleus' volume, if it is so large that it has to be held."""
+        """Return the peaks that measure a nucleus' volume, if it is large enough to need that."""
         energy, settings = self._energy, self._settings
         is_default = settings.method == "npss" and settings.stepper == "quasi-newton"
         if not is_default or energy.features or radius < large_nucleus.LARGE * energy.scales.period:
@@ -142,7 +156,10 @@ class Starts:
         return new_peaks(energy, self._basin.parent.x, self._target().x)
 
     def _peaks_for(self, window: Window) -> NewPeaks | None:
-        """None too for a faint, wide droplet, and for one whose radius is the user's."""
+        """Return the same for a droplet.
+
+        A faint, wide one, or one of the user's size, gets none.
+        """
         if window.height is None or window.radius < 2 * window.width:
             return None
         return self._peaks_if_large(window.radius)
@@ -153,8 +170,8 @@ class Starts:
 
     def _start_large(self, attempt: Attempt, window: Window, peaks: NewPeaks) -> None:
         assert window.height is not None
-        self._monitor.say("The nucleus is large: holding it at a growing volume")
-        # In a box that is too small for them, raw droplets have no pass until they fill it.
+        self._monitor.say("The nucleus is large: constraining it to a growing volume")
+        # In a box that is too small for them, droplets have no maximum until they fill it.
         half_box = np.pi * float(self._energy.space.box.lengths.min())
         radius = large_nucleus.FIRST_RADIUS * min(window.radius, half_box / 2)
         x = self._basin.parent.x + self._droplets(string=0).change(radius, window.width)
@@ -163,6 +180,7 @@ class Starts:
         attempt.start, attempt.task = Start.VOLUME, Task.HOLD
 
     def hold(self, attempt: Attempt) -> None:
+        """Grow a large nucleus past its top, and begin the climb there."""
         assert attempt.ascent is not None
         state = self.large_nucleus(attempt).top(attempt.ascent, self._target().x)
         if state is None:
@@ -178,7 +196,7 @@ class Starts:
         attempt.ascent = attempt.crossing = None
 
     def _search_small_box(self) -> small_box.Nucleus | None:
-        """The nucleus of ever larger small boxes, until one has room for it."""
+        """Return the nucleus of the first of ever larger small boxes that has room for it."""
         basin, plan, progress, large = self._basin, self._plan, self._progress, self._energy.space
         side = small_box.side_for(basin, self._energy.scales.period)
         while True:
@@ -224,13 +242,14 @@ class Starts:
             attempt.climb, attempt.task = None, Task.TOP
             return
         strings.require_memory(basin)
-        self._monitor.say("Finding the whole way by a string")
+        self._monitor.say("Finding the whole path by a string")
         if attempt.start is Start.STRING_THROUGH and climb is not None:
             x = basin.lower(climb.state.x) if climb.level == "fine" else climb.state.x
             attempt.rival = strings.through_state(basin, x, self._target().x, count)
         attempt.climb, attempt.task = None, Task.STRINGS
 
     def relax_strings(self, attempt: Attempt) -> None:
+        """Relax one more string, and keep it if it is the lowest so far."""
         basin, progress = self._basin, self._progress
         if attempt.rival is None:
             count = strings.image_count(progress.strings_lost)
@@ -256,6 +275,7 @@ class Starts:
             attempt.task = Task.TOP
 
     def take_top(self, attempt: Attempt) -> None:
+        """Begin a climb from the highest point of the attempt's string."""
         basin, string = self._basin, attempt.string
         assert string is not None
         profile = strings.profile_of(basin, string.images, self._monitor)
@@ -275,7 +295,7 @@ class Starts:
 
 
 def lowest_pass(basin: Basin, plan: Plan, monitor: Monitor) -> float:
-    """The height of the pass among the first droplets at each place: an estimate of the barrier."""
+    """Return the droplet estimate of the barrier per volume, the least over all places."""
     count = len(plan.places) or 1
     starts = (
         Starts(basin, plan, Progress(candidate=n), monitor, lambda *_: None) for n in range(count)

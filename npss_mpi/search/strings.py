@@ -45,7 +45,7 @@ SWING = 0.08
 LONGEST_STRING = 250
 #: A string stays in the channel that it starts in, so this many are relaxed, or twice as many.
 FEWEST_STRINGS = 3
-#: Two tops that agree to this share are those of one way.
+#: Two tops that agree to this share are those of one path.
 AGREEMENT = 0.01
 #: A whole path ends this share of its top below the parent, or else in the product itself.
 END_DEPTH = 0.25
@@ -78,7 +78,9 @@ def growing(
     width: float,
     deepest: float = 0.0,
 ) -> list[Array]:
-    """`start` with ever larger droplets, until one is well below the parent or the box is full."""
+    """Return `start` with ever larger droplets, until one is well below the parent or fills the
+    box.
+    """
     energy, images, heights = basin.levels.coarse, [], [0.0]
     for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
@@ -94,17 +96,20 @@ def growing(
 def from_droplets(
     basin: Basin, droplets: Droplets, window: Window | None, count: int, deepest: float
 ) -> String:
-    """With the `window`'s wall if that has shown the nucleus to be faint and wide."""
+    """Return a string of growing droplets.
+
+    They get the `window`'s wall if that has shown the nucleus to be faint and wide.
+    """
     parent, wall = basin.parent.x, WALL * basin.levels.coarse.scales.period
     if window is not None and window.radius < window.width:
         wall = max(wall, window.width)
     images = growing(basin, droplets, parent, (0, droplets.reach + wall), wall, deepest)
-    held = basin.levels.coarse.value(images[-1]) - basin.parent.energy < deepest < 0
-    return String([parent, *images], not held, count, deepest=deepest)
+    has_fixed_end = basin.levels.coarse.value(images[-1]) - basin.parent.energy < deepest < 0
+    return String([parent, *images], not has_fixed_end, count, deepest=deepest)
 
 
 def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
-    """Ever more of the target around the drop of it in `x`, for as long as that gains."""
+    """Return images with ever more of the target around its drop in `x`, while that gains."""
     energy, wall = basin.levels.coarse, WALL * basin.levels.coarse.scales.period
     shape = measure(energy, x - basin.parent.x)
     droplets = Droplets(energy, x, target, shape.centre)
@@ -114,7 +119,7 @@ def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
 
 
 def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
-    """Ever more of the nucleus in `x`, and then ever more of the target around that."""
+    """Return a string with ever more of the nucleus in `x`, and then of the target around it."""
     energy, parent = basin.levels.coarse, basin.parent.x
     shape, wall = measure(energy, x - parent), WALL * energy.scales.period
     inner = Droplets(energy, parent, x, shape.centre, wobble=0)
@@ -147,7 +152,10 @@ def pushed(basin: Basin, string: String, top: Array, push: Array) -> String:
 
 
 def solver(basin: Basin, string: String) -> StringSolver:
-    """Its metric is D + σ, with σ from the curvatures at both ends, and in what it grows into."""
+    """Return the string's solver, whose metric is D + σ.
+
+    σ comes from the curvatures at both ends, and in the phase that the string grows into.
+    """
     energy, null, target = basin.levels.coarse, basin.phases.null, basin.phases.target
     space, ends = energy.space, [string.images[0], string.images[-1]]
     shifts = [energy.mean_curvature(x) for x in ends]
@@ -164,6 +172,7 @@ def solver(basin: Basin, string: String) -> StringSolver:
 
 
 def settled(string: String) -> bool:
+    """Return whether the string's top has stopped falling, or it has had its share of steps."""
     count = len(string.tops)
     if count < 2 * STRETCH or count >= LONGEST_STRING:
         return count >= LONGEST_STRING
@@ -175,7 +184,7 @@ def settled(string: String) -> bool:
 
 
 def enough_strings(tops: list[float]) -> bool:
-    """`tops` is infinite for one that found no way."""
+    """Return whether these tops suffice. That of a string which found no path is infinite."""
     lowest = sorted(tops)
     if len(tops) < FEWEST_STRINGS:
         return False
@@ -208,7 +217,7 @@ def profile_of(basin: Basin, images: list[Array], monitor: Monitor) -> Profile:
 
 
 def top_of_whole(basin: Basin, string: String, monitor: Monitor) -> float:
-    """Its highest point; infinite unless it ends below the parent, and not merely in it."""
+    """Return the string's highest point, or infinity unless it ends clearly below the parent."""
     found = profile_of(basin, string.images, monitor)
     noise = ENERGY_NOISE * (abs(basin.parent.energy) + found.top)
     return found.top if found.heights[-1] < -noise else np.inf
@@ -220,12 +229,13 @@ def is_whole(string: String, found: Profile) -> bool:
 
 
 def spacing_at(basin: Basin, images: list[Array], place: float) -> float:
+    """Return the distance between the two images around this place."""
     i = min(int(place), len(images) - 2)
     return basin.levels.coarse.space.norm(images[i + 1] - images[i])
 
 
 def start_at(basin: Basin, images: list[Array], place: float) -> SearchState:
-    """A start for Stage II on the string, along it."""
+    """Return a start for Stage II at this place on the string, along its tangent."""
     space, x = basin.levels.coarse.space, point_at(images, place)
     ahead, behind = min(place + 0.5, len(images) - 1), max(place - 0.5, 0)
     modes = space.orthonormal((point_at(images, ahead) - point_at(images, behind))[None])
@@ -234,7 +244,7 @@ def start_at(basin: Basin, images: list[Array], place: float) -> SearchState:
 
 
 def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], object]) -> String:
-    """The string, with a finer one relaxed between two images on either side of its top.
+    """Return the string, with a finer one relaxed between images on either side of its top.
 
     If it is far below the parent by then, the finer one has a free end: a fixed one would draw all
     its images down the slope.
@@ -247,5 +257,5 @@ def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], 
     last = deep[0] if free else last
     part = String(string.images[first : last + 1], free, IMAGES)
     relax_string(basin, part, monitor, spend)
-    images = [*string.images[:first], *part.images, *string.images[last + (not free) :]]
+    images = [*string.images[:first], *part.images, *string.images[last if free else last + 1 :]]
     return String(images, string.free_end, min(len(images), MOST_IMAGES), deepest=string.deepest)

@@ -1,11 +1,11 @@
-"""How much of the target a state holds, and a spring that holds that volume at a given value.
+"""How much of the target a state has, and a spring that constrains that volume.
 
 The volume is the power of u − parent near the Bragg peaks that the target has and the parent lacks:
 
     A(u) = Σ_k W(k) |û(k) − p̂(k)|²,  with W a Gaussian around each such peak.
 
-Neither a sound wave of the parent nor a slide of the nucleus changes it. So a nucleus that is held
-by the spring can only change its shape, and is a minimum of E + ½ K (A − V)².
+Neither a phonon of the parent nor a slide of the nucleus changes it. So a nucleus on the spring can
+only change its shape, and is a minimum of E + ½ K (A − V)².
 """
 
 from dataclasses import dataclass
@@ -38,13 +38,13 @@ class NewPeaks:
 
 
 def _peaks(space: Space, x: Array) -> Array:
-    """The wavevectors ±k (columns) of a phase's strong waves."""
+    """Return the wavevectors ±k (columns) of a phase's strong waves."""
     half = space.box.basis @ strong_modes(space, x)
     return np.hstack([half, -half])
 
 
 def new_peaks(energy: System, parent: Array, target: Array) -> NewPeaks | None:
-    """None unless both phases are ordered, and the target has such peaks."""
+    """Return the peaks that the target has and the parent lacks, if both are ordered."""
     space, wavenumber = energy.space, energy.scales.wavenumber
     if not (space.modulation(parent) and space.modulation(target)):
         return None
@@ -73,7 +73,7 @@ class TargetVolume:
         self._parent = complex_view(parent)[self.entries]
 
     def with_gradient(self, x: Array) -> tuple[float, Array]:
-        """A, and its gradient at the `entries`."""
+        """Return A, and its gradient at the `entries`."""
         change = complex_view(x)[self.entries] - self._parent
         weighted = self._weights * change
         return float(self._space.comm.sum(np.vdot(change, weighted).real)), 2 * weighted
@@ -103,9 +103,9 @@ class Spring(Modified):
         return share + self._stiffness * stretch**2 / 2 / self.space.comm.size
 
     def stored_energy(self, volume: float) -> float:
-        """The spring's own part of the sum, in a state of this volume."""
+        """Return ½ K (A − V)², for a state of this volume A."""
         return self._stiffness * (volume - self._wanted) ** 2 / 2
 
     def slope(self, volume: float) -> float:
-        """dE/d ln A along the minima, which is what the spring's force balances."""
+        """Return dE/d ln A along the minima, which is what the spring's force balances."""
         return self._stiffness * (self._wanted - volume) * volume

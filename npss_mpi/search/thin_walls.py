@@ -1,8 +1,8 @@
 """A nucleus that is far larger than its wall is thick, as between uniform phases near coexistence.
 
 A straight step can move such a wall only by its own width, and the growth mode is as soft as 1/R²,
-so a climb makes no headway. But with its amount held, the droplet is a minimum. The force that
-holds it is zero at the critical size, which the secant method finds.
+so a climb makes no headway. But with its amount fixed, the droplet is a minimum. The force that
+fixes it is zero at the critical size, which the secant method finds.
 """
 
 import numpy as np
@@ -25,7 +25,8 @@ THIN = 2.5
 COUNTED_REACH = 2.2
 #: The most amounts that are tried. Stage II takes over from the last.
 MOST_AMOUNTS = 30
-#: A droplet has relaxed once the rest of its gradient is under this share of the holding force.
+#: A droplet has relaxed once the rest of its gradient is under this share of the constraint's
+#: force.
 RELAXED = 0.01
 
 
@@ -35,11 +36,16 @@ def is_thin(energy: System, window: Window) -> bool:
 
 
 def _hold(
-    energy: System, point: Point, held: Array, longest: float, tolerance: float, monitor: Monitor
+    energy: System,
+    point: Point,
+    amount_mode: Array,
+    longest: float,
+    tolerance: float,
+    monitor: Monitor,
 ) -> float:
-    """Lower the point across the unit vector `held`, and return the slope along that."""
+    """Lower the point across the unit vector `amount_mode`, and return the slope along that."""
     solver = Lbfgs(energy, 20)
-    solver.begin(point, held[None])
+    solver.begin(point, amount_mode[None])
     for _ in range(TRIAL.iterations):
         relaxed = solver.rest < max(RELAXED * abs(solver.slopes[0]), tolerance)
         if relaxed or not solver.step(longest):
@@ -51,22 +57,23 @@ def _hold(
 def balanced(
     basin: Basin, plan: Plan, droplets: Droplets, window: Window, monitor: Monitor
 ) -> SearchState:
-    """A start for Stage II that is all but the saddle."""
+    """Return a start for Stage II that is all but the saddle."""
     energy, parent, tolerance = basin.levels.coarse, basin.parent.x, plan.thresholds.tolerance / 3
-    space, held = energy.space, droplets.change(COUNTED_REACH * window.radius, window.width)
-    held /= space.norm(held)
+    space, amount_mode = energy.space, droplets.change(COUNTED_REACH * window.radius, window.width)
+    amount_mode /= space.norm(amount_mode)
     point, last = energy.at(parent + droplets.change(window.radius, window.width)), None
     for _ in range(MOST_AMOUNTS):
-        amount = space.dot(held, point.x - parent)
+        amount = space.dot(amount_mode, point.x - parent)
         longest = plan.settings.step * amount
-        slope = _hold(energy, point, held, longest, tolerance, monitor)
+        slope = _hold(energy, point, amount_mode, longest, tolerance, monitor)
         monitor.record("droplet", point.energy, point.residual)
         if abs(slope) < tolerance:
             break
         change = np.copysign(longest, slope)
-        if last and (rate := (slope - last[1]) / (amount - last[0])) < 0:
+        rate = (slope - last[1]) / (amount - last[0]) if last else 0.0
+        if rate < 0:
             change = np.clip(-slope / rate, -2 * longest, 2 * longest)
-        point, last = energy.at(point.x + change * held), (amount, slope)
+        point, last = energy.at(point.x + change * amount_mode), (amount, slope)
     # The wall is where the field is furthest from both phases, and where its curvature is least.
     values = space.to_grid(point.x - parent)
     wall = space.from_grid(
