@@ -1,13 +1,13 @@
-"""ln det H′_parent − ln det H′_saddle from random probes; H′ lies across some held directions.
+"""ln det H′_parent − ln det H′_saddle from random probes, where H′ has some directions deflated.
 
 Those get the curvature σ, and each Hessian is scaled by K^½ on both sides, with K = 1/(D + σ). Its
-logarithm is then well conditioned, and the mean of z·log(A) z over white noise z is its trace.
-Both Hessians get the same z, so only the nucleus leaves any spread.
+logarithm is then well conditioned, and the mean of z·log(A) z over white noise z is its trace. Both
+Hessians get the same z, so only the nucleus leaves any spread.
 
-Most of that spread is in the first few Lanczos steps on the coarse level, which are cheap. So the
-mean is a sum over rungs: few steps, then what more steps add, and at last what the user's grid adds
-in double precision. Each rung gets probes of its own, as many as its spread and its cost call for.
-This is Giles' multilevel Monte Carlo.
+Most of that spread is in the first few Lanczos steps on the coarse grid, which are cheap. So the
+mean is a sum over the levels of Giles' multilevel Monte Carlo: few steps, then what more steps add,
+and at last what the user's grid adds in double precision. Each level gets probes of its own, as
+many as its spread and its cost call for.
 """
 
 from dataclasses import dataclass, field
@@ -26,28 +26,32 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.spectral.resample import copier
 from npss_mpi.spectral.spaces import Spaces
 
-#: The rungs' Lanczos steps, as far as they are under half of those that converge.
+#: The Lanczos steps of the estimator's levels, as far as they are under half of those that
+#: converge.
 LADDER = (3, 9, 27, 81)
 #: A probe has converged once a quarter more steps change it by under this much.
 SETTLED = 0.02
 #: It gets at most this many steps.
 MOST_STEPS = 3000
-#: Every rung gets this many probes before its spread is believed.
+#: Every level gets this many probes before its spread is believed.
 FEWEST = 8
-#: A round adds at most this share to a rung's probes, and at least the second number.
+#: A round adds at most this share to a level's probes, and at least BATCH of them.
 GROWTH, BATCH = 0.5, 4
 #: No group of ranks takes less than this share of a round.
 MOST_GROUPS = 32
-#: Each rung has this many streams of noise to itself, which is also its most probes.
+#: Each level has this many streams of noise to itself, which is also its most probes.
 STREAMS = 1_000_000
 
-#: A state, and the orthonormal directions that are held at it.
+#: A state, and the orthonormal directions that are deflated at it.
 Held = tuple[Array, Array]
 
 
 @dataclass
 class Rung:
-    """It adds what takes the probes from the rung before to `steps`; 0 stands for convergence."""
+    """A level of the estimator: what `steps` Lanczos steps add to the level before.
+
+    Zero steps stand for as many as converge.
+    """
 
     steps: int
     is_fine: bool
@@ -56,33 +60,39 @@ class Rung:
 
     @property
     def variance(self) -> float:
-        """Of its mean. Student's factor allows for a spread that is itself uncertain."""
+        """The variance of its mean.
+
+        Student's factor allows for a spread that is itself uncertain.
+        """
         n = len(self.samples)
         return float(np.var(self.samples, ddof=1)) * (n - 1) / (n - 3) / n if n > 3 else np.inf
 
 
 def estimate(rungs: list[Rung]) -> tuple[float, float]:
-    """The mean, and its standard error."""
+    """Return the sum of the levels' means, and its standard error."""
     mean = sum(float(np.mean(rung.samples)) for rung in rungs if rung.samples)
     return mean, float(np.sqrt(sum(rung.variance for rung in rungs))) if rungs else np.inf
 
 
-def _scaled(system: System, root: Array, shift: float, x: Array, held: Array) -> Operator:
+def _scaled(system: System, root: Array, shift: float, x: Array, deflated: Array) -> Operator:
+    """Return the operator K^½ H′ K^½ at `x`. `root` is K^½, and `shift` is σ."""
     space, hessian, image = system.space, system.hessian(x), system.space.zeros()
 
     def apply(vector: Array, out: Array) -> None:
         inner = system.constrain(times(root, vector))
-        along = space.gram(held, inner).astype(x.dtype)
-        add_combination(inner, -along, held)
+        along = space.gram(deflated, inner).astype(x.dtype)
+        add_combination(inner, -along, deflated)
         hessian(inner, image)
-        add_combination(image, (shift * along - space.gram(held, image)).astype(x.dtype), held)
+        add_combination(
+            image, (shift * along - space.gram(deflated, image)).astype(x.dtype), deflated
+        )
         out[...] = system.constrain(times(root, image))
 
     return apply
 
 
 class Prober:
-    """Probes on one level, in this `precision`. Where ranks are to spare, each group takes some."""
+    """Probes on one grid, in this `precision`. Where ranks are to spare, each group takes some."""
 
     def __init__(
         self,
@@ -104,16 +114,18 @@ class Prober:
                 (copy(states[1][0]), copy(states[1][1])),
             )
         root = matrix_function(lambda d: (d + shift) ** -0.5, system.stiffness_matrices())
-        self._operators = [_scaled(system, root.astype(precision), shift, *held) for held in states]
+        self._operators = [
+            _scaled(system, root.astype(precision), shift, *deflated) for deflated in states
+        ]
         self._system, self._monitor = system, monitor if self.groups == 1 else Monitor()
         self.points = space.box.points
 
-    def _probe(self, seed: int, ladder: list[int]) -> list[float]:
-        """The values after each number of steps; then the steps taken, and the lowest node."""
+    def _probe(self, seed: int, step_counts: list[int]) -> list[float]:
+        """Return a probe's value at each step count, the steps taken, and the lowest node."""
         z = self._system.noise(seed)
         forms = [Lanczos(self._system.space, operator, z) for operator in self._operators]
         values, steps, last = [], 0, np.inf
-        for wanted in ladder:
+        for wanted in step_counts:
             for _ in count():
                 steps = wanted or min(steps + max(2, steps // 4), MOST_STEPS)
                 value = forms[0].log_form(steps) - forms[1].log_form(steps)
@@ -125,25 +137,26 @@ class Prober:
             values.append(last)
         return [*values, steps, min(form.lowest for form in forms)]
 
-    def probe(self, seeds: list[int], ladder: list[int]) -> Array:
-        """A row for each seed, on all ranks."""
+    def probe(self, seeds: list[int], step_counts: list[int]) -> Array:
+        """Return a row of `_probe`'s results for each seed, on all ranks."""
         group = self._comm.rank * self.groups // self._comm.size
-        rows = np.zeros((len(seeds), len(ladder) + 2))
+        rows = np.zeros((len(seeds), len(step_counts) + 2))
         for number in range(group, len(seeds), self.groups):
-            rows[number] = self._probe(seeds[number], ladder)
-        return self._comm.sum(rows * (self._system.space.comm.rank == 0))
+            rows[number] = self._probe(seeds[number], step_counts)
+        leads_group = self._system.space.comm.rank == 0
+        return self._comm.sum(rows if leads_group else np.zeros_like(rows))
 
 
 class Ladder:
-    """Works on the `rungs` in place. With no `coarse` prober, they are all on the user's grid."""
+    """Adds probes to the levels, in place. With no `coarse` prober, all are on the user's grid."""
 
     def __init__(self, rungs: list[Rung], fine: Prober, coarse: Prober | None, seed: int) -> None:
         self._rungs, self._fine, self._cheap = rungs, fine, coarse or fine
         self._first_stream = (seed + 1) * STREAMS * (len(LADDER) + 3)
         if not rungs:
             steps = self._cheap.probe([self._first_stream - 1], [0])[0, -2]
-            ladder = [*(n for n in LADDER if 2 * n <= steps), 0]
-            rungs += [Rung(n, False, (n or steps) * self._cheap.points) for n in ladder]
+            step_counts = [*(n for n in LADDER if 2 * n <= steps), 0]
+            rungs += [Rung(n, False, (n or steps) * self._cheap.points) for n in step_counts]
             rungs += [Rung(0, True, steps * (fine.points + coarse.points))] if coarse else []
 
     def _sample(self, number: int, seeds: list[int]) -> list[float]:
@@ -163,7 +176,9 @@ class Ladder:
         return [float(value) for value in values]
 
     def _next(self, error: float) -> tuple[int, int, float]:
-        """The rung that is furthest behind, the probes to add, and the share of the work done."""
+        """Return the level that is furthest behind, the probes to add, and the share of the work
+        done.
+        """
         sizes = np.array([len(rung.samples) for rung in self._rungs])
         if sizes.min() < FEWEST:
             number = int(np.argmax(sizes < FEWEST))

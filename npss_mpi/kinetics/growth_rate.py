@@ -1,4 +1,4 @@
-"""κ, the rate at which a state next to the saddle leaves it: less the negative eigenvalue of MH."""
+"""κ, the rate at which a state leaves the saddle: minus the negative eigenvalue of MH."""
 
 import numpy as np
 
@@ -20,7 +20,10 @@ FLOOR = 0.1
 def growth_rate(
     system: System, x: Array, mode: Array, mobility: Mobility, budget: int, monitor: Monitor
 ) -> float:
-    """With M = R Rᵀ, MH has the eigenvalues of the symmetric Rᵀ H R. `mode` is H's unstable one."""
+    """Return κ. `mode` is the unstable mode of H.
+
+    With M = R Rᵀ, MH has the eigenvalues of the symmetric Rᵀ H R.
+    """
     space, root, hessian = system.space, mobility.root(system), system.hessian(x)
     image, back = np.empty_like(x), transposed(root)
 

@@ -21,7 +21,7 @@ from npss_mpi.structure.cautions import Caution
 LOW_BARRIER = 6.0
 #: It is so too where fluctuations shift the parent's curvature by over this share of itself.
 STRONG_FLUCTUATIONS = 0.15
-#: The other steps of a staircase are mentioned if they lower the rate by over this share.
+#: The other steps of a path are mentioned if they lower the rate by over this share.
 OTHER_STEPS = 0.1
 
 
@@ -31,7 +31,7 @@ class Prefactor:
 
     counting: Counting
     soft: SoftPart
-    log_held: float  # what the held directions add to the ratio that the probes give
+    log_held: float  # what the deflated directions add to the ratio that the probes give
     short_waves: ShortWaves | None
     softening: float  # the shift of the parent's curvature over itself, for a unit of kT
     volume: float  # of the box
@@ -39,7 +39,7 @@ class Prefactor:
 
 
 def _log_slides(known: Prefactor, kT: float) -> float:
-    """The soft modes' factor, beyond what the determinant holds of them.
+    """Return the logarithm of the soft modes' factor, beyond their share of the determinant.
 
     A nucleus' angle, or its place on a lattice, ranges over one period only. If its Gaussian
     variance is 1/4π²a periods², the integral over a cosine potential is √(2πa) exp(−a) I₀(a) times
@@ -47,8 +47,9 @@ def _log_slides(known: Prefactor, kT: float) -> float:
     """
     total, variance = 0.0, np.zeros((1, 1))
     for mode in known.soft.modes:
-        curvature = max(mode.curvature, known.band * (mode.kind == "unknown"))
-        total -= np.log(curvature) / 2 * mode.is_zero
+        curvature = max(mode.curvature, known.band) if mode.kind == "unknown" else mode.curvature
+        if mode.is_zero:
+            total -= np.log(curvature) / 2
         if mode.moves:
             variance = variance + np.outer(mode.moves, mode.moves) * kT / (known.volume * curvature)
     spreads = np.linalg.eigvalsh(variance)
@@ -57,7 +58,7 @@ def _log_slides(known: Prefactor, kT: float) -> float:
 
 
 def _period(mode: SoftMode, known: Prefactor, kT: float) -> float:
-    """Its range in the norm ∫u² dx."""
+    """Return the range of a soft mode, in the norm ∫u² dx."""
     if mode.kind == "unknown":
         return float(np.sqrt(2 * np.pi * kT / known.band))
     return float(np.sqrt(known.volume) / np.linalg.norm(mode.moves))
@@ -66,7 +67,7 @@ def _period(mode: SoftMode, known: Prefactor, kT: float) -> float:
 def rate_of(
     known: Prefactor, probed: tuple[float, float], growth: float, heights: list[float], kT: float
 ) -> dict[str, Any]:
-    """The summary's section. `heights` are those of the way's saddles, the barrier first."""
+    """Return the summary's `rate`. `heights` are those of the path's saddles, the barrier first."""
     counting, width, tail = known.counting, np.sqrt(2 * np.pi * kT), known.short_waves
     log_det, slides = probed[0] + known.log_held - known.soft.log_det, _log_slides(known, kT)
     volumes = [mode.volume / (1.0 if mode.shared else width) for mode in counting.modes]
@@ -104,7 +105,7 @@ def rate_of(
 
 
 def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
-    """Where the formula does not hold."""
+    """Return a warning for each reason why the formula may not hold."""
     parts, shift = section["parts"], abs(known.softening * section["kT"])
     rate = section.get("renormalised_log_rate", section["log_rate"])
     of_fluctuations = rate - sum(
@@ -132,7 +133,7 @@ def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
         (
             parts["other_steps"] < np.log(1 - OTHER_STEPS),
             "several_steps",
-            "other steps of the way lie within a few kT of its top. Taken to have the top's "
+            "other steps of the path lie within a few kT of its top. Taken to have the top's "
             f"prefactor, they lower the rate by a factor of {np.exp(-parts['other_steps']):.2g}.",
         ),
         (

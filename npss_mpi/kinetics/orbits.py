@@ -1,8 +1,8 @@
 """The saddles that are equivalent to one, and the zero modes that lead to them.
 
-Every symmetry of the parent takes a saddle to another way out of it. So their number is the
-parent's group over the saddle's, and what is continuous in that gives zero modes. These are known
-here by their symmetry: a grid or a box may well pin them.
+Every symmetry of the parent takes a saddle to another one that leads out of it. So their number is
+the parent's group over the saddle's, and what is continuous in that gives zero modes. These are
+known here by their symmetry: a grid or a box may well pin them.
 """
 
 from dataclasses import dataclass
@@ -56,20 +56,21 @@ class Orbit:
     counting: Counting
     of_parent: Array  # orthonormal zero modes
     of_saddle: Array
-    #: The gradients of the nucleus' angles and of its place on a lattice, each over its period.
-    #: It turns and slides along these, freely or not.
+    #: The gradients of the nucleus' angles and of its place on a lattice, each over its period. It
+    #: rotates and slides along these, freely or not.
     places: Array
     kinds: list[str]  # of each: "rotation" or "slide"
 
 
 def _slopes(space: Space, x: Array, directions: Array) -> Array:
+    """Return the derivative of `x` along each of these directions (rows)."""
     if not len(directions):
         return space.no_vectors()
     return np.asarray(directions @ space.box.basis @ space.derivatives(x))
 
 
 def _varying(space: Space, x: Array, within: Array) -> Array:
-    """The directions `within` these orthonormal rows along which a state is not constant."""
+    """Return the directions `within` these orthonormal rows along which a state is not constant."""
     if not (len(within) and space.modulation(x)):
         return within[:0]
     slopes = _slopes(space, x, np.eye(space.box.dim))
@@ -79,7 +80,7 @@ def _varying(space: Space, x: Array, within: Array) -> Array:
 
 
 def _autocorrelation(space: Space, x: Array) -> Array:
-    """About the origin. It has the symmetry of the field's diffraction pattern."""
+    """Return the field's autocorrelation, which has the symmetry of its diffraction pattern."""
     field = space.scalar.zeros()
     complex_view(field)[:] = space.power(space.with_mean(x, 0.0))
     space.modes.clear_unused(field)
@@ -102,13 +103,13 @@ class Nucleus:
         self.moments = space.comm.sum([[np.sum(weights * x * y) for x in around] for y in around])
 
     def share_of(self, mode: Array) -> float:
-        """Of a mode's square, the share that lies in the nucleus."""
+        """Return the share of a mode's square that lies in the nucleus."""
         comm, squares = self._system.space.comm, envelope(self._system, mode) ** 2
         inside = self._squares > FRINGE**2 * comm.max(self._squares.max(initial=0.0))
         return float(np.divide(*comm.sum([squares[inside].sum(), squares.sum()])))
 
     def place_gradient(self, direction: Array) -> Array:
-        """That of the centroid's coordinate in this direction."""
+        """Return the gradient of the centroid's coordinate in this direction."""
         system, space = self._system, self._system.space
         along = sum(d * x for d, x in zip(direction, coordinates(space, self.centre), strict=True))
         weight = self._squares * along * (4 * space.box.points / self._total)
@@ -116,6 +117,7 @@ class Nucleus:
         return space.from_grid(space.to_grid(self.change) * weight)
 
     def lattice(self, within: Array) -> Lattice:
+        """Return the lattice of the nucleus' own pattern, along the orthonormal rows `within`."""
         space, wavenumber = self._system.space, self._system.scales.wavenumber
         indices, values = space.peaks(self.change, 2000)
         waves = (space.box.basis @ indices).T
@@ -128,22 +130,47 @@ class Nucleus:
 
 
 def _lengths(space: Space, rows: Array) -> tuple[Array, list[float]]:
-    """The rows made orthonormal in turn, and the length of each one's new part in the norm ∫u² dx.
+    """Return the rows made orthonormal in turn, and the length of each one's new part.
 
-    One that has no new part gets no row, and the length zero.
+    Lengths are in the norm ∫u² dx. A row that has no new part is left out, with the length zero.
     """
-    basis, lengths = space.no_vectors(), []
+    basis = space.no_vectors()
+    lengths = []
     least = STILL * max(map(space.norm, rows), default=0.0)
     for row in rows:
         space.project_out(row, basis)
-        if (length := space.norm(row)) > least:
+        length = space.norm(row)
+        if length > least:
             basis = stack([basis, row / length], space.size)
-        lengths.append(float(length * np.sqrt(space.box.volume)) * (length > least))
+        lengths.append(float(length * np.sqrt(space.box.volume)) if length > least else 0.0)
     return basis, lengths
 
 
+@dataclass(frozen=True)
+class _Groups:
+    """The point groups that decide how many equivalent saddles there are."""
+
+    of_parent: PointGroup
+    of_nucleus: PointGroup
+    of_pattern: PointGroup  # the nucleus' diffraction pattern
+    centre: Array  # of the parent's group
+
+
+@dataclass(frozen=True)
+class _Motions:
+    """The continuous symmetries that move the saddle, without the parent's phasons."""
+
+    modes: list[ZeroMode]
+    of_parent: Array  # orthonormal rows
+    of_saddle: Array
+    spanned: int  # directions in which the nucleus spans the box
+
+
 class Orbits:
-    """`bulk` is the parent without any features, and `site` is that of the `Saddle`."""
+    """Counts the saddles that are equivalent to one.
+
+    `bulk` is the parent without any potential, and `site` is that of the `Saddle`.
+    """
 
     def __init__(
         self, system: System, parent: Array, bulk: Array, nucleus: Nucleus, site: str | None
@@ -168,29 +195,38 @@ class Orbits:
         side = 2 * np.pi / np.linalg.norm(space.box.basis, axis=0).max()
         self._reach = min(REACH * system.scales.period, MOST_OF_BOX * side)
 
-    def _groups(self) -> tuple[PointGroup, PointGroup, PointGroup, Array]:
-        """The parent's, the nucleus', that of the nucleus' diffraction, and the first's centre."""
+    def _groups(self) -> _Groups:
         system, space, nucleus, reach = self._system, self._space, self._nucleus, self._reach
-        origin, centre, common, marks = 0 * nucleus.centre, nucleus.centre, [], []
+        origin = np.zeros_like(nucleus.centre)
+        centre = nucleus.centre
+        anisotropy = []
         if not system.theory.is_isotropic:
-            common = [_autocorrelation(space, np.sqrt(_response(system)))]
+            anisotropy = [_autocorrelation(space, np.sqrt(_response(system)))]
+        surroundings = []
         if system.features and self._site == ON_POTENTIAL:
-            marks = [*system.features.maps, *space.by_field(space.to_grid(self._parent))]
+            surroundings = [*system.features.maps, *space.by_field(space.to_grid(self._parent))]
             if not len(self._kept):
                 centre = _middle(space, np.max(np.abs(system.features.maps), axis=0))
-            groups = [point_group(space, marks, centre, reach)]
-            groups += [point_group(space, common, origin, reach)] * len(common)
-            parent = min(groups, key=lambda group: (len(group.axes), group.order))
+            groups = [point_group(space, surroundings, centre, reach)]
+            if anisotropy:
+                groups.append(point_group(space, anisotropy, origin, reach))
+            of_parent = min(groups, key=lambda group: (len(group.axes), group.order))
         else:
-            ordered = [_autocorrelation(space, self._bulk)] if len(self._lattice.axes) else []
-            parent = point_group(space, [*common, *ordered], origin, reach)
-        own = [*space.by_field(space.to_grid(nucleus.change)), *marks]
-        site = point_group(space, own, nucleus.centre, reach, nucleus.moments)
+            lattice = [_autocorrelation(space, self._bulk)] if len(self._lattice.axes) else []
+            of_parent = point_group(space, [*anisotropy, *lattice], origin, reach)
+        own = [*space.by_field(space.to_grid(nucleus.change)), *surroundings]
+        of_nucleus = point_group(space, own, nucleus.centre, reach, nucleus.moments)
         pattern = [_autocorrelation(space, nucleus.change)]
-        return parent, site, point_group(space, pattern, origin, reach, nucleus.moments), centre
+        of_pattern = point_group(space, pattern, origin, reach, nucleus.moments)
+        if self._site == ON_DEFECT:  # which has no symmetry beyond that of the nucleus on it
+            of_parent = of_nucleus
+        return _Groups(of_parent, of_nucleus, of_pattern, centre)
 
     def _angles(self, axes: Array, centre: Array, volume: float) -> Array:
-        """All its orientations fill this `volume` of angles about the `axes`."""
+        """Return the gradients of the nucleus' angles about the `axes`, each over its period.
+
+        All its orientations fill this `volume` of angles.
+        """
         space = self._space
         if not len(axes):
             return space.no_vectors()
@@ -200,14 +236,19 @@ class Orbits:
         return np.asarray(duals / volume ** (1 / len(axes)))
 
     def _places(self, sites: float, is_round: bool) -> Array:
-        """Each cell of a lattice holds this many equivalent `sites`."""
-        space, nucleus, rows = self._space, self._nucleus, []
-        own = nucleus.lattice(self._even[: 0 if is_round else None])
-        held = nucleus.lattice(across(self._free, self._all)[: 0 if is_round else None])
-        count = len(self._lattice.axes) + len(own.axes) + len(held.axes)
-        for lattice in (self._lattice, own, held):
+        """Return the gradients of the nucleus' place on each lattice, each over its period.
+
+        A cell has this many equivalent `sites`. A round nucleus has no lattice of its own.
+        """
+        space, nucleus = self._space, self._nucleus
+        nowhere = self._all[:0]
+        own = nucleus.lattice(nowhere if is_round else self._even)
+        pinned = nucleus.lattice(nowhere if is_round else across(self._free, self._all))
+        count = len(self._lattice.axes) + len(own.axes) + len(pinned.axes)
+        rows = []
+        for lattice in (self._lattice, own, pinned):
             for axis in lattice.axes:
-                if lattice is held:  # the features hold its envelope, and its lattice slides
+                if lattice is pinned:  # the potential pins its envelope, and its lattice slides
                     row = _slopes(space, nucleus.change, axis[None])[0]
                     row /= space.dot(row, row)
                 else:
@@ -216,67 +257,91 @@ class Orbits:
         return self._system.constrain(stack(rows, space.size))
 
     def _per(self) -> str:
+        """Return the unit that the rate is counted per, such as "volume"."""
         if self._site == ON_DEFECT:
             return ("site", "length", "area")[len(self._even)]
         lost = len(self._all) - len(self._free)
         return "impurity" if not len(self._free) else ("volume", "area", "length")[lost]
 
-    def orbit(self, saddle: Array, null: Array) -> Orbit:
-        """`null` has the parent's zero modes, of which the phasons are taken."""
-        system, space, change = self._system, self._space, self._nucleus.change
-        whole, site, pattern, centre = self._groups()
-        moving = self._moving  # the parent moves along these, with the nucleus
-        turning = across(site.axes, whole.axes)
-        if self._site == ON_DEFECT:
-            whole, site, turning = site, site, turning[:0]
-        theirs = stack(
-            [_slopes(space, self._parent, moving), system.field_turns(self._parent)], space.size
-        )
-        motions = {
-            "translation": _slopes(space, saddle, moving),
-            "field rotation": system.field_turns(saddle),
-            "own translation": _slopes(space, change, self._even),
-        }
-        of_parent, before = _lengths(space, system.constrain(theirs))
-        of_saddle, after = _lengths(space, system.constrain(stack([*motions.values()], space.size)))
-        kinds = [kind.removeprefix("own ") for kind, rows in motions.items() for _ in rows]
+    def _motions(self, saddle: Array) -> _Motions:
+        system, space = self._system, self._space
+
+        def moves_of(x: Array) -> list[Array]:
+            return [_slopes(space, x, self._moving), system.field_turns(x)]
+
+        # The parent shares the first two kinds. The nucleus alone moves along the third.
+        translations, rotations = moves_of(saddle)
+        own_translations = _slopes(space, self._nucleus.change, self._even)
+        kinds = ["translation"] * len(translations) + ["field rotation"] * len(rotations)
+        kinds += ["translation"] * len(own_translations)
+        rows = stack([translations, rotations, own_translations], space.size)
+        parents_rows = stack(moves_of(self._parent), space.size)
+        of_parent, before = _lengths(space, system.constrain(parents_rows))
+        of_saddle, after = _lengths(space, system.constrain(rows))
+
+        modes, spanned = [], 0
         before += [0.0] * (len(after) - len(before))
-        modes = [
-            ZeroMode(kind, new / old if old else new, bool(old))
-            for kind, old, new in zip(kinds, before, after, strict=True)
-            if new
-        ]
-        phasons = space.orthonormal(stack([of_parent, null], space.size), 0.5)[len(of_parent) :]
-        modes += [ZeroMode("phason", 1.0, True) for _ in phasons]
-        copies = 1.0 if len(turning) else max(whole.order / site.order, 1.0)
-        copies *= (2 * np.pi) ** sum(m.kind == "field rotation" and not m.shared for m in modes)
+        for kind, old, new in zip(kinds, before, after, strict=True):
+            if new and old:
+                modes.append(ZeroMode(kind, new / old, shared=True))
+            elif new:
+                modes.append(ZeroMode(kind, new))
+            elif kind == "translation":
+                spanned += 1
+        return _Motions(modes, of_parent, of_saddle, spanned)
+
+    def _copies(self, groups: _Groups, motions: _Motions, can_rotate: bool) -> float:
+        """Return how many equivalent saddles no zero mode leads to, for each unit of `_per`."""
+        box = self._space.box
+        copies = 1.0 if can_rotate else max(groups.of_parent.order / groups.of_nucleus.order, 1.0)
+        for mode in motions.modes:
+            if mode.kind == "field rotation" and not mode.shared:
+                copies *= 2 * np.pi
         # Along a direction in which it spans the box, there is only one nucleus to the box.
-        spanning = sum(
-            kind == "translation" and not new for kind, new in zip(kinds, after, strict=True)
+        copies /= box.volume ** (motions.spanned / box.dim)
+        return float(copies if self._site == ON_DEFECT else copies / self._lattice.cell)
+
+    def orbit(self, saddle: Array, null: Array) -> Orbit:
+        """Return the saddle's zero modes, its copies, and the coordinates along which it moves.
+
+        `null` has the parent's zero modes. Those that no symmetry of space explains are phasons.
+        """
+        space = self._space
+        groups = self._groups()
+        of_parent, of_nucleus = groups.of_parent, groups.of_nucleus
+        motions = self._motions(saddle)
+        with_null = space.orthonormal(stack([motions.of_parent, null], space.size), 0.5)
+        phasons = with_null[len(motions.of_parent) :]
+
+        # The nucleus can rotate about those of the parent's axes about which it is not round.
+        axes = across(of_nucleus.axes, of_parent.axes)
+        angles = self._angles(axes, groups.centre, of_parent.volume / of_nucleus.volume)
+        most_sites = np.inf if len(of_parent.axes) else of_parent.order
+        sites = max(min(groups.of_pattern.order, most_sites) / of_nucleus.order, 1.0)
+        slides = self._places(sites, is_round=len(of_nucleus.axes) == 2 * space.box.dim - 3)
+
+        counting = Counting(
+            motions.modes + [ZeroMode("phason", 1.0, shared=True) for _ in phasons],
+            self._copies(groups, motions, can_rotate=len(axes) > 0),
+            self._per(),
+            is_exact=self._site == ON_DEFECT or (self._lattice.is_periodic and not len(phasons)),
         )
-        copies /= space.box.volume ** (spanning / space.box.dim)
-        copies /= 1.0 if self._site == ON_DEFECT else self._lattice.cell
-        is_exact = self._site == ON_DEFECT or (self._lattice.is_periodic and not len(phasons))
-        most = np.inf if len(whole.axes) else whole.order
-        sites = max(min(pattern.order, most) / site.order, 1.0)
-        angles = self._angles(turning, centre, whole.volume / site.volume)
-        slides = self._places(sites, len(site.axes) == 2 * space.box.dim - 3)
         return Orbit(
-            Counting(modes, float(copies), self._per(), is_exact),
-            space.orthonormal(stack([of_parent, phasons], space.size)),
-            space.orthonormal(stack([of_saddle, phasons], space.size)),
+            counting,
+            space.orthonormal(stack([motions.of_parent, phasons], space.size)),
+            space.orthonormal(stack([motions.of_saddle, phasons], space.size)),
             stack([angles, slides], space.size),
             ["rotation"] * len(angles) + ["slide"] * len(slides),
         )
 
 
 def _middle(space: Space, strength: Array) -> Array:
-    """The centroid of an impurity."""
+    """Return the centroid of an impurity."""
     peak, total = peak_position(space, strength), space.comm.sum(np.sum(strength**2))
     shift = space.comm.sum([np.sum(strength**2 * x) for x in coordinates(space, peak)]) / total
     return np.asarray(peak + shift @ space.box.basis / (2 * np.pi))
 
 
 def _response(system: System) -> Array:
-    """1/(D + σ) as a vector, which has the symmetry of the energy itself."""
+    """Return 1/(D + σ)² as a vector, which has the symmetry of the energy itself."""
     return np.asarray(1 / (system.stiffness() + system.typical_curvature) ** 2)

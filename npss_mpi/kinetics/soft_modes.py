@@ -52,53 +52,57 @@ class SoftPart:
     modes: list[SoftMode]  # all but the unstable one
 
 
-def held_directions(system: System, orbit: Orbit, mode: Array, further: Array) -> Array:
-    """The zero modes and then V, as orthonormal rows."""
+def deflated_directions(system: System, orbit: Orbit, mode: Array, further: Array) -> Array:
+    """Return the directions that are deflated, the zero modes and then V, made orthonormal."""
     rows = stack([orbit.of_saddle, mode, orbit.places, further], system.space.size)
     return system.space.orthonormal(system.constrain(rows), REDUNDANT)
 
 
 def further_modes(
-    system: System, x: Array, held: Array, nucleus: Nucleus, band: float, monitor: Monitor
+    system: System, x: Array, deflated: Array, nucleus: Nucleus, band: float, monitor: Monitor
 ) -> Array:
-    """The nucleus' very soft modes across the `held` ones, such as a quasicrystal's phasons.
+    """Return the nucleus' very soft modes beyond the `deflated`, such as its phasons.
 
-    The parent's longest sound waves may be as soft, but the parent has them too.
+    The parent's longest phonons may be as soft, but the parent has them too.
     """
-    known = len(held)
+    known = len(deflated)
     for seed in range(MOST_SOFT):
-        value, mode = lowest_mode(system, x, [system.soft_noise(seed)], held, monitor.pulse, LOOK)
+        value, mode = lowest_mode(
+            system, x, [system.soft_noise(seed)], deflated, monitor.pulse, LOOK
+        )
         if value > SOFT * band or nucleus.share_of(mode) < OWN:
             break
-        held = stack([held, mode], x.size)
-    return held[known:].copy()
+        deflated = stack([deflated, mode], x.size)
+    return deflated[known:].copy()
 
 
 def _kinds(weights: Array, known: list[str]) -> list[str]:
-    """Of the modes that have these `weights` (columns) of V: one for each row that is known."""
-    shares, kinds = (
-        weights[1:] ** 2 / np.sum(weights**2, axis=0),
-        [*known, *["unknown"] * len(weights)],
-    )
-    return [kinds[row] for row in linear_sum_assignment(shares.T, maximize=True)[1]]
+    """Return the kind of each mode, whose weights of the rows of V are a column of `weights`.
+
+    Each `known` kind goes to the one mode that has most of its row.
+    """
+    shares = weights[1:] ** 2 / np.sum(weights**2, axis=0)
+    kinds = known + ["unknown"] * len(weights)
+    _, rows = linear_sum_assignment(shares.T, maximize=True)
+    return [kinds[row] for row in rows]
 
 
 def soft_part(
     system: System,
     x: Array,
     orbit: Orbit,
-    held: Array,
+    deflated: Array,
     band: float,
     height: float,
     budget: int,
     monitor: Monitor,
 ) -> SoftPart:
-    """The saddle `x` lies this `height` above the parent, per volume."""
-    space, hessian, rows = system.space, system.hessian(x), held[len(orbit.of_saddle) :]
+    """Return ln det S and the soft modes of the saddle `x`, of this `height` per volume."""
+    space, hessian, rows = system.space, system.hessian(x), deflated[len(orbit.of_saddle) :]
     relaxed, image, schur = rows.copy(), np.empty_like(x), []
     for row in relaxed:
         hessian(row, image)
-        response = solve(system, hessian, image, held, PRECISION * band, budget, monitor.pulse)
+        response = solve(system, hessian, image, deflated, PRECISION * band, budget, monitor.pulse)
         if response is None:
             raise Failure(
                 "not_converged",
@@ -117,7 +121,11 @@ def soft_part(
         values[1:], moves, _kinds(weights[:, 1:], orbit.kinds), strict=True
     ):
         curvature = float(max(abs(value), NOISE * band))
-        turns = kind == "rotation" and curvature < PINNED * height * 4 * np.pi**2 * (move @ move)
-        modes.append(SoftMode(curvature, bool(curvature <= band or turns), kind, move.tolist()))
+        is_symmetry = kind == "rotation" and curvature < PINNED * height * 4 * np.pi**2 * (
+            move @ move
+        )
+        modes.append(
+            SoftMode(curvature, bool(curvature <= band or is_symmetry), kind, move.tolist())
+        )
     kept = [abs(values[0]), *(mode.curvature for mode in modes if not mode.is_zero)]
     return SoftPart(float(np.log(kept).sum() + np.linalg.slogdet(norms)[1]), modes)

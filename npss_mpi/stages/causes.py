@@ -27,7 +27,7 @@ T = TypeVar("T")
 
 
 def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
-    """The refusal of a phase that misbehaves in the box, if a poor grid would explain that."""
+    """Return the refusal of a phase that misbehaves in the box, if a poor grid explains that."""
     box = problem.energy.space.box
     longest = problem.energy.scales.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
     points = float((box.shape / (longest * box.lengths)).min())
@@ -51,6 +51,7 @@ def missing(role: str, name: str, became: str) -> Caution:
 
 
 def _where(problem: Problem, shift: float, stable: float) -> str:
+    """Return a sentence that says at which parameter the spinodal lies."""
     table, digits = problem.case.model, 3 - int(np.floor(np.log10(problem.energy.scales.curvature)))
     key, rate = table.kind.temperature or (None, 1.0)
     name, _, entry = (key or "").partition(".")
@@ -62,7 +63,7 @@ def _where(problem: Problem, shift: float, stable: float) -> str:
 
 
 def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
-    """What a function of `bulk.spinodal` says of the parent."""
+    """Return what a function of `bulk.spinodal` says of the parent."""
     case, theory, band = problem.case, problem.energy.theory, problem.thresholds.zero_band
     ensemble = ensemble_for(phase, problem.parent_ensemble, theory)
     return problem.energy.space.comm.decide(

@@ -25,8 +25,8 @@ WIDTH = 2
 #: On more grid points than this, memory counts most. One vector is improved at a time, and the
 #: block holds only one soft mode beside the symmetries: a large box has many, at three fields each.
 LARGE = 20_000_000
-#: The first iterations leave the sound waves out of the preconditioner, so that the block shows how
-#: the nucleus itself slides and turns. Later it holds those waves, which are softer, but known.
+#: The first iterations leave the phonons out of the preconditioner, so that the block shows how the
+#: nucleus itself slides and rotates. Later it fills with phonons, which are softer, but known.
 EARLY = 2
 #: Slides under this share of a typical curvature join the preconditioner.
 SOFT = 0.1
@@ -41,7 +41,7 @@ class Slides:
 
 @dataclass
 class Certificate:
-    """Of index 1."""
+    """The unstable mode and the spectrum of a saddle of index 1."""
 
     mode: Array
     eigenvalues: Eigenvalues
@@ -68,6 +68,7 @@ class CertificateWork:
 def _find_slides(
     coarse: System, x: Array, spectrum: Spectrum, goal: SpectrumGoal, monitor: Monitor
 ) -> Slides:
+    """Return the nucleus' own soft modes, for the preconditioner."""
     local = coarse.preconditioned(replace(coarse.preconditioner, phonons=None))
     early = replace(goal, budget=min(EARLY, goal.budget))
     spectra.certifier(local, x, spectrum, early, monitor, "coarse eigenvalues").converge()
@@ -110,6 +111,7 @@ def _conclude(
 def run(
     problem: Problem, basin: Basin, saddle: Saddle, work: CertificateWork, monitor: Monitor
 ) -> Certificate | Setback:
+    """Return the saddle's certificate, or the setback that its index is higher."""
     case, phases, x = problem.case, basin.phases, basin.lower(saddle.x)
     band, seed, levels = problem.thresholds.zero_band, case.search.seed, basin.near(x)
     goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed, rounded=True)

@@ -22,7 +22,10 @@ STEPS = 12
 
 
 def closure_cost(problem: Problem, basin: Basin, saddle: Array, monitor: Monitor) -> float | None:
-    """Of the coarse `saddle`. None if no mean is held that could be free."""
+    """Return what the closed box adds to the barrier of the coarse `saddle`.
+
+    The result is None if no mean is conserved that could be free.
+    """
     closed, parent = basin.levels.coarse, basin.parent
     if (free := closed.conserving(False)).conserved == closed.conserved:
         return None

@@ -31,9 +31,9 @@ class Droplet:
 
 
 class End(ABC):
-    """It is the target if a `parent` is given."""
+    """The parent or the target. Its methods treat it as the target if they are given a `parent`."""
 
-    #: The phase apart from any box. None for a file, whose cell is the box, with all its features.
+    #: The phase apart from any box. None for a file, whose cell is the box with all that is in it.
     bulk: Phase | str | None = None
 
     def __init__(self, problem: Problem, name: str) -> None:
@@ -41,35 +41,40 @@ class End(ABC):
 
     @abstractmethod
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
-        """Where its relaxation in the box starts; or the name of what it decays to."""
+        """Return where its relaxation in the box starts, or the name of what it decays to."""
 
     def phase_of(self, pattern: Pattern) -> str | None:
-        """What a relaxed state of this pattern is called; None if it is no longer this end."""
+        """Return the name of a relaxed state of this pattern, or None if that is not this end."""
         return self.name if pattern.perfect and pattern.phase == self.name else None
 
     def placed(self, parent: Array | None = None) -> Phase | None:
-        """Its waves as they lie in the box, if they are known."""
+        """Return its waves as they lie in the box, if they are known."""
         return None
 
     def exact(self, ensemble: Ensemble, parent: Array | None = None) -> Bulk | None:
-        """As the box would hold it on a fine grid, if the grid matters."""
+        """Return it as the box would strain it on a fine grid, if the grid matters."""
         return None
 
     def driving_force(self, energy: float, mu: PerField) -> float | None:
-        """In a parent of this grand potential. None if it has no cell of its own there."""
+        """Return its gain on a parent of this grand potential, or None if it has no cell."""
         cells = self._problem.cells
         return None if self.bulk is None else cells.driving_force(energy, mu, self.bulk, False)
 
     def orientations(self, parent: Array) -> list[int]:
-        """The turns of `droplet` that differ for this parent, and may be the best."""
+        """Return the orientations of `droplet` that differ for this parent, and may be best."""
         return [0]
 
     def droplet(
-        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+        self,
+        space: Space,
+        parent: Origin,
+        mu: PerField,
+        orientation: int = 0,
+        strained: bool = False,
     ) -> Droplet | None:
-        """In the `turn`-th best orientation; if `strained`, forced to fit the box.
+        """Return it in the orientation of this rank, or None if it has no cell of its own.
 
-        None if it has no cell of its own.
+        If `strained`, it is forced to fit the box.
         """
         return None
 
@@ -88,7 +93,12 @@ class UniformEnd(End):
         return self.name if pattern.phase == DISORDERED else None
 
     def droplet(
-        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+        self,
+        space: Space,
+        parent: Origin,
+        mu: PerField,
+        orientation: int = 0,
+        strained: bool = False,
     ) -> Droplet:
         state = self._problem.cells.at(self.name, Ensemble.at(mu))
         drive = self.driving_force(parent.energy, mu)
@@ -99,11 +109,13 @@ class OrderedEnd(End):
     def __init__(self, problem: Problem, name: str) -> None:
         super().__init__(problem, name)
         self.bulk, self._wavenumber = problem.variants(name)[0], problem.energy.scales.wavenumber
-        self._first_turn = problem.case.transition.orientation * (name == problem.target)
+        self._first_orientation = (
+            problem.case.transition.orientation if name == problem.target else 0
+        )
 
     def placed(self, parent: Array | None = None) -> Phase:
         choices = placing.placements(self._problem, self.name, self._space, parent)
-        return choices[0 if parent is None else self._first_turn % len(choices)]
+        return choices[0 if parent is None else self._first_orientation % len(choices)]
 
     def orientations(self, parent: Array) -> list[int]:
         return placing.distinct_turns(self._problem, self.name, parent)
@@ -112,7 +124,7 @@ class OrderedEnd(End):
         return self._in_cell(self._problem.variants(self.name)[0], energy, mu)[0]
 
     def _in_cell(self, phase: Phase, energy: float, mu: PerField) -> tuple[float | None, Bulk]:
-        """The driving force and the cell, which a droplet changes if it must in order to grow."""
+        """Return the driving force and the cell, which a droplet changes if it must to grow."""
         for resize in (phase.changes_cell, True):
             drive = self._problem.cells.driving_force(energy, mu, phase, resize)
             if drive is None or drive > 0:
@@ -138,11 +150,17 @@ class OrderedEnd(End):
         return placing.periodic(problem, phase, cell.waves, self._space, parent)
 
     def droplet(
-        self, space: Space, parent: Origin, mu: PerField, turn: int = 0, strained: bool = False
+        self,
+        space: Space,
+        parent: Origin,
+        mu: PerField,
+        orientation: int = 0,
+        strained: bool = False,
     ) -> Droplet:
-        problem, turn = self._problem, turn + self._first_turn
+        problem = self._problem
+        orientation += self._first_orientation
         choices = placing.placements(problem, self.name, space, parent.x)
-        phase = choices[turn % len(choices)]
+        phase = choices[orientation % len(choices)]
         drive, cell = self._in_cell(phase, parent.energy, mu)
         if drive is None:
             return Droplet(cell.name)
@@ -150,7 +168,7 @@ class OrderedEnd(End):
             x = placing.periodic(problem, phase, cell.waves, space, parent.x)
             return Droplet(self.name, drive, Material(x))
         return Droplet(
-            self.name, drive, placing.crystal(problem, phase, cell, space, parent.x, turn)
+            self.name, drive, placing.crystal(problem, phase, cell, space, parent.x, orientation)
         )
 
 
@@ -168,8 +186,9 @@ class FileEnd(End):
 
 
 def end_of(problem: Problem, name: str) -> End:
-    kind = FileEnd if split_file(name) else OrderedEnd if problem.variants(name) else UniformEnd
-    return kind(problem, name)
+    if split_file(name):
+        return FileEnd(problem, name)
+    return OrderedEnd(problem, name) if problem.variants(name) else UniformEnd(problem, name)
 
 
 def parent_end(problem: Problem) -> End:

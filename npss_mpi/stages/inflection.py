@@ -113,11 +113,12 @@ def run(
     follower = SpectrumFollower(problem, basin, saddle.mode, monitor)
 
     def add(x: Array, arc: float) -> None:
-        rows.append(row := follower.at(x, arc))
+        row = follower.at(x, arc)
+        rows.append(row)
         monitor.record("path spectrum", curvature=row.softest, residual=max(row.residuals))
 
     def bracket() -> tuple[PathState, PathState]:
-        """The last state from the parent's side with no negative curvature, and the next."""
+        """Return the last state from the parent's side with no negative curvature, and the next."""
         ordered = sorted(rows, key=lambda row: row.arc_length)
         first = max(1, next(i for i, row in enumerate(ordered) if row.softest < 0))
         return ordered[first - 1], ordered[first]

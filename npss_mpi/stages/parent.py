@@ -40,7 +40,7 @@ class Parent:
     phase: str
     mu: PerField
     cautions: list[Caution] = field(default_factory=list)
-    bare: "Parent | None" = None  # the phase before features deformed it
+    bare: "Parent | None" = None  # the phase before a potential deformed it
     defects: list[list[float]] | None = None  # their sites; None if they were not looked for
 
 
@@ -48,7 +48,7 @@ class Parent:
 class ParentWork:
     relaxation: Relaxation | None = None
     bare: Parent | None = None
-    stepped_off: bool = False  # a saddle, onto which a file's field had relaxed
+    stepped_off: bool = False  # whether it has left a saddle onto which a file's field had relaxed
 
 
 def parent_tolerance(problem: Problem) -> float:
@@ -69,7 +69,7 @@ def _raised_thresholds(problem: Problem) -> list[Caution]:
 
 
 def _system(problem: Problem) -> System:
-    """With no μ given the parent keeps its mean, and μ is whatever holds it there."""
+    """Return the parent's system. With no μ given it keeps its mean, at whatever μ that takes."""
     energy, ensemble = problem.energy, problem.parent_ensemble
     if ensemble.is_closed or energy.ensemble.is_closed:
         return energy.conserving(True)
@@ -77,6 +77,7 @@ def _system(problem: Problem) -> System:
 
 
 def first_guess(problem: Problem) -> Array:
+    """Return the state from which the parent is relaxed."""
     if isinstance(start := parent_end(problem).start(_system(problem).ensemble), str):
         raise causes.missing_parent(problem, start)
     return start
@@ -87,7 +88,7 @@ def _is_at_rest(system: System, x: Array) -> bool:
 
 
 def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor) -> None:
-    """A file's field that is at rest but unstable would quietly relax into something else."""
+    """Refuse a file's field that is at rest but unstable, lest it relax into something else."""
     moves = system.at(x).residual > parent_tolerance(problem)  # else its stability is seen later
     if system.space.modulation(x) and moves and _is_at_rest(system, x):
         system, seed = system.suited_to(x), problem.case.search.seed
@@ -98,7 +99,7 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
 
 
 def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
-    """A start beside the saddle on which symmetry has held a guess; None if it was no guess."""
+    """Return a start beside the saddle on which symmetry has kept a guess, if it was a guess."""
     system, space = _system(problem), problem.energy.space
     if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
         return None
@@ -107,7 +108,7 @@ def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None
 
 
 def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: bool) -> list[Caution]:
-    """What relaxing did to a file's field, beyond its amplitude and its mean."""
+    """Return warnings of what relaxing did to a file's field, beyond amplitude and mean."""
     space, given = problem.energy.space, first_guess(problem)
     before, found = pattern_of(problem.energy, given, problem.phases), []
     if stepped_off:
@@ -115,7 +116,7 @@ def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: boo
         found.append(Caution("stepped_off", f"{said} The parent is the minimum beside that."))
     a, b = (space.with_mean(y, 0.0) / (space.modulation(y) or 1.0) for y in (given, x))
     if before != seen or not same_state(space, a, b, space.zeros()):
-        healed = ": its defects are gone" * (seen.perfect and not before.perfect)
+        healed = ": its defects are gone" if seen.perfect and not before.perfect else ""
         became = f"to {seen}{healed}" if before != seen else "to another arrangement of that"
         said = f"the file's field looks like {before}, but it relaxes {became}."
         found.append(Caution("parent_changed", f"{said} The barrier is that of the relaxed state."))
@@ -171,11 +172,13 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
 
 
 def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
-    """A named phase is relaxed on its own, and then deformed by the features if there are any.
+    """Return the relaxed parent.
 
-    In an open box the bulk around them stays the reservoir, at its own μ.
+    A named phase is relaxed on its own, and then deformed by the potential if there is one. In an
+    open box the bulk around that stays the reservoir, at its own μ.
     """
-    if not (problem.energy.features and (end := parent_end(problem)).bulk):
+    end = parent_end(problem)
+    if not (problem.energy.features and end.bulk):
         return _relaxed(problem, work, monitor)
     if work.bare is None:
         work.bare, work.relaxation = _relaxed(problem.bulk(), work, monitor), None

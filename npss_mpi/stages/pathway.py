@@ -1,4 +1,4 @@
-"""Show that the saddle is the top of a whole way, from the parent to growth."""
+"""Show that the saddle is the top of a whole transition path, from the parent to growth."""
 
 from dataclasses import dataclass, replace
 from enum import Enum
@@ -34,17 +34,18 @@ class Pathway:
     top: int  # the saddle's place among them
     profile: Profile  # on the user's grid
     by_string: bool  # and not by descents from the saddle
-    by_volume: bool = False  # whether that string is of images held at their volumes
+    by_volume: bool = False  # whether that string is of images at constrained volumes
 
     @property
     def is_deep(self) -> bool:
+        """Whether it ends well below the parent."""
         return self.profile.heights[-1] <= -END_DEPTH * self.profile.of_images()[self.top]
 
 
 class Joining(Enum):
     HOME = "descend from the saddle to the parent"
     ONWARD = "descend from it to growth"
-    CHECK = "see that the way is whole, and nowhere higher on the user's grid"
+    CHECK = "see that the path is whole, and nowhere higher on the user's grid"
 
 
 @dataclass
@@ -58,7 +59,7 @@ def _profile(basin: Basin, lift: Lift, images: list[Array], monitor: Monitor) ->
 
 
 def _first_crossing(basin: Basin, saddle: Saddle, x: Array, mode: Array) -> Crossing:
-    """A copy of the search's, if it left one."""
+    """Return a copy of the search's halves of the path, if it left any."""
     known, string = saddle.approach.crossing, saddle.approach.string
     if known is None:
         return Crossing() if string is None else crossing.through(basin, string, x, mode)
@@ -70,7 +71,7 @@ def _first_crossing(basin: Basin, saddle: Saddle, x: Array, mode: Array) -> Cros
 
 
 def _falls_short(basin: Basin, known: Known, end: Array, height: float) -> tuple[bool, float]:
-    """Whether the way's `end` is no growth of the target, and how far it lies below the parent."""
+    """Return whether the path's `end` is no growth of the target, and its depth."""
     depth = basin.parent.energy - basin.levels.coarse.value(end)
     if known.target is None or depth >= (END_DEPTH + DEPTH) / 2 * height:
         return False, depth
@@ -87,6 +88,7 @@ def run(
     work: PathwayWork,
     monitor: Monitor,
 ) -> Pathway | Setback:
+    """Return a path that rises no higher than the saddle, or the setback that there is none."""
     levels, budget, lift = basin.levels, problem.descent_budget, Lift(basin, saddle.x)
     x, mode = lift.top, levels.down(saddle.mode)
     height, by_string = saddle.energy - basin.fine_parent.energy, saddle.approach.string is not None

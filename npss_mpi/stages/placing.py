@@ -37,18 +37,19 @@ RIM = 0.25
 
 
 def _orients(problem: Problem) -> bool:
-    """Whether the parent's waves can tell the target how to lie. Those around a spot cannot."""
+    """Return whether the parent's waves can orient the target. Those around a spot cannot."""
     name, shape = problem.case.transition.parent, problem.case.potential.shape
     return bool(problem.variants(name) or split_file(name)) or shape in ("wall", "slit")
 
 
 def stress_free(problem: Problem, phase: Phase) -> Phase:
+    """Return the phase in the cell that it relaxes to."""
     cell = problem.cells.at(phase, problem.parent_ensemble, resize=True)
     return phase.stretched(cell.sizes) if cell.exists else phase
 
 
 def placements(problem: Problem, name: str, space: Space, parent: Array | None) -> list[Phase]:
-    """The ways to set a phase into the box, best first: as the target if there is a `parent`."""
+    """Return the phase's orientations in the box, best first: as the target if given a `parent`."""
     turn, box = problem.case.transition.rotation, problem.energy.space.box
     wavenumber = problem.energy.scales.wavenumber
     variants = [  # where no symmetry fixes a cell's proportions, they are those that it relaxes to
@@ -59,15 +60,16 @@ def placements(problem: Problem, name: str, space: Space, parent: Array | None) 
         return [orientations(variants, box, wavenumber)[0].rotated(rotation(turn, box.dim))]
     neighbour = strong_modes(space, parent) if parent is not None and _orients(problem) else None
     found = orientations(variants, box, wavenumber, neighbour)
-    if held := [phase for phase in found if box.holds(phase.indices(box, wavenumber)).all()]:
-        return held
+    resolved = [phase for phase in found if box.holds(phase.indices(box, wavenumber)).all()]
+    if resolved:
+        return resolved
     raise InputError(f'domain.N is too coarse to hold the waves of "{name}".')
 
 
 def periodic(
     problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array | None
 ) -> Array:
-    """The phase all over the box; with a `parent`, shifted to match it or as the case says."""
+    """Return the phase all over the box, shifted to match any `parent` or as the case says."""
     lattice = phase.lattice(space.box, problem.energy.scales.wavenumber)
     if parent is None:
         return waves.placed(space, lattice)
@@ -79,7 +81,10 @@ def periodic(
 
 
 def fits(problem: Problem, phase: Phase) -> bool:
-    """Between packings the best orientation is seldom one of the box, so it is not asked for."""
+    """Return whether droplets of the phase are to be periodic in the box.
+
+    Between packings the best orientation is seldom one of the box, so they are not.
+    """
     box, wavenumber = problem.energy.space.box, problem.energy.scales.wavenumber
     if wavenumber * box.lengths.min() < ROOMY:
         return strain(phase, box, wavenumber) <= FITS
@@ -91,7 +96,7 @@ def fits(problem: Problem, phase: Phase) -> bool:
 
 
 def distinct_turns(problem: Problem, name: str, parent: Array) -> list[int]:
-    """Among the `placements`, the best few that share waves with the parent, each differently."""
+    """Return the numbers of the best few `placements` that share different parent waves."""
     space, wavenumber = problem.energy.space, problem.energy.scales.wavenumber
     if problem.case.transition.rotation:
         return [0]
@@ -102,20 +107,20 @@ def distinct_turns(problem: Problem, name: str, parent: Array) -> list[int]:
     if not fits(problem, choices[0]):
         return list(range(MOST_TURNS))
     found: dict[bytes, int] = {}
-    for turn, phase in enumerate(choices):
+    for number, phase in enumerate(choices):
         shares = wave_pairs(phase.indices(space.box, wavenumber)) & wave_pairs(theirs)
-        if not turn or (shares and fits(problem, phase)):
+        if not number or (shares and fits(problem, phase)):
             products = np.abs(phase.wavevectors @ space.box.basis @ theirs).ravel() / wavenumber
-            found.setdefault(np.rint(np.sort(products) / SHARED + 0.1).tobytes(), turn)
+            found.setdefault(np.rint(np.sort(products) / SHARED + 0.1).tobytes(), number)
     return list(found.values())[:MOST_TURNS]
 
 
 def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre: Array) -> Array:
-    """With their conjugates, on this rank's block, about `centre`."""
-    turns = 2 * np.pi * wavevectors @ space.box.edges.T
+    """Return the waves and their conjugates about `centre`, faded at the rim, on this block."""
+    phases = 2 * np.pi * wavevectors @ space.box.edges.T
     first, *middle, last = (
         np.exp(1j * np.outer(t.ravel(), along))
-        for t, along in zip(offsets(space, centre), turns.T, strict=True)
+        for t, along in zip(offsets(space, centre), phases.T, strict=True)
     )
     values = np.empty(extent(space.block))
     for plane, factors in zip(values, first * coefficients, strict=True):
@@ -127,10 +132,13 @@ def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre:
 
 
 def _turn_and_shift(
-    problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array, turn: int
+    problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array, orientation: int
 ) -> tuple[Array, Array, Array]:
-    """The rotation that shares the `turn`-th most waves with the parent, and the phase angles that
-    put those in step at the place that is returned last."""
+    """Return a crystal's rotation, its phase angles, and its centre.
+
+    The rotation has this rank in sharing waves with the parent. The angles put those waves in step
+    at the centre.
+    """
     wavenumber, dim = problem.energy.scales.wavenumber, space.box.dim
     if not (_orients(problem) and space.modulation(parent)):
         return np.eye(dim), np.zeros(len(phase.basis)), np.full(dim, 0.5)
@@ -144,7 +152,7 @@ def _turn_and_shift(
         matrix = (
             np.eye(dim)
             if problem.case.transition.rotation or phase.is_fixed
-            else turns[turn % len(turns)][1]
+            else turns[orientation % len(turns)][1]
         )
         weights = nearness(phase.wavevectors @ matrix.T, np.vstack([theirs, -theirs]), SHARED)
         beside = weights @ np.append(values, values.conj())
@@ -154,11 +162,11 @@ def _turn_and_shift(
 
 
 def crystal(
-    problem: Problem, phase: Phase, cell: Bulk, space: Space, parent: Array, turn: int
+    problem: Problem, phase: Phase, cell: Bulk, space: Space, parent: Array, orientation: int
 ) -> Material:
-    """One that has its own `cell`, and ends at the rim."""
+    """Return a crystal that has its own `cell`, and ends at the rim of the box."""
     waves, phase = cell.waves, phase.stretched(cell.sizes)
-    matrix, angles, centre = _turn_and_shift(problem, phase, waves, space, parent, turn)
+    matrix, angles, centre = _turn_and_shift(problem, phase, waves, space, parent, orientation)
     wavevectors = problem.energy.scales.wavenumber * waves.modes @ phase.rotated(matrix).basis
     indices, factors = (wavevectors @ space.box.edges.T).T, np.exp(1j * waves.modes @ angles)
     if (offset := problem.case.transition.offset) is not None:

@@ -28,11 +28,11 @@ class Problem:
     resampled: Callable[[], System] | None = None
 
     def bulk(self) -> "Problem":
-        """The same, away from the system's features."""
+        """Return the same problem without the potential."""
         return replace(self, energy=self.energy.bulk())
 
     def variants(self, name: str) -> list[Phase]:
-        """Those of an ordered phase; none for any other name."""
+        """Return an ordered phase in its usual orientations; nothing for any other name."""
         return [phase for phase in self.phases if phase.name == name]
 
     @property

@@ -37,7 +37,7 @@ from npss_mpi.structure.sameness import is_parent
 FALL = 1e-3
 #: Growth is only slow, and not pinned, if its step is under this share of the barrier.
 FAINT_STEP = 1e-3
-#: A way that is to reach the product must get this share as low.
+#: A path that is to reach the product must get this share as low.
 NEARLY = 0.9
 #: A state is all but a perfect phase if that has all but this share of its amplitude.
 PERFECT = 1e-4
@@ -47,7 +47,7 @@ MISSES = 3
 
 @dataclass
 class Pinning:
-    """Totals, as the barrier is."""
+    """Where the lattice pins growth. Its energies are totals, as the barrier is."""
 
     height: float  # of the first pinned state, above the parent
     step: float  # of the next barrier above that state, at most
@@ -92,7 +92,7 @@ class ProductWork:
 
 
 def _perfected(problem: Problem, basin: Basin, point: Point) -> Array | None:
-    """The coarse state without its last long waves, if it is all but a phase that repeats.
+    """Return the coarse state without its last long waves, if it is all but a periodic phase.
 
     Those are the slowest to die, and a descent would spend most of its time on them.
     """
@@ -106,7 +106,7 @@ def _perfected(problem: Problem, basin: Basin, point: Point) -> Array | None:
 
 
 def _on_users_grid(problem: Problem, basin: Basin, point: Point, monitor: Monitor) -> Array:
-    """Where the last descent starts. A phase that repeats is first relaxed in one repeat."""
+    """Return where the last descent starts. A periodic phase is relaxed in one repeat first."""
     if (x := _perfected(problem, basin, point)) is None:
         return basin.levels.up(point.x)
     state, tolerance = Relaxation(basin.levels.up(x)), problem.thresholds.tolerance / 2
@@ -116,14 +116,20 @@ def _on_users_grid(problem: Problem, basin: Basin, point: Point, monitor: Monito
 def _descend(
     problem: Problem, basin: Basin, descent: Descent, monitor: Monitor, barrier: float | None = None
 ) -> Point:
-    """To the tolerance; or with the `barrier` per volume, only until it stagnates beside that."""
+    """Return the end of the descent, at the tolerance.
+
+    Given the `barrier` per volume, it ends once it stagnates beside that.
+    """
     energy, state = basin.levels.without_lattice().energy(descent.level), descent.state
     tolerance, lengths = problem.thresholds.tolerance, dict[int, float]()
     if barrier is not None:
         tolerance *= max(min(FALL * energy.at(state.x).residual / tolerance, 1.0), FALL)
 
     def stride() -> float:
-        """It grows with the state, which beyond a faint saddle is faint too."""
+        """Return the longest step.
+
+        It grows with the state, which is faint beyond a faint saddle.
+        """
         if (period := state.iteration // 8) not in lengths:
             lengths[period] = STRIDE * energy.space.norm(state.x)
         return lengths[period]
@@ -176,7 +182,10 @@ def _pinned_step(
     work: ProductWork,
     monitor: Monitor,
 ) -> Pinning | Setback:
-    """The step out of the pinned state. The way goes on if that is higher, or it is not deep."""
+    """Return the step out of the pinned state, or the setback that the path goes on over it.
+
+    It does if that step is the highest, or if the path is not yet deep.
+    """
     inner, volume = front.basin(), basin.levels.fine.space.box.volume
     height = inner.parent.energy - basin.parent.energy
     limit = (1 + MARGIN) * pathway.profile.top - height
@@ -188,7 +197,7 @@ def _pinned_step(
     step = work.step = work.step or front.next_step()
 
     def enough() -> bool:
-        """A step that would be the highest is relaxed in full, lest it only seem so."""
+        """Return whether the step is known to be lower. If not, it is relaxed in full."""
         due = len(step.tops) >= BRIEF and not len(step.tops) % strings.STRETCH
         return due and strings.profile_of(inner, step.images, monitor).top <= limit
 
@@ -210,7 +219,10 @@ def _past_pinning(
     work: ProductWork,
     monitor: Monitor,
 ) -> Pinning | Setback | None:
-    """None unless the first minimum is a front, and more of the new phase would be lower."""
+    """Return how growth is pinned, or None if it is not.
+
+    It is if the first minimum is a front, and more of the new phase would be lower.
+    """
     coarse, first = basin.levels.coarse, work.first
     assert first is not None
     energy = known.parent.energy + coarse.value(first) - basin.parent.energy
@@ -245,14 +257,14 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
             if product.is_parent
             else f"{identity.name}, {height:.4g} above the parent"
         )
-        said = f"nothing grows: beyond the saddle the way ends in {end}. So this barrier is not"
+        said = f"nothing grows: beyond the saddle the path ends in {end}. So this barrier is not"
         found.append(Caution("no_growth", f"{said} that of a transition."))
     if known.target not in (None, UNKNOWN, identity.phase):
         is_same = identity.phase == known.parent_phase != UNKNOWN and identity.kind == "phase"
         same = ", another state of the parent's own phase" if is_same else ""
         message = (
             f"the nucleus grows into {identity.name}{same}, not into {known.target}. The barrier "
-            "is that of leaving the parent, and the way on to the target may have further ones."
+            "is that of leaving the parent, and the path on to the target may have further ones."
         )
         found.append(Caution("other_product", message))
     return found
@@ -279,7 +291,7 @@ def run(
     work: ProductWork,
     monitor: Monitor,
 ) -> Product | Setback:
-    """It sets out from the coarse `start`: the end of the trace, or of the pathway."""
+    """Return the product, descending from the coarse `start`, where the trace or path ends."""
     levels, floor = basin.levels, basin.fine_parent.energy
     if work.task is Growing.UNAIDED:
         work.descent = work.descent or Descent("coarse", Relaxation(start.copy()))
@@ -301,7 +313,9 @@ def run(
         if (lower := way_down(problem, basin, x, monitor)) is None:
             work.task, work.descent = Growing.POLISH, Descent("fine", Relaxation(x))
         else:
-            monitor.say("What has grown is unstable, and held only by its symmetry; going on down")
+            monitor.say(
+                "What has grown is unstable, and kept in place only by its symmetry; going on down"
+            )
             work.descent = Descent("coarse", Relaxation(lower, work.descent.state.iteration))
     end = _descend(problem, basin, work.descent, monitor)
     if end.residual > problem.thresholds.tolerance:

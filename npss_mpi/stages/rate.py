@@ -54,7 +54,7 @@ class Rate:
 
 
 def _softening(system: System, parent: Array) -> float:
-    """The shift of the parent's mean curvature over itself, to first order in kT."""
+    """Return the shift of the parent's mean curvature over itself, per unit of kT."""
     space, own = system.space, system.mean_curvature(parent)
     own = own if own > 0 else system.typical_curvature
     noise = times(
@@ -97,28 +97,28 @@ class Stage:
         return orbits.orbit(saddle.x, basin.levels.up(basin.phases.null))
 
     @cached_property
-    def _held(self) -> Array:
+    def _deflated(self) -> Array:
         system, saddle, rate = self._system, self._saddle, self._rate
         if rate.further is None:
-            known = soft_modes.held_directions(
+            known = soft_modes.deflated_directions(
                 system, self._orbit, saddle.mode, system.space.no_vectors()
             )
             rate.further = soft_modes.further_modes(
                 system, saddle.x, known, self._nucleus, self._band, self._monitor
             )
-        return soft_modes.held_directions(system, self._orbit, saddle.mode, rate.further)
+        return soft_modes.deflated_directions(system, self._orbit, saddle.mode, rate.further)
 
     def _prefactor(self) -> Prefactor:
         system, orbit, parent, x = self._system, self._orbit, self._parent.x, self._saddle.x
         height = self._saddle.energy - self._parent.energy
         soft = soft_modes.soft_part(
-            system, x, orbit, self._held, self._band, height, self._budget, self._monitor
+            system, x, orbit, self._deflated, self._band, height, self._budget, self._monitor
         )
         assert isinstance(system, Dynamics)
         return Prefactor(
             orbit.counting,
             soft,
-            float((len(self._held) - len(orbit.of_parent)) * np.log(system.typical_curvature)),
+            float((len(self._deflated) - len(orbit.of_parent)) * np.log(system.typical_curvature)),
             system.short_waves(parent, x),
             _softening(system, parent),
             system.space.box.volume,
@@ -130,11 +130,11 @@ class Stage:
         levels, coarse = basin.levels, None
         states: tuple[Held, Held] = (
             (self._parent.x, self._orbit.of_parent),
-            (self._saddle.x, self._held),
+            (self._saddle.x, self._deflated),
         )
         if not levels.single:
             ours, theirs = (
-                levels.coarse.space.orthonormal(levels.down(held)) for _, held in states
+                levels.coarse.space.orthonormal(levels.down(deflated)) for _, deflated in states
             )
             lowered = (basin.parent.x, ours), (basin.lower(self._saddle.x), theirs)
             precision = levels.coarse.scales.rough_precision
@@ -145,7 +145,7 @@ class Stage:
         )
 
     def run(self, heights: list[float]) -> None:
-        """`heights` are those of the way's other saddles."""
+        """Fill in the rate. `heights` are those of the path's other saddles."""
         rate, table, saddle = self._rate, self._problem.case.rate, self._saddle
         assert table.kT is not None
         mobility = build_mobility(self._problem.case, self._problem.energy)

@@ -33,19 +33,19 @@ from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.defects import ON_DEFECT, Defects, find_defects
 from npss_mpi.structure.nucleus import Shape, difference, measure
 
-#: A way that is held in the target gains this share of what a box full of that would.
+#: A path that is constrained to the target gains this share of what a box full of that would.
 HELD_SHARE = 0.1
 START_ANEW = "Try another search.seed, or more search.attempts, with --fresh."
 
 
 @dataclass
 class Approach:
-    """What the search knows of the way over its saddle."""
+    """What the search knows of the path over its saddle."""
 
     level: ClassVar[Level] = "coarse"
     crossing: Crossing | None = None
     string: String | None = None  # if it took one
-    peaks: NewPeaks | None = None  # if that is of images held at their volumes: what measures those
+    peaks: NewPeaks | None = None  # if its images have constrained volumes: what measures those
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Saddle:
 
 
 def defects_of(problem: Problem, basin: Basin) -> Defects | None:
-    """Those of a parent from a file, on the coarse level."""
+    """Return the defects of a parent from a file, on the coarse level."""
     if parent_end(problem).bulk or problem.target is None:
         return None
     return find_defects(basin.levels.coarse, basin.parent.x, problem.phases)
@@ -74,14 +74,16 @@ def defects_of(problem: Problem, basin: Basin) -> Defects | None:
 def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
     case, best, depth = problem.case, basin.phases.target, 0.0
 
-    def target(turn: int, strained: bool = False) -> Material:
+    def target(orientation: int, strained: bool = False) -> Material:
         assert problem.target is not None and best is not None
-        return material_of(problem, basin, problem.target, turn, strained) or best
+        return material_of(problem, basin, problem.target, orientation, strained) or best
 
     sites = places.places_to_try(basin.levels.fine)
     if best and case.search.constraint is Constraint.TARGET:
         depth = HELD_SHARE * min(basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0)
-        sites = defects.places() if (defects := defects_of(problem, basin)) else sites
+        defects = defects_of(problem, basin)
+        if defects:
+            sites = defects.places()
     return Plan(
         case.search,
         problem.thresholds,
@@ -116,7 +118,7 @@ def _out_of_attempts(problem: Problem, progress: Progress) -> Failure:
 
 
 def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
-    """The top, on the user's grid, of an unfinished attempt's string, if that gets anywhere."""
+    """Return the top of an unfinished attempt's string on the user's grid, if that ends low."""
     string = attempt and (attempt.string or attempt.rival)
     if string is None:
         return None
@@ -127,9 +129,9 @@ def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
 
 def _unsettled(plan: Plan, progress: Progress) -> list[Caution]:
     """Return the warning that some candidates were given up, and might have been lower."""
-    doubts, places = [], plan.places
+    doubts = []
     for number in progress.given_up:
-        place = places[max(number - bool(plan.settings.start), 0) % len(places)] if places else None
+        _, place = plan.place_of(number)
         where = f" at the site {np.round(place.site, 3).tolist()}" if place else ""
         doubts.append(f"the attempts of candidate {number + 1}{where} found no saddle")
     if not doubts:
@@ -138,7 +140,7 @@ def _unsettled(plan: Plan, progress: Progress) -> list[Caution]:
 
 
 def _require_lowest(progress: Progress, barrier: float) -> None:
-    """No barrier is reported above a path that the search has seen."""
+    """Fail rather than report a barrier above a path that the search has seen."""
     top = min(progress.dropped, default=np.inf)
     if barrier > (1 + 2 * strings.AGREEMENT) * top:
         progress.bound = top
@@ -169,7 +171,8 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
         on = places.ON_POTENTIAL if levels.fine.features else ON_DEFECT
         site = on if places.touches(levels.coarse, marks, change) else places.IN_BULK
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
-    monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}" + f", {site}" * bool(site))
+    where = f", {site}" if site else ""
+    monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}{where}")
     notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
     notes += cautions.of_sampling(levels.fine.space.box, _sampling_error(problem, basin, found))
     approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
@@ -197,6 +200,7 @@ def _require_smooth(energy: System, states: list[Array]) -> None:
 def run(
     problem: Problem, setting: Setting, basin: Basin, progress: Progress, monitor: Monitor
 ) -> Saddle:
+    """Return the lowest saddle that the search finds, with its nucleus."""
     if setting.target and (refusal := setting.target.refusal):
         raise refusal.as_failure()
     if problem.aliasing > cautions.MISSAMPLED:

@@ -52,7 +52,10 @@ class Setting:
 def _among_features(
     energy: System, parent: Parent, target: Material | None, shift: float, band: float
 ) -> CoarsePhases:
-    """The zero modes are those of the lattice that the features have not lifted out of the band."""
+    """Return the phases in a potential.
+
+    The zero modes are those of the lattice that the potential has not lifted out of the band.
+    """
     space, energy = energy.space, energy.suited_to(parent.x, shift)
     lattice = space.no_vectors()
     if parent.bare and space.modulation(parent.bare.x):
@@ -71,7 +74,10 @@ def _coarse_phases(
     shift: float,
     monitor: Monitor,
 ) -> CoarsePhases | None:
-    """None if the coarse grid pins the parent, or lets it fall into another minimum."""
+    """Return the phases on the coarse level, or None if that does not serve.
+
+    It does not if its grid pins the parent, or lets that fall into another minimum.
+    """
     band = problem.thresholds.zero_band
     if levels.fine.features:
         return _among_features(levels.fine, parent, target, shift, band)
@@ -102,11 +108,12 @@ def _cautions(
         return strain(phase, box, wavenumber) > cautions.STRAIN
 
     # The box may be off the model's wavenumber only because it fits the parent's own cell.
-    placed = [first := parent_end(problem).placed()]
+    first = parent_end(problem).placed()
+    placed = [first]
     if first and len(first.basis) <= first.dim and is_strained(first):
         placed = [first] if is_strained(placing.stress_free(problem, first)) else []
     if not (material and material.centre):  # else its droplets are not strained
-        # A wall may turn the target, but that is no fault of the box.
+        # A wall may rotate the target, but that is no fault of the box.
         lattice = (parent.bare or parent).x
         placed += [
             end_of(problem, name).placed(lattice) for name in problem.case.transition.targets
@@ -119,6 +126,8 @@ def _cautions(
 
 
 def _shift(problem: Problem, energy: System, parent: Array, target: Material | None) -> float:
+    """Return the preconditioner's shift σ."""
+
     def mean_curvature(x: Array) -> float:
         repeat, x = repeat_of(energy, x, problem.spaces)
         return repeat.energy.mean_curvature(x)
@@ -155,7 +164,7 @@ def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) ->
 def without_coarse(
     problem: Problem, parent: Parent, setting: Setting, levels: Levels, monitor: Monitor
 ) -> Setting:
-    """The same on the user's grid alone."""
+    """Return the same setting on the user's grid alone."""
     target, single = setting.phases.target, Levels(levels.fine, levels.fine)
     material = target and replace(target, x=levels.up(target.x))
     phases = _coarse_phases(problem, single, parent, material, setting.phases.shift, monitor)
@@ -164,18 +173,18 @@ def without_coarse(
 
 
 def material_of(
-    problem: Problem, basin: Basin, name: str, turn: int = 0, strained: bool = False
+    problem: Problem, basin: Basin, name: str, orientation: int = 0, strained: bool = False
 ) -> Material | None:
-    """A phase at the parent's μ on the coarse level, as `End.droplet` makes it."""
-    if name == problem.target and not ((turn or strained) and problem.variants(name)):
+    """Return a phase at the parent's μ on the coarse level, as `End.droplet` makes it."""
+    if name == problem.target and not ((orientation or strained) and problem.variants(name)):
         return basin.phases.target
     space, mu = basin.levels.coarse.space, per_field(basin.levels.fine.mu)
-    droplet = end_of(problem, name).droplet(space, basin.parent, mu, turn, strained)
+    droplet = end_of(problem, name).droplet(space, basin.parent, mu, orientation, strained)
     return droplet.material if droplet and droplet.driving_force is not None else None
 
 
 def known(problem: Problem, parent: Parent, setting: Setting, basin: Basin) -> Known:
-    """What coarse states are named against. Their energies are to be those on the user's grid."""
+    """Return what coarse states are named against. The energies are those on the user's grid."""
     target = setting.target
 
     def energy_of(phase: Phase) -> float | None:

@@ -1,4 +1,4 @@
-"""Relaxing an end of the transition in the box: on its own, or as features deform it."""
+"""Relaxing an end of the transition in the box: on its own, or as a potential deforms it."""
 
 from dataclasses import replace
 from itertools import count
@@ -24,7 +24,7 @@ RISE = 300
 LEAST_FALL = 1e-3
 #: A step is at most this share of the deformation so far. Longer ones could jump a small barrier.
 DEFORMING_STRIDE = 0.2
-#: Noise of this many amplitude scales keeps the features' symmetry from holding a saddle.
+#: Noise of this many amplitude scales keeps the potential's symmetry from holding a saddle.
 NOISE = 1e-5
 #: A lattice is tried at these shares of a period along each of this many waves.
 TRIED_SHIFTS, TRIED_WAVES = (0.25, 0.5, 0.75), 3
@@ -44,7 +44,7 @@ def settle(
     *,
     is_parent: bool,
 ) -> tuple[Relaxed, Pattern, bool]:
-    """The relaxed state, what it has become, and whether it was seen to be unstable.
+    """Return the relaxed state, what it has become, and whether it was seen to be unstable.
 
     A named phase starts all but relaxed. If it then falls away, into what may well look like it,
     the energy and the residual are those from before its fall.
@@ -53,15 +53,21 @@ def settle(
     residual, height, fell = np.inf, 0.0, False
 
     def lost(system: System, point: Point) -> bool:
-        """A phase that falls apart anneals for a long time, and to no purpose."""
+        """Return whether the phase is falling apart.
+
+        It would anneal for long, and to no purpose.
+        """
         nonlocal residual, height, fell
         if point.residual < residual or residual <= tolerance:  # then it was slid over the grid
             residual, height = point.residual, point.energy
         # No stable mode outside the zero band could have given up that much.
         allowed = residual**2 / band + ENERGY_NOISE * abs(height)
         rising = point.residual > max(RISE * residual, LEAST_FALL * system.scales.gradient)
-        if end.bulk is None or (fell := rising and height - point.energy > allowed):
-            return fell
+        if end.bulk is None:
+            return False
+        fell = rising and height - point.energy > allowed
+        if fell:
+            return True
         due = next(steps) % SLIDE_CHECK == 0
         return due and end.phase_of(pattern_of(system, point.x, problem.phases)) is None
 
@@ -98,8 +104,8 @@ def best_placed(system: System, bare: Array) -> Array:
     space = system.space
     if not space.modulation(bare):
         return bare
-    system = system.suited_to(bare)
     rigid = space.shifted(bare, system.features.best_shift(bare))
+    system = system.suited_to(bare)
     waves = space.peaks(bare, TRIED_WAVES)[0].T
     shifts = [np.zeros(space.box.dim), *(t * m / (m @ m) for m in waves for t in TRIED_SHIFTS)]
     estimates = np.array(
@@ -122,7 +128,7 @@ def start_deforming(system: System, bare: Array, seed: int) -> Relaxation:
 def deform(
     system: System, bare: Array, state: Relaxation, tolerance: float, monitor: Monitor
 ) -> Point:
-    """The minimum that the features lead the `bare` phase to."""
+    """Return the minimum that the potential leads the `bare` phase to."""
     system, space = system.suited_to(bare), system.space
     origin, push = system.bulk().aligned(bare, state.x), system.at(state.x).gradient
     system.preconditioner.apply(push)

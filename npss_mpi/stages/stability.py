@@ -41,7 +41,7 @@ class StabilityWork:
 
 def _refusal(problem: Problem, work: StabilityWork, lowest: float) -> Failure:
     work.lowest = lowest
-    zero = ", which counts as zero" * (0 < abs(lowest) <= problem.thresholds.zero_band)
+    zero = ", which counts as zero" if 0 < abs(lowest) <= problem.thresholds.zero_band else ""
     return unstable_parent(problem, f"its lowest eigenvalue is {lowest:.3e}{zero}")
 
 
@@ -54,7 +54,7 @@ def _has_stable_blocks(problem: Problem, x: Array, monitor: Monitor) -> bool:
 
 
 def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Array | None:
-    """A lower coarse state beside the fine `x`, if only its symmetry has held a descent there."""
+    """Return a lower coarse state beside the fine `x`, if only symmetry has kept it there."""
     if problem.energy.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
         return None
     exact, x = basin.levels.without_lattice().coarse, basin.levels.down(x)
@@ -103,7 +103,7 @@ def run(
     work: StabilityWork,
     monitor: Monitor,
 ) -> Stable | ParentWork:
-    """Of a guess that has relaxed onto a saddle, it returns where to go on relaxing."""
+    """Return that the parent is stable, or where to go on if a guess is on a saddle."""
     if work.probe is None and _is_plainly_stable(problem, parent.x, work, monitor):
         return Stable(0.0)
     if (probe := _probe(problem, basin(), work, monitor)).passed:

@@ -13,21 +13,23 @@ from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle, make_plan
 from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import Known, identify
+from npss_mpi.words import counted
 
 
 @final
 @dataclass
 class Steps:
-    """It is the stage's work and its result."""
+    """The steps of the path. This is both the stage's work and its result."""
 
     steps: list[Step] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
 
     def in_words(self) -> str:
+        """Return how many saddles the path crosses, and how many peaks that are not converged."""
         saddles = sum(step.converged for step in self.steps[::2])
         peaks = len(self.steps[::2]) - saddles
-        rest = f" and {peaks} further peak{'s' * (peaks > 1)}" if peaks else ""
-        return f"{saddles} saddle{'s' * (saddles > 1)}{rest}"
+        rest = f" and {counted(peaks, 'further peak')}" if peaks else ""
+        return counted(saddles, "saddle") + rest
 
 
 def run(
@@ -42,7 +44,7 @@ def run(
     fine, lift, top = basin.levels.fine, Lift(basin, saddle.x), float(pathway.top)
     floor, plan, images = basin.fine_parent.energy, make_plan(problem, basin), pathway.images
     barrier, volume = saddle.energy - floor, fine.space.box.volume
-    # Held images lie too far apart to show a large nucleus' many small ripples.
+    # Constrained images lie too far apart to show a large nucleus' many small ripples.
     has_steps = pathway.by_string and not pathway.by_volume
     found = staircase.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
     for number, (place, rough) in list(enumerate(found))[len(work.steps) :]:
@@ -64,14 +66,14 @@ def run(
             seen = identify(basin.levels.coarse, basin.lower(point.x), point.energy, known)
             step.name = seen.name
             if seen.kind == "phase" and seen.phase not in (known.parent_phase, known.target):
-                monitor.say(f"The way passes through {seen.name}")
+                monitor.say(f"The path passes through {seen.name}")
         work.steps.append(step)
         monitor.expect((number + 1) / len(found))
         monitor.record("steps", point.energy, point.residual)
     result = Steps(staircase.without_bumps(basin, work.steps, barrier))
     if (highest := max(step.height for step in result.steps)) > (1 + staircase.SHALLOW) * barrier:
         said = (
-            f"another step of the way rises to {highest * volume:.6g}, above the certified saddle."
+            f"another step of the path rises to {highest * volume:.6g}, above the certified saddle."
         )
         result.cautions.append(Caution("higher_step", f"{said} The barrier lies between the two."))
     bound = pathway.profile.top * volume

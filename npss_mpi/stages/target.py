@@ -61,7 +61,7 @@ class TargetWork:
 
 
 def _adapted(problem: Problem, system: System, x: Array, monitor: Monitor) -> Point:
-    """A relaxed phase, once it has adapted to a free mean or to features."""
+    """Return a relaxed phase, once it has adapted to a free mean or to a potential."""
     longest = STRIDE * max(system.space.norm(x), STRIDE * system.scales.amplitude)
     state, tolerance = Relaxation(system.constrain(x.copy())), problem.thresholds.tolerance
     return relax_phase(
@@ -70,13 +70,14 @@ def _adapted(problem: Problem, system: System, x: Array, monitor: Monitor) -> Po
 
 
 def _alike(problem: Problem, first: Array, second: Array) -> bool:
+    """Return whether two states have the pattern of one phase."""
     return len({pattern_of(problem.energy, x, problem.phases).phase for x in (first, second)}) == 1
 
 
 def _in_box(
     problem: Problem, system: System, parent: Parent, end: End, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Array | None]:
-    """The target as it fills the box, and its field, if the box holds it."""
+    """Return the target as it fills the box, and its field if the box can hold it."""
     if work.relaxation is None:
         if isinstance(start := end.start(system.ensemble, parent.x), str):
             return Target(end.name), None
@@ -108,6 +109,7 @@ def _in_box(
 def _on_its_own(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
+    """Return the target and what its droplets are made of, where no potential deforms it."""
     system, end = problem.energy.at_mu(parent.mu), end_of(problem, name)
     target, x = _in_box(problem, system, parent, end, work, monitor)
     droplet = end.droplet(system.space, Origin(parent.x, parent.energy), parent.mu)
@@ -126,46 +128,69 @@ def _on_its_own(
 
 
 def _has_transformed(system: System, parent: Parent, bulk: Array, drive: float) -> bool:
-    """Whether the target fills most of the deformed parent, or all that a closed box can feed."""
+    """Return whether the target fills most of the deformed parent, or all a box can feed."""
     if parent.bare is None or system.features is None:
         return False
     share = system.features.share_of_bulk(grown_region(system, parent.x, parent.bare.x, bulk))
-    excess = system.space.mean(bulk - parent.bare.x) * system.is_closed
+    excess = system.space.mean(bulk - parent.bare.x)
+    if not system.is_closed:  # the reservoir never runs out
+        excess[:] = 0
     left = drive_left(system.at_mu(parent.bare.mu), parent.x, excess, drive)
     return share > 1 / 2 or (share > DROP and left < BALANCE * drive)
+
+
+def _deformed(
+    problem: Problem, parent: Parent, bulk: Material, monitor: Monitor
+) -> tuple[Array, Point, Point]:
+    """Return the bulk target placed in the potential, and the two states that it relaxes to.
+
+    The first keeps the box's ensemble. The second has a free mean, as a droplet has in any box.
+    """
+    system = problem.energy.at_mu(parent.mu)
+    placed = bulk.x
+    is_placed_already = bulk.centre or problem.case.transition.offset
+    if parent.bare and not (system.space.modulation(parent.bare.x) or is_placed_already):
+        placed = settling.best_placed(system, placed)
+    in_box = _adapted(problem, system, placed, monitor)
+    if system.is_closed and system.space.mean(placed).any():
+        return placed, in_box, _adapted(problem, system.conserving(False), placed, monitor)
+    return placed, in_box, in_box
 
 
 def _among_features(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
-    """The driving force is the bulk's. Where that is not positive, or not known, it is the whole
-    box's: a slit can favour a phase that the bulk does not."""
-    system, space, bare = problem.energy.at_mu(parent.mu), problem.energy.space, parent.bare
-    reservoir = replace(bare or parent, x=parent.x)
+    """Return the target as a potential deforms it, and what its droplets are made of."""
+    system = problem.energy.at_mu(parent.mu)
+    reservoir = replace(parent.bare or parent, x=parent.x)
     target, bulk = _on_its_own(problem.bulk(), reservoir, name, work, monitor)
-    if (drive := target.driving_force) is None or bulk is None:
+    bulk_drive = target.driving_force
+    if bulk_drive is None or bulk is None:
         return target, None
-    x, held_in_place = bulk.x, bulk.centre or problem.case.transition.offset
-    if bare and not (space.modulation(bare.x) or held_in_place):
-        x = settling.best_placed(system, x)
-    point = freed = _adapted(problem, system, x, monitor)
-    if system.is_closed and space.mean(x).any():  # a droplet's mean is free, even in a closed box
-        freed = _adapted(problem, system.conserving(False), x, monitor)
-    holds = target.energy is not None and point.residual <= problem.thresholds.tolerance
-    holds = holds and _alike(problem, point.x, freed.x)
-    target.energy, target.residual = (point.energy, point.residual) if holds else (None, None)
-    if bare is None or drive <= 0 < parent.energy - freed.energy:
-        target.driving_force = parent.energy - freed.energy
-    if _has_transformed(system, parent, x, drive):
+    placed, in_box, as_droplet = _deformed(problem, parent, bulk, monitor)
+
+    has_relaxed = target.energy is not None and in_box.residual <= problem.thresholds.tolerance
+    if has_relaxed and _alike(problem, in_box.x, as_droplet.x):
+        target.energy, target.residual = in_box.energy, in_box.residual
+    else:
+        target.energy = target.residual = None
+
+    # The driving force is the bulk's. Where that is not known or not positive, it is the whole
+    # box's: a slit can favour a phase that the bulk does not.
+    box_drive = parent.energy - as_droplet.energy
+    if parent.bare is None or bulk_drive <= 0 < box_drive:
+        target.driving_force = box_drive
+
+    if _has_transformed(system, parent, placed, bulk_drive):
         target.refusal = causes.no_barrier("as the parent relaxes, the target grows out of it")
-    elif same_state(space, freed.x, parent.x, x):
+    elif same_state(system.space, as_droplet.x, parent.x, placed):
         said = "In this potential the target decays into the parent. Weaken it, or widen the box."
         target.refusal = Caution("phase_missing", said)
-    return target, replace(bulk, x=freed.x)
+    return target, replace(bulk, x=as_droplet.x)
 
 
 def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool:
-    """Whether much of a file's field has turned into the target as it relaxed."""
+    """Return whether much of a file's field has become the target as it relaxed."""
     system, space, given = problem.energy, problem.energy.space, first_guess(problem)
     if not (space.modulation(given) and space.modulation(parent.x)):
         return False
@@ -178,7 +203,7 @@ def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool
 
 
 def _has_healed(problem: Problem, parent: Parent, target: Target) -> bool:
-    """Whether a file's field had defects, and has relaxed to the perfect target."""
+    """Return whether a file's field had defects, and has relaxed to the perfect target."""
     if target.phase != parent.phase or target.energy is None:
         return False
     is_target = abs(target.energy - parent.energy) <= EQUAL * abs(parent.energy)
@@ -188,6 +213,7 @@ def _has_healed(problem: Problem, parent: Parent, target: Target) -> bool:
 
 
 def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | None:
+    """Return the refusal of a target that gains nothing on the parent, if it does not."""
     scale = problem.thresholds.zero_band * problem.energy.scales.amplitude**2
     if abs(drive) <= EQUAL * max(abs(parent.energy), scale):
         return Caution(
@@ -209,11 +235,11 @@ def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | 
 def judge(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
-    """The target, and on the fine level what its droplets are made of, if any can grow."""
-    deformed = problem.energy.features and end_of(problem, name).bulk
-    target, material = (_among_features if deformed else _on_its_own)(
-        problem, parent, name, work, monitor
-    )
+    """Return the target, and on the fine level what its droplets are made of, if any can grow."""
+    if problem.energy.features and end_of(problem, name).bulk:
+        target, material = _among_features(problem, parent, name, work, monitor)
+    else:
+        target, material = _on_its_own(problem, parent, name, work, monitor)
     if target.driving_force is None:
         target.refusal = causes.missing("target", name, target.phase)
     else:

@@ -1,11 +1,12 @@
-"""Trace the minimum energy path, by steepest descent from the saddle both ways.
+"""Trace the minimum energy path, by steepest descent from the saddle in both directions.
 
 The descents run on the coarse level. In a large box the nucleus soon becomes a front that only
-moves on, and tells nothing new. Its long way is taken on the rough level, and by quasi-Newton steps
-unless path.exact is set.
+moves on, and tells nothing new. That long stretch is taken on the coarsest level, and by
+quasi-Newton steps unless path.exact is set.
 
-The energies are then matched to those of the frames on the user's grid. A staircase has no one
-descent, so there the pathway's own images stand for the curve. So do a large nucleus' by default.
+The energies are then matched to those of the frames on the user's grid. Multi-step nucleation has
+no one descent, so there the string's own images stand for the curve. So do a large nucleus' by
+default.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +40,7 @@ ARRIVED = 2e-3
 #: It may only be passing the target's energy, unless its gradient is under this share of its peak.
 SLOW = 0.03
 #: The nucleus is a mere front once it has fallen by this many barriers and this share of its whole
-#: fall. The rough level is taken only if most of the fall is still to come then.
+#: fall. The coarsest level is taken only if most of the fall is still to come then.
 FRONT_BARRIERS, FRONT_SHARE, EARLY = 3, 3e-3, 0.05
 
 Side = Literal["backward", "forward"]
@@ -56,7 +57,7 @@ class Traces:
 
 @dataclass
 class FrontTrace:
-    """The rest of the forward trace, on the rough level's grid."""
+    """The rest of the forward trace, on the coarsest level's grid."""
 
     grid: Grid
     trace: Trace
@@ -89,6 +90,7 @@ class Curve:
 
 
 def _along_images(problem: Problem, basin: Basin, pathway: Pathway, side: Side) -> Trace:
+    """Return one side of the path's own images, as a trace."""
     space, images, top = basin.levels.coarse.space, pathway.images, pathway.top
     lengths = [space.norm(b - a) for a, b in pairwise(images)]
     arcs = np.append(0, np.cumsum(lengths))
@@ -120,9 +122,9 @@ def _extend(
     monitor: Monitor,
     until: float = -np.inf,
 ) -> None:
-    """`fall` has the saddle's height, and that at which this side is expected to end.
+    """Carry the trace on until it arrives, or leave it unfinished below the height `until`.
 
-    It is left unfinished below the height `until`.
+    `fall` has the saddle's height, and that at which this side is expected to end.
     """
     settings, (top, bottom) = problem.case.path, fall
 
@@ -154,9 +156,10 @@ def _extend(
 
 
 def _matched(basin: Basin, lift: Lift, trace: Trace, top: tuple[float, float]) -> Trace:
-    """With energies that are exact at the frames and the end, and in proportion between them.
+    """Return the trace with the fine level's energies at its frames and its end.
 
-    `top` has the saddle's energy on the coarse level and on the fine one.
+    They are interpolated between those. `top` has the saddle's energy on the coarse level and on
+    the fine one.
     """
     if basin.levels.single:
         return trace
@@ -199,7 +202,7 @@ def _forward(
 
 
 def _joined(first: Trace, rest: Trace) -> Trace:
-    """Both are matched already. `first` loses its frames, which are all near to the saddle."""
+    """Return two matched traces as one. `first` loses its frames, which are all near the saddle."""
     return replace(
         rest,
         arcs=first.arcs + rest.arcs,
@@ -218,9 +221,9 @@ def _with_front(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Tr
 def _beyond_images(
     problem: Problem, basin: Basin, lift: Lift, pathway: Pathway, work: TraceWork, monitor: Monitor
 ) -> Trace:
-    """A large nucleus' held images, and then a quick descent from the last.
+    """Return a large nucleus' constrained images, and then a quick descent from the last.
 
-    That stays on the coarse level, since a rougher one would pin its facets otherwise.
+    That stays on the coarse level, since a coarser one would pin its facets otherwise.
     """
     first = _along_images(problem, basin, pathway, "forward")
     rest = work.forward = work.forward or Trace(
@@ -240,6 +243,8 @@ def run(
     work: TraceWork,
     monitor: Monitor,
 ) -> Traces:
+    """Return the descents from the saddle to the parent and toward the product."""
+
     def along_images(side: Side) -> Trace:
         return _along_images(problem, basin, pathway, side)
 
@@ -277,7 +282,7 @@ def run(
 def curve(
     basin: Basin, saddle: Saddle, traces: Traces, product: Array, product_energy: float
 ) -> Curve:
-    """Straight segments join the traces to the parent and the product."""
+    """Return the whole curve. Straight segments join the traces to the parent and the product."""
     space, parent = basin.levels.coarse.space, basin.parent.x
     points, frames = [(0.0, saddle.energy)], [Frame(0.0, "saddle")]
 
