@@ -30,7 +30,7 @@ FEW_WAVES = 6
 
 
 def has_energy(system: System, x: Array, energy: float, barrier: float = 0.0) -> bool:
-    """Within round-off, and within what would show in a `barrier` per volume."""
+    """Return whether `x` has this energy, within noise and what would show in a `barrier`."""
     noise = ENERGY_NOISE * abs(energy) + TERM_NOISE * system.scales.energy
     return abs(system.value(x) - energy) <= 100 * noise + 2 * system.accuracy.energy + AGREES * abs(
         barrier

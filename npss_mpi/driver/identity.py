@@ -47,6 +47,7 @@ def _flat(tables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 
 
 def identity_of(case: Case, model: Theory) -> dict[str, Any]:
+    """Return the case's tables as they are stored, with a fingerprint of a script's model."""
     tables = case.record()
     if case.model.is_scripted:
         tables["model"]["fingerprint"] = model.fingerprint()
@@ -54,10 +55,10 @@ def identity_of(case: Case, model: Theory) -> dict[str, Any]:
 
 
 def digests_of(problem: Problem, sources: Mapping[str, tuple[str, str]] | None = None) -> Digests:
-    """Of all that the case's keys do not spell out: a script's model, and the files still there.
-    `sources` are further states that the result depends on, each as a path and a dataset.
+    """Return digests of all that the case's keys do not spell out: a script's model, and files.
 
-    A checksum would not do: the same field, written anew on other ranks, differs by round-off.
+    `sources` are further states that the result depends on, each as a path and a dataset. A
+    checksum would not do: the same field, written anew on other ranks, differs by round-off.
     """
     case, space = problem.case, problem.energy.space
     found = {"model": problem.energy.theory.digest(space)} if case.model.is_scripted else {}
@@ -99,7 +100,7 @@ def require_same_digests(stored: Digests, found: Digests, folder: Path, case: Ca
 
 
 def _has_moved(old: Any, new: Any, folder: Path) -> bool:
-    """Whether two names can be those of one file, before and after its folder was renamed."""
+    """Return whether two names can be those of one file, before and after its folder moved."""
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(partial(_has_moved, folder=folder), old, new))
     if not (isinstance(old, str) and isinstance(new, str) and split_file(old) and split_file(new)):
@@ -111,7 +112,7 @@ def _has_moved(old: Any, new: Any, folder: Path) -> bool:
 
 
 def relocated(stored: dict[str, Any], asked: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The stored case with today's names of its files, if they have only moved.
+    """Return the stored case with today's names of its files, if they have only moved.
 
     Their digests then tell whether they are the same.
     """
@@ -124,7 +125,7 @@ def relocated(stored: dict[str, Any], asked: dict[str, Any], folder: Path) -> di
 
 
 def _default(key: str) -> Any:
-    """What a key stood for before it was written down."""
+    """Return what a key stood for in a stored case that lacks it."""
     table, _, name = key.partition(".")
     known = TABLES[table].model_fields if table in TABLES else {}
     return known[name].default if name in known else None
@@ -133,7 +134,10 @@ def _default(key: str) -> Any:
 def require_same(
     stored: dict[str, Any], asked: dict[str, Any], folder: Path, case: Case, path_begun: bool = True
 ) -> None:
-    """It looks at files, so only one rank may call it."""
+    """Refuse a case that differs from the stored one in what it computes.
+
+    It looks at files, so only one rank may call it.
+    """
     old, new = dict(_flat(relocated(stored, asked, folder))), dict(_flat(asked))
     if "model.name" in old and "model.ensemble" not in old:
         # Version 1's defaults were the same in any units. They give way to today's.

@@ -38,7 +38,7 @@ from npss_mpi.stages.problem import Problem
 
 @contextmanager
 def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> Iterator[Problem]:
-    """The case's energy on its grid, once the launch has passed its checks."""
+    """Yield the case's energy on its grid, once the launch has passed its checks."""
     if case.infinite:
         raise InputError("This command needs a box. Give domain.L and domain.N.")
     theory = build_model(case, own)
@@ -76,7 +76,7 @@ class Job:
         return replace(self, folder=self.folder / name, fresh=False)
 
     def on(self, group: Communicator) -> "Job":
-        """On a group of these ranks. Only the first one's is heard."""
+        """Return the job on a group of these ranks. Only the first group's messages are heard."""
         if group.rank != self.comm.rank:
             self.control.callback = None
         return replace(self, comm=group)
@@ -88,7 +88,7 @@ class Job:
         return bool(self.comm.max(self.control.reason()))
 
     def stored(self, name: str) -> Summary:
-        """The content of a JSON file in the folder, or nothing if it is not there."""
+        """Return the content of a JSON file in the folder, or nothing if it is not there."""
         return self.comm.decide(lambda: read_json_if_there(self.folder / name))
 
     def store(self, name: str, content: Summary) -> Summary:

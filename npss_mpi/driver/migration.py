@@ -68,7 +68,7 @@ class Version1:
         )
 
     def _vector(self, name: str, level: Level) -> Array:
-        """Each was stored as values on the user's grid."""
+        """Return a vector, which version 1 stored as values on the user's grid."""
         space, reader = self._levels.fine.space, self._checkpoint.reader
         x = space.from_grid(space.comm.agree(lambda: reader.block(name, space.block)))
         x = self._levels.fine.constrain(x)
@@ -101,7 +101,7 @@ class Version1:
         ]
 
     def _setting(self, parent: Parent) -> Setting | None:
-        """None where it had refused the target, by a test that was too strict."""
+        """Return the setting, or None where version 1's too strict test had refused the target."""
         marks, problem, judged = self._state("landmarks"), self._problem, None
         if marks is None or (problem.target and not len(marks["target"])):
             return None
@@ -200,7 +200,7 @@ def _product_task(parts: dict[str, Any]) -> Growing:
 
 
 def from_version_2(holds_origin: bool, kind: str, parts: dict[str, Any]) -> Any:
-    """As `storage.make`."""
+    """Return the object of a stored class of version 2, as `storage.make` does for today's."""
     if kind in ("NearMiss", "Step"):
         return None
     if kind == "Material":  # a closed box's vectors held no mean

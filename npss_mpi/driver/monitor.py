@@ -32,7 +32,7 @@ class Event:
 
     @property
     def line(self) -> str:
-        """As the log has it."""
+        """The event as a line of the log."""
         if self.message:
             return self.message
         parts = [f"{self.seconds:6.1f} s  {self.stage}: {self.task}"]
@@ -70,13 +70,17 @@ class Control:
         self.tell(comm, Event(stage, message=message))
 
     def reason(self, reserve: float = 0.0) -> int:
-        """This rank's view, as a place in STOPS. However short its time, a job makes a step."""
+        """Return why this rank would stop, as an index of STOPS. A job always makes one step."""
         late = self.advanced and time.time() + reserve >= self.deadline
-        return 3 if self.signals else 2 if late else int(self.called_off)
+        if self.signals:
+            return STOPS.index("a signal")
+        if late:
+            return STOPS.index("the wall time")
+        return STOPS.index("the callback" if self.called_off else "")
 
 
 def deadline_of(walltime: float | None, started: float) -> float:
-    """The earlier of the wall time's end and Slurm's, with a margin before Slurm's signals."""
+    """Return the earlier of the wall time's end and Slurm's, with a margin before its signals."""
     deadline = float("inf") if walltime is None else started + walltime
     end = os.environ.get("SLURM_JOB_END_TIME", "")
     return min(deadline, float(end) - 10) if end.isdecimal() else deadline
@@ -118,7 +122,7 @@ class RunMonitor(Monitor):
 
     @property
     def unsaved_seconds(self) -> float:
-        """By this rank's clock."""
+        """The time since the last checkpoint, by this rank's clock."""
         return time.monotonic() - self._saved
 
     def say(self, message: str) -> None:
@@ -128,15 +132,16 @@ class RunMonitor(Monitor):
         self._share = min(max(float(share), 0.0), 1.0)
 
     def _outlook(self, task: str, seconds: float) -> tuple[float | None, float | None]:
-        """The share that is done, and the time left at the pace so far."""
-        share, self._share = self._share, None
-        if share is None or task != self._task_began[0]:
+        """Return the share of the task that is done, and the seconds left at the pace so far."""
+        share = self._share
+        self._share = None
+        name, first_share, began = self._task_began
+        if share is None or task != name:
             self._task_began = ("" if share is None else task, share or 0.0, seconds)
             return share, None
-        _, first, began = self._task_began
-        return share, (seconds - began) * (1 - share) / (
-            share - first
-        ) if share > first + 0.02 else None
+        if share <= first_share + 0.02:
+            return share, None
+        return share, (seconds - began) * (1 - share) / (share - first_share)
 
     def record(
         self,

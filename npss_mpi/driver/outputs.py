@@ -25,7 +25,7 @@ PEAKS = 1500
 
 
 class States:
-    """Fields are made one at a time, as they are written."""
+    """The content of states.h5. Fields are made one at a time, as they are written."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._space = problem, problem.energy.space
@@ -47,7 +47,7 @@ class States:
         )
 
     def add_state(self, name: str, x: Array) -> None:
-        """With a row for each of its strongest waves: the wavevector and the amplitude."""
+        """Add a state, and a table of the wavevector and the amplitude of its strongest waves."""
         self._add(f"/{name}/u", lambda: x)
         indices, values = self._space.peaks(self._problem.energy.density_of(x), PEAKS)
         self._tables[f"/{name}/peaks"] = np.vstack(

@@ -22,7 +22,7 @@ NARROWEST = 0.01
 
 
 def _shape(table: PotentialTable, space: Space, wavenumber: float, shift: Array | int = 0) -> Array:
-    """From 0 in the bulk to 1 in the spot or the wall."""
+    """Return the shape on this rank's block: 0 in the bulk, and 1 in the spot or the wall."""
     centre = np.array(table.centre or [0.5] * space.box.dim) + shift
     spacing = float((2 * np.pi * space.box.lengths / space.box.shape).min())
     for key, length in (("size", table.size), ("edge", table.edge)):
@@ -98,7 +98,7 @@ def with_potential(case: Case, system: System, between_points: bool = False) -> 
 
 
 def aliasing(table: PotentialTable, system: System) -> float:
-    """The share by which the shape's long waves, which phases feel, change with the sampling."""
+    """Return the share by which the shape's long waves, which phases feel, depend on sampling."""
     if not (table.shape and system.features):
         return 0.0
     space, wavenumber = system.space.scalar, system.scales.wavenumber

@@ -40,29 +40,40 @@ class Needs:
 
 
 def estimate(case: Case, ranks: int, field_count: int = 1) -> Needs:
-    """From the most fields that each stage holds in memory and on disk."""
-    frames = 2 * (case.path.frames + 1) * case.path.trace
-    field = 8 * field_count * math.prod(case.domain.N)
-    images = PLAIN_IMAGES * case.path.keep_images
-    large = math.prod(case.domain.N) > LARGE
-    memory = [16, 22, 31 if large else 45, 26 + frames * COARSE_SHARE + 70 * case.path.spectrum, 56]
-    checkpoint = [2, 5, 7 if large else 10, 6 + frames * COARSE_SHARE / 2]
+    """Return what a launch needs, from the most fields that each stage has in memory or on disk."""
+    points = math.prod(case.domain.N)
+    is_large = points > LARGE
+    frames = 2 * (case.path.frames + 1) if case.path.trace else 0
+    images = PLAIN_IMAGES if case.path.keep_images else 0
     stages = STAGES.index(case.run.until) + 1
-    states = [1, 4, 4, 5 + frames + images][min(stages, 4) - 1]
+
+    # The number of fields, by stage.
+    on_path = 26 + frames * COARSE_SHARE + (70 if case.path.spectrum else 0)
+    in_memory = max([16, 22, 31 if is_large else 45, on_path, 56][:stages])
+    in_checkpoint = max([2, 5, 7 if is_large else 10, 6 + frames * COARSE_SHARE / 2][:stages])
+    in_states = [1, 4, 4, 5 + frames + images][:stages][-1]
+    in_string = VECTORS * COARSE_SHARE
+    if case.potential.is_given or not case.search.coarse:  # then all vectors are full size
+        in_memory += 25
+        in_checkpoint *= 3
+        in_string = VECTORS
+    if case.potential.is_given:
+        in_memory += 35
+    if case.search.method == "hisd":
+        in_memory += 10
+    in_memory += 2 * (case.search.candidates - 1)
+
+    field_bytes = 8 * field_count * points
     grid = choose_grid(case.domain.N, ranks, case.run.process_grid)
-    share = field * largest_share(case.domain.N, grid)
-    # Without a coarse level, the search's long memory and the block of suspects are full size.
-    coarse = case.search.coarse and not case.potential.is_given
-    fields = max(memory[:stages]) + 25 * (not coarse) + 10 * (case.search.method == "hisd")
-    fields += 2 * (case.search.candidates - 1) + 35 * case.potential.is_given
-    string = VECTORS * (COARSE_SHARE if coarse else 1.0) * bool(stages > 1 and case.transition.to)
-    with_string = OVERHEAD + (fields + string) * share
-    return Needs(
-        grid,
-        with_string if case.search.method == "string" else OVERHEAD + fields * share,
-        with_string if string and case.search.method != "string" else 0.0,
-        field * (3 * max(checkpoint[:stages]) * (1 if coarse else 3) + 2 * states),
-    )
+    bytes_per_rank = field_bytes * largest_share(case.domain.N, grid)
+    memory = OVERHEAD + in_memory * bytes_per_rank
+    disk = field_bytes * (3 * in_checkpoint + 2 * in_states)
+    if stages == 1 or not case.transition.to:
+        return Needs(grid, memory, 0.0, disk)
+    with_string = memory + in_string * bytes_per_rank
+    if case.search.method == "string":
+        return Needs(grid, with_string, 0.0, disk)
+    return Needs(grid, memory, with_string, disk)
 
 
 def require_pencils(comm: Communicator) -> None:
@@ -84,19 +95,19 @@ def check_launch(case: Case, comm: Communicator, field_count: int = 1) -> None:
 
 
 def transform_error(space: Space) -> float:
-    """The error in a known transform and in a round trip."""
+    """Return the greatest error in a known transform and in a round trip."""
     shape = np.array(space.box.shape)
     wave = np.ones(len(shape), int)
     wave[0], wave[-1] = -1, 0 if len(shape) > 2 else 1
     axes = np.ix_(
         *(np.arange(s.start, s.stop) / n for s, n in zip(space.block, shape, strict=True))
     )
-    turns = [2 * np.pi * m * t for m, t in zip(wave, axes, strict=True)]
+    angles = [2 * np.pi * m * t for m, t in zip(wave, axes, strict=True)]
     vector = space.from_modes(wave[:, None], np.array([0.5j]))
-    worst, cosine, sine = [0.0], np.cos(sum(turns[1:])), np.sin(sum(turns[1:]))
+    worst, cosine, sine = [0.0], np.cos(sum(angles[1:])), np.sin(sum(angles[1:]))
 
     def compare(values: np.ndarray, rows: slice) -> None:
-        values += np.sin(turns[0][rows]) * cosine + np.cos(turns[0][rows]) * sine
+        values += np.sin(angles[0][rows]) * cosine + np.cos(angles[0][rows]) * sine
         worst.append(np.abs(values).max())
 
     space.transform.read(vector, compare)
@@ -116,7 +127,7 @@ def check_transform(space: Space) -> None:
 
 
 def check_files(case: Case, system: System) -> None:
-    """The files that the case names must hold fields for this system."""
+    """Refuse a file that the case names, unless it holds fields for this system."""
     space = system.space
     for key, name in named_states(case):
         if file := split_file(name):

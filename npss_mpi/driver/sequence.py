@@ -77,11 +77,12 @@ class Sequence:
                 monitor.say(f"Warning: {caution.text}")
 
     def _with(self, kind: type[W], stage: Callable[[W, Monitor], R], monitor: Monitor) -> R:
-        """Run a stage on its work, which the state holds for as long as that takes."""
+        """Return a stage's result. The state keeps the stage's work for as long as that takes."""
         state = self._state
         work = state.work_of(kind)
         if work is None:
-            state.work.append(work := kind())
+            work = kind()
+            state.work.append(work)
         result = stage(work, monitor)
         state.work = [other for other in state.work if other is not work]
         return result
@@ -142,33 +143,39 @@ class Sequence:
 
     def _path(self, monitor: Monitor) -> Setback | None:
         problem, state, basin = self._problem, self._state, self.basin()
-        phases, top, wanted, state.path_begun = state.setting, state.saddle, problem.case.path, True
+        phases, top, wanted = state.setting, state.saddle, problem.case.path
         assert state.parent and phases and top
+        state.path_begun = True
         known = setting.known(problem, state.parent, phases, basin)
-        join = partial(pathway.run, problem, phases, known, basin, top)
-        if isinstance(
-            way := state.pathway or self._with(pathway.PathwayWork, join, monitor), Setback
-        ):
-            return way
-        state.pathway = way
-        state.steps = state.steps or self._with(
-            steps.Steps, partial(steps.run, problem, known, basin, top, way), monitor
-        )
+
+        if state.pathway is None:
+            join = partial(pathway.run, problem, phases, known, basin, top)
+            joined = self._with(pathway.PathwayWork, join, monitor)
+            if isinstance(joined, Setback):
+                return joined
+            state.pathway = joined
+        if state.steps is None:
+            refine = partial(steps.run, problem, known, basin, top, state.pathway)
+            state.steps = self._with(steps.Steps, refine, monitor)
         if wanted.trace and state.traces is None:
-            descend = partial(trace.run, problem, phases, basin, top, way)
+            descend = partial(trace.run, problem, phases, basin, top, state.pathway)
             state.traces = self._with(trace.TraceWork, descend, monitor)
-        start = state.traces.forward.x if state.traces else way.images[-1]
-        grow = partial(product.run, problem, known, basin, top, way, start)
-        if isinstance(
-            end := state.product or self._with(product.ProductWork, grow, monitor), Setback
-        ):
-            return end
-        state.product = end
-        if traces := state.traces:
-            curve = state.curve = state.curve or trace.curve(basin, top, traces, end.x, end.energy)
-            if wanted.spectrum and state.inflection is None:
-                follow = partial(inflection.run, problem, basin, top, traces, curve)
-                state.inflection = self._with(inflection.InflectionWork, follow, monitor)
+        if state.product is None:
+            start = state.traces.forward.x if state.traces else state.pathway.images[-1]
+            grow = partial(product.run, problem, known, basin, top, state.pathway, start)
+            grown = self._with(product.ProductWork, grow, monitor)
+            if isinstance(grown, Setback):
+                return grown
+            state.product = grown
+        if state.traces is None:
+            return None
+        if state.curve is None:
+            state.curve = trace.curve(
+                basin, top, state.traces, state.product.x, state.product.energy
+            )
+        if wanted.spectrum and state.inflection is None:
+            follow = partial(inflection.run, problem, basin, top, state.traces, state.curve)
+            state.inflection = self._with(inflection.InflectionWork, follow, monitor)
         return None
 
     def _rate(self, monitor: Monitor) -> None:

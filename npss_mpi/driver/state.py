@@ -74,22 +74,23 @@ class RunState:
         return next((work for work in self.work if isinstance(work, kind)), None)
 
     def withdraw_saddle(self) -> None:
-        """Forget it, and all that later stages made of it."""
+        """Forget the saddle, and all that later stages made of it."""
         self.saddle = self.certificate = self.pathway = self.steps = self.traces = None
         self.product = self.curve = self.inflection = self.rate = None
         self.work.clear()
 
     def reported(self) -> tuple[Saddle | None, Certificate | None]:
+        """Return the saddle that the summary shows, with its certificate."""
         if self.saddle is None and self.lower_step is not None:
             return self.lower_step.saddle, self.lower_step.certificate
         return self.saddle, self.certificate
 
     def rate_for(self, case: Case) -> Rate | None:
-        """If it has been found for this case's settings."""
+        """Return the rate, if it has been found for this case's settings."""
         return self.rate if self.rate and self.rate.answers(case) else None
 
     def done(self, case: Case) -> list[str]:
-        """The stages that are, by their public names, as this case asks for them."""
+        """Return the public names of the stages that are finished, as this case asks for them."""
         trace, spectrum = case.path.trace, case.path.spectrum
         path = self.product and (self.curve or not trace) and (self.inflection or not spectrum)
         results = {

@@ -31,7 +31,7 @@ Maker = Callable[[str, dict[str, Any]], Any]
 
 @cache
 def _kinds() -> dict[str, Any]:
-    """The classes that a state can hold, by name."""
+    """Return the classes that a state can hold, by name."""
     kinds: dict[str, Any] = {}
 
     def visit(hint: Any) -> None:
@@ -48,7 +48,7 @@ def _kinds() -> dict[str, Any]:
 
 
 def make(kind: str, parts: dict[str, Any]) -> Any:
-    """The object of a stored class. An older format has its own way."""
+    """Return the object of a stored class. An older format has a function of its own for this."""
     return _kinds()[kind](**parts)
 
 
@@ -62,7 +62,7 @@ class Storage:
         )
 
     def pack(self, state: RunState) -> tuple[dict[str, Any], dict[str, Field]]:
-        """The entries of a checkpoint's document, and its fields."""
+        """Return the entries of a checkpoint's document, and its fields."""
         packer = Packer()
         names: dict[int, tuple[str, Array]] = {}  # an array that is held twice is stored once
 

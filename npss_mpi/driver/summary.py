@@ -167,7 +167,7 @@ def _exact_until(state: RunState) -> float | None:
 def _path(state: RunState) -> Section | None:
     product, curve, inflection = state.product, state.curve, state.inflection
     return state.pathway and _present(
-        backward_is_parent=True,  # a way that does not start there is never reported
+        backward_is_parent=True,  # a path that does not start there is never reported
         forward_is_parent=product and product.is_parent,
         length=curve and curve.arcs[-1] - curve.arcs[0],
         exact_until=_exact_until(state),
@@ -202,7 +202,7 @@ def _search(progress: Progress | None) -> Section | None:
 
 
 def cautions(state: RunState, case: Case) -> list[Caution]:
-    """Those of each stage's result; of each kind, the first."""
+    """Return the warnings of every stage's result; of each kind, the first."""
     earlier = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
     results = (*earlier, state.rate_for(case))
     found: dict[str, Caution] = {}

@@ -97,7 +97,8 @@ class Transition:
 
     def _restore(self, checkpoint: Checkpoint) -> tuple[RunState, Levels | None]:
         problem, document = self._problem, checkpoint.document
-        grid = Grid(**coarse) if (coarse := document["coarse"]) and coarse["cutoff"] else None
+        coarse = document["coarse"]
+        grid = Grid(**coarse) if coarse and coarse["cutoff"] else None
         levels = Levels.on(problem.energy.at_mu(document.get("mu", 0.0)), grid, problem.spaces)
         state, storage = RunState(), Storage(levels, problem.spaces)
         with closing(checkpoint.reader):
@@ -117,7 +118,10 @@ class Transition:
         return state, levels if state.setting and checkpoint.version > 1 else None
 
     def _require_same_energies(self, state: RunState) -> None:
-        """Earlier releases kept too little of a script's model to tell it from another."""
+        """Refuse a model that does not give the stored states their energies.
+
+        Earlier releases kept too little of a script's model to tell it from another.
+        """
         if (parent := state.parent) is None:
             return
         system, saddles = self._problem.energy.at_mu(parent.mu), state.search and state.search.found
@@ -154,14 +158,18 @@ class Transition:
         self._unstored = False
 
     def _is_worth_saving(self, monitor: RunMonitor) -> bool:
-        """Between two stages. Under a wall time, the monitor must learn how long that takes."""
+        """Return whether to checkpoint between two stages.
+
+        Under a wall time it always is, since the monitor must learn how long that takes.
+        """
         is_cheap = self._space.box.points < CHEAP_TO_SAVE
         is_needed = monitor.unsaved_seconds > WORTH_SAVING or self._control.deadline < np.inf
         return is_cheap or bool(self._comm.max(is_needed))
 
     def _advance(self, monitor: RunMonitor) -> None:
         wanted = STAGES[: STAGES.index(self._case.run.until) + 1]
-        while stage := next((s for s in wanted if s not in self._done()), None):
+        while not set(wanted) <= set(self._done()):
+            stage = next(s for s in wanted if s not in self._done())
             monitor.stage = stage
             self._summarise("running", f"The {stage} stage had begun when this was written.")
             self._sequence.advance(stage, monitor)
@@ -184,15 +192,8 @@ class Transition:
         monitor.say(_greeting(case, self._space, self._folder))
         for key, file in named_files(case).items():
             if key in self._read:
-                monitor.say(
-                    comm.decide(
-                        partial(
-                            describe_reading,
-                            *file,
-                            self._space.scalar if key.startswith("potential.") else self._space,
-                        )
-                    )
-                )
+                space = self._space.scalar if key.startswith("potential.") else self._space
+                monitor.say(comm.decide(partial(describe_reading, *file, space)))
         if case.rate.kT is None and case.rate != RateTable():
             monitor.say("Warning: [rate] has no kT, so no rate is computed.")
         shortfall: Failure | None = None

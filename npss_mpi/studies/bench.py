@@ -29,7 +29,7 @@ from npss_mpi.stages.parent import first_guess
 REPEATS = 7
 MEMORY = 5  # of L-BFGS
 #: An iteration is one L-BFGS step; every this many bring one eigensolver step, as in a search.
-STEPS_PER_TURN = 4
+STEPS_PER_UPDATE = 4
 
 
 def _best(comm: Communicator, task: Callable[[], object]) -> float:
@@ -43,7 +43,7 @@ def _best(comm: Communicator, task: Callable[[], object]) -> float:
 
 
 def round_trip(shape: tuple[int, ...]) -> float:
-    """Seconds for a bare, planned real transform of a whole grid and back, on one core."""
+    """Return the seconds for a planned real transform of a whole grid and back, on one core."""
     values, spectrum = aligned_zeros(shape, float), aligned_zeros(half_shape(shape), complex)
     engine, axes = engines.default_engine(), tuple(range(len(shape)))
     forward = engines.plan(engine, "rfftn", values, spectrum, axes)
@@ -70,9 +70,10 @@ def _scratch(folder: Path) -> Path:
 def run_bench(
     case: Case, comm: Communicator, iterations: int, folder: Path, whole: bool = False
 ) -> dict[str, Any]:
-    """Work on the user's grid, from the parent plus noise. One field is written in `folder`.
+    """Return timings on the user's grid, from the parent plus noise.
 
-    With `whole`, the case's direct way is run there too, and removed again.
+    One field is written in `folder`. With `whole`, the case's direct search is run there too, and
+    removed again.
     """
     scratch = comm.decide(lambda: _scratch(folder))
     try:
@@ -110,14 +111,14 @@ def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> 
             "hessian_seconds": _best(comm, lambda: hessian(mode, out)),
             "gradient_seconds": _best(comm, lambda: energy.evaluate(point.x, out)),
         }
-        relaxer, turner = Lbfgs(energy, MEMORY), Lobpcg(energy, hessian, [mode])
+        relaxer, eigensolver = Lbfgs(energy, MEMORY), Lobpcg(energy, hessian, [mode])
         relaxer.begin(point, mode[None])
 
         def work(count: int) -> None:
             for step in range(count):
                 relaxer.step(0.01 * amplitude)
-                if step % STEPS_PER_TURN == 0:
-                    turner.step()
+                if step % STEPS_PER_UPDATE == 0:
+                    eigensolver.step()
 
         work(MEMORY)  # untimed: the first touch of the solvers' memory is slow
         comm.barrier()

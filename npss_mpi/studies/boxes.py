@@ -26,7 +26,7 @@ PINNING = 10
 
 
 def _misfit(phase: Phase | None, axis: int, lengths: Array) -> Array:
-    """How far each length moves the phase's basis along this axis, in wavenumbers."""
+    """Return how far each length moves the phase's basis along this axis, in wavenumbers."""
     if phase is None:
         return 0 * lengths
     exact = np.outer(lengths, phase.basis[:, axis])
@@ -36,7 +36,7 @@ def _misfit(phase: Phase | None, axis: int, lengths: Array) -> Array:
 def _edge(
     parent: Phase | None, target: Phase | None, axis: int, least: float
 ) -> tuple[float, float]:
-    """An edge's length in periods, and the target's misfit."""
+    """Return an edge's length in periods, from `least` on, and the target's misfit along it."""
     reaches = [np.abs(p.basis[:, axis]).max() for p in (parent, target) if p is not None]
     unit = 1 / next((reach for reach in reaches if reach > EXACT), 1.0)
     first = int(np.ceil(least / unit - EXACT))
@@ -47,6 +47,7 @@ def _edge(
 
 
 def _shared(parent: Phase | None, target: Phase | None) -> int:
+    """Return how many waves the two phases have in common."""
     if parent is None or target is None:
         return 0
     ours, theirs = parent.wavevectors[:, None], target.wavevectors
@@ -91,7 +92,7 @@ class Boxes:
         return cls(dim, model.wavenumber / size, best, mu)
 
     def shape(self, lengths: list[float], points: float) -> list[int]:
-        """domain.N for at least this many points per period.
+        """Return domain.N for at least this many points per period.
 
         A whole number of points to a period would pin the phase to the grid, and is passed over.
         """
@@ -107,7 +108,7 @@ class Boxes:
         return shape
 
     def lengths(self, periods: float) -> list[float]:
-        """domain.L of a box whose edges are at least this many periods long."""
+        """Return domain.L of a box whose edges are at least this many periods long."""
         boxes = [[_edge(*pair, axis, periods) for axis in range(self.dim)] for pair in self.pairs]
         best = min(boxes, key=lambda edges: max(GOOD, *(misfit for _, misfit in edges)))
         return [length / self.wavenumber for length, _ in best]

@@ -19,7 +19,7 @@ SECTIONS = ("status", "parent", "saddle", "pathway", "product", "limit", "rate",
 
 
 def _overall(ways: list[Way], job: Job) -> Summary:
-    """The first parent, the saddle of highest barrier, the last product and the total cost."""
+    """Return the first parent, the saddle of highest barrier, the last product and the cost."""
     views = [way.result.view() for way in ways]
     steps = [
         {"folder": way.folder, **{key: view[key] for key in SECTIONS if key in view}}
@@ -36,7 +36,10 @@ def _overall(ways: list[Way], job: Job) -> Summary:
 
 
 def run_chain(case: Case, job: Job) -> Summary:
-    """Every step but the last goes as far as its product; `run.until` applies to the last."""
+    """Run the transitions in order, and return the summary.
+
+    Every step but the last goes as far as its product; `run.until` applies to the last.
+    """
     asked = case.transition
     if asked.rotation or asked.offset or asked.orientation or case.search.start:
         raise InputError(

@@ -87,7 +87,7 @@ class Clock:
             )
 
     def _fill_in(self, schedule: Schedule) -> None:
-        """What a checkpoint of an earlier release lacks."""
+        """Fill in what a checkpoint of an earlier release lacks."""
         spacing = schedule.time / max(schedule.frames or 0, 1)
         is_same = math.isclose(spacing, self.every, rel_tol=SAME_TIME)
         self.end, self.planned = schedule.time if is_same else self.time, schedule.frames
@@ -118,7 +118,7 @@ class Clock:
         self.longest = self.dt
 
     def is_frame_due(self, end: float) -> bool:
-        """Whether this step is the nearest to the next frame's time."""
+        """Return whether this step is the nearest to the next frame's time."""
         next_step = min(self.dt, end - self.time)
         latest = self.time + next_step / 2 + 1e-6 * self.dt
         return self.next_frame is not None and self.next_frame < latest

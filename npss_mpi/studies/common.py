@@ -45,7 +45,7 @@ class Watch(Monitor):
 
 
 def _answers(summary: Summary, case: Case, job: Job) -> bool:
-    """Whether a stored run is finished, whole, and of this very case."""
+    """Return whether a stored run is finished, whole, and of this very case."""
     if summary.get("status") != "converged":
         return False
     asked = with_thresholds(case, build_model(case, job.own)).record()
@@ -84,7 +84,7 @@ def run_or_recall(
 
 
 def start_of(job: Job, fresh: list[str] | None) -> list[str] | None:
-    """The `search.start` of a study's run: the one it began with, or else the `fresh` one.
+    """Return the `search.start` of a study's run: the one it began with, or else the `fresh` one.
 
     Those that are other runs of the study are found where the study is now.
     """
@@ -98,7 +98,9 @@ def start_of(job: Job, fresh: list[str] | None) -> list[str] | None:
         ours = OURS.fullmatch(beside.parent.name) and beside.parent.name != job.folder.name
         return str(beside) if ours and path not in (fresh or []) else path
 
-    return [*map(today, begun["case"]["search"]["start"] or [])] or None if begun else fresh
+    if not begun:
+        return fresh
+    return [today(path) for path in begun["case"]["search"]["start"] or []] or None
 
 
 class Study:
@@ -141,13 +143,14 @@ def total_cost(results: Iterable[RunResult]) -> dict[str, Summary]:
 
 
 def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) -> list[str]:
-    """The user's, or else the paper's for this model and dimension, and the case's own."""
+    """Return the user's `names`, or else the usual phases of this model and the case's own."""
     if names is None:
         model = build_model(case, own)
         names = ["lam", "hex", *(["bcc"] if case.domain.dim == 3 else []), *case.phases]
         names += [name for name in case.model.kind.phases if name in phase_names(case.domain.dim)]
         twelvefold = np.abs(model.shells / (DODECAGONAL * model.wavenumber) - 1).min() < 0.03
-        names += ["lq", "ddqc"] * bool(twelvefold and case.domain.dim == 2)
+        if twelvefold and case.domain.dim == 2:
+            names += ["lq", "ddqc"]
         is_named = not {case.transition.parent, *case.transition.to}.isdisjoint(UNIFORM_NAMES[1:])
         if is_named or (case.model.is_open and not model.forms_patterns):
             names = [*(names if model.forms_patterns else case.phases), UNIFORM]
@@ -157,6 +160,7 @@ def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) 
 
 
 def group_of(comm: Communicator, groups: int) -> int:
+    """Return the number of this rank's group, among so many groups of consecutive ranks."""
     if not 1 <= groups <= comm.size:
         raise InputError(f"--groups {groups} needs from 1 to {comm.size}, the number of ranks.")
     return comm.rank * groups // comm.size

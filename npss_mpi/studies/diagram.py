@@ -36,7 +36,7 @@ def _where(at: dict[str, float]) -> str:
 
 
 def _describe(point: Point) -> str:
-    """A line for the log, of a point or of a boundary."""
+    """Return the log's line for a point or a boundary."""
     if "kind" in point:
         return f"{_where(point['at'])}: {BOUNDARIES[point['kind']].format(*point['phases'])}"
     said = next(
@@ -68,7 +68,12 @@ def _rows(point: Point) -> list[dict[str, Any]]:
 
 
 def _share_out(
-    study: Study, group: int, leads: bool, done: list[Any], count: int, work: Callable[[int], Any]
+    study: Study,
+    group: int,
+    is_first_rank: bool,
+    done: list[Any],
+    count: int,
+    work: Callable[[int], Any],
 ) -> Iterator[Any]:
     """Let each group `work` on one of the next numbers, until there are `count` or the job stops.
 
@@ -77,11 +82,14 @@ def _share_out(
 
     def mine() -> Any:
         with suppress(Interrupted):
-            return work(number) if (number := len(done) + group) < count else None
+            number = len(done) + group
+            return work(number) if number < count else None
         return None
 
     while len(done) < count and not study.job.must_stop():
-        results = dict(study.job.comm.gather((group if leads else -1, study.job.comm.agree(mine))))
+        results = dict(
+            study.job.comm.gather((group if is_first_rank else -1, study.job.comm.agree(mine)))
+        )
         for result in takewhile(lambda r: r is not None, map(results.get, range(len(results)))):
             done.append(result)
             study.job.control.advanced = True
@@ -104,8 +112,12 @@ def _conclude(study: Study, points: list[Point], boundaries: list[Point]) -> tup
 def _fill(
     study: Study, diagram: Diagram, axes: dict[str, list[float]], group: int
 ) -> dict[str, Any]:
-    """The points, and then the boundaries between neighbours along the last range."""
-    sizes, leads, saved = [*map(len, axes.values())], diagram.comm.rank == 0, time.monotonic()
+    """Compute the points, and then the boundaries between neighbours along the last range."""
+    sizes, is_first_rank, saved = (
+        [*map(len, axes.values())],
+        diagram.comm.rank == 0,
+        time.monotonic(),
+    )
     count, line = math.prod(sizes), sizes[-1] if sizes else 1
     gaps = 0 if diagram.quick else count // line * (line - 1)
     points, intervals = study.earlier.get("points", []), study.earlier.get("intervals", [])
@@ -129,7 +141,7 @@ def _fill(
         return study.save(status, message, **found)
 
     for done, total, work in ((points, count, point), (intervals, gaps, interval)):
-        for result in _share_out(study, group, leads, done, total, work):
+        for result in _share_out(study, group, is_first_rank, done, total, work):
             for entry in [result] if done is points else result:
                 study.job.say(_describe(entry))
             if study.job.comm.max(time.monotonic() > saved + SAVE_EVERY):
@@ -150,7 +162,10 @@ def run_diagram(
     quick: bool = False,
     source: ModelSource = None,
 ) -> Summary:
-    """The ranks take different points; where they outnumber the points, they share each cell."""
+    """Return the content of phases.json.
+
+    The ranks take different points. Where they outnumber the points, they share each cell.
+    """
     family, comm = Family(case, source), job.comm
     if not all(k.lower().startswith("model.") or family.takes(k) for k in axes) or len(axes) > 2:
         raise InputError("--over takes one or two parameters under model, such as model.tau.")
@@ -163,7 +178,8 @@ def run_diagram(
     options = {"cell_points": cell_points, "resize": resize, "quick": quick}
     asked = {"axes": axes, "keys": list(axes), "phases": names, **options}
     study = Study("phases.json", case, replace(job, own=own), diagram=asked)
-    with comm.split(group := group_of(comm, groups)) as ours, threadpool_limits(1, "blas"):
+    group = group_of(comm, groups)
+    with comm.split(group) as ours, threadpool_limits(1, "blas"):
         watch = Watch(job.on(ours))
         diagram = Diagram(case, names, ours, cell_points, resize, quick, source, watch)
         warnings = comm.agree(lambda: diagram.check_cells(own))

@@ -54,7 +54,10 @@ class Diagram:
     monitor: Monitor | None = None  # it hears of every step, and may stop the work
 
     def _named(self, case: Case, model: Theory) -> dict[str, Phase | str]:
-        """Lamellae and cylinders need no third dimension, so the catalogue's first form serves."""
+        """Return the diagram's phases by name.
+
+        Lamellae and cylinders need no third dimension, so the catalogue's first form serves.
+        """
         known = phases_of(load_case(case, {"transition.via": self.names}), model, self.comm)
         known = known[: len(case.phases)] + CATALOGUE if model.is_isotropic else known
         return {n: next((p for p in known if p.name == n), n) for n in (DISORDERED, *self.names)}
@@ -87,7 +90,10 @@ class Diagram:
         return {"model": build_model(case, own).digest()}
 
     def confirms(self, point: Point, folder: Path) -> bool:
-        """Whether a stored point is whole, and known to be of this model. Another's is refused."""
+        """Return whether a stored point is whole, and known to be of this model.
+
+        Another's is refused.
+        """
         found = self._digests(point["at"])
         require_same_digests(point.get("digests", {}), found, folder, self.case)
         return "coexistence" in point and found.keys() <= point.get("digests", {}).keys()
@@ -122,7 +128,7 @@ class Diagram:
         return row | {"state": "metastable" if stable else "unstable", "lowest_eigenvalue": lowest}
 
     def point(self, at: dict[str, float]) -> Point:
-        """A row for each phase, the lowest being the `ground` state; and any lower mixture."""
+        """Return a row for each phase, marking the `ground` state; and any lower mixture."""
         names = [DISORDERED, *self.names]
         with self._phases(at) as (phases, case):
             rows = [self._row(phases, name, case) for name in names]
@@ -148,14 +154,16 @@ class Diagram:
         }
 
     def boundaries(self, first: Point, second: Point) -> Iterator[dict[str, Any]]:
-        """Those between two points that differ in their last parameter."""
+        """Yield the boundaries between two points that differ in their last parameter."""
         key = list(first["at"])[-1]
         ends = first["at"][key], second["at"][key]
 
         width = abs(ends[1] - ends[0])
 
         def root(measure: Measure, ending: bool) -> dict[str, float] | None:
-            """Where `measure` passes through zero; or with `ending`, also where its phase ends."""
+            """Return where `measure` passes through zero; or with `ending`, also where its phase
+            ends.
+            """
 
             @cache
             def value(parameter: float) -> float | None:
@@ -191,7 +199,10 @@ class Diagram:
                 yield {"kind": kind, "phases": names, "at": at}
 
     def _stability(self, name: str, phases: BulkPhases, case: Case) -> float | None:
-        """A uniform state's lowest eigenvalue. An ordered one's is zero while it is stable."""
+        """Return what changes sign at a spinodal: a uniform state's lowest eigenvalue.
+
+        An ordered phase's is zero while it is stable, so that gets 1 or None.
+        """
         row = self._row(phases, name, case)
         if row["size"] is None and row["lowest_eigenvalue"] is not None:
             return float(row["lowest_eigenvalue"])

@@ -40,13 +40,14 @@ ROWS = 2000
 
 
 def _longest_step(system: System, x: Array, root: Array) -> float:
+    """Return the first time step, from the fastest rate at which local curvatures act."""
     curvature = max(*np.abs(system.curvature_range(x)), system.scales.curvature)
     felt = (root**2).sum(axis=1).ravel() * curvature / (1 + system.stiffness() / curvature)
     return FIRST_STEP / float(system.space.comm.max(felt.max(initial=0.0)))
 
 
 def _first_stream(seed: int, earlier: int | None) -> int:
-    """Where the noise starts. After an `earlier` evolution's, it must not be that again."""
+    """Return where the noise starts. After an `earlier` evolution's, it must not be that again."""
     key = np.array([seed], np.uint64)
     if earlier is not None:
         key = np.array([int(scramble(key)[0]) ^ earlier], np.uint64)
@@ -106,7 +107,7 @@ class Evolution:
         self._store.checkpoint(document | {"files": self._digests}, self.point.x)
 
     def _trial(self) -> Point | None:
-        """The next state; None if the step is too long for it."""
+        """Return the next state, or None if the step is too long for it."""
         x, move, correction = self._stepper.step(self.point, self._noise)
         try:
             sizes = np.sqrt(self._space.comm.sum([move @ move, correction @ correction]))
@@ -146,7 +147,7 @@ class Evolution:
             clock.rows += 1
 
     def run(self) -> tuple[str, str]:
-        """The status and the message."""
+        """Evolve up to the end, and return the status and the message."""
         clock, end, monitor = self.clock, self._schedule.time, self._monitor
         if clock.next_frame is not None and clock.every == self._schedule.dt:
             monitor.say(f"With --dt {clock.dt:g} there is a frame at every step, and no more")
@@ -174,7 +175,7 @@ class Evolution:
         return status, said
 
     def _kept_frames(self) -> list[str]:
-        """Those that the user has not deleted, by their paths within the folder."""
+        """Return the frames that the user has not deleted, by their paths within the folder."""
         names = (f"{frames.FOLDER}/{frames.name_of(n)}" for n in range(self.clock.frames))
         return self._job.comm.decide(lambda: [n for n in names if (self._job.folder / n).exists()])
 
@@ -194,7 +195,7 @@ class Evolution:
 
 
 def run_evolution(case: Case, job: Job, source: Source, schedule: Schedule) -> Summary:
-    """A later `schedule.time` carries a finished one on."""
+    """Return the content of evolve.json. A later `schedule.time` carries a finished one on."""
     system = build_model(case, job.own).smallest_system()
     require(system, Dynamics, "time evolution", "It has barriers and paths, but no dynamics.")
     asked = {"source": source.name, "dt": schedule.dt, "dynamics": case.record()["rate"]}

@@ -15,7 +15,7 @@ KICK = 0.01
 
 
 def run_example(budget: int = 100_000) -> tuple[Npss, Array]:
-    """The finished search, and a row of x, y and stage for each of its states."""
+    """Return the finished search, and a row of x, y and stage for each of its states."""
     energy = Example()
     minimum = minimise(energy, np.array([-1.0, 0.0]), 1e-12)
     matrix, hessian = np.eye(2), energy.hessian(minimum.x)

@@ -19,7 +19,7 @@ TWO_BOXES = 0.02
 
 
 def continuum_energy(energy: System, x: Array) -> float:
-    """That of the critical point next to `x`, which is one of a somewhat coarser grid.
+    """Return the energy of the critical point next to `x`, which is one of a coarser grid.
 
     What is missing lies at high wavenumbers, where the preconditioner is all but the inverse
     Hessian. So one Newton step gives the gain, and need not be taken.
@@ -33,7 +33,7 @@ def continuum_energy(energy: System, x: Array) -> float:
 def extrapolate(
     volumes: list[float], barriers: list[float], elastic: bool
 ) -> tuple[float, float | None]:
-    """The limit, and its error if there are enough boxes to tell.
+    """Return the limit, and its error if there are enough boxes to tell.
 
     A nucleus in a uniform parent is screened, and its barrier converges exponentially. One in an
     `elastic` parent strains it, which leaves a term in 1/volume.
@@ -53,7 +53,7 @@ def extrapolate(
 
 
 def box_effect(limit: LimitResult, volume: float) -> float:
-    """The share by which a box of this volume is taken to change the barrier.
+    """Return the share by which a box of this volume is taken to change the barrier.
 
     It falls as 1/volume, from the worst of the boxes. One of them may hit the limit by chance.
     """
@@ -68,14 +68,14 @@ def volume_of(lengths: list[float]) -> float:
 
 
 def box_error(determinants: float, limit: LimitResult, lengths: list[float]) -> float:
-    """A guess at a box's error in ln J: its determinants are off by the share that barriers are."""
+    """Return a guess at a box's error in ln J: its determinants are off as much as its barrier."""
     assert limit.barrier is not None and limit.error is not None
     share = math.hypot(box_effect(limit, volume_of(lengths)), limit.error / limit.barrier)
     return abs(determinants) * share
 
 
 def limit_of_rate(rate: RateResult, lengths: list[float], limit: LimitResult) -> RateResult:
-    """The `rate` of a box with these sides, with the infinite system's barrier for its own."""
+    """Return the `rate` of a box with these sides, with the infinite system's barrier."""
     assert limit.barrier is not None and limit.error is not None
     exponent = -limit.barrier / rate.kT
     gain = exponent - rate.parts["barrier"]

@@ -29,7 +29,7 @@ def require_few(key: str, count: int) -> None:
 
 
 def axes_of(ranges: list[Range]) -> dict[str, list[float]]:
-    """The ranges by their keys, if they are distinct and not too long."""
+    """Return the ranges by their keys, if they are distinct and not too long."""
     for key, values in ranges:
         require_few(key, len(values))
     if (count := math.prod(len(values) for _, values in ranges)) > MOST_POINTS:
@@ -53,7 +53,9 @@ class Family:
     source: ModelSource = None
 
     def takes(self, key: str) -> bool:
-        """Whether this is a parameter of the script's function, rather than a key of the case."""
+        """Return whether this is a parameter of the script's function, rather than a key of the
+        case.
+        """
         return callable(self.source) and "." not in key
 
     def _own(self, parameters: Mapping[str, float]) -> Theory | None:
@@ -68,7 +70,7 @@ class Family:
         return own
 
     def at(self, settings: Mapping[str, Any]) -> tuple[Case, Theory | None]:
-        """The case, with its thresholds, and the script's model if there is one."""
+        """Return the case, with its thresholds, and the script's model if there is one."""
         own = self._own({key: value for key, value in settings.items() if self.takes(key)})
         case = load_case(self.case, {k: v for k, v in settings.items() if not self.takes(k)})
         return with_thresholds(case, build_model(case, own)), own

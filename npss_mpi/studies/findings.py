@@ -13,7 +13,10 @@ CANNOT_GROW = ("target_above_parent", "phase_missing")
 
 
 def cannot_grow(way: Way) -> bool:
-    """A search that ends with its parent has only a warning to say so."""
+    """Return whether the search found that its target cannot grow.
+
+    One that ends with its parent has only a warning to say so.
+    """
     kinds = {way.status, *(warning.kind for warning in way.result.warnings)}
     return way.result.target is not None and not kinds.isdisjoint(CANNOT_GROW)
 
@@ -32,31 +35,31 @@ class Findings:
     scouted: Scouting  # in the parent
     doubts: list[str]  # what might have been lower, and gave no saddle
     exhausted: bool  # whether the searches were all spent first
-    alone: bool  # whether only the direct way was asked for
+    alone: bool  # whether only the direct search was asked for
 
     @property
     def parent(self) -> Minimum:
         return self.graph.minima[0]
 
     def from_(self, start: Minimum) -> list[Way]:
-        """The searches from there, lowest first; of equals, the earliest."""
+        """Return the searches from a minimum, the lowest first; of equals, the earliest."""
         ways = [way for way in self.graph.ways.values() if way.start is start]
         lowest = min((way.barrier for way in ways), default=0.0)
         return sorted(ways, key=lambda way: max(way.barrier, (1 + TIE) * lowest))
 
     def ways_out(self, start: Minimum) -> list[Way]:
-        """Those that end in another phase."""
+        """Return the searches from a minimum that end in another phase."""
         stays = (start.phase, "localised")
         return [way for way in self.from_(start) if way.end and way.end.phase not in stays]
 
     def route(self) -> Route:
-        """The best; or if none reaches the target, the lowest way out of each phase in turn."""
+        """Return the best route; or if none reaches the target, the lowest exit from each phase."""
         if self.best:
             return self.best
         route, here = list[Way](), self.parent
         while True:
             ended = [way for way in self.from_(here) if way.end]
-            # With no way out, the first leg is shown anyhow. A later one must at least lead down.
+            # With no exit, the first leg is shown anyhow. A later one must at least lead down.
             ways = self.ways_out(here) or [way for way in ended if not route or way.leads_down]
             if not ways or ways[0] in route:
                 return route
@@ -64,7 +67,7 @@ class Findings:
             here = ways[0].end or here
 
     def folder_of(self, way: Way) -> str:
-        """The direct way has a folder of its own only if there are others."""
+        """Return a search's folder. The direct one has its own only if there are others."""
         return "." if way.is_direct and len(self.graph.ways) == 1 else way.folder
 
     def _rival(self, way: Way, phase: str, certified: bool) -> RivalResult:
@@ -82,7 +85,7 @@ class Findings:
     def rivals(self) -> list[RivalResult]:
         """Return each phase that can nucleate in the parent, from the lowest barrier on.
 
-        That is certified if a whole way was seen to end in the phase. Else it is the barrier of a
+        That is certified if a whole path was seen to end in the phase. Else it is the barrier of a
         search toward it, or failing that the droplet estimate.
         """
         known: dict[tuple[str, Ring | None], RivalResult] = {}

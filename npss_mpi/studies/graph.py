@@ -53,7 +53,7 @@ class Minimum:
 
 @dataclass(frozen=True)
 class Search:
-    """One that is to be run, with the `settings` in place of the case's own keys."""
+    """A search that is to be run, with the `settings` in place of the case's own keys."""
 
     start: Minimum
     settings: Summary
@@ -64,7 +64,7 @@ class Search:
 
 @dataclass(eq=False)
 class Way:
-    """A search, finished or not. It has an `end` if it was followed to its product."""
+    """A search with its result: an edge of the graph. It has an `end` if its product is known."""
 
     folder: str
     start: Minimum
@@ -81,12 +81,12 @@ class Way:
 
     @property
     def barrier(self) -> float:
-        """Infinite while it has none."""
+        """Its barrier, which is infinite while it has none."""
         return self.result.barrier or inf
 
     @property
     def saddle(self) -> SaddleResult:
-        """That of a way which has an end."""
+        """Its saddle. Only an edge that has an end is sure to have one."""
         assert self.result.saddle is not None
         return self.result.saddle
 
@@ -120,6 +120,7 @@ Route = list[Way]
 
 
 def top_of(route: Route) -> float:
+    """Return a route's barrier, which is that of its highest leg."""
     return max((way.barrier for way in route), default=0.0)
 
 
@@ -135,7 +136,10 @@ class Graph:
         self.ways: dict[str, Way] = {}
 
     def begin(self, folder: str, result: RunResult) -> Minimum:
-        """The first minimum, which is this run's parent. An open system keeps its reservoir."""
+        """Enter and return the first minimum, this run's parent.
+
+        An open system keeps its reservoir.
+        """
         parent = result.parent
         assert parent is not None
         if self._case.model.is_open:
@@ -160,8 +164,8 @@ class Graph:
         case, settings, product = self._case, search.settings, result.product
         named = settings.get("transition.to", next(iter(case.transition.targets), None))
         aim = result.target.phase if result.target else named
-        is_held = settings.get("search.held", case.search.held)
-        constraint = Constraint.TARGET if is_held else Constraint.NONE
+        is_constrained = settings.get("search.held", case.search.held)
+        constraint = Constraint.TARGET if is_constrained else Constraint.NONE
         way = Way(
             search.folder, search.start, result, aim, search.ring, constraint, search.is_direct
         )
@@ -178,7 +182,9 @@ class Graph:
         return way
 
     def _run(self, search: Search, job: Job) -> RunResult | InputError:
-        """A refusal is returned, since other groups of ranks know nothing of it yet."""
+        """Return the search's result, or its refusal, of which other groups of ranks know nothing
+        yet.
+        """
         try:
             case = self.case_from(search.start, search.settings)
             return run_or_recall(case, job.within(search.folder), runner_for(case))
@@ -188,7 +194,7 @@ class Graph:
     def search(
         self, searches: Sequence[Search], groups: int = 1, optional: bool = False
     ) -> list[Way]:
-        """Run them, side by side on this many groups of ranks.
+        """Run the searches side by side on this many groups of ranks, and return their edges.
 
         One that is refused ends the study, unless they are `optional`. A folder that holds the
         answer to another question always does.
@@ -212,7 +218,7 @@ class Graph:
     def routes(
         self, top: Callable[[Route], float] = top_of, ways: Sequence[Way] | None = None
     ) -> dict[Minimum, Route]:
-        """To each minimum that the `ways` reach from the first, the route of the lowest `top`."""
+        """Return the route of lowest `top` to each minimum that the `ways` reach."""
         best: dict[Minimum, Route] = {self.minima[0]: []}
         for way in [*(self.ways.values() if ways is None else ways)] * len(self.minima):
             if way.end and way.start in best:

@@ -23,16 +23,20 @@ from npss_mpi.studies.common import Study, phases_to_consider, run_or_recall
 from npss_mpi.studies.graph import Graph, Minimum, Route, Search, Way
 
 #: Each search finds its ends only, and is soon given up for another.
-BRIEF = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
+ENDS_ONLY = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
 FIRST = "search-000"
 
 
-def _plan(minimum: Minimum, names: list[str], turn: int) -> Summary:
-    """A minimum's searches: toward each other phase, then blind, by NPSS and HiSD in turn."""
+def _plan(minimum: Minimum, names: list[str], number: int) -> Summary:
+    """Return the keys of a minimum's search of this number.
+
+    Its searches go toward each other phase, and then blind, by NPSS and HiSD alternately.
+    """
     targets, plan = [name for name in names if name != minimum.name], {"search.index": None}
-    if turn < len(targets):
-        return plan | {"transition.to": targets[turn], "search.method": "npss"}
-    method = ("npss", "hisd")[(number := turn - len(targets)) % 2]
+    if number < len(targets):
+        return plan | {"transition.to": targets[number], "search.method": "npss"}
+    number -= len(targets)
+    method = ("npss", "hisd")[number % 2]
     return plan | {"transition.to": None, "search.method": method, "search.seed": number}
 
 
@@ -50,7 +54,7 @@ class Landscape:
         self.searches: list[Summary] = []
 
     def _number(self, kind: str, field: str, energy: float) -> int:
-        """That of a state among its `kind`, which it joins if it is new."""
+        """Return a state's number among its `kind`, which it joins if it is new."""
         space, known = self._system.space, self._known[kind]
         file, _, dataset = field.rpartition(":")
         x = read_state(str(self._job.folder / file), dataset, self._system)
@@ -68,11 +72,14 @@ class Landscape:
         return f"M{self._graph.minima.index(minimum)}" if minimum else ""
 
     def search(self, names: list[str]) -> bool:
-        """One more, from the lowest of the minima that have had fewest. False if it was stopped."""
-        turns = Counter(way.start for way in self._graph.ways.values())
+        """Run one more search, and return False if it was stopped.
+
+        It starts from the lowest of the minima that have had fewest.
+        """
+        counts = Counter(way.start for way in self._graph.ways.values())
         usable = [m for m in self._graph.minima if self._checked.get(m) is not False]
-        start = min(usable, key=lambda minimum: (turns[minimum], minimum.energy))
-        plan, name = _plan(start, names, turns[start]), f"search-{len(self.searches) + 1:03d}"
+        start = min(usable, key=lambda minimum: (counts[minimum], minimum.energy))
+        plan, name = _plan(start, names, counts[start]), f"search-{len(self.searches) + 1:03d}"
         parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
         (way,) = self._graph.search([Search(start, plan | parent, name)])
         if way.status == "interrupted":
@@ -82,7 +89,8 @@ class Landscape:
         if way.end:
             field, energy = f"{name}/{STATES}:/saddle/u", way.saddle.energy
             self._saddle_of[name] = self._number("saddles", field, energy)
-            self._saddles += [way] * (self._saddle_of[name] == len(self._saddles))
+            if self._saddle_of[name] == len(self._saddles):
+                self._saddles.append(way)
         asked = {
             "from": self._id(start),
             "to": plan["transition.to"],
@@ -93,7 +101,10 @@ class Landscape:
         return True
 
     def route(self, phase: str) -> Summary | None:
-        """The way to `phase` whose highest saddle is lowest. Saddles are crossed either way."""
+        """Return the route to `phase` whose highest saddle is lowest.
+
+        Saddles are crossed in either sense.
+        """
         first, volume = self._graph.minima[0], self._system.space.box.volume
 
         def top(route: Route) -> float:
@@ -134,8 +145,8 @@ def _conclude(
     counts = " and ".join(f"{len(listed)} {kind}" for kind, listed in states.items())
     message = f"{counts} from {len(found.searches)} searches"
     if route is not None:
-        way = " - ".join(route["states"])
-        message += f"; {way} leads to {goal} over a barrier of {route['barrier']:.7g}"
+        states_passed = " - ".join(route["states"])
+        message += f"; {states_passed} leads to {goal} over a barrier of {route['barrier']:.7g}"
     elif goal and status == "converged":
         status = "no_route"
         message += f", and no route to {goal}. Raise --budget to go on"
@@ -150,7 +161,7 @@ def run_landscape(
     names = list(dict.fromkeys([*case.transition.targets, *phases_to_consider(case, names, own)]))
     for name in [n for n in names if n != DISORDERED]:  # the grid must hold each of them
         load_case(case, {"transition.from": DISORDERED, "transition.to": name})
-    job, base = replace(job, own=own), load_case(case, BRIEF)
+    job, base = replace(job, own=own), load_case(case, ENDS_ONLY)
     study = Study("landscape.json", case, job, landscape={"phases": names})
     with open_problem(case, job.comm, own) as problem:
         check_files(case, problem.energy)
@@ -163,7 +174,8 @@ def run_landscape(
             if case.model.is_open:  # its first minimum is read from a file too
                 base = load_case(base, {"model.mu": first.parent.mu})
             found = Landscape(base, job, problem.energy, first)
-            budget = max(budget, known := len(study.earlier.get("searches", [])))
+            known = len(study.earlier.get("searches", []))
+            budget = max(budget, known)
             whole = all(found.search(names) for _ in range(budget))
             if len(found.searches) < known:  # stopped as it went over them: the stored graph stands
                 return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}

@@ -1,4 +1,6 @@
-"""Which phases can nucleate in a parent, and roughly over what barrier, with no search."""
+"""The competing phases: which can nucleate in a parent, and the droplet estimates of their
+barriers.
+"""
 
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -34,7 +36,8 @@ from npss_mpi.stages.target import TargetWork
 from npss_mpi.structure.phases import UNIFORM_NAMES, Phase
 from npss_mpi.studies.common import Watch
 
-#: The keys that place the case's own target and its first guess. They mean nothing to a rival.
+#: The keys that place the case's own target and its first guess. They mean nothing to a competing
+#: phase.
 OF_TARGET = {
     **dict.fromkeys(("transition.rotation", "transition.offset", "transition.orientation")),
     **dict.fromkeys(f"search.{key}" for key in ("start", "site", "radius", "width", "held")),
@@ -47,6 +50,8 @@ ON_ONE_RING = ("lam", "hex", "square", "bcc")
 
 @dataclass(frozen=True)
 class Question:
+    """Which phases are to be considered in a parent."""
+
     names: list[str]  # of the phases to consider
     tried: list[str]  # of those, the ones that need only their other orientations looked at
     is_users_box: bool  # and not one of a series, whose shape means nothing
@@ -55,11 +60,11 @@ class Question:
 
 @dataclass
 class Lead:
-    """A phase with a driving force, in one orientation."""
+    """A phase that has a driving force, in one orientation, with its droplet estimate."""
 
     phase: str
     orientation: int
-    estimate: float | None  # the pass among its droplets; None if this box cannot tell
+    estimate: float | None  # of its barrier; None if this box cannot tell
     doubt: str | None = None  # why not
     ring: Ring | None = None  # if that is not the model's usual one
 
@@ -81,24 +86,28 @@ class Rival:
 
 @dataclass
 class Scouting:
+    """The phases that were considered in a parent, and the estimates for those that can grow."""
+
     rivals: list[Rival] = field(default_factory=list)
     leads: list[Lead] = field(default_factory=list)
 
 
-def _pass(problem: Problem, parent: Parent, name: str, turn: int, monitor: Monitor) -> Lead | None:
-    """None if the box shows that the phase cannot grow."""
-    keys = OF_TARGET | {"transition.to": name, "transition.orientation": turn}
+def _pass(
+    problem: Problem, parent: Parent, name: str, orientation: int, monitor: Monitor
+) -> Lead | None:
+    """Return the phase's droplet estimate, or None if the box shows that it cannot grow."""
+    keys = OF_TARGET | {"transition.to": name, "transition.orientation": orientation}
     try:
         problem = replace(problem, case=load_case(problem.case, keys))
         found = setting.run(problem, parent, TargetWork(), monitor)
     except (InputError, Failure) as trouble:
-        return Lead(name, turn, None, str(trouble))
+        return Lead(name, orientation, None, str(trouble))
     if found.target and (refusal := found.target.refusal):
-        return Lead(name, turn, None, refusal.text) if refusal.kind == "unresolved" else None
+        return Lead(name, orientation, None, refusal.text) if refusal.kind == "unresolved" else None
     levels = Levels.on(problem.energy.at_mu(parent.mu), found.grid, problem.spaces)
     basin = Basin.of(levels, Origin(parent.x, parent.energy), found.phases)
     height = lowest_pass(basin, saddle.make_plan(problem, basin), monitor)
-    return Lead(name, turn, max(height, 0.0) * problem.energy.space.box.volume)
+    return Lead(name, orientation, max(height, 0.0) * problem.energy.space.box.volume)
 
 
 def _parent(problem: Problem, job: Job, found: ParentResult, monitor: Monitor) -> Parent:
@@ -129,6 +138,7 @@ def _further_uniform(problem: Problem, parent: Parent) -> list[str]:
 def _leads(
     problem: Problem, parent: Parent, question: Question, is_cramped: bool, monitor: Monitor
 ) -> list[Lead]:
+    """Return an estimate for each phase that can grow, in each orientation that may be the best."""
     reservoir, leads = parent.bare or parent, list[Lead | None]()
     ends = {name: end_of(problem, name) for name in question.names}
     ordered = [end.bulk for end in ends.values() if isinstance(end.bulk, Phase)]
@@ -138,14 +148,14 @@ def _leads(
         if (end.driving_force(reservoir.energy, reservoir.mu) or 0) <= 0:
             continue
         try:
-            turns = end.orientations(parent.x)
-        except InputError:  # the grid cannot hold it, which its pass will say
-            turns = [0]
+            orientations = end.orientations(parent.x)
+        except InputError:  # the grid cannot hold it, which its estimate will say
+            orientations = [0]
         # In a melt only the box tells orientations apart, and only for a nucleus that feels it.
         if not (is_ordered or (is_cramped and name in question.tried)):
-            turns = [0]
+            orientations = [0]
         skipped = problem.case.transition.orientation if name in question.tried else None
-        leads += [_pass(problem, parent, name, turn, monitor) for turn in turns if turn != skipped]
+        leads += [_pass(problem, parent, name, n, monitor) for n in orientations if n != skipped]
     return [lead for lead in leads if lead]
 
 
@@ -204,7 +214,7 @@ def _scout(case: Case, job: Job, run: RunResult, question: Question) -> Scouting
 
 
 def scout(job: Job, run: RunResult, question: Question) -> Scouting:
-    """Look at the parent of the `run` in the job's folder, which keeps what is found."""
+    """Return the competition in the parent of the `run` in the job's folder, which keeps it."""
     known = job.stored(LEADS)
     if known.get("asked") == asdict(question):
         return TypeAdapter(Scouting).validate_python(known)

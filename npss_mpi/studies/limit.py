@@ -54,12 +54,19 @@ ROOM, MOST_SKIPPED = 3.3, 4
 #: unless the accuracy asks for it.
 SITE_SCATTER = 3e-4
 #: What the boxes do not need.
-BRIEF = {"model.ensemble": "open", "path.trace": False, "path.spectrum": False, "run.report": False}
+FOR_BOXES = {
+    "model.ensemble": "open",
+    "path.trace": False,
+    "path.spectrum": False,
+    "run.report": False,
+}
 #: The sections that the infinite system takes over from a box.
 SECTIONS = ("ranks", "fields", "stages", "parent", "target", "saddle", "pathway", "product", "path")
 
 
 class Series:
+    """The boxes of ever larger size, and their barriers so far."""
+
     def __init__(self, case: Case, comm: Communicator, own: Theory | None) -> None:
         self._model = build_model(case, own)
         self.case, self._comm, self._own = with_thresholds(case, self._model), comm, own
@@ -71,7 +78,7 @@ class Series:
         self.field_count, self.solved = len(self._model.fields), list[BoxResult]()
 
     def next_case(self, folder: Path, ranks: int) -> Case:
-        """The next box, large enough for the ranks, with the last nucleus as its start."""
+        """Return the next box, large enough for the ranks, with the last nucleus as its start."""
         while True:
             lengths = self._boxes.lengths(self._side)
             shape = self._boxes.shape(lengths, self._points)
@@ -86,10 +93,10 @@ class Series:
         if self.case.model.mu is not None and any(self.case.model.closed):
             box["model.mu"] = self._model.users_mu(self._boxes.mu)
         until = "path" if self.case.follows_way else self.case.run.until
-        return load_case(self.case.record(), {**BRIEF, **box, "run.until": until})
+        return load_case(self.case.record(), {**FOR_BOXES, **box, "run.until": until})
 
     def finished(self, box: Case) -> Case:
-        """The largest box with its path."""
+        """Return the largest box's case, with its path traced."""
         path = self.case.path
         return load_case(box, {"path.trace": path.trace, "path.spectrum": path.spectrum})
 
@@ -97,7 +104,7 @@ class Series:
         return dynamics_in_open_box(self.case, self._model.always_conserved)
 
     def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
-        """Boxes that are too small for a nucleus of the `free_radius` are passed over."""
+        """Plan the box after this one, passing over any too small for the `free_radius`."""
         wavenumber, growth = self._boxes.wavenumber, GROWTH[case.domain.dim]
         periods = min(case.domain.L) * wavenumber
         needed = ROOM * free_radius * wavenumber / (2 * math.pi)
@@ -121,7 +128,7 @@ class Series:
         return float((saddle - parent) * space.box.volume - barrier)
 
     def limit(self, elastic: bool) -> LimitResult:
-        """With no barrier while every box has been too small for its nucleus."""
+        """Return the extrapolation. It has no barrier while every box has been too small."""
         used = [box for box in self.solved if box.used]
         volumes, barriers = [volume_of(b.L) for b in used], [b.barrier + b.grid_error for b in used]
         barrier, error = extrapolate(volumes, barriers, elastic) if used else (None, None)
@@ -142,7 +149,7 @@ def first_box(case: Case, ranks: int) -> Case:
 
 
 def runner_for(case: Case) -> Runner:
-    """What runs one transition of this case."""
+    """Return the function that runs one transition of this case."""
     return run_limit if case.infinite else run_single
 
 

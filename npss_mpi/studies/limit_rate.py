@@ -2,7 +2,8 @@
 
 The determinants need as many probes in any box, and each probe costs as much as the box is large.
 So they are taken in the smallest box whose own error is well within the accuracy. That is never
-the first, which barely has room: a nucleus' turns and its diffusion field still feel its images.
+the first, which barely has room: a nucleus' rotations and its diffusion field still feel its
+images.
 """
 
 from dataclasses import dataclass
@@ -40,7 +41,10 @@ class Prefactors:
         return run_or_recall(case, self.job.within(name))
 
     def _choose(self, accuracy: float, earlier: RateResult | None) -> str:
-        """The probes of an `earlier` rate are not given up for those of a smaller box."""
+        """Return the box for the probes.
+
+        Those of an `earlier` rate are not given up for a smaller one.
+        """
         first, *names = self.boxes
         if earlier is not None and earlier.box in names:
             names = names[names.index(earlier.box) :]
@@ -58,6 +62,6 @@ class Prefactors:
         return names[-1]
 
     def find(self, accuracy: float, earlier: RateResult | None) -> tuple[str, RunResult]:
-        """The box that is taken, and the results of its run up to the rate."""
+        """Return the box that is taken, and the results of its run up to the rate."""
         name = self._choose(accuracy, earlier)
         return name, self._run(name, PROBES_SHARE * accuracy)

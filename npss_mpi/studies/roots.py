@@ -24,7 +24,7 @@ class _Gap(Exception):
 
 
 def last_positive(quantity: Quantity, inside: float, outside: float, resolution: float) -> float:
-    """The place between these at which it stops being positive, or stops existing."""
+    """Return the place between these at which the quantity stops being positive, or existing."""
     while abs(outside - inside) > resolution:
         middle = (inside + outside) / 2
         if (quantity(middle) or 0) > 0:
@@ -37,7 +37,7 @@ def last_positive(quantity: Quantity, inside: float, outside: float, resolution:
 def _before_its_end(
     quantity: Quantity, inside: float, outside: float, tolerance: float, resolution: float
 ) -> float | None:
-    """A root between a place at which it exists and one at which it does not."""
+    """Return a root between a place at which the quantity exists and one where it does not."""
     sign = quantity(inside) or 0.0
     while abs(outside - inside) > resolution:
         middle = (inside + outside) / 2
@@ -78,8 +78,9 @@ def _root(
 def find_root(
     quantity: Quantity, ends: tuple[float, float], tolerance: float, resolution: float
 ) -> float | None:
-    """A place between the `ends` at which it passes through zero; None if none is found.
+    """Return a place between the `ends` at which the quantity passes through zero, or None.
 
-    The root has this `tolerance`. One within the `resolution` of where it ends may be missed.
+    The root has this `tolerance`. One within the `resolution` of where the quantity ends may be
+    missed.
     """
     return _root(cache(quantity), *ends, tolerance, resolution)

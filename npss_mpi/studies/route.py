@@ -1,9 +1,9 @@
-"""The lowest way to the phase that was named: by its rivals too, and over several legs.
+"""The lowest route to the phase that was named, through competing phases and over several legs.
 
-A search ends in the channel that it starts in, so the direct way need not be the lowest, and need
+A search ends in the channel that it starts in, so the direct path need not be the lowest, and need
 not end in the target. Each leg is a nucleation of its own, and a route's barrier is its highest
 leg's. What is left to do waits in a queue, by the least barrier that a route through it could have.
-It is done once that is no lower than the best route's.
+The work ends once that is no lower than the best route's.
 
 The direct search runs in the case's own folder, as it would alone, and every other in a subfolder.
 """
@@ -35,22 +35,26 @@ from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Search, Way, top_
 from npss_mpi.studies.leads import OF_TARGET, Lead, Question, Scouting, keys_on_ring, scout
 from npss_mpi.studies.limit import runner_for
 
-#: A lead is set aside if its pass is over this many times the best route's barrier.
+#: A competing phase is set aside if its droplet estimate is over this many times the best route's
+#: barrier.
 PASS_OVER_SADDLE = 6.0
-#: With a rate, rivals are followed up to this many times that barrier, for their prefactors differ.
+#: With a rate, competing phases are followed up to this many times that barrier, for their
+#: prefactors differ.
 RATE_MARGIN = 1.5
 #: The most searches beside the direct one.
 MOST_SEARCHES = 24
-#: A rival gets at most these budgets, so that one with no nucleus does not hold up the answer.
+#: A competing phase gets at most these budgets, so that one with no nucleus does not delay the
+#: answer.
 BUDGETS = {"attempts": 2, "max_iterations": 2000}
 #: It gets the case's own budgets if any phase will do and none is found. That is tried last.
 LAST_RESORT = 1e300
-#: With no box, a rival's first saddle is wanted only to this accuracy. So is a held way, whose
-#: string finds another channel in each box.
+#: With no box, a competing phase's first saddle is wanted only to this accuracy. So is a
+#: constrained path, whose string finds another channel in each box.
 ROUGHLY = 0.05
 #: Two products of one name are one minimum if their energies agree to this share.
 SAME_ENERGY = 1e-6
-#: After these the parent is sound and the target can grow, so another way may still lead there.
+#: After these statuses the parent is sound and the target can grow, so another route may still lead
+#: there.
 OPEN_QUESTION = ("converged", "not_converged", "not_connected", "box_too_small", "higher_index")
 
 
@@ -69,7 +73,7 @@ class Router:
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
         self.scouted = Scouting()  # in the first minimum
-        # For each search or lead that gave no saddle: its least barrier, and a sentence.
+        # For each search or estimate that gave no saddle: its least barrier, and a sentence.
         self._doubts: dict[str, tuple[float, str]] = {}
         self._tasks: list[Task] = []
         self._expanded, self._shape = {self.first}, list[int]()
@@ -77,7 +81,11 @@ class Router:
             self.graph.add(Search(self.first, {}, DIRECT, is_direct=True), direct)
 
     def _merge(self, new: Minimum) -> Minimum:
-        """A new phase fills the system before it turns into another, and sheds its defects."""
+        """Return the known minimum that the `new` one is, or else that itself.
+
+        A new phase fills the system before it turns into another, and sheds its defects. So a
+        faulty one counts as the perfect phase.
+        """
         new.by_name |= new.kind != "phase" and new.phase != self.first.phase
         for known in self.graph.minima:
             level = abs(new.energy - known.energy) <= SAME_ENERGY * abs(known.energy)
@@ -86,7 +94,10 @@ class Router:
         return new
 
     def is_goal(self, minimum: Minimum) -> bool:
-        """A target of the parent's own phase is that phase without its defects."""
+        """Return whether a route may end here.
+
+        A target of the parent's own phase must be perfect.
+        """
         if self._target is None:
             return minimum.phase not in (self.first.phase, "localised")
         perfect = minimum.kind == "phase" and minimum is not self.first
@@ -95,17 +106,21 @@ class Router:
         )
 
     def _leads_on(self, minimum: Minimum) -> bool:
-        """A step that only moves a defect is no way out, unless the target is to be rid of it."""
+        """Return whether to search on from this minimum.
+
+        A step that only moves a defect leads nowhere, unless the target is to be rid of it.
+        """
         if minimum.ring is not None:
             return False
         if minimum.phase == self.first.phase:
-            on_the_way = self._target == self.first.phase or minimum.kind == "phase"
-            return on_the_way and not minimum.by_name and minimum.energy < self.first.energy
+            is_progress = self._target == self.first.phase or minimum.kind == "phase"
+            return is_progress and not minimum.by_name and minimum.energy < self.first.energy
         return minimum.phase != "localised" and not (
             minimum.phase == UNKNOWN and self._case.infinite
         )
 
     def best(self) -> Route | None:
+        """Return the lowest route to a goal, if there is one."""
         best = None
         for end, route in self.graph.routes().items():
             if (
@@ -118,7 +133,7 @@ class Router:
 
     @property
     def bound(self) -> float:
-        """What could not be lower than this is not looked at."""
+        """The barrier under which a further route would still matter."""
         margin = 1.0 if self._case.run.until == "path" else RATE_MARGIN
         return margin * top_of(best) if (best := self.best()) else inf
 
@@ -136,14 +151,18 @@ class Router:
         return ways
 
     def _keep_direct(self) -> None:
-        """Another way may take its place, and later legs may start from its product."""
+        """Copy the direct search to a folder of its own.
+
+        Another may take its place, and later legs may start from its product.
+        """
         job = self._job
-        job.store_result(self._direct.ending("running", "Rivals are being tried."))
+        job.store_result(self._direct.ending("running", "Competing phases are being tried."))
         job.within(DIRECT).store_result(route_summary.moved(self._direct, ".."))
         if not self._case.infinite:
             job.comm.decide(partial(duplicate, job.folder / STATES, job.folder / DIRECT / STATES))
 
     def _toward(self, start: Minimum, name: str, keys: Summary, label: str = "") -> Search:
+        """Return the search from `start` toward this phase, with these further keys."""
         folder = f"way-to-{'file' if split_file(name) else name}{label}"
         if start is not self.first:
             folder = f"{start.folder}/{folder}"
@@ -198,10 +217,13 @@ class Router:
                 said = f"{lead.name} can grow in {start.name}. {lead.doubt}"
                 self._doubts[said] = least, said
             else:
-                self._follow(start, lead, max(least, lead.estimate / PASS_OVER_SADDLE), least)
+                self._follow(start, lead, least)
 
     def _toward_lead(self, start: Minimum, lead: Lead) -> Search:
-        """In a parent with defects it is held, since a free search would only move those."""
+        """Return the search toward a competing phase.
+
+        In a parent with defects its path is constrained, since a free search would only move those.
+        """
         keys, label = self._budgets() | {"transition.orientation": lead.orientation}, ""
         if ring := lead.ring:
             usual = build_model(self._case, self._job.own).wavenumber
@@ -211,24 +233,33 @@ class Router:
         if lead.orientation:
             label += f"-{lead.orientation}"
         search = self._toward(start, lead.phase, keys, label)
-        is_held = start is self.first and bool(self._parent.defects)
+        is_constrained = start is self.first and bool(self._parent.defects)
         with suppress(Damaged):  # then it is computed anew
             if begun := self._job.within(search.folder).stored(SUMMARY):  # it stays as it began
-                is_held = begun["case"]["search"]["held"]
-        return replace(search, settings=search.settings | {"search.held": is_held}, ring=ring)
+                is_constrained = begun["case"]["search"]["held"]
+        return replace(
+            search, settings=search.settings | {"search.held": is_constrained}, ring=ring
+        )
 
-    def _follow(self, start: Minimum, lead: Lead, least: float, before: float) -> None:
-        """Queue the search for a rival, whose route has at `least` this barrier.
+    def _follow(self, start: Minimum, lead: Lead, earlier_legs: float) -> None:
+        """Queue the search for a competing phase, after legs of this barrier.
 
-        Its first saddle of index 1 bounds its way from below, at a small part of the cost. So
-        that is found first. The legs `before` it have this barrier.
+        It goes in two parts. Its first saddle of index 1 bounds its path from below, at a small
+        part of the cost, so the whole path is followed only if that saddle is low enough to matter.
         """
-        whole = self._toward_lead(start, lead)
-        settings = whole.settings | self._rough_accuracy | {"run.until": "certificate"}
-        judge = partial(self._judge_first_saddle, whole, lead, least, before)
-        self._tasks.append(Task(least, judge, replace(whole, settings=settings)))
+        assert lead.estimate is not None
+        least_barrier = max(earlier_legs, lead.estimate / PASS_OVER_SADDLE)
+        to_product = self._toward_lead(start, lead)
+        settings = to_product.settings | self._rough_accuracy | {"run.until": "certificate"}
+        to_first_saddle = replace(to_product, settings=settings)
+        then = partial(self._judge_first_saddle, to_product, lead, least_barrier, earlier_legs)
+        self._tasks.append(Task(least_barrier, then, to_first_saddle))
 
     def _judge_first_saddle(self, whole: Search, lead: Lead, least: float, before: float) -> None:
+        """Queue the rest of a search whose first saddle has been sought.
+
+        `least` was its route's least barrier until now, and `before` is that of the legs before it.
+        """
         way = self.graph.ways[whole.folder]
         if way.result.converged:
             finish = partial(self._finish, whole, lead, way.barrier)
@@ -258,6 +289,7 @@ class Router:
                     self._tasks.append(Task(least, partial(self._expand, minimum, least)))
 
     def _work(self) -> None:
+        """Do the queued tasks, the lowest first, while any could still lower the route."""
         while True:
             self._queue_new_minima()
             self._tasks = sorted(
@@ -289,7 +321,7 @@ class Router:
             self._search([self._toward(self.first, self._case.transition.to[0], keys, "-held")])
 
     def _may_hold(self) -> bool:
-        """Whether a way that is held in the target might be the lowest.
+        """Return whether a path that is constrained to the target might be the lowest.
 
         It is not tried past a clean other phase: it would lead through that, and hide the leg out
         of it, which starts far below the parent.
@@ -311,7 +343,10 @@ class Router:
 
 
 def has_route(case: Case) -> bool:
-    """An earlier `run.until` looks at the direct way alone."""
+    """Return whether competing phases are tried.
+
+    An early `run.until` has the direct search alone.
+    """
     return bool(case.transition.to) and (case.follows_way or case.transition.to == [ANY])
 
 
@@ -332,6 +367,6 @@ def run_route(case: Case, job: Job) -> RunResult:
             if case.transition.via != []:
                 router.explore()
         except Interrupted:
-            said = f"Stopped while rivals and further legs were tried. {AGAIN}"
+            said = f"Stopped while competing phases and further legs were tried. {AGAIN}"
             return job.store_result(direct.ending("interrupted", said))
         return route_summary.publish(job, direct, router.findings())

@@ -13,7 +13,7 @@ from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.studies.findings import Findings, cannot_grow
 from npss_mpi.studies.graph import TIE, Route, Way, top_of
 
-NONE_GROWS = "None of the rivals can grow in the parent. transition.via can name others."
+NONE_GROWS = "None of the competing phases can grow in the parent. transition.via can name others."
 
 
 def moved(result: RunResult, folder: str) -> RunResult:
@@ -31,7 +31,10 @@ def _product(way: Way) -> str:
 
 
 def _tried_in_words(tried: list[TriedResult], parent: str) -> str:
-    """A phase's wavenumber and field are given only where its name does not tell it apart."""
+    """Return the log's line on what became of each phase.
+
+    A phase's wavenumber and field are given only where its name does not tell it apart.
+    """
     names, parts = [entry.phase for entry in tried], []
     for entry in tried:
         name = entry.phase
@@ -48,7 +51,7 @@ def _why_it_ends(found: Findings, route: Route) -> tuple[str, str]:
     from_end = [way for way in found.graph.ways.values() if way.start is end]
     onward = from_end[0] if from_end and end is not found.parent else None
     if onward is None and end.phase in (found.parent.phase, "localised"):
-        return "no_way_out", f"the way ends in {end.name}, which is no new phase."
+        return "no_way_out", f"the path ends in {end.name}, which is no new phase."
     if onward and cannot_grow(onward):
         formed = end.name if end.phase == UNKNOWN else end.phase
         return "cannot_grow", f"{formed} forms first, and {found.target} cannot grow in it."
@@ -61,7 +64,7 @@ def _why_it_ends(found: Findings, route: Route) -> tuple[str, str]:
 def _why_not(found: Findings, route: Route) -> tuple[str, str]:
     """Return a word and some sentences for why the route does not end in the target."""
     if found.alone:
-        return "direct_only", "transition.via = [] asks for the direct way alone."
+        return "direct_only", "transition.via = [] asks for the direct search alone."
     if found.exhausted:
         return "budget", f"{len(found.graph.ways)} searches were spent first."
     word, said = _why_it_ends(found, route)
@@ -70,7 +73,7 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
             outcome = (
                 f"ends in {way.end.name}." if way.end else f"is not found. {way.result.finding}"
             )
-            said += f" A way that is held in {way.aim}, in {way.folder}, {outcome}"
+            said += f" A path that is constrained to {way.aim}, in {way.folder}, {outcome}"
     return word, said
 
 
@@ -163,10 +166,10 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
         _, why = _why_not(found, route)
         sentences.append(f"{found.target or 'Another phase'} is not reached: {why}")
     elif first.constraint is Constraint.TARGET and not first.is_direct:
-        free, held = direct.product, f"This way is held in {first.aim}"
+        free, said = direct.product, f"This path is constrained to {first.aim}"
         if free and free.phase != found.target:
-            held += f"; a free one ends in {free.name}"
-        sentences.append(f"{held}.")
+            said += f"; a free one ends in {free.name}"
+        sentences.append(f"{said}.")
     return " ".join(sentences)
 
 
@@ -188,7 +191,7 @@ def _route_section(found: Findings, route: Route) -> RouteResult:
 
 
 def _with_first_leg(job: Job, direct: RunResult, found: Findings, route: Route) -> RunResult:
-    """Put the route's first leg in the direct way's place in the folder, and return its result."""
+    """Put the route's first leg in the direct search's place, and return its result."""
     first, result = route[0], direct
     if not first.is_direct:
         question = {"case": direct.case, "files": direct.files}

@@ -53,7 +53,7 @@ class Source:
 
 
 def stored_case(path: Path) -> dict[str, Any]:
-    """The tables of the case that a states.h5 was made for."""
+    """Return the tables of the case that a states.h5 was made for."""
     with open_states(path) as file:
         if "case" not in file.attrs:
             raise InputError(f"{path} holds no case. Name it as transition.from in a case file.")
@@ -61,7 +61,10 @@ def stored_case(path: Path) -> dict[str, Any]:
 
 
 def _noise_of(states: Any) -> int | None:
-    """Frames of earlier releases do not say, and the bits of their time stand in for it."""
+    """Return where an evolution's noise had got to in this frame, or None for a run's state.
+
+    Frames of earlier releases do not say, and the bits of their time stand in for it.
+    """
     if "noise" in states:
         return int(states["noise"][()])
     return int(np.float64(states["time"][()]).view(np.uint64)) if "time" in states else None
@@ -74,12 +77,15 @@ def _dynamics_behind(run: Stored) -> dict[str, Any]:
     case = load_case(run.summary["case"])
     if not any(case.model.closed):
         return {}
-    poles = [False] if case.model.is_scripted else build_model(case).always_conserved
-    return dynamics_in_open_box(case, poles)
+    always_conserved = [False] if case.model.is_scripted else build_model(case).always_conserved
+    return dynamics_in_open_box(case, always_conserved)
 
 
 def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, Source]:
-    """A case, the folder of a run, or FILE.h5:DATASET. The stored ones bring their own case."""
+    """Return the case and the source of a case, a run's folder, or FILE.h5:DATASET.
+
+    The stored ones bring their own case.
+    """
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
     if os.path.exists(Path(name, SUMMARY)) and os.path.isdir(name):
         run = Stored(name)
@@ -106,7 +112,7 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
 def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
-    """The energy at the reservoir's μ, and the first state. A file's field is taken as it is."""
+    """Return the energy at the reservoir's μ, and the first state. A file's is not relaxed."""
     energy, ensemble = problem.energy, problem.parent_ensemble
     if source.path is None and parent_end(problem).bulk:
         found = parent.run(problem, parent.ParentWork(), monitor)
@@ -118,6 +124,6 @@ def starting_state(
         x, reservoir = (read_state(*file, energy) for file in source.fields.values())
         if source.pushed:
             x = x - step_off(energy, x, read_state(path, "/saddle/mode", energy), reservoir, PUSH)
-    say(f"Starting from {source.name}" + f" of {path}" * bool(path))
+    say(f"Starting from {source.name}" + (f" of {path}" if path else ""))
     mu = energy.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
     return energy.at_mu(mu), energy.constrain(x)

@@ -29,7 +29,10 @@ BYTES_EACH = 64
 
 
 def _require_same_energy(energy: System, path: Path, tolerance: float) -> None:
-    """A script's model and a potential's files are not stored, and may have changed."""
+    """Refuse an energy in which the stored parent is not at rest.
+
+    A script's model and a potential's files are not stored, and may have changed.
+    """
     if energy.at(read_state(str(path), "/parent/u", energy)).residual > tolerance:
         raise InputError(
             f"The parent in {path} is not at rest in this energy. Is the model, or the "
@@ -40,7 +43,10 @@ def _require_same_energy(energy: System, path: Path, tolerance: float) -> None:
 def stored_spectrum(
     folder: Path, state: str, count: int, comm: Communicator, own: Theory | None = None
 ) -> dict[str, Any]:
-    """`state` is "parent", "saddle", "product" or a dataset such as "/path/frames/0002"."""
+    """Return the lowest eigenvalues and the index of a stored state.
+
+    `state` is "parent", "saddle", "product" or a dataset such as "/path/frames/0002".
+    """
     path = folder if folder.suffix == ".h5" else folder / STATES
 
     if not 1 <= count <= MOST_VALUES:

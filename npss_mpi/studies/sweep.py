@@ -24,17 +24,17 @@ from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.route import has_route, run_route
 from npss_mpi.studies.tension import TENSION, classical_columns
 
-#: A point's way is followed to its end, but not traced.
-BRIEF = {"path.trace": False, "path.spectrum": False, "run.report": False}
+#: A point's path is followed to its end, but not traced.
+FOR_POINTS = {"path.trace": False, "path.spectrum": False, "run.report": False}
 
 
-def _turns(key: str) -> bool:
+def _is_rotation(key: str) -> bool:
     return key.lower().startswith("transition.rotation")
 
 
 def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
-    """The case at one value. A change of the box keeps its proportions and its grid spacing."""
-    case, settings = family.case, dict[str, Any](BRIEF)
+    """Return the case at one value. A change of the box keeps its proportions and its spacing."""
+    case, settings = family.case, dict[str, Any](FOR_POINTS)
     if not case.follows_way:
         settings["run.until"] = "certificate"
     if key.lower() == "domain.l" and not case.infinite:
@@ -44,7 +44,7 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
     elif (
         key.lower().startswith(("model.", "potential.", "rate."))
         or family.takes(key)
-        or _turns(key)
+        or _is_rotation(key)
     ):
         settings[key] = value
     else:
@@ -94,17 +94,20 @@ def _folder_name(number: int) -> str:
 
 
 def _start(values: dict[int, float], reached: dict[int, str], i: int) -> list[str]:
-    """The last certified point, and the one before if the three are evenly spaced."""
+    """Return the last certified point, and the one before if the three are evenly spaced."""
     last = list(reached)[-2:]
     steps = np.diff([values[j] for j in (*last, i)])
     even = len(last) == 2 and np.isclose(steps[0], steps[1], rtol=0.2, atol=0)
-    return [reached[j] for j in last[-1 - even :]]
+    return [reached[j] for j in (last if even else last[-1:])]
 
 
 def _launch_problem(
     family: Family, key: str, values: list[float], comm: Communicator
 ) -> str | None:
-    """That of the range's ends. Groups may differ in size, so only some may be refused."""
+    """Return why either end of the range cannot be launched, or None.
+
+    Groups may differ in size, so only some may be refused.
+    """
     try:
         for value in (min(values), max(values)):
             if not (case := point_case(family, key, value)[0]).infinite:
@@ -117,7 +120,7 @@ def _launch_problem(
 def _follow(
     job: Job, family: Family, key: str, values: dict[int, float]
 ) -> dict[int, dict[str, Any]] | Changed:
-    """The rows of a stretch of points, as far as the job gets.
+    """Return the rows of a stretch of points, as far as the job gets.
 
     Other groups know nothing of these. So a refusal, as of a folder that is in use, only marks its
     point; and one of the whole sweep is returned, not raised.
@@ -142,7 +145,7 @@ def _follow(
         rows[i] = _row(key, value, name, result)
         job.say(f"{key} = {value:.8g}: {result.message}")
         # A stored nucleus would keep its orientation.
-        if result.converged and not (case.infinite or _turns(key)):
+        if result.converged and not (case.infinite or _is_rotation(key)):
             reached[i] = str(point.folder / STATES)
     return rows
 
@@ -156,7 +159,10 @@ def run_sweep(
     source: ModelSource = None,
     tension: Path | None = None,
 ) -> Summary:
-    """Each group of ranks takes a stretch of the values, and starts each point from its last."""
+    """Return the content of sweep.json.
+
+    Each group of ranks takes a stretch of the values, and starts each point from its last.
+    """
     if case.transition.to[1:]:
         raise InputError(
             "transition.to is a chain, but a sweep follows one saddle. Name one target."
@@ -199,7 +205,7 @@ def _mark_changes(key: str, points: list[Summary]) -> str:
 def _conclude(
     study: Study, key: str, values: list[float], rows: dict[int, dict[str, Any]]
 ) -> dict[str, Any]:
-    """A point that this job did not get to keeps the row that an earlier one gave it."""
+    """Write the table. A point that this job did not get to keeps an earlier job's row."""
     waiting = RunResult(status="interrupted", message=f"It has not been finished. {AGAIN}")
     known = dict(enumerate(study.earlier.get("points", []))) | rows
     points = [known.get(i) or _row(key, v, _folder_name(i), waiting) for i, v in enumerate(values)]

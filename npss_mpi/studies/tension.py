@@ -59,13 +59,13 @@ class Pair:
         return parent.energy - target.energy if parent.exists and target.exists else None
 
     def waves(self, number: int, dim: int) -> Array:
-        """A phase's main wavevectors."""
+        """Return the main wavevectors of the phase of this number."""
         if isinstance(phase := self.phases[number], str):
             return np.empty((0, dim))
         return self.cells.theory.wavenumber * phase.stretched(self.bulks[number].sizes).wavevectors
 
     def side(self, number: int, face: Face) -> Side:
-        """A phase, strained as far as the face's cell needs."""
+        """Return the phase of this number, strained as far as the face's cell needs."""
         bulk, wavenumber = self.bulks[number], self.cells.theory.wavenumber
         if isinstance(phase := self.phases[number], str):
             return Side(bulk.waves, face.cell[:0], bulk.energy)
@@ -105,6 +105,8 @@ class Tensions:
         return _pair(self._family, self._key, value, self._job)
 
     def coexistence(self) -> float:
+        """Return the value of the parameter at which the driving force vanishes."""
+
         def force(value: float) -> float | None:
             return self.pair(value).driving_force
 
@@ -126,7 +128,7 @@ class Tensions:
         )
 
     def faces(self, pair: Pair) -> tuple[list[Face], list[Array]]:
-        """Those that fit both lattices, and the operations that relate each to its equals."""
+        """Return the faces that fit both lattices, and the symmetries that relate equal ones."""
         theory, dim = pair.cells.theory, self._dim
         first, second = sorted((pair.waves(n, dim) for n in (1, 0)), key=lambda waves: -len(waves))
         turns = [np.eye(dim), -np.eye(dim)]
@@ -174,7 +176,8 @@ def _measure(study: Study, tensions: Tensions, key: str, results: Summary) -> tu
             "no_face", "No flat face fits both lattices, as is always so for a quasicrystal's."
         )
     for face in faces[len(done) :]:
-        results["faces"].append(entry := tensions.of_face(pair, face))
+        entry = tensions.of_face(pair, face)
+        results["faces"].append(entry)
         found = entry.get("message") or f"tension {entry['tension']:.6g}"
         job.say(f"Normal {np.round(face.normal, 4).tolist()}: {found}")
         job.control.advanced = True
@@ -196,7 +199,7 @@ def _measure(study: Study, tensions: Tensions, key: str, results: Summary) -> tu
 def run_tension(
     case: Case, job: Job, key: str, ends: tuple[float, float], source: ModelSource = None
 ) -> Summary:
-    """The case's box is not used."""
+    """Return the content of tension.json. The case's box is not used."""
     names = [case.transition.parent, *case.transition.targets]
     if len(names) != 2 or any(map(split_file, names)):
         raise InputError("A tension needs two named phases, as transition.from and transition.to.")
@@ -236,7 +239,7 @@ def run_tension(
 
 
 def _material(case: Case) -> dict[str, Any]:
-    """All that a tension depends on, by the keys' names."""
+    """Return all that a tension depends on, by the keys' names."""
     tables = case.record()
     model = {f"model.{key}": value for key, value in tables["model"].items()}
     if case.model.mu is None:  # then the parent's own holds, in either ensemble
@@ -246,7 +249,7 @@ def _material(case: Case) -> dict[str, Any]:
 
 
 def _require_same_material(found: Summary, folder: Path, family: Family, point: Summary) -> None:
-    """A sweep's `point` may differ from the tension's case only in the key that this varied."""
+    """Refuse a sweep's `point` that differs from the tension's case in any other key."""
     key, end = found["range"]["key"], found["range"]["ends"][0]
     said = f"--tension {folder} is of another model, dimension or pair of phases"
     try:
@@ -270,9 +273,10 @@ def _require_same_material(found: Summary, folder: Path, family: Family, point: 
 def classical_columns(
     folder: Path, family: Family, points: list[Summary], job: Job
 ) -> Callable[[float | None], Summary]:
-    """From the Wulff shape in a tension's `folder`: a sweep's columns, by the driving force.
+    """Return the function from a driving force to a sweep's classical barrier and radius.
 
-    The `points` are the settings at which they are wanted.
+    It uses the Wulff shape in a tension's `folder`. The `points` are the settings at which it is
+    wanted.
     """
     found = replace(job, folder=folder).stored(TENSION)
     if "wulff" not in found:
