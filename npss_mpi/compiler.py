@@ -20,20 +20,20 @@ PATIENCE = 120
 
 
 def _processor() -> str:
-    """What tells apart the nodes that need different code, such as a login and a compute node."""
+    """Return what tells apart nodes that need different code, such as login and compute nodes."""
     with suppress(OSError), open("/proc/cpuinfo", encoding="utf-8") as lines:
         return next((line for line in lines if line.startswith(("flags", "Features"))), "")
     return platform.platform()
 
 
 def _folders(source: Path) -> list[Path]:
-    """Where a library is kept: beside Python's own cache, or else in the user's."""
+    """Return where a library may be kept: beside Python's own cache, or else in the user's."""
     own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [source.parent / "__pycache__", Path(own) / "npss-mpi"]
 
 
 def _build(source: Path, flags: list[str], library: Path) -> None:
-    """Of the many ranks that get here together, one compiles while the others wait."""
+    """Compile the library. Of the ranks that get here together, one does while the others wait."""
     library.parent.mkdir(parents=True, exist_ok=True)
     draft = library.with_suffix(f".{platform.node()}.{os.getpid()}")
     with open(library.with_suffix(".lock"), "w", encoding="utf-8") as lock:
@@ -57,7 +57,7 @@ def _build(source: Path, flags: list[str], library: Path) -> None:
 
 @cache
 def load(source: Path, real_bytes: int) -> ctypes.CDLL | None:
-    """The library of this file, for reals of this size; None if it cannot be had."""
+    """Return the library of this file, for reals of this size, or None if it cannot be had."""
     if os.environ.get("NPSS_COMPILE") == "0":
         return None
     flags = [*FLAGS.split(), f"-DREAL_BYTES={real_bytes}"]
@@ -72,7 +72,7 @@ def load(source: Path, real_bytes: int) -> ctypes.CDLL | None:
 
 
 def compile_all() -> bool:
-    """Whether every library could be had. After this, no run has to wait for one."""
+    """Return whether every library could be had. After this, no run has to wait for one."""
     sources = Path(__file__).parent.rglob("*.c")
     return None not in [load(source, size) for source in sources for size in (4, 8)]
 

@@ -52,7 +52,7 @@ def run_as_html(summary: dict[str, Any]) -> str:
             " → ".join([legs[0]["from"], *(leg["to"] for leg in legs)]) if legs[1:] else None,
         ),
         (
-            "rivals",
+            "competing phases",
             ", ".join(f"{r['phase']}: {r['barrier']:.4g}" for r in rivals) if rivals[1:] else None,
         ),
         (
@@ -70,24 +70,25 @@ def study_as_html(message: str, rows: list[dict[str, Any]]) -> str:
     )
     columns = [name for name in names if name not in LENGTHY]
     table = _table([[row.get(name) for name in columns] for row in rows[:MOST_ROWS]], columns)
-    more = f"<p>The first {MOST_ROWS} of {len(rows)} rows.</p>" * (len(rows) > MOST_ROWS)
+    more = f"<p>The first {MOST_ROWS} of {len(rows)} rows.</p>" if len(rows) > MOST_ROWS else ""
     return f"<p>{escape(message)}</p>{table}{more}"
 
 
 def _png(figure: Any) -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format="png")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
     return buffer.getvalue()
 
 
 def shown(figure: "Figure") -> "Figure":
-    """The figure, which a notebook then shows even if pyplot was never imported."""
+    """Return the figure, which a notebook then shows even if pyplot was never imported."""
     vars(figure)["_repr_png_"] = partial(_png, figure)
     return figure
 
 
 @contextmanager
 def progress(callback: Callback | None) -> Iterator[Callback | None]:
-    """The caller's own; or if there is none, and this is a notebook, one that shows a live line."""
+    """Yield the caller's callback; or else, in a notebook, one that shows a live line."""
     shell = "IPython" in sys.modules and sys.modules["IPython"].get_ipython()
     if callback or not hasattr(shell, "kernel"):
         yield callback

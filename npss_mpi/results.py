@@ -31,8 +31,10 @@ class Run(Stored):
         return notebook.run_as_html(self.summary)
 
     def grid(self) -> tuple[Array, ...]:
-        """The coordinates of the grid's points: for each axis, an array that broadcasts against a
-        field. They are true lengths, from 0 on."""
+        """Return the coordinates of the grid's points, as true lengths from 0 on.
+
+        Each axis has an array that broadcasts against a field.
+        """
         with open_states(self.box / STATES) as file:
             edges, shape = file.attrs["edges"], file["/parent/u"].shape
         steps = np.ix_(*(np.arange(n) / n for n in shape))
@@ -42,18 +44,18 @@ class Run(Stored):
         )
 
     def centred(self, name: str = "/saddle/u") -> Array:
-        """A whole field, rolled so that the nucleus is in the middle of the box."""
+        """Return a whole field, rolled so that the nucleus is in the middle of the box."""
         field, centre = self.array(name), self.array("/saddle/centre")
         return np.roll(field, np.rint((0.5 - centre) * field.shape).astype(int), range(field.ndim))
 
     def panels(self) -> list[str]:
-        """The names that `figure` takes."""
+        """Return the names that `figure` takes."""
         from npss_mpi.plots.report import figures_of
 
         return list(figures_of(self))
 
     def figure(self, panel: str = "report") -> "Figure":
-        """A panel of `npss plot`, as a Matplotlib figure."""
+        """Return a panel of `npss plot`, as a Matplotlib figure."""
         from npss_mpi.plots.report import figures_of
 
         if panel not in (figures := figures_of(self)):

@@ -88,7 +88,9 @@ def _cases(arguments: Namespace) -> None:
         for name, text in cases.items():
             domain = load_case(name).domain
             print(f"{name:<18}{f'{domain.N[0]}^{domain.dim}':<8}{text.splitlines()[0][2:]}")
-    elif (name := arguments.name.lower()) in cases:
+        return
+    name = arguments.name.lower()
+    if name in cases:
         print(cases[name] + optional_keys(), end="")
     else:
         raise InputError(f"{arguments.name!r} is no built-in case. {suggestion(name, list(cases))}")
@@ -123,7 +125,7 @@ def _dry_run(case: Case, ranks: int) -> None:
     print(f"process grid     {' x '.join(map(str, needs.process_grid))} ({layout})")
     print(f"memory per rank  {needs.memory_per_rank / 1e9:.2f} GB")
     if needs.string_memory:
-        print(f"with a string    {needs.string_memory / 1e9:.2f} GB, for a way of several steps")
+        print(f"with a string    {needs.string_memory / 1e9:.2f} GB, for multi-step nucleation")
     print(f"disk             {needs.disk * max(1, len(case.transition.to)) / 1e9:.2f} GB")
 
 
@@ -189,7 +191,8 @@ def _spectrum(arguments: Namespace, comm: Communicator) -> int:
         for value, residual in zip(
             found["eigenvalues"], found["eigenvalue_residuals"], strict=True
         ):
-            print(f"{value:11.3e}  {residual:8.1e}" + "  zero" * (abs(value) <= found["zero_band"]))
+            remark = "  zero" if abs(value) <= found["zero_band"] else ""
+            print(f"{value:11.3e}  {residual:8.1e}{remark}")
         verdict = f"Index {found['index']}, with {len(found['soft_modes'])} zero modes."
         print("The spectrum did not converge: no index." if found["index"] is None else verdict)
         if arguments.out:

@@ -12,7 +12,10 @@ LOG_INTERVAL = 10.0  # seconds between progress lines
 
 
 def on_terminal() -> bool:
-    """Open MPI gives its ranks a pseudo-terminal whatever its own output is, so ask of that."""
+    """Return whether the user sees a terminal.
+
+    Open MPI gives its ranks a pseudo-terminal whatever its own output is, so that is looked at.
+    """
     if not sys.stdout.isatty() or os.environ.get("TERM") == "dumb":
         return False
     if "OMPI_COMM_WORLD_SIZE" not in os.environ:
@@ -25,7 +28,7 @@ def on_terminal() -> bool:
 
 @contextmanager
 def display(studying: bool) -> Iterator[Callback]:
-    """In a study, only its own lines are kept, and not those of each of its runs."""
+    """Yield the callback that prints progress. A study shows its own lines, and not its runs'."""
 
     def kept(event: Event) -> bool:
         return not (studying and event.stage)

@@ -36,7 +36,7 @@ def _catch_signals(signals: list[int]) -> None:
 
 
 def _reuse_memory() -> None:
-    """glibc returns each long vector to the system, which must then clear the next one's pages."""
+    """Keep glibc from returning each long vector to the system, which must clear the next."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
         if any(mallopt(M_MMAP_THRESHOLD, size) for size in (LARGEST_REUSED, OLD_GLIBC_LIMIT)):
@@ -44,7 +44,7 @@ def _reuse_memory() -> None:
 
 
 def _prepare_process() -> None:
-    """Before NumPy and mpi4py are imported: one BLAS thread, and no MPI for a lone process."""
+    """Ask for one BLAS thread, and no MPI for a lone process, before either is imported."""
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if not started_in_parallel():

@@ -11,9 +11,10 @@ from pathlib import Path
 
 
 def draft_of(path: Path) -> Path:
-    """A name that was never used before. The drafts that killed jobs have left are removed.
+    """Return a new name for a draft of `path`, and remove the drafts that killed jobs have left.
 
-    A node of an NFS cluster may still take an old name for the file that was published from it.
+    No name is used twice: a node of an NFS cluster may take an old one for the file published from
+    it.
     """
     for old in path.parent.glob(glob.escape(path.name) + "*.part"):
         old.unlink(missing_ok=True)
@@ -34,7 +35,7 @@ def sync(path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which becomes `path` if the block ends well."""
+    """Yield a path to write to, which becomes `path` if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = draft_of(path)
     try:
@@ -46,7 +47,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def duplicate(source: Path, path: Path) -> None:
-    """A second name for a file that is only ever replaced; or a copy, where there are no links."""
+    """Give a second name to a file that is only ever replaced; or with no links, copy it."""
     with replacing(path) as draft:
         try:
             os.link(source, draft)

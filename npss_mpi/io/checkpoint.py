@@ -43,7 +43,7 @@ def write_checkpoint(
 
 
 def _header(reader: Reader) -> tuple[int, dict[str, Any]] | None:
-    """The version, and the document with the checksums; None if they are damaged."""
+    """Return the version, and the document with the checksums; or None if they are damaged."""
     try:
         version = reader.read(lambda file: int(file.attrs["format_version"]))
         require_known(version, reader.path, CHECKPOINT_VERSION)
@@ -73,7 +73,10 @@ def _open_if_sound(path: Path, comm: Communicator, accept: Accept) -> Checkpoint
 def find_checkpoint(
     folder: Path, comm: Communicator, accept: Accept
 ) -> tuple[Checkpoint | None, list[Path]]:
-    """The newest sound checkpoint, and the damaged ones passed over. `accept` may refuse it."""
+    """Return the newest sound checkpoint, and the damaged ones that were passed over.
+
+    `accept` is shown its document, and may refuse it.
+    """
     damaged: list[Path] = []
     paths = comm.decide(lambda: [p for p in (folder / CURRENT, folder / PREVIOUS) if p.exists()])
     for path in paths:
@@ -89,6 +92,6 @@ def find_checkpoint(
 
 
 def drop_previous_if_large(folder: Path) -> None:
-    """For a run that has nothing left to do, and whose results are stored."""
+    """Remove a large spare checkpoint of a run that has nothing left to do."""
     if (path := folder / PREVIOUS).exists() and path.stat().st_size > LARGE:
         path.unlink()

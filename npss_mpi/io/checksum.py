@@ -19,7 +19,7 @@ COMPILED_FROM = 100_000
 
 
 def _row_starts(block: Block, shape: tuple[int, ...]) -> Array:
-    """Where each of the block's rows along the last axis begins in the flattened field."""
+    """Return where each of the block's rows along the last axis begins in the flat field."""
     starts = np.array(block[-1].start, np.uint64)
     for axis, part in enumerate(block[:-1]):
         places = np.arange(part.start, part.stop, dtype=np.uint64)
@@ -28,13 +28,14 @@ def _row_starts(block: Block, shape: tuple[int, ...]) -> Array:
 
 
 def checksum(values: Array, block: Block, shape: tuple[int, ...]) -> int:
-    """This block's term of the sum."""
+    """Return this block's term of the sum."""
     if not values.size:
         return 0
     starts, width = _row_starts(block, shape), values.shape[-1]
     rows = np.ascontiguousarray(values).reshape(len(starts), width)
     source = Path(__file__).with_suffix(".c")
-    if rows.size >= COMPILED_FROM and (code := compiler.load(source, rows.itemsize)):
+    code = compiler.load(source, rows.itemsize) if rows.size >= COMPILED_FROM else None
+    if code:
         code.checksum.argtypes = (*[ctypes.c_void_p] * 2, *[ctypes.c_ssize_t] * 2)
         code.checksum.restype = ctypes.c_uint64
         return int(code.checksum(rows.ctypes.data, starts.ctypes.data, *rows.shape))

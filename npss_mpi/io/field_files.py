@@ -50,7 +50,7 @@ class Source:
 
 
 def sliced(array: Any, transposed: bool = False, edges: Array | None = None) -> Source:
-    """Of anything that reads only what is sliced from it."""
+    """Return the source of an array that reads only what is sliced from it."""
     shape, step = [n for n in array.shape if n != 1], -1 if transposed else 1
     complex_parts = array.dtype.names == ("real", "imag")  # as MATLAB stores them
 
@@ -70,7 +70,7 @@ def _streamed(planes: Callable[[], Iterator[Array]], block: Block) -> Array:
 
 
 def _choose(path: str, name: str, shapes: Mapping[str, tuple[int, ...]]) -> str:
-    """The array called `name`; by default the only one that is a grid."""
+    """Return the `name` of an array in the file; by default that of the only one that is a grid."""
     grids = [key for key, shape in shapes.items() if sum(n >= 4 for n in shape) >= 2]
     if (name := name.lstrip("/")) in shapes or (not name and len(grids) == 1):
         return name or grids[0]
@@ -81,10 +81,9 @@ def _choose(path: str, name: str, shapes: Mapping[str, tuple[int, ...]]) -> str:
 
 
 def _npy_header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    return (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def _npz(archive: zipfile.ZipFile, path: str, name: str) -> Source:
@@ -165,7 +164,7 @@ def _by_content(path: str, name: str) -> Iterator[Source]:
 
 @contextmanager
 def open_foreign(path: str, name: str) -> Iterator[Source]:
-    """A .npy, .npz, .mat, .txt or .csv file. Whatever is wrong with it is an `InputError`."""
+    """Yield an array of a .npy, .npz, .mat, .txt or .csv file. Any fault is an `InputError`."""
     from scipy.io.matlab import MatReadError
 
     try:
@@ -185,5 +184,6 @@ def open_foreign(path: str, name: str) -> Iterator[Source]:
         csv.Error,
         MatReadError,
     ) as error:
-        reason = os.strerror(code) if (code := getattr(error, "errno", None)) else error
+        code = getattr(error, "errno", None)
+        reason = os.strerror(code) if code else error
         raise InputError(f"{path} cannot be read as an array of numbers: {reason}") from None

@@ -50,12 +50,12 @@ Fields = Mapping[str, Field]
 
 
 def hdf5_build() -> tuple[str, bool]:
-    """The library's version, and whether h5py was built with MPI."""
+    """Return the library's version, and whether h5py was built with MPI."""
     return h5py.version.hdf5_version, bool(h5py.get_config().mpi)
 
 
 def collective(comm: Communicator, preference: str, folder: Path) -> bool:
-    """Whether ranks write together through MPI-IO, rather than in turn.
+    """Return whether the ranks write together through MPI-IO, rather than one after another.
 
     ROMIO takes what stands before a colon for a file system's name, and Open MPI's own I/O
     overflows a buffer with a long path.
@@ -76,16 +76,16 @@ def _bytes(fields: Fields) -> int:
 
 
 def _write_together(dataset: Any, values: Array, block: Block, comm: Communicator) -> None:
-    """Every rank must join each collective call, with an empty selection once it has run out."""
+    """Write a block by collective calls. A rank that has run out joins with no selection."""
     settings = h5py.h5p.create(h5py.h5p.DATASET_XFER)
     settings.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
     parts = transfers(block) if values.size else []
-    for turn in range(int(comm.max(len(parts)))):
-        data = values[parts[turn][1]] if turn < len(parts) else np.zeros([1] * values.ndim)
+    for number in range(int(comm.max(len(parts)))):
+        data = values[parts[number][1]] if number < len(parts) else np.zeros([1] * values.ndim)
         data = data.astype(dataset.dtype, copy=False)
         memory, disk = h5py.h5s.create_simple(data.shape), dataset.id.get_space()
-        if turn < len(parts):
-            disk.select_hyperslab(tuple(s.start for s in parts[turn][0]), data.shape)
+        if number < len(parts):
+            disk.select_hyperslab(tuple(s.start for s in parts[number][0]), data.shape)
         else:
             memory.select_none()
             disk.select_none()
@@ -115,36 +115,40 @@ def _write_collectively(
 
 
 def _write_in_turn(path: Path, comm: Communicator, fields: Fields) -> Iterator[tuple[str, Array]]:
-    """Between its turns a rank closes the file, which is all that makes NFS show others' writes."""
+    """Write the fields rank by rank, and yield each one's name and values.
+
+    A rank closes the file in between, which is all that makes NFS show others' writes.
+    """
 
     def create() -> None:
         with writing(path, "w"):
             pass
 
     comm.decide(create)
-    with ExitStack() as held:
+    with ExitStack() as opened:
         file = None
         for name, field in fields.items():
             values = field.values()
             for rank in range(comm.size):
                 if rank == comm.rank:
-                    file = file or held.enter_context(writing(path, "r+"))
+                    file = file or opened.enter_context(writing(path, "r+"))
                     dataset = file.require_dataset(name, field.shape, field.stored_as)
                     for part, rows in transfers(field.block) if values.size else []:
                         dataset[part] = values[rows]
                     if comm.size > 1:
-                        held.close()
+                        opened.close()
                         sync(path)
                 comm.barrier()
             yield name, values
 
 
 def damaged_field(reader: Reader, comm: Communicator, checksums: Mapping[str, str]) -> str | None:
-    """The first field that does not read back to its checksum."""
+    """Return the name of the first field that does not read back to its checksum, or None."""
 
     def term(name: str) -> int:
         try:
-            block = slab(shape := reader.shape(name), comm.rank, comm.size)
+            shape = reader.shape(name)
+            block = slab(shape, comm.rank, comm.size)
             parts = (part for part, _ in transfers(block, CHECKED_AT_ONCE))
             return sum(checksum(reader.as_stored(name, part), part, shape) for part in parts)
         except (InputError, MemoryError):
@@ -157,7 +161,10 @@ def damaged_field(reader: Reader, comm: Communicator, checksums: Mapping[str, st
 
 
 def _read_back(draft: Path, comm: Communicator, checksums: Mapping[str, str]) -> None:
-    """MPI-IO can fail without a word. A read can too, so the file gets a second look."""
+    """Raise an error unless the draft reads back as written: MPI-IO can fail without a word.
+
+    A read can too, so the file gets a second look.
+    """
     for _ in range(2):
         with closing(Reader(draft)) as reader:
             try:

@@ -64,7 +64,7 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 
 def read_table(path: Path) -> list[dict[str, Any]]:
-    """The rows of a CSV file of ours, with numbers, truths and gaps as such."""
+    """Return the rows of a CSV file of ours, with numbers, truth values and gaps as such."""
 
     def value(text: str) -> Any:
         with suppress(ValueError):
@@ -92,7 +92,8 @@ def set_aside(folder: Path, reads: Sequence[str] = ()) -> Path | None:
             raise InputError(
                 f"--fresh would move away {name}, which this command reads. Choose another --out."
             )
-    archive = next(p for n in count(1) if not (p := folder / f"previous-{n}").exists())
+    names = (folder / f"previous-{number}" for number in count(1))
+    archive = next(name for name in names if not name.exists())
     archive.mkdir()
     for path in old:
         path.replace(archive / path.name)
@@ -116,7 +117,7 @@ class History:
 
 
 def _history_rows(path: Path) -> list[list[str]]:
-    """The whole rows: a killed job can leave half of one."""
+    """Return the whole rows of the history. A killed job can leave half of one."""
     lines = path.read_text("utf-8", errors="replace").split("\n")[1:-1] if path.exists() else []
     rows = [line.split(",") for line in lines]
     return [row for row in rows if len(row) == len(COLUMNS) and row[0].isdecimal()]

@@ -23,9 +23,10 @@ def name_of(number: int) -> str:
 
 
 class Store:
-    """`case` is the text that each file carries, so that an evolution can start from it.
+    """Writes an evolution's files.
 
-    Pictures are drawn about the `centre`.
+    `case` is the text that each carries, so that an evolution can start from it. Pictures are drawn
+    about the `centre`.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Store:
         write_checkpoint(self._folder, self._comm, document, packer.fields, self._preference)
 
     def _write(self, path: Path, time: float, noise: int, x: Array) -> None:
-        """`noise` is the stream that the next step would draw from."""
+        """Write one state. `noise` is the stream that the next step would draw from."""
         fields, links = fields_of(STATE, self._system, x.view)
         tables = {"time": time, "centre": self._centre, "noise": noise}
         write_states(path, self._space, self._case, fields, tables, links, self._preference)
@@ -51,7 +52,7 @@ class Store:
         self._write(self._folder / FOLDER / name_of(number), time, noise, x)
 
     def finish(self, time: float, noise: int, x: Array, frames: list[str]) -> None:
-        """The last state, and all the `frames` in one file for ParaView."""
+        """Write the last state, and all the `frames` in one file for ParaView."""
         self._write(self._folder / STATES, time, noise, x)
         paths = [self._folder / name for name in frames]
         names = dict(zip(self._space.fields, datasets_of(STATE, self._space.fields), strict=True))
@@ -61,7 +62,7 @@ class Store:
 
 
 def restore(folder: Path, space: Space) -> tuple[dict[str, Any], Array] | None:
-    """The document and the field of the checkpoint, if there is one."""
+    """Return the document and the field of the checkpoint, if there is one."""
     if (found := find_checkpoint(folder, space.comm, lambda _: None)[0]) is None:
         return None
     with closing(found.reader):

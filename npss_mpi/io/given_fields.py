@@ -43,7 +43,7 @@ def in_words(shape: tuple[int, ...]) -> str:
 
 
 def _is_transposed(shape: tuple[int, ...], box: Box) -> bool:
-    """Whether it has the proportions of the grid or of the box only with its axes reversed."""
+    """Return whether an array has the grid's or the box's proportions only if transposed."""
 
     def fits(sizes: tuple[int, ...]) -> bool:
         ratios = (np.divide(sizes, ours) for ours in (box.shape, box.lengths))
@@ -55,14 +55,14 @@ def _is_transposed(shape: tuple[int, ...], box: Box) -> bool:
 
 
 def _is_out_of_proportion(shape: tuple[int, ...], box: Box) -> bool:
-    """Whether one of its axes is far too short for a field in this box, beside the others."""
+    """Return whether one of an array's axes is far too short for this box."""
     ratios = (np.divide(shape, ours) for ours in (box.shape, box.lengths))
     is_lopsided = all(ratio.max() > LOPSIDED * ratio.min() for ratio in ratios)
     return is_lopsided and bool((np.divide(shape, box.shape) > FINEST).any())
 
 
 def _repeats_its_rim(source: Source, path: str) -> bool:
-    """Whether its last points are its first again along every axis, as plotting programs like."""
+    """Return whether an array's last points are its first again, as plotting programs like."""
     whole = [slice(0, n) for n in source.shape]
     for axis, n in enumerate(source.shape):
         first, second, last = (
@@ -78,7 +78,10 @@ def _repeats_its_rim(source: Source, path: str) -> bool:
 
 
 def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
-    """The field's shape, if it can stand for a field of this space."""
+    """Return the shape of a file's field.
+
+    Refuse one that cannot stand for a field of this space.
+    """
     box = space.box
     with open_field(path, dataset) as source:
         shape, kind, edges = source.shape, source.dtype, source.edges
@@ -116,7 +119,7 @@ def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
 
 
 def describe_reading(path: str, dataset: str, space: Space) -> str:
-    """A line for the log: what is read, and what it is resampled to."""
+    """Return a line for the log: what is read, and what it is resampled to."""
     names = datasets_in(path, dataset, space.fields)
     with open_field(path, names[0] or "") as source:
         parts = [f"{in_words(source.shape)} values", source.note]
@@ -131,7 +134,7 @@ def describe_reading(path: str, dataset: str, space: Space) -> str:
 
 
 def read_values(path: str, dataset: str, space: Space) -> Array:
-    """This rank's block of a field that is on the space's own grid."""
+    """Return this rank's block of a field that is on the space's own grid."""
 
     def read() -> Array:
         values = np.empty(extent(space.block))
@@ -150,7 +153,7 @@ def read_values(path: str, dataset: str, space: Space) -> Array:
 
 
 def read_field(path: str, dataset: str, space: Space) -> Array:
-    """One field as a vector of `space`, resampled if its grid differs."""
+    """Return one field as a vector of `space`, resampled if its grid differs."""
     shape, own = space.comm.decide(lambda: field_shape(path, dataset, space)), space
     with ExitStack() as opened:
         if shape != space.box.shape:
@@ -163,7 +166,7 @@ def read_field(path: str, dataset: str, space: Space) -> Array:
 
 
 def datasets_in(path: str, dataset: str, fields: Sequence[str]) -> list[str | None]:
-    """Where each field of a state is; None for one that the file does not hold.
+    """Return where each field of a state is, or None for one that the file does not have.
 
     In a file of the user's own, they are the arrays or columns of the fields' names.
     """
@@ -182,7 +185,7 @@ def datasets_in(path: str, dataset: str, fields: Sequence[str]) -> list[str | No
 
 
 def read_state(path: str, dataset: str, system: System) -> Array:
-    """All fields of a state, in those that the package works in. One that is missing is zero."""
+    """Return a stored state, in the fields that we work in. A missing field is zero."""
     space = system.space
     names = space.comm.decide(lambda: datasets_in(path, dataset, stored_fields(system)))
     if isinstance(system, SeparateDensity):

@@ -37,13 +37,13 @@ def _open(path: Path) -> TextIO:
 
 
 def _holder(file: TextIO) -> list[str]:
-    """The host and the process that last took the lock."""
+    """Return the host and the process that last took the lock."""
     file.seek(0)
     return file.read(300).split()
 
 
 def _was_released(file: TextIO) -> bool:
-    """Whether its holder removed the file after we had opened it."""
+    """Return whether its holder removed the file after we had opened it."""
     try:
         return not os.path.samestat(os.fstat(file.fileno()), os.stat(file.name))
     except FileNotFoundError:
@@ -51,7 +51,7 @@ def _was_released(file: TextIO) -> bool:
 
 
 def _is_locked(file: TextIO) -> bool | None:
-    """Take the kernel's lock. True if another has it; None if this file system has no locks."""
+    """Take the kernel's lock. Return True if another has it, or None if there are no locks here."""
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -60,7 +60,7 @@ def _is_locked(file: TextIO) -> bool | None:
 
 
 def _holder_is_there(file: TextIO, locked: bool | None) -> bool | None:
-    """None if only the heartbeat can tell."""
+    """Return whether the lock's holder is alive, or None if only its heartbeat can tell."""
     holder = _holder(file)
     if len(holder) != 2 or not holder[1].isdecimal():
         return bool(locked)
@@ -72,6 +72,7 @@ def _holder_is_there(file: TextIO, locked: bool | None) -> bool | None:
 
 
 def _acquire(path: Path) -> TextIO:
+    """Return the locked file, once any earlier holder is gone. Refuse a live one."""
     deadline, first = time.monotonic() + SILENCE * HEARTBEAT, None
     while True:
         file = _open(path)  # afresh, which also renews NFS's cached attributes

@@ -68,7 +68,7 @@ def _write(
 
 
 def _first_field(file: Any) -> str:
-    """The name of the field that is stored as `u`: that one, unless another field has it."""
+    """Return the name of the field that is stored as `u`: "u", unless another has that name."""
     own_names = file.get("/parent/fields", {})
     if "u" not in own_names:
         return "u"
@@ -76,7 +76,10 @@ def _first_field(file: Any) -> str:
 
 
 def export(folder: Path, out: Path) -> list[Path]:
-    """states.vtkhdf, and if the path was traced path.vtkhdf, whose time is the arc length."""
+    """Write states.vtkhdf, and path.vtkhdf if the path was traced, and return their paths.
+
+    The latter's time is the arc length.
+    """
     with open_states(folder / STATES) as file:
         if "edges" not in file.attrs:
             raise InputError(f"{folder / STATES} was not written by npss run.")
@@ -91,15 +94,16 @@ def export(folder: Path, out: Path) -> list[Path]:
             for name in names
             if not name.startswith(("/path/", "/pathway/images/", "/fields/"))
         }
-        written = [out / "states.vtkhdf", out / "path.vtkhdf"][: 1 + bool(frames)]
+        written = [out / "states.vtkhdf"]
         _write(written[0], edges, states, None)
         if frames:
+            written.append(out / "path.vtkhdf")
             _write(written[1], edges, frames, file["/path/frame_arc_length"][()])
         return written
 
 
 def export_series(paths: Sequence[Path], datasets: Mapping[str, str], out: Path) -> Path:
-    """The files of an evolution's frames as one. `datasets` are by their names in ParaView."""
+    """Write an evolution's frames as one file. `datasets` are by their names in ParaView."""
     times = []
     for path in paths:
         with open_states(path) as file:

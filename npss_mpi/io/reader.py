@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 def open_file(path: Path, mode: str = "r") -> Any:
-    """Without HDF5's locks, which some network file systems refuse. The folder has its own."""
+    """Return the open file, without HDF5's locks, which some network file systems refuse."""
     try:
         return h5py.File(path, mode, locking=False)
     except OSError as error:
@@ -40,13 +40,13 @@ def open_file(path: Path, mode: str = "r") -> Any:
 
 
 def refusal_in(error: Exception) -> int | None:
-    """The errno, if it was the system that failed. h5py often has that only in its text."""
+    """Return the errno, if it was the system that failed. h5py often has it only in its text."""
     quoted = re.search(r"errno = (\d+)", str(error))
     return getattr(error, "errno", None) or (quoted and int(quoted[1]))
 
 
 def transfers(block: Block, longest: int | None = None) -> list[tuple[Block, slice]]:
-    """The parts in which a block is moved, each with its rows within the block."""
+    """Return the parts in which a block is moved, each with its rows within the block."""
     step = max(1, (longest or LONGEST_TRANSFER) // (8 * math.prod(extent(block[1:])) or 1))
     first, last = block[0].start, block[0].stop
     return [
@@ -66,7 +66,7 @@ def read_block(dataset: Any, block: Block, dtype: DTypeLike = float) -> Array:
 
 
 def slab(shape: tuple[int, ...], rank: int, ranks: int) -> Block:
-    """A rank's share of a dataset, as one stretch of the file."""
+    """Return a rank's share of a dataset, as one stretch of the file."""
     rows = slice(shape[0] * rank // ranks, shape[0] * (rank + 1) // ranks)
     return (rows, *(slice(0, n) for n in shape[1:]))
 
@@ -79,7 +79,7 @@ class Reader:
         self._file: Any = None
 
     def read(self, task: Callable[[Any], T]) -> T:
-        """`task` of the open file. A refusal by the system that lasts is an `InputError`.
+        """Return `task` of the open file. A refusal by the system that lasts is an `InputError`.
 
         That is no sign of damage. What h5py finds wrong with the content is raised as it comes.
         """
@@ -117,7 +117,7 @@ class Reader:
         return self.read(lambda file: read_block(file[name], block))
 
     def as_stored(self, name: str, block: Block) -> Array:
-        """In single precision if the dataset is."""
+        """Return a block, in single precision if the dataset is."""
         return self.read(
             lambda file: read_block(file[name], block, np.result_type(file[name].dtype, "f4"))
         )

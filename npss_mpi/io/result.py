@@ -190,7 +190,7 @@ class RouteResult(Section):
 
 
 class RunResult(Remark):
-    """One that was refused, or stopped before it began, has only a status and a message."""
+    """The results of a run. One that never began has only a status and a message."""
 
     status: str
     case: Table | None = None
@@ -218,7 +218,7 @@ class RunResult(Remark):
 
     @property
     def barrier(self) -> float | None:
-        """The infinite system's if there is no box, and else the saddle's."""
+        """The infinite system's barrier if there is no box, and else the saddle's."""
         found = self.limit or self.saddle
         return found.barrier if found else None
 

@@ -20,14 +20,17 @@ from npss_mpi.spectral.space import Space
 SPARSE = 0.4
 
 
+def _as_stored(block: Block) -> Block:
+    """Return a block of the spectrum with axes 0 and 1 exchanged, and in reals, not pairs."""
+    parts = [block[1], block[0], *block[2:]]
+    parts[-1] = slice(2 * parts[-1].start, 2 * parts[-1].stop)
+    return tuple(parts)
+
+
 def _spectrum(space: Space) -> tuple[tuple[int, ...], Block]:
-    """The dataset's shape, and this rank's block."""
+    """Return the dataset's shape, and this rank's block of it."""
     whole = tuple(slice(0, n) for n in half_shape(space.box.shape))
-    whole, block = (
-        (*turned[:-1], slice(2 * turned[-1].start, 2 * turned[-1].stop))
-        for turned in ((b[1], b[0], *b[2:]) for b in (whole, space.layout.spectral))
-    )
-    return extent(whole), block
+    return extent(_as_stored(whole)), _as_stored(space.layout.spectral)
 
 
 def _rounded(x: Array, stored_as: str) -> Array:
@@ -43,7 +46,7 @@ class Packer:
         self._whole: dict[Space, str] = {}
 
     def add(self, name: str, space: Space, x: Array, stored_as: str = "f8") -> None:
-        """`stored_as` may be single precision; a sparse vector is kept exact all the same."""
+        """Add a vector. `stored_as` may be single precision, but a sparse vector is kept exact."""
         if space.fields[1:]:
             for number, part in enumerate(space.parts(x)):
                 self.add(f"{name}.{number}", space.scalar, part, stored_as)
@@ -92,7 +95,7 @@ class Unpacker:
         self._routes: dict[str, tuple[Route, slice]] = {}
 
     def _route(self, modes: str, space: Space) -> tuple[Route, slice]:
-        """For the stretch of a list that this rank reads."""
+        """Return the route for the stretch of a list that this rank reads, and that stretch."""
         if modes not in self._routes:
             comm, shape = space.comm, np.array(space.box.shape)[:, None]
             block = slab(comm.agree(lambda: self._reader.shape(modes)), comm.rank, comm.size)

@@ -30,7 +30,7 @@ def _own_name(name: str, field: str) -> str:
 
 
 def datasets_of(name: str, fields: Sequence[str]) -> list[str]:
-    """Where each field of a state is, if the first is at `name`."""
+    """Return where each field of a state is, if the first is at `name`."""
     return [name, *(_own_name(name, field) for field in fields[1:])]
 
 
@@ -80,7 +80,7 @@ def write_states(
     links: Mapping[str, str],
     preference: str,
 ) -> None:
-    """`tables` are small arrays that all ranks know, and `links` second names of fields."""
+    """Write the file. `tables` are small arrays that all ranks know, and `links` second names."""
 
     def annotate(file: Any, checksums: dict[str, str]) -> None:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -108,7 +108,7 @@ def open_states(path: Path) -> Iterator[Any]:
 
 
 def field_names(file: Any) -> list[str]:
-    """The datasets that are fields on the grid."""
+    """Return the names of the datasets that are fields on the grid."""
     names: list[str] = []
     file.visit_links(lambda name: names.append("/" + name))
     datasets = [n for n in names if isinstance(file.get(n), h5py.Dataset) and file[n].ndim > 1]
@@ -116,7 +116,7 @@ def field_names(file: Any) -> list[str]:
 
 
 def is_sound(path: Path) -> bool:
-    """Whether a states.h5 is there, and reads through to finite values."""
+    """Return whether a states.h5 is there, and reads through to finite values."""
     try:
         with open_states(path) as file:
             datasets = [file[name] for name in field_names(file)]
@@ -127,12 +127,15 @@ def is_sound(path: Path) -> bool:
 
 @contextmanager
 def open_dataset(path: str, dataset: str) -> Iterator[Any]:
-    """An array in an HDF5 file, which reads only what is sliced from it."""
+    """Yield an array in an HDF5 file, which reads only what is sliced from it."""
     with open_states(Path(path)) as file:
         name = dataset or DEFAULT_DATASET
         if not dataset and "format_version" not in file.attrs and name not in file:
-            name = fields[0] if len(fields := field_names(file)) == 1 else name
+            fields = field_names(file)
+            name = fields[0] if len(fields) == 1 else name
         if not isinstance(file.get(name), h5py.Dataset):
-            held = ", ".join(field_names(file)[:8]) or "no field"
-            raise InputError(f"{path} has no dataset {name}. It holds {held}; write FILE:DATASET.")
+            present = ", ".join(field_names(file)[:8]) or "no field"
+            raise InputError(
+                f"{path} has no dataset {name}. It holds {present}; write FILE:DATASET."
+            )
         yield file[name]

@@ -46,18 +46,18 @@ class Stored:
         return self.summary.get("saddle", {}).get("index")  # type: ignore[no-any-return]
 
     def history(self) -> list[dict[str, Any]]:
-        """The rows of history.csv."""
+        """Return the rows of history.csv."""
         return read_history(self._history)
 
     def fields(self) -> list[str]:
-        """The names of the stored fields, such as "/saddle/u"."""
+        """Return the names of the stored fields, such as "/saddle/u"."""
         if not (self.box / STATES).exists():
             return []
         with open_states(self.box / STATES) as file:
             return field_names(file)
 
     def array(self, name: str, region: Any = ()) -> Array:
-        """A dataset of states.h5, or only a `region` of it, such as `numpy.s_[::4, ::4, 0]`."""
+        """Return a dataset of states.h5, or a `region` of it like `numpy.s_[::4, ::4, 0]`."""
         if "steps" in self.summary:
             raise InputError(f"{self.folder} is a chain. Load one of its step folders.")
         with open_dataset(str(self.box / STATES), name) as dataset:
@@ -65,12 +65,12 @@ class Stored:
 
 
 def has_box(run: Stored) -> bool:
-    """Whether it is one transition in one box, rather than a chain or a series of boxes."""
+    """Return whether it is one transition in one box, rather than a chain or a series of boxes."""
     return "steps" not in run.summary and run.summary["case"]["domain"]["L"] is not None
 
 
 def runs_in(folder: Path) -> list[Stored]:
-    """The run in `folder`, and those that stand for it: further legs, a series' largest box."""
+    """Return the run in `folder`, and those that stand for it: further legs, a largest box."""
     run = Stored(folder)
     parts = [step for step in run.summary.get("steps", []) if "parent" in step]
     parts = parts or run.summary.get("route", {}).get("legs", [])[1:]

@@ -28,7 +28,7 @@ AXES = [re.compile(rf"{axis}|points[:_]({i}|{axis})", re.I) for i, axis in enume
 
 
 def _spacing(values: Array | None) -> float:
-    """That of numbers that rise or fall evenly, and else zero."""
+    """Return the spacing of numbers that rise or fall evenly, and else zero."""
     if values is None or len(values) < 3 or not np.isfinite(values).all():
         return 0.0
     even, step = np.linspace(values[0], values[-1], len(values), retstep=True)
@@ -42,7 +42,7 @@ def _is_words(cells: list[str]) -> bool:
 
 @dataclass(frozen=True)
 class Rows:
-    """A row for each x."""
+    """A table with a row for each x."""
 
     path: Path
     span: range  # of the lines that hold values
@@ -57,7 +57,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Points:
-    """A row for each point, in any order."""
+    """A table with a row for each point, in any order."""
 
     path: Path
     span: range
@@ -95,7 +95,7 @@ def _of_width(path: Path, lines: Iterator[Line], width: int) -> Iterator[Line]:
 
 
 def _distinct(path: Path, span: range, columns: list[int]) -> tuple[list[Array], int]:
-    """The values that occur in each of these columns, ascending, and the number of rows."""
+    """Return the values that occur in each of these columns, ascending, and the number of rows."""
     found, count = [set[float]() for _ in columns], 0
     for line in lines_of(path, span):
         count += 1
@@ -107,8 +107,8 @@ def _distinct(path: Path, span: range, columns: list[int]) -> tuple[list[Array],
 def _points(path: Path, span: range, heading: list[str], columns: list[int], name: str) -> Points:
     others = [cell for i, cell in enumerate(heading) if i not in columns and cell]
     if name not in others and (name or len(others) != 1):
-        held = ", ".join(others) or "none"
-        raise InputError(f"{path} has the columns of values {held}; write FILE:NAME for one.")
+        present = ", ".join(others) or "none"
+        raise InputError(f"{path} has the columns of values {present}; write FILE:NAME for one.")
     coordinates, count = _distinct(path, span, columns)
     axes = {column: x for column, x in zip(columns, coordinates, strict=True) if len(x) > 1}
     if math.prod(map(len, axes.values())) != count or not all(map(_spacing, axes.values())):
@@ -128,7 +128,7 @@ def _refuse_bare_points(path: Path, span: range, width: int) -> None:
 
 
 def _refuse_labels_inside(path: Path, span: range, heading: list[str], first: int) -> None:
-    """A data frame's index may have become any of its columns."""
+    """Refuse a table in which a data frame's index has become an inner column."""
     rows = (line.values(path, first) for line in lines_of(path, span))
     steps = (after - before for before, after in pairwise(rows))
     step = next(steps)
@@ -143,12 +143,13 @@ def _refuse_labels_inside(path: Path, span: range, heading: list[str], first: in
 
 
 def _is_scale(cells: list[str], beside: list[str]) -> bool:
-    """Whether a row or a column counts or measures the others, unlike the one `beside` it."""
+    """Return whether a row or a column counts or measures the others, unlike that `beside` it."""
     return bool(_spacing(numbers(cells)) and not _spacing(numbers(beside)))
 
 
 def _require_rising(path: Path, what: str, cells: list[str]) -> None:
-    if len(cells) > 2 and (values := numbers(cells)) is not None and _spacing(values) <= 0:
+    values = numbers(cells)
+    if len(cells) > 2 and values is not None and _spacing(values) <= 0:
         raise InputError(
             f"{path}: its first {what} seems to hold labels, but they do not rise evenly, as a "
             "grid's coordinates do. Sort the table, or save its values alone."
@@ -156,48 +157,70 @@ def _require_rising(path: Path, what: str, cells: list[str]) -> None:
 
 
 def _start(path: Path, lines: Iterator[Line]) -> tuple[list[str], Line, Line]:
-    """The last line of words, and the first two lines of the table. Titles are passed over."""
+    """Return the last line of words, and the first two lines of the table.
+
+    Titles are passed over.
+    """
     words = list[str]()
     for first in lines:
         if 2 * sum(_is_words([cell]) for cell in first.cells) >= len(first.cells):
             words = first.cells
-        elif (second := next(lines, None)) is not None:
+            continue
+        second = next(lines, None)
+        if second is not None:
             return words, first, second
     raise InputError(f"{path} holds no table of numbers.")
 
 
 def _rows(path: Path, span: range, words: list[str], first: Line, later: list[Line]) -> Rows:
-    """Of the `later` lines, all but the next have only their first two cells."""
-    (corner, *top), second, width = first.cells, later[0].cells, len(later[0].cells)
-    labels, beside = ([line.cells[:2][i] for line in later] for i in (0, -1))
+    """Return the layout of a table with a row for each x, less any heading and labels.
+
+    Of the `later` lines, all but the next have only their first two cells.
+    """
+    corner, *top = first.cells
+    second = later[0].cells
+    width = len(second)
+    labels = [line.cells[0] for line in later]
+    beside = [line.cells[:2][-1] for line in later]
+
     # R leaves out the corner above its labels. Others leave it empty, or name the labels there.
-    short = len(first.cells) == width - 1 and _is_scale(first.cells, [])
-    cornered = _is_scale(top, []) and (
+    lacks_corner = len(first.cells) == width - 1 and _is_scale(first.cells, [])
+    has_corner = _is_scale(top, []) and (
         numbers([corner]) is None or (_is_scale(top, second[1:]) and _is_scale(labels, beside))
     )
-    if headed := short or cornered or _is_scale(first.cells, second):
+    has_heading = lacks_corner or has_corner or _is_scale(first.cells, second)
+    if has_heading:
         _require_rising(path, "row", top)
         span = range(later[0].number, span.stop)
     else:
         next(_of_width(path, iter(later), len(first.cells)))
-        labels, beside = [corner, *labels], [first.cells[:2][-1], *beside]
-    indented = len(words) > 3 and (len(words) == width - 1 or not words[0])
-    labelled = short or cornered or indented or _is_scale(labels, beside)
-    if labelled := labelled or _is_words(labels) or not any(labels):
+        labels.insert(0, corner)
+        beside.insert(0, first.cells[:2][-1])
+
+    is_indented = len(words) > 3 and (len(words) == width - 1 or not words[0])
+    look_like_labels = _is_scale(labels, beside) or _is_words(labels) or not any(labels)
+    has_labels = lacks_corner or has_corner or is_indented or look_like_labels
+    first_value = 1 if has_labels else 0
+    if has_labels:
         _require_rising(path, "column", labels)
     elif width <= POINT_COLUMNS:
         _refuse_bare_points(path, span, width)
     if len(words) == width + 1:
         raise InputError(f"{path} has {len(words)} headings, but {width} columns.")
     if len(words) == width:
-        _refuse_labels_inside(path, span, words, labelled)
-    left_out = ["its heading"] * bool(headed or words) + ["its row labels"] * labelled
+        _refuse_labels_inside(path, span, words, first_value)
+
+    parts = {"its heading": has_heading or words, "its row labels": has_labels}
+    left_out = [part for part, is_there in parts.items() if is_there]
     note = f"without {' and '.join(left_out)}" if left_out else ""
-    return Rows(path, span, int(labelled), (len(labels), width - labelled), note)
+    return Rows(path, span, first_value, (len(labels), width - first_value), note)
 
 
 def read_table(path: Path, name: str = "", span: range = EVERY_LINE) -> Rows | Points:
-    """How the table in these lines is laid out. `name` picks a column from a list of points."""
+    """Return how the table in these lines is laid out.
+
+    `name` picks a column of a list of points.
+    """
     lines = lines_of(path, span)
     words, first, second = _start(path, lines)
     rest = [Line(x.number, x.cells[:2]) for x in _of_width(path, lines, len(second.cells))]

@@ -29,7 +29,7 @@ class Line:
     cells: list[str]
 
     def values(self, path: Path, first: int = 0) -> Array:
-        """The cells from `first` on, which must be numbers."""
+        """Return the cells from `first` on, which must be numbers."""
         if (found := numbers(self.cells[first:])) is None:
             cell = next(cell for cell in self.cells[first:] if numbers([cell]) is None)
             what = repr(cell[:40]) if cell else "an empty cell"
@@ -63,7 +63,10 @@ def _text(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _cells(line: str) -> list[str]:
-    """Commas part the cells, unless something else does: then they are decimal commas."""
+    """Return a line's cells.
+
+    Commas part them, unless something else does: then they are decimal.
+    """
     bare = re.sub(r'"[^"]*"', "_", line)
     gap = next((gap for gap in ";|" if gap in bare), " ")
     if gap == " " and "," in bare and not re.search(r"[^,\s]\s+[^,\s]", bare):
@@ -82,7 +85,7 @@ def _cells(line: str) -> list[str]:
 
 
 def lines_of(path: Path, span: range) -> Iterator[Line]:
-    """Among the lines of these numbers, those that are neither blank nor comments."""
+    """Yield the lines of these numbers that are neither blank nor comments."""
     for number, text in _text(path):
         if number not in span:
             continue
@@ -94,7 +97,7 @@ def lines_of(path: Path, span: range) -> Iterator[Line]:
 
 
 def octave_variables(path: Path) -> dict[str, tuple[tuple[int, ...], range]]:
-    """The shape and the lines of each, if the file is in Octave's own text format."""
+    """Return each variable's shape and lines, if the file is in Octave's own text format."""
     starts: dict[str, int] = {}
     shapes: dict[str, list[int]] = {}
     for number, text in _text(path):

@@ -35,7 +35,7 @@ class _Forgiving(io.FileIO):
 
 @contextmanager
 def writing(path: Path, mode: str) -> Iterator[Any]:
-    """The open HDF5 file: a new one with the mode "w", an existing one with "r+"."""
+    """Yield the open HDF5 file: a new one with the mode "w", an existing one with "r+"."""
     with _Forgiving(path, "w+" if mode == "w" else mode) as raw:
         try:
             with h5py.File(raw, mode) as file:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,18 @@ from npss_mpi.errors import InputError
 from npss_mpi.parallel.meter import Meter
 
 T = TypeVar("T")
+
+
+class _Refusals(NamedTuple):
+    """How many ranks met an `InputError`, and the first one's message and rank."""
+
+    number: int
+    message: str | None
+    rank: int
+
+    def joined(self, later: "_Refusals") -> "_Refusals":
+        first = self if self.number else later
+        return first._replace(number=self.number + later.number)
 
 
 class Communicator:
@@ -40,7 +52,10 @@ class Communicator:
         return total
 
     def sum(self, values: ArrayLike) -> Array:
-        """One Allreduce. Every field passes through here, so a NaN on any rank stops them all."""
+        """Return the sum over the ranks.
+
+        Every field passes through here, so a NaN stops them all.
+        """
         total = self._reduce(values, "SUM")
         if not np.isfinite(total).all():
             raise FloatingPointError("a field holds NaN or infinity")
@@ -53,7 +68,7 @@ class Communicator:
         return not self.max(not truth)
 
     def merge(self, item: T, join: Callable[[T, T], T]) -> T:
-        """Every rank's `item` joined pairwise, up a tree and in the ranks' order, on all ranks."""
+        """Return every rank's `item` joined pairwise, in the ranks' order, on all ranks."""
         with self._collective():
             return item if self.size == 1 else self.mpi.allreduce(item, join)
 
@@ -69,17 +84,15 @@ class Communicator:
             result = task()
         except InputError as error:
             problem = str(error)
-        first, count, rank = self.merge(
-            (problem, int(problem is not None), self.rank),
-            lambda a, b: ((a if a[1] else b)[0], a[1] + b[1], (a if a[1] else b)[2]),
-        )
+        own = _Refusals(int(problem is not None), problem, self.rank)
+        count, first, rank = self.merge(own, _Refusals.joined)
         if count:
             some = f" That is so on {count} of {self.size} ranks, first on rank {rank}."
             raise InputError(f"{first}{some if count < self.size else ''}")
         return result  # type: ignore[no-any-return]
 
     def gather(self, item: T) -> list[T]:
-        """Every rank's `item`, on every rank: only for results that have an entry for each."""
+        """Return every rank's `item` on every rank. This is only for small results."""
         with self._collective():
             return [item] if self.size == 1 else list(self.mpi.allgather(item))
 
@@ -118,12 +131,14 @@ class Communicator:
         return arrived
 
     def share(self, count: int) -> tuple[slice, int]:
-        """Where this rank's `count` items lie if all ranks' are strung together, and the total."""
+        """Return where this rank's `count` items lie if all ranks' are strung together, and the
+        total.
+        """
         before = 0 if self.size == 1 else self.mpi.exscan(count) or 0
         return slice(before, before + count), int(self.sum(count))
 
     def counts_from(self, sent: Array) -> Array:
-        """The `received` lengths that go with every rank's `sent`."""
+        """Return the `received` lengths that go with every rank's `sent`."""
         received = sent.copy()
         if self.size > 1:
             self.mpi.Alltoall(sent, received)
@@ -131,7 +146,7 @@ class Communicator:
 
     @contextmanager
     def split(self, colour: int) -> Iterator["Communicator"]:
-        """The communicator of the ranks that give the same colour."""
+        """Yield the communicator of the ranks that give the same colour."""
         if self.size == 1:
             yield self
             return
@@ -141,7 +156,7 @@ class Communicator:
         group.mpi.Free()
 
     def ranks_on_node(self) -> int:
-        """How many ranks share this one's memory, those of other groups included. Collective."""
+        """Return how many ranks share this one's memory, in any group. Collective."""
         if self._on_node is None and self.size > 1:
             from mpi4py import MPI
 

@@ -13,7 +13,7 @@ from npss_mpi.parallel.launcher import launcher, started_in_parallel
 
 
 def mpi_library() -> str | None:
-    """The name and version of the MPI that mpi4py loads, if it finds one."""
+    """Return the name and the version of the MPI that mpi4py loads, if it finds one."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -22,7 +22,7 @@ def mpi_library() -> str | None:
 
 
 def world(comm: Any = None) -> Communicator:
-    """These ranks; by default all that the launcher started. One process needs no MPI."""
+    """Return these ranks; by default all that the launcher started. One process needs no MPI."""
     if comm is None and started_in_parallel():
         variable, size, _ = launcher() or ("", 0, 0)
         try:
@@ -43,7 +43,7 @@ def world(comm: Any = None) -> Communicator:
 
 
 def describe(error: BaseException) -> str:
-    """One line for a fault of the machine; the traceback too for one of ours."""
+    """Return one line for a fault of the machine, or the traceback for one of ours."""
     if isinstance(error, OSError | FloatingPointError | MemoryError):
         return f"{type(error).__name__}: {error}"
     return "".join(traceback.format_exception(error)).rstrip()
@@ -51,7 +51,7 @@ def describe(error: BaseException) -> str:
 
 @contextmanager
 def abort_on_error(comm: Communicator) -> Iterator[None]:
-    """Other ranks would wait for ever for one that has raised, so it takes the job down."""
+    """End the whole job if one rank raises, since the others would wait for it for ever."""
     try:
         yield
     except AGREED:

@@ -13,7 +13,7 @@ LAUNCHERS = (
 
 
 def _in_slurm_shell() -> bool:
-    """Whether this was typed at the shell of `srun --pty`, whose variables it has inherited.
+    """Return whether this was typed at the shell of `srun --pty`, and inherits its variables.
 
     What a launcher starts from that shell inherits them too, and is told apart by its own.
     """
@@ -29,7 +29,7 @@ def _in_slurm_shell() -> bool:
 
 
 def launcher() -> tuple[str, int, int] | None:
-    """The variable that shows a launcher, with the size and rank that it gives."""
+    """Return the variable that shows a launcher, with the size and the rank that it gives."""
     if _in_slurm_shell():
         return None
     for size, rank in LAUNCHERS:
@@ -68,7 +68,7 @@ def prepare_mpi() -> None:
 
 
 def speaks() -> bool:
-    """Whether this is the process that prints: the only one, or the launcher's first."""
+    """Return whether this is the process that prints: the only one, or the launcher's first."""
     found = launcher()
     rank = found[2] if found else int(os.environ.get("PMIX_RANK", "0"))
     return rank == 0 or _in_slurm_shell()

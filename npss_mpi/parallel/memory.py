@@ -16,7 +16,7 @@ FILES = {
 
 
 def _free_in(group: Path, controllers: str) -> float:
-    """A control group's limit less what is in use, but for the cache that can be dropped."""
+    """Return a control group's limit less what is in use, but for the cache that can be dropped."""
 
     def read(name: str) -> list[str]:
         return (group / name).read_text().split() if (group / name).exists() else []
@@ -31,7 +31,7 @@ def _free_in(group: Path, controllers: str) -> float:
 
 
 def available_memory() -> float:
-    """What this node has free, or what the job's control groups have if that is less."""
+    """Return the bytes that this node has free, or the job's control groups if less."""
     free = [float(psutil.virtual_memory().available)]
     for line in MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else []:
         _, controllers, group = line.split(":", 2)
@@ -41,7 +41,7 @@ def available_memory() -> float:
 
 
 def shortage(comm: Communicator, per_rank: float) -> str | None:
-    """The end of a sentence that says so, if some node has no room for this many bytes a rank."""
+    """Return the end of a sentence if some node lacks this many bytes per rank, or else None."""
     ranks, free = comm.ranks_on_node(), available_memory()
     free_each, ranks = comm.merge((free / ranks, ranks), min)
     if per_rank <= free_each:

@@ -28,17 +28,17 @@ class Meter:
             self.seconds[part] += perf_counter() - sum(self.seconds.values()) - start
 
     def reading(self) -> dict[str, float]:
-        """A mark for `since`."""
+        """Return the present totals, as a mark for `since`."""
         return {"seconds": perf_counter(), **self.seconds, **{k: self.counts[k] for k in COUNTS}}
 
     def since(self, mark: dict[str, float]) -> dict[str, float]:
-        """What was spent after `mark`. Time in no other part is local arithmetic."""
+        """Return what was spent after `mark`. Time in no other part is local arithmetic."""
         spent = {key: value - mark[key] for key, value in self.reading().items()}
         spent["arithmetic"] = spent["seconds"] - sum(spent[part] for part in PARTS)
         return spent
 
 
 def peak_memory() -> int:
-    """This process's largest resident size so far, in bytes."""
+    """Return this process's largest resident size so far, in bytes."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

@@ -21,7 +21,7 @@ LEAP = 0.05
 
 
 def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3") -> Any:
-    """Energy against arc length, with the saddle at `start`. Returns the arc lengths."""
+    """Plot the energy against the arc length, with the saddle at `start`, and return the arcs."""
     arcs, energies = run.array("/path/arc_length"), run.array("/path/energy")
     pinned = "pinned" in run.summary.get("pathway", {})
     leaps = pinned or energies[-2] - energies[-1] > LEAP * np.ptp(energies)
@@ -52,7 +52,7 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
 
 
 def draw_path(figure: SubFigure, view: View) -> None:
-    """The barrier is tiny beside the drop to the product, so it has a panel of its own."""
+    """Draw the whole path, and beside it the barrier, which is tiny beside the drop after it."""
     run, (near, whole) = view.run, figure.subplots(1, 2)
     arcs, summary = plot_path(whole, run), run.summary
     whole.set_title("Minimum energy path")

@@ -38,7 +38,7 @@ class View:
         self.centre = np.rint(np.array(centre) * self.shape).astype(int) % self.shape
 
     def read(self, name: str, offsets: list[Array]) -> Array:
-        """The values at these offsets from the centre, read as at most two slices per axis."""
+        """Return the values at these offsets from the centre, in at most two slices per axis."""
         axes = [(c + o) % n for c, o, n in zip(self.centre, offsets, self.shape, strict=True)]
         runs = [np.split(axis, np.flatnonzero(np.diff(axis) < 0) + 1) for axis in axes]
 
@@ -108,7 +108,7 @@ def _title(run: Stored, state: str) -> str:
 
 
 def draw_states(figure: SubFigure, view: View, field: str | None = None) -> None:
-    """The first field in colours of both signs; any other `field` over its own range."""
+    """Draw the first field in colours of both signs, or any other `field` over its own range."""
     states, leaf = view.states(), f"fields/{field}" if field else "u"
     row = figure.subplots(1, len(states), squeeze=False)[0]
     cmap = "viridis" if field else "RdBu_r"
@@ -139,7 +139,7 @@ def draw_envelope(figure: SubFigure, view: View) -> None:
 
 
 def draw_potential(figure: SubFigure, view: View) -> None:
-    """The other panels have its outline, at half its strength."""
+    """Draw h(x) and m(x). The other panels have their outline, at half their strength."""
     for axes, part in zip(figure.subplots(1, 2), ("linear", "quadratic"), strict=True):
         image = view.show(axes, f"/potential/{part}", cmap="PRGn")
         limit = np.abs(image.get_array()).max() or 1.0
@@ -183,7 +183,7 @@ def draw_isosurface(figure: SubFigure, view: View) -> None:
 
 
 def draw_diffraction(figure: SubFigure, view: View) -> None:
-    """The strongest waves; in 3D as seen along z."""
+    """Draw the strongest waves; in 3D as seen along z."""
     tables = {state: view.run.array(f"/{state}/peaks") for state in view.states()}
     top = max(table[:, -1].max(initial=0.0) for table in tables.values()) or 1.0
     shown = {state: table[table[:, -1] > 1e-4 * top][::-1] for state, table in tables.items()}

@@ -17,7 +17,7 @@ SHOWN = 4
 
 
 def plot_rate(axes: Any, rate: dict[str, Any]) -> None:
-    """The terms of ln J, each from where the one before ends."""
+    """Plot the terms of ln J, each from where the one before ends."""
     parts = {name: value for name, value in rate["parts"].items() if abs(value) >= 0.05}
     values = np.array([*parts.values(), rate["log_rate"]])
     starts = np.append(np.cumsum(values[:-1]) - values[:-1], 0)
@@ -43,8 +43,8 @@ def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
         if names
         else []
     )
-    figure = Figure((11, 3.2 + 2.8 * bool(names)), layout="constrained")
-    top, *bottom = figure.subfigures(1 + bool(names), squeeze=False)[:, 0]
+    figure = Figure((11, 6.0 if names else 3.2), layout="constrained")
+    top, *bottom = figure.subfigures(2 if names else 1, squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
     left.plot(series["time"], series["energy"], color="#2471a3")
     left.set(xlabel="time", ylabel="energy per volume")
@@ -88,7 +88,7 @@ def draw_tension(study: dict[str, Any], _: Path) -> Figure:
         return figure
     corners = np.array(study["wulff"]["vertices"])[:, :2]
     shape.fill(*corners[ConvexHull(corners).vertices].T, color="#e08a4a")
-    seen = ", seen along z" * (study["case"]["domain"]["dim"] == 3)
+    seen = ", seen along z" if study["case"]["domain"]["dim"] == 3 else ""
     shape.set(aspect=1, xlabel="x", ylabel="y", title=f"Wulff shape{seen}")
     shape.locator_params(nbins=3)
     rows = study["classical"]

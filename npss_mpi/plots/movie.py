@@ -18,7 +18,10 @@ FRAMES_A_SECOND = 2
 
 
 def draw_movie(run: Stored, path: Path) -> Path:
-    """The field beside its place on the energy's curve. In 3D, the plane through the nucleus."""
+    """Write a GIF of the field beside its place on the energy's curve, and return its path.
+
+    In 3D it shows the plane through the nucleus.
+    """
     names = (
         [] if "steps" in run.summary else sorted(n for n in run.fields() if n.startswith("/path/"))
     )
@@ -36,7 +39,8 @@ def draw_movie(run: Stored, path: Path) -> Path:
     titles = {arcs[0]: "parent", 0.0: "critical nucleus", arcs[-1]: "product"}
     writer = PillowWriter(FRAMES_A_SECOND)
     with TemporaryDirectory() as folder:
-        with writer.saving(figure, made := Path(folder, "path.gif"), 90):
+        made = Path(folder, "path.gif")
+        with writer.saving(figure, made, 90):
             for image, arc, energy in zip(images, arcs, energies, strict=True):
                 for other in images:
                     other.set(visible=other is image, clim=(-limit, limit))

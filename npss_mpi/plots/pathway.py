@@ -1,4 +1,4 @@
-"""Panels of a staircase of saddles, of a route, and of a series of boxes."""
+"""Panels of a multi-step nucleation, of a route, and of a series of boxes."""
 
 from functools import partial
 from textwrap import fill
@@ -10,12 +10,12 @@ from matplotlib.figure import Figure, SubFigure
 from npss_mpi.plots.fields import View
 from npss_mpi.plots.kinetics import plot_rate
 
-#: The most states that are shown under a staircase.
+#: The most saddles of a path whose nuclei are shown.
 MOST_SHOWN = 8
 
 
 def draw_staircase(figure: SubFigure, view: View) -> None:
-    """The height along the way, and beside it the nucleus at each saddle."""
+    """Draw the height along the path, and beside it the nucleus at each saddle."""
     run, steps = view.run, view.run.summary["pathway"]["steps"]
     places = run.array("/pathway/step_place")
     saddles = sorted(
@@ -36,9 +36,11 @@ def draw_staircase(figure: SubFigure, view: View) -> None:
             )
     axes.margins(y=0.2)
     axes.set(
-        xlabel="image", ylabel="above the parent", title="The whole way; in red the certified top"
+        xlabel="image",
+        ylabel="above the parent",
+        title="The transition path; in red the certified top",
     )
-    rows = 1 + (len(saddles) > 3)
+    rows = 2 if len(saddles) > 3 else 1
     panels = right.subplots(rows, -(-len(saddles) // rows), squeeze=False).ravel()
     reach = 2.5 * run.summary["saddle"]["nucleus"]["semi_axes"][0]
     for panel in panels:
@@ -56,8 +58,11 @@ def draw_staircase(figure: SubFigure, view: View) -> None:
 
 def draw_limit(summary: dict[str, Any]) -> Figure:
     limit = summary.get("limit", {"boxes": []})
-    others = [partial(plot_route, summary=summary)] * has_route_to_draw(summary)
-    others += [partial(plot_rate, rate=summary.get("rate", {}))] * ("rate" in summary)
+    others = []
+    if has_route_to_draw(summary):
+        others.append(partial(plot_route, summary=summary))
+    if "rate" in summary:
+        others.append(partial(plot_rate, rate=summary["rate"]))
     figure = Figure((7 + 5 * len(others), 4.2), layout="constrained")
     axes, *beside = figure.subplots(1, 1 + len(others), squeeze=False)[0]
     for panel, plot in zip(beside, others, strict=True):
@@ -91,7 +96,7 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
 
 
 def plot_route(axes: Any, summary: dict[str, Any]) -> None:
-    """The phases as steps down a stair, with each leg's barrier above the one that it leaves."""
+    """Plot the phases as steps down, with each leg's barrier above the phase that it leaves."""
     route, rivals = summary["route"], summary.get("rivals", [])
     legs, drop = route["legs"], 0.35 * route["barrier"]
     names = [f"{legs[0]['from']}, the parent", *(leg["product"] for leg in legs)]

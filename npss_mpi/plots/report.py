@@ -117,17 +117,19 @@ def _draw_heading(figure: SubFigure, view: View) -> None:
 
 
 def _tile(view: View, draw: Draw, width: float, height: float) -> Array:
-    """Its pixels, for a size in inches."""
-    figure = Figure((width, height), dpi=REPORT_DPI, layout=(layout := ConstrainedLayoutEngine()))
+    """Return the pixels of a panel, for a size in inches."""
+    layout = ConstrainedLayoutEngine()
+    figure = Figure((width, height), dpi=REPORT_DPI, layout=layout)
     draw(figure.subfigures(squeeze=False)[0, 0], view)
     if any(axes.get_aspect() != "auto" for axes in figure.axes):
         layout.execute(figure)  # axes of a fixed shape take a second pass, or their labels are cut
-    (canvas := FigureCanvasAgg(figure)).draw()
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3]
 
 
 def draw_report(run: Stored, path: Path, comm: Communicator) -> None:
-    """The ranks share the panels of a box's report, and the first one pastes them together."""
+    """Write a run's report. The ranks share a box's panels, and the first pastes them together."""
     if not has_box(run):
         comm.decide(lambda: _save(_report(run), path))
         return
@@ -161,7 +163,7 @@ def _alone(view: View, panel: Panel) -> Figure:
 
 
 def figures_of(run: Stored) -> dict[str, Callable[[], Figure]]:
-    """What makes each picture of a run. The infinite system has those of its largest box."""
+    """Return a function for each picture of a run. The infinite system has its largest box's."""
     figures: dict[str, Callable[[], Figure]] = {"report": partial(_report, run)}
     if run.fields() and "steps" not in run.summary:
         view = View(run)
@@ -182,7 +184,7 @@ def draw_study(folder: Path, kind: str, path: Path) -> list[Path]:
 
 
 def draw_all(folder: Path, out: Path, suffix: str) -> list[Path]:
-    """Every picture of what `folder` holds, each in a file of its own."""
+    """Write each picture of what `folder` holds to a file of its own, and return the paths."""
     for kind in STUDIES:
         if (folder / f"{kind}.json").exists():
             return draw_study(folder, kind, out / f"{kind}.{suffix}")

@@ -18,7 +18,7 @@ BOUNDARIES: dict[str, tuple[str, str, Any]] = {
 
 
 def _boundaries(study: dict[str, Any], kind: str, phase: str | None = None) -> list[Any]:
-    """Their coordinates along each axis."""
+    """Return the coordinates of the boundaries of this kind, along each axis."""
     found = [
         b
         for b in study.get("boundaries", [])
@@ -63,7 +63,8 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
             axes.legend(frameon=False)
         for before, point in pairwise(point for point in points if point.get("first_phase")):
             if before["first_phase"] != point["first_phase"]:
-                axes.axvline(place := (before[key] + point[key]) / 2, color="0.6", ls=":")
+                place = (before[key] + point[key]) / 2
+                axes.axvline(place, color="0.6", ls=":")
                 said = f"{before['first_phase']} first | {point['first_phase']} first"
                 axes.text(place, 1.01, said, ha="center", transform=axes.get_xaxis_transform())
         axes.set(xlabel=key, ylabel=label)
@@ -72,7 +73,7 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
 
 
 def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
-    """With one parameter or none: each phase's energy, filled where it is metastable."""
+    """Return a figure of each phase's energy along one parameter, filled where metastable."""
     figure, keys = Figure((5, 3.6), layout="constrained"), study["diagram"]["keys"]
     axes = figure.subplots()
     for i, name in enumerate(names):
@@ -110,7 +111,7 @@ def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
 
 
 def draw_phases(study: dict[str, Any]) -> Figure:
-    """The lowest phase at each point, then a small map of each phase's range."""
+    """Return a figure of the lowest phase at each point, and a small map of each one's range."""
     keys, names = study["diagram"]["keys"], [row["phase"] for row in study["points"][0]["phases"]]
     values = [study["diagram"]["axes"][key] for key in keys]
     if len(keys) < 2 or min(map(len, values)) < 2:
@@ -163,7 +164,7 @@ def draw_phases(study: dict[str, Any]) -> Figure:
 
 
 def draw_landscape(study: dict[str, Any]) -> Figure:
-    """Minima side by side at their energies, joined over their saddles."""
+    """Return a figure of the minima side by side at their energies, joined over their saddles."""
     minima, volume = study["minima"], study["volume"]
     figure = Figure((max(5, 1.3 * len(minima)), 4.2), layout="constrained")
     axes, route = figure.subplots(), (study["route"] or {}).get("states", [])

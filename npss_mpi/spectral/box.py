@@ -22,7 +22,7 @@ class Box:
 
     @classmethod
     def from_edges(cls, edges: Array, shape: Sequence[int]) -> "Box":
-        """The cell spanned by 2π times the rows of `edges`."""
+        """Return the cell that 2π times the rows of `edges` span."""
         return cls(tuple(int(n) for n in shape), np.linalg.inv(edges))
 
     @property
@@ -48,25 +48,25 @@ class Box:
         return float((2 * np.pi) ** self.dim / abs(np.linalg.det(self.basis)))
 
     def ball_radius(self, share: float) -> float:
-        """That of the disc or ball that fills this share of the box."""
+        """Return the radius of the disc or ball that fills this share of the box."""
         return float((share * self.volume / (np.pi * (self.dim + 1) / 3)) ** (1 / self.dim))
 
     def regridded(self, shape: Sequence[int]) -> "Box":
         return Box(tuple(int(n) for n in shape), self.basis)
 
     def holds(self, indices: Array) -> Array:
-        """Which of the modes (columns) lie strictly inside the grid's Nyquist limits."""
+        """Return which of the modes (columns) lie strictly inside the grid's Nyquist limits."""
         limits = (np.array(self.shape)[:, None] + 1) // 2
         return np.asarray((np.abs(indices) < limits).all(axis=0))
 
     def without_nyquist(self, indices: Array, axis: int) -> Array:
-        """The index along `axis`, zero at the Nyquist frequency, where its sign is undefined."""
+        """Return the indices along `axis`, with zero for the Nyquist one, which has no sign."""
         index: Array = indices[axis].astype(float)
         index[np.abs(index) == self.shape[axis] / 2] = 0.0
         return index
 
     def k_squared(self, indices: Array) -> Array:
-        """|k|² of the modes whose indices are the columns of `indices`."""
+        """Return |k|² of the modes whose indices are the columns of `indices`."""
         metric = self.basis.T @ self.basis
         total = np.zeros(indices.shape[1])
         for i in range(self.dim):

@@ -23,7 +23,7 @@ VECTOR_FROM = 30_000
 
 @cache
 def fftw() -> Any:
-    """mpi4py-fft's FFTW module, or None. Its import can succeed with no FFTW loaded."""
+    """Return mpi4py-fft's FFTW module, or None. Its import can succeed with no FFTW loaded."""
     try:
         from mpi4py_fft import fftw as module
     except (ImportError, RuntimeError, OSError):
@@ -36,20 +36,20 @@ def default_engine(precision: type = np.float64) -> str:
 
 
 def best_engine(shape: tuple[int, ...], precision: type) -> str:
-    """For a real field of this shape."""
+    """Return the name of the fastest engine for a real field of this shape."""
     pays = math.prod(shape) >= VECTOR_FROM and vector_fft.can_transform(shape)
     return "vector" if pays and vector_fft.library(precision) else default_engine(precision)
 
 
 def fast_size(least: float) -> int:
-    """The smallest even size from `least` on that has no prime factor above 7."""
+    """Return the smallest even size from `least` on that has no prime factor above 7."""
     return next(n for n in count(2 * math.ceil(least / 2), 2) if 210 ** n.bit_length() % n == 0)
 
 
 def plan(
     engine: str, kind: Kind, source: Array, result: Array, axes: tuple[int, ...], tuned: bool = True
 ) -> Plan:
-    """A call that transforms `source`, which it may destroy, into `result`.
+    """Return a call that transforms `source`, which it may destroy, into `result`.
 
     FFTW finds a `tuned` one by timing many, and overwrites both arrays as it does.
     """

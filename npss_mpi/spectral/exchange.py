@@ -26,11 +26,11 @@ class Exchange:
         self.sides = (first, second)
 
     def claim(self, side: int) -> Array:
-        """The array of `side`, safe to overwrite."""
+        """Return the array of `side`, once it is safe to overwrite."""
         return self.sides[side]
 
     def move(self, side: int) -> Array:
-        """The array of `side`, filled with what the other side held. See `arriving`."""
+        """Return the array of `side`, filled with what the other side held. See `arriving`."""
         return self.sides[side]
 
     def arriving(self, stop: int) -> None:
@@ -119,7 +119,7 @@ class Shared(Exchange):
         self._comm = first.subcomm[second.axis]
         shape = _joint_shape(first, second)
         size = dtype.itemsize * math.prod(shape)
-        self._window = MPI.Win.Allocate_shared(size * (self._comm.rank == 0), comm=self._comm)
+        self._window = MPI.Win.Allocate_shared(0 if self._comm.rank else size, comm=self._comm)
         self._window.Lock_all(MPI.MODE_NOCHECK)
         whole: Array = np.ndarray(shape, dtype, self._window.Shared_query(0)[0])  # type: ignore[arg-type]
         super().__init__(
@@ -131,6 +131,7 @@ class Shared(Exchange):
 
     @staticmethod
     def possible(first: Any, second: Any, comm: Communicator) -> bool:
+        """Return whether these pencils' ranks can share a window of memory. Collective."""
         from mpi4py import MPI
 
         row = first.subcomm[second.axis]
@@ -173,7 +174,7 @@ class Shared(Exchange):
 
 
 def make_exchange(first: Any, second: Any, comm: Communicator, name: str, dtype: DType) -> Exchange:
-    """The exchange called `name`; for "auto", shared memory if possible, else packed."""
+    """Return the exchange called `name`; for "auto", shared if possible and else packed."""
     if first.subcomm[second.axis].size == 1:
         array = np.zeros(first.subshape, dtype)
         return Exchange(array, array)

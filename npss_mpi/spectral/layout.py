@@ -14,7 +14,7 @@ from npss_mpi.spectral.process_grid import half_shape
 
 
 class Deal:
-    """The places along an `axis`, sorted by the rank that gets each, and the way back."""
+    """The indices along an `axis`, sorted by the rank that gets each, and the inverse order."""
 
     def __init__(self, axis: int, count: int, ranks: int) -> None:
         self.axis = axis
@@ -55,12 +55,11 @@ class Layout:
         if math.prod(grid) > 1:  # a split also drops any topology, which mpi4py-fft would refuse
             self._ranks = comm.mpi.Split(int(self.idle), comm.rank)
         if self.idle or self._ranks is None:
-            self.physical = tuple(
-                slice(0, n * (i != 0 or not self.idle)) for i, n in enumerate(shape)
-            )
-            self.spectral = tuple(
-                slice(0, n * (i != 1 or not self.idle)) for i, n in enumerate(half)
-            )
+            physical, spectral = list(shape), list(half)
+            if self.idle:
+                physical[0] = spectral[1] = 0
+            self.physical = tuple(slice(0, n) for n in physical)
+            self.spectral = tuple(slice(0, n) for n in spectral)
             array = np.zeros(extent(self.spectral), dtype)
             self.exchanges = [Exchange(array, array)]
         else:
@@ -89,11 +88,13 @@ class Layout:
                 self.spectral = (*self.spectral[:axis], hand, *self.spectral[axis + 1 :])
 
     def _is_dealt(self, axis: int) -> bool:
-        """The two halves of a whole axis are mirror images, and so even as they are."""
-        return self._dealt and self.grid[axis - 1] > 1 + (axis < len(self._shape) - 1)
+        """Return whether the indices along this axis go to the ranks one by one, like cards."""
+        # The two halves of a whole axis are mirror images, so two ranks are even as they are.
+        even_anyhow = 1 if axis == len(self._shape) - 1 else 2
+        return self._dealt and self.grid[axis - 1] > even_anyhow
 
     def owners(self, indices: Array) -> Array:
-        """The rank whose spectral block holds each mode (column)."""
+        """Return the rank whose spectral block holds each mode (column)."""
         owners = np.zeros(indices.shape[1], np.int32)
         for axis, ranks in enumerate(self.grid, 1):
             count = half_shape(self._shape)[axis]

@@ -17,7 +17,7 @@ from npss_mpi.spectral.layout import extent
 
 
 def leading_sign(indices: Array, shape: tuple[int, ...]) -> Array:
-    """+1 for the mode of a pair ±k that is stored, −1 for the other, 0 where they are one mode."""
+    """Return +1 for the stored mode of a pair ±k, −1 for the other, and 0 where they are one."""
     sign = np.zeros(indices.shape[1], np.int8)
     for index, n in zip(indices, shape, strict=True):  # later axes overrule earlier ones
         decides = (index != 0) & (np.abs(index) != n / 2)
@@ -84,12 +84,12 @@ class Modes:
             vector[piece.part][piece.special[piece.down == 0]] = 0.0
 
     def locate(self, indices: Array) -> Array:
-        """Each mode's position among the vector's complex entries; −1 if it is not stored here."""
+        """Return each mode's place among a vector's complex entries, or −1 if it is not here."""
         stored = self.box.holds(indices) & (leading_sign(indices, self.box.shape) > 0)
         return np.where(stored, self.entries(indices), -1)
 
     def entries(self, indices: Array) -> Array:
-        """The same for any entry of the spectrum: the mean, Nyquist modes and unused ones too."""
+        """Return the same as `locate`, but for the mean, Nyquist modes and unused entries too."""
         shape, here = extent(self.block), np.ones(indices.shape[1], bool)
         place = np.zeros(indices.shape[1], np.int64)
         for axis in (1, 0, *range(2, self.box.dim)):
@@ -106,7 +106,7 @@ class Modes:
         return np.where(here, found, -1)
 
     def columns(self) -> Array:
-        """Which lines of the block along axis 0 hold a mode, flattened."""
+        """Return which lines of the block along axis 0 hold a mode, flattened."""
         _, planes, *rest = extent(self.block)
         if self._places is None:
             return np.ones(planes * math.prod(rest), bool)

@@ -12,7 +12,7 @@ from npss_mpi.spectral.modes import Piece
 
 
 class Packing:
-    """For one `piece` of the modes, whose planes pass through the buffer `spectrum`.
+    """Copies one `piece` of the modes to and from the buffer `spectrum`.
 
     `points` is the size of the whole grid. `scratch` has room for the piece's part of a vector.
     """
@@ -34,7 +34,9 @@ class Packing:
             self._spectrum[piece.kept] = complex_view(scaled)
 
     def pack(self, out: Array, vector: Array | None, symbol: Array | None) -> float:
-        """out = the buffer + symbol · v, in the piece. Returns its share of <v, symbol · v>."""
+        """Write the buffer + symbol · v into `out`, and return this piece's share of <v, symbol ·
+        v>.
+        """
         piece, reals, target = self.piece, self._reals, out[self.piece.part]
         if piece.kept is not None:
             reals = self._scratch
@@ -68,8 +70,10 @@ def packing_library(precision: type) -> ctypes.CDLL | None:
 
 
 class CompiledPacking:
-    """The same by packing.c. It takes the addresses of vectors, which must be contiguous and in
-    the buffer's precision."""
+    """`Packing` by packing.c.
+
+    It takes the addresses of vectors, which must be contiguous and in the buffer's precision.
+    """
 
     def __init__(self, piece: Piece, spectrum: Array, points: int, code: ctypes.CDLL) -> None:
         real = np.finfo(spectrum.dtype).dtype

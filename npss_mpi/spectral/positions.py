@@ -11,7 +11,7 @@ SHIFT_WAVES = 2000
 
 
 def offsets(space: Space, centre: Array) -> list[Array]:
-    """Each grid point's nearest-image offset from `centre`, in fractions of each edge."""
+    """Return each grid point's nearest-image offset from `centre`, in fractions of each edge."""
     axes = [
         (np.arange(part.start, part.stop) / n - c + 0.5) % 1 - 0.5
         for part, n, c in zip(space.block, space.box.shape, centre, strict=True)
@@ -20,7 +20,7 @@ def offsets(space: Space, centre: Array) -> list[Array]:
 
 
 def coordinates(space: Space, centre: Array, axes: list[int] | None = None) -> list[Array]:
-    """The same as Cartesian distances, in arrays that broadcast over this rank's block.
+    """Return the Cartesian offsets from `centre`, in arrays that broadcast over this block.
 
     With `axes`, only the offsets along those edges count.
     """
@@ -30,7 +30,7 @@ def coordinates(space: Space, centre: Array, axes: list[int] | None = None) -> l
 
 
 def best_angles(overlaps: Array, modes: Array, start: Array) -> Array:
-    """The angles θ near `start` at which Re Σ overlaps · exp(i modes·θ) is greatest.
+    """Return the angles θ near `start` at which Re Σ overlaps · exp(i modes·θ) is greatest.
 
     That sum is a constant less a sum of squares, so Gauss-Newton steps find it to round-off. The
     directions in which it is flat are left out, or round-off would decide how far they go.
@@ -51,7 +51,7 @@ def best_angles(overlaps: Array, modes: Array, start: Array) -> Array:
 
 
 def peak_position(space: Space, values: Array) -> Array:
-    """Where grid `values` are largest, in fractions of the edges; the first of equal places."""
+    """Return where grid `values` are largest, in fractions of the edges; of equals, the first."""
     top, size = space.comm.max([values.max(initial=-np.inf), np.abs(values).max(initial=0.0)])
     near, mine = (values >= top - 1e-9 * size).ravel(), list(space.box.shape)
     if near.any():
@@ -61,14 +61,14 @@ def peak_position(space: Space, values: Array) -> Array:
 
 
 def best_shift(space: Space, fixed: Array, moved: Array) -> Array:
-    """The shift of `moved`, in fractions of the edges, that makes it most like `fixed`."""
+    """Return the shift of `moved`, in fractions of the edges, that makes it most like `fixed`."""
     spectrum = complex_view(space.parts(moved)).conj()
     spectrum *= complex_view(space.parts(fixed))
     return shift_of_peak(space.scalar, spectrum.sum(axis=0) if space.fields[1:] else spectrum[0])
 
 
 def shift_of_peak(space: Space, spectrum: Array) -> Array:
-    """Where the field of this complex spectrum is greatest, between the grid's points too."""
+    """Return where the field of this complex spectrum is greatest, between grid points too."""
     peak = peak_position(space, space.to_grid(spectrum.view(space.precision)))
     indices = space.strongest(np.abs(spectrum), SHIFT_WAVES)
     overlaps = space.coefficients(spectrum.view(space.precision), indices)

@@ -13,12 +13,12 @@ LEAST_POINTS = 4096
 
 
 def half_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """The shape of a real field's spectrum."""
+    """Return the shape of a real field's spectrum."""
     return (*shape[:-1], shape[-1] // 2 + 1)
 
 
 def limits(shape: Sequence[int]) -> tuple[int, ...]:
-    """The most ranks along each axis of the process grid that leave no rank without data."""
+    """Return the most ranks along each axis of the process grid that leave none without data."""
     half = half_shape(shape)
     return tuple(min(shape[i], half[i + 1]) for i in range(min(len(shape) - 1, 2)))
 
@@ -29,7 +29,7 @@ def fits(shape: Sequence[int], grid: Sequence[int]) -> bool:
 
 
 def largest_share(shape: Sequence[int], grid: Sequence[int]) -> float:
-    """The fraction of a field on the fullest rank."""
+    """Return the fraction of a field on the fullest rank."""
     half = half_shape(shape)
     physical = math.prod(-(-shape[i] // p) / shape[i] for i, p in enumerate(grid))
     spectral = math.prod(-(-half[i + 1] // p) / half[i + 1] for i, p in enumerate(grid))
@@ -46,7 +46,7 @@ def can_split(shape: Sequence[int], ranks: int) -> bool:
 
 
 def usable_grid(shape: Sequence[int], ranks: int) -> tuple[int, ...]:
-    """The process grid for a space of the program's own making, which may leave ranks idle."""
+    """Return the process grid for a space of our own making, which may leave ranks idle."""
     most = min(ranks, max(2, math.prod(shape) // LEAST_POINTS))
     return choose_grid(shape, next(n for n in range(most, 0, -1) if can_split(shape, n)))
 
@@ -54,7 +54,10 @@ def usable_grid(shape: Sequence[int], ranks: int) -> tuple[int, ...]:
 def choose_grid(
     shape: Sequence[int], ranks: int, wanted: Sequence[int] | None = None
 ) -> tuple[int, ...]:
-    """The user's process grid, checked, or the cheapest: slabs need one exchange, pencils two."""
+    """Return the user's process grid, checked, or else the cheapest.
+
+    Slabs need one exchange, and pencils two.
+    """
     size = " x ".join(map(str, shape))
     most = limits(shape)
     if wanted is not None:

@@ -10,7 +10,7 @@ from npss_mpi.spectral.space import Space
 
 
 class Route:
-    """Between a list of modes (columns) that this rank names, and the ranks that hold them."""
+    """Moves values between a list of modes (columns) on this rank and the ranks that hold them."""
 
     def __init__(self, space: Space, indices: Array) -> None:
         self._comm = comm = space.comm
@@ -61,21 +61,21 @@ class Resampler:
             self._route = Route(large, indices * repeats[:, None])
 
     def up(self, vectors: Array) -> Array:
-        """A vector or block of the small space, in the large one."""
+        """Return a vector or block of the small space in the large one."""
         result = self.large.zeros(*vectors.shape[:-1])
         for old, new in zip(_fields(self.small, vectors), _fields(self.large, result), strict=True):
             self._route.put(complex_view(old)[self._mine], new)
         return result
 
     def up_sparse(self, vectors: Array) -> tuple[Array, Array]:
-        """The complex entries that `up` would fill, and a block's values there."""
+        """Return the complex entries that `up` would fill, and a block's values there."""
         rows = [self._route.send(complex_view(x)[self._mine]) for x in _fields(self.small, vectors)]
         starts = self.large.modes.size // 2 * np.arange(len(self.large.fields))
         entries = (starts[:, None] + self._route.entries).ravel()
         return entries, np.reshape(rows, (len(vectors), len(entries))).view(vectors.dtype)
 
     def down(self, vectors: Array) -> Array:
-        """A vector or block of the large space, in the small one."""
+        """Return a vector or block of the large space in the small one."""
         result = self.small.zeros(*vectors.shape[:-1])
         for old, new in zip(_fields(self.large, vectors), _fields(self.small, result), strict=True):
             complex_view(new)[self._mine] = self._route.get(old)
@@ -87,8 +87,10 @@ def _fields(space: Space, vectors: Array) -> list[Array]:
 
 
 def copier(source: Space, to: Space) -> Callable[[Array], Array]:
-    """What copies vectors or blocks to a space of the same modes, which may lie on a group of the
-    source's ranks and have another precision."""
+    """Return a function that copies vectors or blocks to another space of the same modes.
+
+    That may lie on a group of the source's ranks, and have another precision.
+    """
     route = Route(source, to.modes.indices)
 
     def copy(vectors: Array) -> Array:

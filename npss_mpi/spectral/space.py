@@ -79,19 +79,19 @@ class Space(Vectors):
             layout.close()
 
     def like(self, box: Box, comm: Communicator | None = None, **options: Any) -> "Space":
-        """A new space for the same fields, by default in the same precision."""
+        """Return a new space for the same fields, by default in the same precision."""
         options.setdefault("precision", self.precision)
         return Space(box, comm or self.comm, fields=self.fields, **options)
 
     def _view(self, **changes: object) -> "Space":
-        """One that shares this one's plans and buffers."""
+        """Return a changed copy that shares this space's plans and buffers."""
         other = copy.copy(self)
         vars(other).pop("scalar", None)
         vars(other).update(changes)
         return other
 
     def in_precision(self, precision: type) -> "Space":
-        """The same modes on the same ranks, in the same order. Collective."""
+        """Return the space of the same modes, on the same ranks, in this precision. Collective."""
         if precision is self.precision:
             return self
         if precision not in self._precisions:
@@ -110,12 +110,12 @@ class Space(Vectors):
         return self._view(precision=precision, layout=layout, transform=transform)
 
     def stretched(self, sizes: float | Array) -> "Space":
-        """The same grid, with the box this many times as long along all its edges or along each."""
+        """Return the same grid on a box this many times as long, along all edges or each."""
         return self._view(box=Box(self.box.shape, self.box.basis / sizes))
 
     @cached_property
     def scalar(self) -> "Space":
-        """That of a single field."""
+        """The space of a single field on the same grid."""
         if (count := len(self.fields)) == 1:
             return self
         return self._view(
@@ -123,19 +123,19 @@ class Space(Vectors):
         )
 
     def parts(self, vectors: Array) -> Array:
-        """A view of a vector or block, with a row of the `scalar` space for each field."""
+        """Return a view of a vector or block, with a row of the `scalar` space for each field."""
         return vectors.reshape(*vectors.shape[:-1], len(self.fields), self.modes.size)
 
     def first(self, vectors: Array) -> Array:
-        """The first field, which carries a phase's pattern."""
+        """Return a view of the first field, which carries a phase's pattern."""
         return vectors[..., : self.modes.size]
 
     def mean(self, vector: Array) -> Array:
-        """That of each field."""
+        """Return the mean of each field."""
         return self.comm.sum(self.parts(vector)[:, : self.holds_origin].sum(axis=1))
 
     def with_mean(self, vector: Array, mean: ArrayLike) -> Array:
-        """A copy with other means."""
+        """Return a copy of the vector with other means."""
         vector = vector.copy()
         if self.holds_origin:
             self.parts(vector)[:, 0] = mean
@@ -145,20 +145,20 @@ class Space(Vectors):
         return self.with_mean(self.zeros(), mean)
 
     def modulation(self, vector: Array) -> float:
-        """The fields' standard deviation: zero if they are uniform."""
+        """Return the fields' standard deviation, which is exactly zero if they are uniform."""
         waves, means = np.split(self.parts(vector), [int(self.holds_origin)], axis=1)[::-1]
         square, mean = self.comm.sum([np.vecdot(part, part).sum() for part in (waves, means)])
         return float(np.sqrt(square)) if square > ROUND_OFF**2 * mean else 0.0
 
     def to_grid(self, vector: Array) -> Array:
-        """This rank's `block` of the grid values."""
+        """Return this rank's `block` of the grid values."""
         values: Array = np.empty((len(self.fields), *extent(self.block)), self.precision)
         for part, field in zip(self.parts(vector), values, strict=True):
             self.transform.read(part, partial(_keep, field))
         return values if self.fields[1:] else values[0]
 
     def from_grid(self, values: Array, window: Callable[[slice], Array] | None = None) -> Array:
-        """The vector of these grid values; with a `window`, times what it gives for their rows."""
+        """Return the vector of these grid values, times what any `window` gives for their rows."""
         vector: Array = np.empty(self.size, self.precision)
 
         def fill(piece: Array, rows: slice) -> None:
@@ -169,20 +169,22 @@ class Space(Vectors):
         return vector
 
     def by_field(self, values: Array) -> Array:
-        """Grid values with a leading axis for the fields, even if there is one."""
+        """Return the grid values with a leading axis for the fields, even if there is one."""
         return values if self.fields[1:] else values[None]
 
     def _together(self, vector: Array, visit: Visitor) -> tuple[Visitor, Array]:
-        """What shows `visit` all fields, when it is shown the first; and the others' grid values.
+        """Return a visitor of the first field that shows `visit` all fields, and the others'
+        values.
 
-        It keeps any changes to those.
+        Any changes that `visit` makes are kept in those values.
         """
         others: Array = np.empty((len(self.fields) - 1, *extent(self.block)), self.precision)
         for part, field in zip(self.parts(vector)[1:], others, strict=True):
             self.transform.read(part, partial(_keep, field))
 
         def with_others(first: Array, rows: slice) -> None:
-            visit(values := np.concatenate([first[None], others[:, rows]]), rows)
+            values = np.concatenate([first[None], others[:, rows]])
+            visit(values, rows)
             first[...], others[:, rows] = values[0], values[1:]
 
         return with_others, others
@@ -194,7 +196,10 @@ class Space(Vectors):
         self.transform.read(self.first(vector), visit)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array) -> float:
-        """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
+        """Write symbol · v + F local(F⁻¹ v) into `out`.
+
+        Return this rank's share of <v, symbol · v>.
+        """
         if not self.fields[1:]:
             return self.transform.apply(vector, local, out, symbol)
         local, others = self._together(vector, local)
@@ -205,27 +210,28 @@ class Space(Vectors):
             share += self.transform.write(partial(_fill, field), result, part, factor)
         if symbol.ndim == 1:
             return share
-        add_scaled(out, 1.0, stiff := self.times(symbol, vector))
+        stiff = self.times(symbol, vector)
+        add_scaled(out, 1.0, stiff)
         return float(stiff @ vector)
 
     def times(self, symbol: Array, vector: Array) -> Array:
-        """A factor for each entry, or a matrix of them between the fields, times a vector."""
+        """Return symbol · vector, for a factor for each entry or for mode matrices."""
         if symbol.ndim == 1:
             return np.asarray(symbol * vector)
         return np.asarray(np.einsum("abk,bk->ak", symbol, self.parts(vector)).ravel())
 
     def average(self, total: Callable[[Array, slice], float], vector: Array) -> float:
-        """The mean over the box of something whose `total` over some grid values is known."""
+        """Return the box's mean of something whose `total` over some grid values is known."""
         sums = []
         self.read(vector, lambda u, rows: sums.append(total(u, rows)))
         return float(self.comm.sum(math.fsum(sums))) / self.box.points
 
     def share_of(self, region: Array) -> float:
-        """The share of the grid's points in it."""
+        """Return the share of the grid's points that lie in the region."""
         return float(self.comm.sum(np.count_nonzero(region))) / self.box.points
 
     def per_mode(self, function: Callable[[Array], Array], dtype: DTypeLike = float) -> Array:
-        """`function` of the mode indices (columns): a value for each complex entry of a field."""
+        """Return `function` of the mode indices (columns), for each complex entry of a field."""
         indices = self.modes.indices
         leading = np.shape(function(np.ones((self.box.dim, 1), indices.dtype)))[:-1]
         result: Array = np.empty((*leading, indices.shape[1]), dtype)
@@ -234,19 +240,22 @@ class Space(Vectors):
         return result
 
     def outermost(self) -> Array:
-        """Which of a vector's complex entries lie near the grid's Nyquist frequencies."""
+        """Return which of a vector's complex entries lie near the grid's Nyquist frequencies."""
         edge = (OUTERMOST * np.array(self.box.shape)[:, None] / 2).astype(self.modes.indices.dtype)
         return self.per_mode(lambda m: (np.abs(m) > edge).any(axis=0), bool)
 
     def multiplier(self, function: Callable[[Array], Array]) -> Array:
-        """The factors that apply a real function of |k|² to one field, or a matrix of them."""
+        """Return the factors that apply a real function of |k|², or a matrix of those."""
         pairs = self.per_mode(
             lambda m: function(self.box.k_squared(m)) * (1 + 1j), self.layout.dtype
         )
         return pairs.view(self.precision)
 
     def directional(self, function: Callable[[Array], Array]) -> Array:
-        """The same for an even function of the wavevector. A Nyquist index has both its signs."""
+        """Return such factors for an even function of the wavevector.
+
+        A Nyquist index gets the mean over both its signs.
+        """
 
         def of_modes(indices: Array) -> Array:
             mirrored = np.where(
@@ -258,7 +267,8 @@ class Space(Vectors):
         return self.per_mode(of_modes, self.layout.dtype).view(self.precision)
 
     def from_modes(self, indices: Array, coefficients: Array) -> Array:
-        """The sum of c exp(i k·x) and its conjugate over modes (columns) that all ranks know.
+        """Return the sum of c exp(i k·x) and its conjugate, over modes (columns) that all ranks
+        know.
 
         `coefficients` are the first field's, or have a row for each.
         """
@@ -270,7 +280,8 @@ class Space(Vectors):
         return vector
 
     def strongest(self, power: Array, count: int) -> Array:
-        """The indices (columns) of the `count` modes of most `power`, in order, on all ranks.
+        """Return the indices (columns) of the `count` modes of most `power`, in order, on all
+        ranks.
 
         The mean and the Nyquist modes, which have no direction, are left out.
         """
@@ -278,20 +289,20 @@ class Space(Vectors):
         most = float(self.comm.max(power[first:].max(initial=0.0)))
         mine = first + np.flatnonzero(power[first:] > FAINTEST * most)
         shares = (power[mine] / most).astype(np.float32)  # so that equals tie
-        held = self.box.holds(self.modes.indices[:, mine])
-        if np.count_nonzero(held) > count:
-            held &= shares >= np.partition(shares[held], -count)[-count]
+        eligible = self.box.holds(self.modes.indices[:, mine])
+        if np.count_nonzero(eligible) > count:
+            eligible &= shares >= np.partition(shares[eligible], -count)[-count]
 
         def best(*lists: tuple[Array, Array]) -> tuple[Array, Array]:
             powers, indices = (np.concatenate(part, axis=-1) for part in zip(*lists, strict=True))
             order = np.lexsort((*indices, -powers))[:count]
             return powers[order], indices[:, order]
 
-        own = best((shares[held], self.modes.indices[:, mine[held]]))
+        own = best((shares[eligible], self.modes.indices[:, mine[eligible]]))
         return self.comm.merge(own, best)[1].astype(np.int64)
 
     def power(self, vector: Array) -> Array:
-        """The square of each mode's entry, summed over the fields."""
+        """Return the square of each mode's entry, summed over the fields."""
         result = np.zeros(self.modes.size // 2)
         for field, part in product(self.parts(vector), pieces(result.size)):
             squares = np.square(field[2 * part.start : 2 * part.stop])
@@ -299,12 +310,12 @@ class Space(Vectors):
         return result
 
     def peaks(self, vector: Array, count: int) -> tuple[Array, Array]:
-        """The indices and coefficients of the first field's `count` strongest modes."""
+        """Return the indices and the coefficients of the first field's `count` strongest modes."""
         indices = self.strongest(self.scalar.power(self.first(vector)), count)
         return indices, self.coefficients(vector, indices)
 
     def coefficients(self, vectors: Array, indices: Array) -> Array:
-        """The first field's û in a vector or block, at the modes (columns), on all ranks."""
+        """Return the first field's û in a vector or block, at the modes (columns), on all ranks."""
         spectrum = complex_view(vectors)
         values = np.zeros((*vectors.shape[:-1], indices.shape[1]), complex)
         for sign in (1, -1):
@@ -314,7 +325,7 @@ class Space(Vectors):
         return self.comm.sum(values)
 
     def derivatives(self, vector: Array) -> Array:
-        """A row for the derivative along each of the box's edges, per radian of its period."""
+        """Return a row for the derivative along each edge of the box, per radian."""
         block: Array = np.empty((self.box.dim, self.size), self.precision)
         indices, values = self.modes.indices, complex_view(self.parts(vector))
         for part in pieces(indices.shape[1]):
@@ -325,7 +336,7 @@ class Space(Vectors):
         return block
 
     def shifted(self, vector: Array, shift: Array) -> Array:
-        """The field moved by `shift`, in fractions of the box's edges."""
+        """Return the field moved by `shift`, in fractions of the box's edges."""
         tables = [
             np.exp(-2j * np.pi * s * np.fft.fftfreq(n, 1 / n) * (2 * np.arange(n) != n))
             for s, n in zip(shift, self.box.shape, strict=True)
@@ -339,7 +350,10 @@ class Space(Vectors):
         return moved
 
     def random(self, seed: int) -> Array:
-        """White noise. A mode's value depends on its index alone, and so not on the ranks."""
+        """Return white noise.
+
+        A mode's value depends on its index alone, and so not on the ranks.
+        """
 
         def normal(stream: int, indices: Array) -> Array:
             key = scramble(np.full(indices.shape[1], stream, np.uint64))

@@ -42,13 +42,13 @@ class Spaces:
         return space
 
     def resampler(self, grid: Grid, large: Space) -> Resampler:
-        """Between a level and a `large` one, which holds all its modes."""
+        """Return the resampler between a level and a `large` space, which has all its modes."""
         if (key := (self.get(grid), large)) not in self._resamplers:
             self._resamplers[key] = Resampler(*key)
         return self._resamplers[key]
 
     def tiling(self, space: Space, copies: Array) -> Resampler:
-        """Between `space` and one of this many equal `copies` that fill it."""
+        """Return the resampler between `space` and one of this many equal `copies` that fill it."""
         if (key := (space, *copies.tolist())) not in self._tilings:
             box = Box(tuple((space.box.shape // copies).tolist()), space.box.basis * copies)
             # To plan its transforms would take longer than the work.
@@ -59,7 +59,7 @@ class Spaces:
         return self._tilings[key]
 
     def on_groups(self, space: Space, count: int, precision: type = np.float64) -> Space:
-        """A copy of `space` on each of this many groups of consecutive ranks."""
+        """Return a copy of `space` on this rank's group, of `count` consecutive groups."""
         if (key := (space, count, precision)) not in self._copies:
             comm, exchange = space.comm, "packed" if count > 1 else self._other_exchange
             if count > 1:
@@ -69,7 +69,8 @@ class Spaces:
         return self._copies[key]
 
     def release(self, grid: Grid) -> None:
-        (space := self.get(grid)).close()
+        space = self.get(grid)
+        space.close()
         self._resamplers = {key: one for key, one in self._resamplers.items() if space not in key}
         self._open = [(known, space) for known, space in self._open if known != grid]
 

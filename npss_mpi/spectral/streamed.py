@@ -29,8 +29,11 @@ def _pick(source: Array, lines: Array | slice, out: Array) -> None:
 
 
 class Streamed(Exchange):
-    """The last of packed exchanges. It sends only the lines that hold a mode, and sends side 0's
-    rows in batches, each of which travels while the one beside it is transformed."""
+    """The last of the packed exchanges.
+
+    It sends only the lines that hold a mode. It sends side 0's rows in batches, each of which
+    travels while the one beside it is transformed.
+    """
 
     name = "packed"
 
@@ -89,11 +92,11 @@ class Streamed(Exchange):
             return
         # Sends come first, so that the partner learns of them before our link is full.
         rank, size = self._comm.rank, self._comm.size
-        for post, (array, (counts, places)), turn in (
+        for post, (array, (counts, places)), sense in (
             (self._comm.Isend, source, 1),
             (self._comm.Irecv, target, -1),
         ):
-            for other in ((rank + turn * step) % size for step in range(1, size)):
+            for other in ((rank + sense * step) % size for step in range(1, size)):
                 part = array.reshape(-1)[places[other] : places[other] + counts[other]]
                 self._requests[side].append(post(part, other, side))
 
@@ -102,7 +105,7 @@ class Streamed(Exchange):
             self._requests[side].pop().Wait()
 
     def _poll(self, side: int) -> None:
-        """Most MPIs move a message on only while they are being called."""
+        """Let the messages move on, which most MPIs do only while they are being called."""
         while self._requests[side] and self._requests[side][-1].Test():
             self._requests[side].pop()
 

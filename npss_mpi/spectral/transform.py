@@ -62,7 +62,8 @@ class Transform:
         scratch = np.empty(2 * max((k.spectrum.size for _, k in outer), default=0), self._real)
         self._packings = [Packing(p, k.spectrum, self._points, scratch) for p, k in outer]
         self._compiled = None
-        if engine == "vector" and (code := packing_library(self._real.type)):
+        code = packing_library(self._real.type) if engine == "vector" else None
+        if code:
             self._compiled = [CompiledPacking(p, k.spectrum, self._points, code) for p, k in outer]
         self._untuned = list(kernels.values())
         self._until_tuned = TUNE_AFTER * math.prod(layout.grid)
@@ -92,7 +93,7 @@ class Transform:
         self._exchanging(exchange.leaving, rows.stop)
 
     def _backward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
-        """The reverse."""
+        """Transform these rows of side 0 of an exchange into `values`."""
         exchange, deal = self._layout.exchanges[number], self._layout.deals[number]
         self._exchanging(exchange.arriving, rows.stop)
         source = exchange.sides[0][rows]
@@ -101,11 +102,11 @@ class Transform:
         self._fft(kernel.backward, source if deal is None else kernel.spectrum, values)
 
     def _side(self, number: int, side: int, filled: bool) -> Array:
+        """Return an exchange's array: `filled` from its other side, or else free to overwrite."""
         exchange = self._layout.exchanges[number]
-        self._meter.counts["exchange_calls"] += filled
-        self._meter.counts["bytes_sent"] += (
-            filled * exchange.entries_to[side] * 2 * self._real.itemsize
-        )
+        if filled:
+            self._meter.counts["exchange_calls"] += 1
+            self._meter.counts["bytes_sent"] += exchange.entries_to[side] * 2 * self._real.itemsize
         with self._meter.timing("exchange"):
             return exchange.move(side) if filled else exchange.claim(side)
 
@@ -116,7 +117,7 @@ class Transform:
             self.tune()
 
     def _packings_for(self, *vectors: Array | None) -> tuple[list[Any], list[Any]]:
-        """The compiled ones if they can take these vectors; and what they take for each."""
+        """Return the packings, compiled if they can take these vectors, and their arguments."""
         given = [vector for vector in vectors if vector is not None]
         if self._compiled and all(v.dtype == self._real and v.flags.c_contiguous for v in given):
             return self._compiled, [None if v is None else v.ctypes.data for v in vectors]
@@ -177,7 +178,10 @@ class Transform:
         return self._collect(out, vector, symbol)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
-        """out = symbol · v + F local(F⁻¹ v). Returns this rank's share of <v, symbol · v>."""
+        """Write symbol · v + F local(F⁻¹ v) into `out`.
+
+        Return this rank's share of <v, symbol · v>.
+        """
         self._spread(vector)
         for rows, kernel in self._inner:
             self._backward(kernel, kernel.values, rows)

@@ -29,7 +29,7 @@ def library(precision: type | DType) -> ctypes.CDLL | None:
 
 
 def _radices(length: int) -> list[int] | None:
-    """None if the length has another prime factor."""
+    """Return the length's factors in their order, or None if it has another prime factor."""
     found = []
     for radix in RADICES:
         while length % radix == 0 and not (radix == 8 and length % 32 == 16):  # 4 · 4 beats 8 · 2
@@ -39,7 +39,7 @@ def _radices(length: int) -> list[int] | None:
 
 
 def can_transform(shape: tuple[int, ...]) -> bool:
-    """Whether a real field of this shape has the lengths that the library knows."""
+    """Return whether a real field of this shape has lengths that the library knows."""
     is_known = all(_radices(length) is not None for length in shape)
     return is_known and shape[-1] % 2 == 0 and min(shape) >= MOST_LANES
 
@@ -61,7 +61,7 @@ def _tables(length: int, real: DType) -> tuple[Array, ...]:
     # Each step sorts by one more digit of the wave's index, so the digits end up reversed.
     places = np.arange(length, dtype=np.intp).reshape(radices).T.ravel()
     angles, pairs = -np.pi * np.arange(length) / length, np.result_type(real, np.complex64)
-    roots = (np.exp(turns * 1j * angles).astype(pairs) for turns in (2, 1))
+    roots = (np.exp(multiple * 1j * angles).astype(pairs) for multiple in (2, 1))
     return np.array(radices, np.intp), places, *roots
 
 
@@ -76,13 +76,13 @@ class _Lines:
         self._code: Any = library(real)
 
     def _strides(self, array: Array) -> bytes:
-        """The C file's `strides`. The lines of a 2D array count as one plane."""
+        """Return the C file's `strides`. The lines of a 2D array count as one plane."""
         plane, along, across = array.strides if array.ndim == 3 else (0, *array.strides[::-1])
         size = self._real_bytes
         return struct.pack("3n", plane // size, along // size, across // size)
 
     def complex(self, source: Array, target: Array, backward: bool) -> None:
-        """Along axis 1."""
+        """Transform along axis 1."""
         planes, width = source.shape[::2] if source.ndim == 3 else (1, len(source))
         arrays = (
             source.ctypes.data,
@@ -93,7 +93,7 @@ class _Lines:
         self._code.complex_lines(self._plan, *arrays, planes, width, backward)
 
     def real(self, source: Array, target: Array, backward: bool) -> None:
-        """Along the last axis of contiguous arrays."""
+        """Transform along the last axis of contiguous arrays."""
         function = self._code.real_rows_backward if backward else self._code.real_rows_forward
         function(self._plan, source.ctypes.data, target.ctypes.data, math.prod(source.shape[:-1]))
 
@@ -113,11 +113,14 @@ class VectorKernel:
         self._spare = aligned_zeros(half, dtype)
 
     def _halfway(self, spectrum: Array) -> Array:
-        """The buffer between a real transform's two steps. Fewer buffers fit the cache better."""
+        """Return the buffer between a real transform's two steps.
+
+        Fewer buffers fit the cache better.
+        """
         return self._spare if spectrum is self.spectrum else self.spectrum
 
     def tune(self) -> None:
-        """It has no choice to make."""
+        """Do nothing, since there is only one plan."""
 
     def forward(self, values: Array, spectrum: Array) -> None:
         if self._rows and not self._columns and spectrum.flags.c_contiguous:

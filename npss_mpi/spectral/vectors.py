@@ -9,7 +9,7 @@ from npss_mpi.parallel.communicator import Communicator
 
 
 def scramble(keys: Array) -> Array:
-    """The SplitMix64 mixing function: consecutive integers to independent-looking ones."""
+    """Return SplitMix64's mix of the keys, which makes consecutive integers look independent."""
     z = keys + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -33,7 +33,7 @@ class Vectors:
         return float(np.sqrt(self.dot(a, a)))
 
     def gram(self, a: Array, b: Array) -> Array:
-        """All inner products between two blocks, or a block and a vector, in one Allreduce."""
+        """Return all inner products between blocks or vectors, in one Allreduce."""
         return self.comm.sum(products(a, b))
 
     def project_out(self, vectors: Array, basis: Array) -> None:
@@ -44,7 +44,9 @@ class Vectors:
                 add_combination(row, -weights, basis)
 
     def orthonormal(self, block: Array, tolerance: float = 1e-6) -> Array:
-        """Gram-Schmidt in order, dropping rows that add under `tolerance` of their own length."""
+        """Return the rows made orthonormal in order, less those that add under `tolerance` of
+        theirs.
+        """
         # The second pass repairs the round-off of the first.
         for _ in range(2 if len(block) else 0):
             gram = self.gram(block, block)
@@ -52,15 +54,15 @@ class Vectors:
         return block
 
     def random(self, seed: int) -> Array:
-        """Independent standard normal entries."""
+        """Return a vector of independent standard normal entries."""
         return np.random.default_rng(seed).standard_normal(self.size)
 
     def zeros(self, *rows: int) -> Array:
-        """A vector, or a block of this many."""
+        """Return a vector of zeros, or a block of this many."""
         return np.zeros((*rows, self.size), self.precision)
 
     def converted(self, vectors: Array) -> Array:
-        """In this precision; no copy if they are already."""
+        """Return the vectors in this precision, with no copy if they are already."""
         return np.asarray(vectors, self.precision)
 
     def no_vectors(self) -> Array:
@@ -68,9 +70,10 @@ class Vectors:
 
 
 def principal_axes(gram: Array, within: Array | None = None) -> Array:
-    """Rows of weights for an orthonormal basis, less what is faint beside the longest vector.
+    """Return weights (rows) for an orthonormal basis of the vectors with this Gram matrix.
 
-    With `within`, only the combinations in the span of those orthonormal rows count.
+    What is faint beside the longest vector is left out. With `within`, only the combinations in the
+    span of those orthonormal rows count.
     """
     within = np.eye(len(gram)) if within is None else within
     squares, axes = np.linalg.eigh(within @ gram @ within.T)
@@ -79,7 +82,7 @@ def principal_axes(gram: Array, within: Array | None = None) -> Array:
 
 
 def gram_schmidt(gram: Array, tolerance: float) -> Array:
-    """The rows of weights that make orthonormal vectors out of those with this Gram matrix."""
+    """Return the weights (rows) that make the vectors with this Gram matrix orthonormal."""
     weights = np.empty((0, len(gram)))
     for i, row in enumerate(np.eye(len(gram))):
         for _ in range(2):
