@@ -67,7 +67,8 @@ def _draw_reports(job: Job) -> None:
                 draw_report(part, part.folder / REPORT, group)
         except (InputError, OSError) as error:  # the other ranks must learn of it
             trouble = error
-    if trouble := comm.decide(lambda: trouble):
+    trouble = comm.decide(lambda: trouble)
+    if trouble:
         raise trouble
 
 
@@ -103,7 +104,8 @@ def run(
     Bad input raises `InputError` on every rank. A run that falls short returns, with the cause in
     its `status`. On several ranks any other exception ends the whole job, which would else hang.
     """
-    control, ranks = make_control(callback, walltime, time.time()), world(comm)
+    control = make_control(callback, walltime, time.time())
+    ranks = world(comm)
     with abort_on_error(ranks), progress(callback) as control.callback:
         checked = ranks.decide(lambda: load_case(case))
         execute(checked, Job(Path(out), ranks, control, fresh, model))
@@ -124,5 +126,6 @@ def principal_angles(first: ArrayLike, second: ArrayLike, comm: Any = None) -> A
     a, b = (np.atleast_2d(np.asarray(block, float)) for block in (first, second))
     if a.shape[1:] != b.shape[1:]:
         raise InputError(f"The vectors' shapes differ: {a.shape[1:]} and {b.shape[1:]}.")
-    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    a = a.reshape(len(a), -1)
+    b = b.reshape(len(b), -1)
     return angles_between(Vectors(a.shape[1], Communicator(comm)), a, b)

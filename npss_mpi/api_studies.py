@@ -46,7 +46,8 @@ class Job(TypedDict, total=False):
 def _study(
     kind: str, work: Callable[..., Summary], case: CaseSource, out: Folder, job: Job, *rest: object
 ) -> Result:
-    if unknown := job.keys() - Job.__annotations__.keys():
+    unknown = job.keys() - Job.__annotations__.keys()
+    if unknown:
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     control = make_control(job.get("callback"), job.get("walltime"), time.time())
     ranks = world(job.get("comm"))
@@ -143,7 +144,8 @@ def evolve(
     **job: Unpack[Job],
 ) -> Result:
     """`npss evolve`, with `settings` as its --set. Returns the content of evolve.json."""
-    with abort_on_error(ranks := world(job.get("comm"))):
+    ranks = world(job.get("comm"))
+    with abort_on_error(ranks):
         case, start = ranks.decide(lambda: read_source(source, settings or {}))
 
     def work(case: Case, launched: launch.Job) -> Summary:
@@ -161,5 +163,6 @@ def spectrum(
     comm: Any = None,
 ) -> Summary:
     """`npss spectrum`: the `eigenvalues` and the `index` of a stored state."""
-    with abort_on_error(ranks := world(comm)):
+    ranks = world(comm)
+    with abort_on_error(ranks):
         return stored_spectrum(Path(folder), state, count, ranks, model)

@@ -49,7 +49,9 @@ class Failure(Exception):
 
     def __init__(self, status: str, finding: str, box_advice: str = "") -> None:
         super().__init__(f"{finding} {box_advice}".rstrip())
-        self.status, self.finding, self.box_advice = status, finding, box_advice
+        self.status = status
+        self.finding = finding
+        self.box_advice = box_advice
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.status, self.finding, self.box_advice)

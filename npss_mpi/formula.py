@@ -22,6 +22,8 @@ from npss_mpi.errors import InputError
 
 LONGEST = 4000  # characters
 DEEPEST = 20  # levels of brackets, signs and powers
+NO_VALUE = "this has no finite value."
+TOO_DEEP = f"this is nested more than {DEEPEST} levels deep."
 #: A variable may be raised to this power at most.
 HIGHEST_POWER = 64
 #: Each function's fewest and most arguments.
@@ -29,6 +31,8 @@ FUNCTIONS = dict.fromkeys(("exp", "log", "sqrt", "tanh", "abs"), (1, 1)) | {
     "min": (2, 8),
     "max": (2, 8),
 }
+#: Those of plain arithmetic, as in a box's side.
+OF_NUMBERS = dict.fromkeys(("sqrt", "cos", "sin", "tan"), (1, 1))
 NAME = re.compile(r"[^\W\d]\w*")
 TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?)|(?P<name>{NAME.pattern})|(?P<sign>\*\*|\S))"
@@ -47,10 +51,17 @@ ARITHMETIC: Algebra = {
 }
 NUMPY: Algebra = {
     **ARITHMETIC,
-    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "tanh", "abs")},
+    **{name: getattr(np, name) for name in ("exp", "log", "tanh", "abs", *OF_NUMBERS)},
     "min": lambda *values: reduce(np.minimum, values),
     "max": lambda *values: reduce(np.maximum, values),
 }
+
+
+class BadFormula(InputError):
+    """Its arguments say where the fault is, and what it is."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
 
 
 @dataclass(frozen=True)
@@ -90,8 +101,13 @@ class _Parser:
         variables: Collection[str],
         numbers: Mapping[str, float],
         literal: bool,
+        functions: Mapping[str, tuple[int, int]] = FUNCTIONS,
     ) -> None:
-        self._text, self._key, self._variables, self._literal = text, key, variables, literal
+        self._functions = functions
+        self._text = text
+        self._key = key
+        self._variables = variables
+        self._literal = literal
         self._numbers = {"pi": math.pi, **numbers}
         found = TOKEN.finditer(text.translate(SIGNS).rstrip())
         self._tokens = [
@@ -104,7 +120,7 @@ class _Parser:
         place = self._tokens[self._at if token is None else token][2]
         before, after = self._text[max(place - 24, 0) : place], self._text[place : place + 24]
         shown = f"{before}<here>{after}"
-        raise InputError(f"{self._key}, at character {place + 1}, {shown!r}: {why}")
+        raise BadFormula(f"{self._key}, at character {place + 1}, {shown!r}:", why)
 
     def _take(self, *signs: str) -> str | None:
         kind, word, _ = self._tokens[self._at]
@@ -114,21 +130,24 @@ class _Parser:
         return word
 
     def _call(self, operation: str, parts: list[Tree], token: int) -> Tree:
-        if operation == "^" and isinstance(parts[1], float) and abs(parts[1]) > HIGHEST_POWER:
+        exponent = parts[1] if operation == "^" and variables_of(parts[0]) else None
+        if isinstance(exponent, float) and abs(exponent) > HIGHEST_POWER:
             self._refuse(f"a power may be {HIGHEST_POWER} at most.", token)
         if self._literal or not all(isinstance(part, float) for part in parts):
             return Call(operation, tuple(parts))
         with np.errstate(all="ignore"):
             value = float(NUMPY[operation](*np.array(parts)))
         if not abs(value) < 1e100:
-            self._refuse("this has no finite value.", token)
+            self._refuse(NO_VALUE, token)
         return value
 
     def _chain(self, signs: str, part: Callable[[int], Tree], depth: int) -> Tree:
         """Return the tree of parts that are joined by the first sign, or by its inverse."""
-        first, parts = self._at, [part(depth)]
-        while sign := self._take(*signs):
-            token, value = self._at - 1, part(depth)
+        first = self._at
+        parts = [part(depth)]
+        for sign in iter(lambda: self._take(*signs), None):
+            token = self._at - 1
+            value = part(depth)
             parts.append(value if sign == signs[0] else self._call(sign, [value], token))
         return self._call(signs[0], parts, first) if parts[1:] else parts[0]
 
@@ -137,12 +156,14 @@ class _Parser:
 
     def _signed(self, depth: int) -> Tree:
         if depth > DEEPEST:
-            self._refuse(f"this is nested more than {DEEPEST} levels deep.")
+            self._refuse(TOO_DEEP)
         token = self._at
-        if sign := self._take("+", "-"):
+        sign = self._take("+", "-")
+        if sign:
             value = self._signed(depth + 1)
             return value if sign == "+" else self._call("-", [value], token)
-        base, token = self._atom(depth), self._at
+        base = self._atom(depth)
+        token = self._at
         return (
             self._call("^", [base, self._signed(depth + 1)], token)
             if self._take("^", "**")
@@ -150,7 +171,8 @@ class _Parser:
         )
 
     def _bracketed(self, depth: int, several: bool) -> list[Tree]:
-        opening, parts = self._at - 1, [self._sum(depth + 1)]
+        opening = self._at - 1
+        parts = [self._sum(depth + 1)]
         while several and self._take(","):
             parts.append(self._sum(depth + 1))
         if self._tokens[self._at][0] == "end":
@@ -163,7 +185,8 @@ class _Parser:
         token = self._at - 1
         if not self._take("("):
             self._refuse(f"{name} needs its argument in brackets.", token)
-        parts, (fewest, most) = self._bracketed(depth, True), FUNCTIONS[name]
+        parts = self._bracketed(depth, True)
+        (fewest, most) = self._functions[name]
         if not fewest <= len(parts) <= most:
             wanted = "one argument" if most == 1 else f"from {fewest} to {most} arguments"
             self._refuse(f"{name} takes {wanted}.", token)
@@ -179,7 +202,7 @@ class _Parser:
         if kind == "number":
             value = float(word.lower().replace("d", "e"))  # as Fortran writes it
             return self._call("+", [value], self._at - 1)
-        if word in FUNCTIONS:
+        if word in self._functions:
             return self._function(word, depth)
         names = [*self._variables, *self._numbers]
         if word not in names:
@@ -187,7 +210,7 @@ class _Parser:
         if word in names:
             return word if word in self._variables else float(self._numbers[word])
         called = self._tokens[self._at][1] == "("
-        known = [*FUNCTIONS] if called else names
+        known = [*self._functions] if called else names
         close = get_close_matches(word[:50], known, 1)
         advice = (
             f'Did you mean "{close[0]}"?' if close else f"Here there are {', '.join(known[:30])}."
@@ -210,6 +233,13 @@ class _Parser:
         if self._tokens[self._at][0] != "end":
             self._unexpected()
         return tree
+
+
+def value_of(text: str) -> float:
+    """Return the value of arithmetic on numbers and pi."""
+    value = _Parser(text, "", (), {}, False, OF_NUMBERS).tree()
+    assert isinstance(value, float)
+    return value
 
 
 def parse(

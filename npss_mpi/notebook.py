@@ -36,7 +36,8 @@ def _table(rows: Sequence[Sequence[Any]], heading: Sequence[str] = ()) -> str:
 
 def run_as_html(summary: dict[str, Any]) -> str:
     saddle, limit, rate = (summary.get(name, {}) for name in ("saddle", "limit", "rate"))
-    legs, rivals = summary.get("route", {}).get("legs", []), summary.get("rivals", [])
+    legs = summary.get("route", {}).get("legs", [])
+    rivals = summary.get("rivals", [])
 
     def with_error(value: float | None, error: float | None) -> str | None:
         return None if value is None else f"{value:.6g}" + (f" ± {error:.2g}" if error else "")
@@ -94,7 +95,8 @@ def progress(callback: Callback | None) -> Iterator[Callback | None]:
         yield callback
         return
     display = sys.modules["IPython"].display.display
-    line, last = display({"text/plain": "starting"}, raw=True, display_id=True), 0.0
+    line = display({"text/plain": "starting"}, raw=True, display_id=True)
+    last = 0.0
 
     def show(event: Event) -> None:
         nonlocal last

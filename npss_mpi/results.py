@@ -36,7 +36,8 @@ class Run(Stored):
         Each axis has an array that broadcasts against a field.
         """
         with open_states(self.box / STATES) as file:
-            edges, shape = file.attrs["edges"], file["/parent/u"].shape
+            edges = file.attrs["edges"]
+            shape = file["/parent/u"].shape
         steps = np.ix_(*(np.arange(n) / n for n in shape))
         return tuple(
             np.asarray(sum(e * t for e, t in zip(axis, steps, strict=True) if e))
@@ -58,7 +59,8 @@ class Run(Stored):
         """Return a panel of `npss plot`, as a Matplotlib figure."""
         from npss_mpi.plots.report import figures_of
 
-        if panel not in (figures := figures_of(self)):
+        figures = figures_of(self)
+        if panel not in figures:
             raise InputError(f"This run has no panel {panel!r}. It has {', '.join(figures)}.")
         return notebook.shown(figures[panel]())
 

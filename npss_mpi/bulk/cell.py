@@ -103,7 +103,10 @@ def scaled_seed(system: System, indices: Array, coefficients: Array) -> Array:
     merit = np.where(dips, inner, np.inf) if dips.any() else inner / amplitudes[:, 1:-1] ** 2
     best = float(amplitudes[:, 1:-1].ravel()[np.argmin(merit)])
     x *= abs(best)
-    if best < 0 and (flipped := system.value(-x)) < system.value(x) - 1e-6 * abs(flipped):
+    if best > 0:
+        return x
+    flipped = system.value(-x)
+    if flipped < system.value(x) - 1e-6 * abs(flipped):
         x *= -1  # only if that is truly lower, and not the same phase shifted
     return x
 
@@ -119,7 +122,9 @@ class UnitCell:
         points: int | None = None,
         monitor: Monitor | None = None,
     ) -> None:
-        self.phase, self._monitor, comm = phase, monitor or Monitor(), comm or Communicator()
+        self.phase = phase
+        self._monitor = monitor or Monitor()
+        comm = comm or Communicator()
         lengths = np.linalg.norm(phase.basis, axis=1)
         shape = [points or 2 * round(POINTS_PER_WAVE / 2 / length + 0.4) for length in lengths]
         if not points and phase.by_sites and np.prod(shape) > LARGE:
@@ -218,16 +223,20 @@ class UnitCell:
 
         With `resize` the cell is scaled until it is free of stress. `near` is a start.
         """
-        space, edges = self.space, len(self.phase.basis)
+        space = self.space
+        edges = len(self.phase.basis)
         sizes = np.resize(near.sizes if near and resize else 1.0, space.box.dim)
-        energy, point = self.system(ensemble, sizes), None
+        energy = self.system(ensemble, sizes)
+        point = None
         if near is not None:
             point = self._minimise(energy, energy.constrain(near.x.copy()))
         if point is None or not self._exists(energy, point.x):
             point = self._start(energy)
         for _ in range(ROUNDS if resize and self._exists(energy, point.x) else 0):
-            before, sizes = sizes, self._best_sizes(point.x, sizes)
-            energy, change = self.system(ensemble, sizes), float(np.abs(sizes - before).max())
+            before = sizes
+            sizes = self._best_sizes(point.x, sizes)
+            energy = self.system(ensemble, sizes)
+            change = float(np.abs(sizes - before).max())
             point = self._minimise(energy, point.x, max(LOOSE * change, TOLERANCE))
             if change < SIZE_TOLERANCE or not space.modulation(point.x):
                 break

@@ -32,7 +32,9 @@ class Cells:
         monitor: Monitor | None = None,
         alone: bool = False,
     ) -> None:
-        self.theory, self._points, self._monitor = theory, points, monitor
+        self.theory = theory
+        self._points = points
+        self._monitor = monitor
         self._sharing, self._telling = (Communicator(), comm) if alone else (comm, Communicator())
         self._cells: dict[Hashable, UnitCell] = {}
         self._uniforms: dict[Ensemble, list[Uniform]] = {}
@@ -48,7 +50,8 @@ class Cells:
         return phase.name, phase.modes.tobytes(), *np.round(shape, 12).flat
 
     def _cell(self, phase: Phase) -> UnitCell:
-        if (key := self._key(phase)) not in self._cells:
+        key = self._key(phase)
+        if key not in self._cells:
             self._cells[key] = UnitCell(
                 self.theory, phase, self._sharing, self._points, self._monitor
             )
@@ -61,7 +64,8 @@ class Cells:
         return dict(zip(UNIFORM_NAMES, self._uniforms[ensemble], strict=False))
 
     def _uniform(self, name: str, ensemble: Ensemble) -> Bulk:
-        states, count = self.uniform_states(ensemble), len(self.theory.fields)
+        states = self.uniform_states(ensemble)
+        count = len(self.theory.fields)
         state = states.get(name)
         mean = np.resize(state.mean if state else 0.0, count)
         waves = Waves(np.empty((0, 0), int), np.empty((count, 0)), mean)
@@ -87,7 +91,9 @@ class Cells:
 
     def relax_side_by_side(self, phases: list[Phase], mu: PerField) -> None:
         """Relax those that are new ahead of need, each on a rank of its own if they are `alone`."""
-        comm, ensemble, found = self._telling, Ensemble.at(mu), dict[int, Bulk]()
+        comm = self._telling
+        ensemble = Ensemble.at(mu)
+        found = dict[int, Bulk]()
         new = [phase for phase in phases if self._key(phase) not in self._relaxed]
         for number in range(comm.rank, len(new), comm.size):
             with suppress(Failure, InputError, FloatingPointError):  # `at` raises it on all ranks

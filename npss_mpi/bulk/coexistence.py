@@ -61,7 +61,9 @@ class BulkPhases:
 
         The unknowns are μ and the first phase's share. The conditions are equal ω and zero mean.
         """
-        theory, mu, share = self.cells.theory, np.atleast_1d(start), 0.5
+        theory = self.cells.theory
+        mu = np.atleast_1d(start)
+        share = 0.5
         unit = theory.scales.gradient
 
         def states(mu: Array) -> list[Bulk]:
@@ -72,7 +74,8 @@ class BulkPhases:
 
         for _ in range(STEPS):
             a, b = bulks = states(mu)
-            if not (a.exists and b.exists and (gap := a.waves.mean - b.waves.mean).any()):
+            gap = a.waves.mean - b.waves.mean
+            if not (a.exists and b.exists and gap.any()):
                 return None
             response = np.zeros((1, 1))  # with one field, equal ω alone settles μ
             if len(mu) > 1:
@@ -82,7 +85,8 @@ class BulkPhases:
                 )
             matrix = np.block([[response, gap[:, None]], [gap, 0]])  # since dω/dμ is less the mean
             *step, more = np.linalg.solve(matrix, [*-mean(bulks), a.energy - b.energy])
-            if (size := np.abs(step).max()) < SETTLED * unit:
+            size = np.abs(step).max()
+            if size < SETTLED * unit:
                 share += more
                 means = [per_field(theory.mixing @ bulk.waves.mean) for bulk in bulks]
                 found = Coexistence(
@@ -93,10 +97,8 @@ class BulkPhases:
                 )
                 return found if 0 < share < 1 else None
             # Half steps at first: a phase may not exist at an overshoot.
-            mu, share = (
-                mu + np.array(step) * (1 if size < 1e-2 * unit else 0.5),
-                np.clip(share + more, 0, 1),
-            )
+            mu = mu + np.array(step) * (1 if size < 1e-2 * unit else 0.5)
+            share = np.clip(share + more, 0, 1)
         return None
 
     def coexistence(self, ground: str) -> Coexistence | None:

@@ -31,7 +31,8 @@ def symmetries(waves: Array) -> list[Array]:
 
     About an axis that the waves leave free, only the rotation by 180° is among them.
     """
-    dim, both = waves.shape[1], np.vstack([waves, -waves])
+    dim = waves.shape[1]
+    both = np.vstack([waves, -waves])
     free = across(span_of(waves), np.eye(dim)) * np.linalg.norm(both[0])
     marks = np.vstack([both, free, -free])
     first = next(
@@ -54,7 +55,8 @@ def _cell(shadows: Array, misfit: float, least: float) -> Array | None:
     A shadow is a wavevector projected onto the face. The result is None if no cell fits within
     `misfit`.
     """
-    if not (rank := len(span_of(shadows, misfit))):
+    rank = len(span_of(shadows, misfit))
+    if not rank:
         return shadows[:0]
     steps = np.vstack(
         [shadows, *(a + s * shadows[:i] for i, a in enumerate(shadows) for s in (1, -1))]

@@ -27,7 +27,8 @@ USUAL = ("lam", "hex", "bcc")
 
 def _strain(theory: Theory, phase: Phase, bulk: Bulk) -> Array:
     """Return the linear map of the wavevectors that lowers the energy of this field most."""
-    dim, waves = phase.dim, (bulk.waves.modes @ phase.basis)[:200] * theory.wavenumber
+    dim = phase.dim
+    waves = (bulk.waves.modes @ phase.basis)[:200] * theory.wavenumber
     parts = bulk.waves.coefficients[:, :200]
     weights = np.einsum("ak,bk->abk", parts, parts.conj()).real
     weights /= theory.scales.curvature * np.einsum("aak", weights).sum()
@@ -50,9 +51,11 @@ def _relaxed(theory: Theory, phase: Phase, ensemble: Ensemble) -> tuple[float, P
 
     The energy is infinite if the phase does not exist in this orientation.
     """
-    bulk, points = None, UnitCell(theory, phase).space.box.shape[0]
+    bulk = None
+    points = UnitCell(theory, phase).space.box.shape[0]
     for _ in range(ROUNDS):
-        if not (bulk := UnitCell(theory, phase, points=points).relax(ensemble, near=bulk)).exists:
+        bulk = UnitCell(theory, phase, points=points).relax(ensemble, near=bulk)
+        if not bulk.exists:
             return np.inf, phase
         strain = _strain(theory, phase, bulk)
         phase = replace(phase, basis=phase.basis @ strain)
@@ -70,7 +73,8 @@ def _best(theory: Theory, variants: "_Variants", ensemble: Ensemble) -> list[Pha
     """
     for tried in [CLOSED, theory.open_at_zero] if ensemble.is_closed else [ensemble]:
         found = [_relaxed(theory, phase, tried) for phase in variants.phases]
-        if (lowest := min(energy for energy, _ in found)) < np.inf:
+        lowest = min(energy for energy, _ in found)
+        if lowest < np.inf:
             slack = EQUAL * abs(lowest - theory.uniform_states(CLOSED)[0].energy)
             return [phase for energy, phase in found if energy <= lowest + slack]
     return variants.phases
@@ -80,7 +84,8 @@ class _Variants:
     """The orientations of one phase, as a key for the cache."""
 
     def __init__(self, phases: list[Phase]) -> None:
-        self.phases, self._key = phases, tuple(phase.wavevectors.tobytes() for phase in phases)
+        self.phases = phases
+        self._key = tuple(phase.wavevectors.tobytes() for phase in phases)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -91,7 +96,8 @@ class _Variants:
 
 def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
     """Return every phase that the case can name. Its own are taken as they are given."""
-    phases, asked = known_phases(case, theory), case.transition
+    phases = known_phases(case, theory)
+    asked = case.transition
     if theory.is_isotropic:
         return phases
     wanted = {asked.parent, *asked.to, *(USUAL if asked.via is None else asked.via)}

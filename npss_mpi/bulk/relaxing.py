@@ -55,13 +55,15 @@ def relax_phase(
     if spaces is not None:
         repeat, x = repeat_of(system, state.x, spaces)
         if repeat.tiling:  # such work is too brief to be kept in a checkpoint
-            state, monitor = Relaxation(x), Unsaved(monitor)
+            state = Relaxation(x)
+            monitor = Unsaved(monitor)
     system = repeat.energy.suited_to(state.x, shift)
     space, ended = system.space, False
 
     def watch(point: Point) -> bool:
         nonlocal ended
-        return (ended := enough(system, point))
+        ended = enough(system, point)
+        return ended
 
     for slides_left in reversed(range(space.box.dim + 1)):
         point = relax(
@@ -74,7 +76,8 @@ def relax_phase(
                 return Relaxed(system, uniform, repeat)
         if ended or not (band and slides_left):
             break
-        if (move := pinning_shift(system, point, np.inf, band)) is None:
+        move = pinning_shift(system, point, np.inf, band)
+        if move is None:
             break
         state.x = space.shifted(state.x, move)
     return Relaxed(system, point, repeat)

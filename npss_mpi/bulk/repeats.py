@@ -36,7 +36,8 @@ class Repeat:
 
 def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
     """Return the smallest repeat that holds these modes (columns) of all ranks."""
-    space, shape = energy.space, np.array(energy.space.box.shape)
+    space = energy.space
+    shape = np.array(energy.space.box.shape)
     common = space.comm.merge(np.gcd(np.gcd.reduce(indices, axis=1), shape), np.gcd)
     copies = np.array(
         [

@@ -89,7 +89,10 @@ class Slabs:
         comm: Communicator,
         monitor: Monitor,
     ) -> None:
-        self._system, self._face, self._sides, self._comm = system, face, sides, comm
+        self._system = system
+        self._face = face
+        self._sides = sides
+        self._comm = comm
         self._monitor, self._period = monitor, system.scales.period
         self._ordered = sum(bool(len(side.basis)) for side in sides)
 
@@ -98,7 +101,9 @@ class Slabs:
 
         An edge with no variation has 4 points.
         """
-        normal, cell, theory = self._face.normal, self._face.cell, self._system.theory
+        normal = self._face.normal
+        cell = self._face.cell
+        theory = self._system.theory
         flat = (
             across(span_of(np.vstack([normal, cell])), np.eye(len(normal)))
             * 4
@@ -130,10 +135,12 @@ class Slabs:
 
     def _start(self, space: Space, cut: int) -> Array:
         """Return the second phase in the middle half of the box, with the first around its ends."""
-        random, middle = np.random.default_rng(cut), np.full(space.box.dim, 0.5)
+        random = np.random.default_rng(cut)
+        middle = np.full(space.box.dim, 0.5)
         half = np.pi * space.box.lengths[0] / 2 + cut * self._period / (2 * CUTS)
         depth = 2 * np.pi * space.box.lengths[0] * np.abs(offsets(space, middle)[0])
-        window, centres = (1 + np.tanh((half - depth) * 2 / self._period)) / 2, (0 * middle, middle)
+        window = (1 + np.tanh((half - depth) * 2 / self._period)) / 2
+        centres = (0 * middle, middle)
         if self._ordered < 2:
             outer, inner = (
                 side.values(space, centre, cut * random.uniform(0, 2 * np.pi, len(side.basis)))
@@ -154,7 +161,8 @@ class Slabs:
     def _relaxed(self, system: System, x: Array) -> Point:
         first, second = (side.energy for side in self._sides)
         gain = STAGNANT * abs(system.value(x) - (first + second) / 2)
-        stagnant, tolerance = stagnation(gain), TOLERANCE * system.scales.gradient
+        stagnant = stagnation(gain)
+        tolerance = TOLERANCE * system.scales.gradient
         return relax_phase(
             system,
             Relaxation(x.copy()),
@@ -166,7 +174,8 @@ class Slabs:
 
     def _lowest(self, space: Space, cut: int) -> float:
         """Return the relaxed slab's excess, or infinity if either phase does not last."""
-        system, start = self._system.on(space), self._start(space, cut)
+        system = self._system.on(space)
+        start = self._start(space, cut)
         point = self._relaxed(system, start)
         if pattern_distance(space, point.x, start) > LOST * space.modulation(start):
             return np.inf
@@ -185,7 +194,8 @@ class Slabs:
 
     def tension(self) -> Tension:
         """Return the tension, once a longer box no longer changes it."""
-        last, settled = np.inf, SETTLED_IF_STRAINED if self._ordered == 2 else SETTLED
+        last = np.inf
+        settled = SETTLED_IF_STRAINED if self._ordered == 2 else SETTLED
         lengths = FIRST_LENGTH * self._period * GROWTH ** np.arange(MOST_BOXES)
         for length in map(self._fitting, lengths):
             space = self._system.space.like(

@@ -23,7 +23,8 @@ def is_metastable(
 ) -> bool | None:
     """Return whether the phase is a local minimum in its own cell, or None if unknown."""
     cells = Cells(theory, Communicator())
-    if not (bulk := cells.at(phase, ensemble)).exists:
+    bulk = cells.at(phase, ensemble)
+    if not bulk.exists:
         return False
     lowest = cells.lowest_curvature(phase, bulk, dim)
     return None if lowest is None else lowest > (0 if isinstance(phase, str) else -band)
@@ -49,7 +50,8 @@ def spinodal(
         return 0.0, 0.0
     sizes = [0.0, *(theory.scales.curvature * trial for trial in TRIALS)]
     brackets = ((sign * a, sign * b) for a, b in pairwise(sizes) for sign in (1, -1))
-    if not (found := next((pair for pair in brackets if holds(pair[1])), None)):
+    found = next((pair for pair in brackets if holds(pair[1])), None)
+    if not found:
         return None
     outside, inside = found
     for _ in range(HALVINGS[ordered]):

@@ -26,7 +26,8 @@ def wulff_shape(normals: Array, tensions: Array) -> Wulff:
 
     Between them the tension is interpolated.
     """
-    dim, unit = normals.shape[1], float(tensions.mean())
+    dim = normals.shape[1]
+    unit = float(tensions.mean())
     normals, first = np.unique(normals.round(6) + 0.0, axis=0, return_index=True)
     smooth = scipy.interpolate.RBFInterpolator(
         normals, tensions[first] / unit, kernel="linear", degree=0

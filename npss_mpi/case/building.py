@@ -36,7 +36,8 @@ def parent_ensemble(case: Case, theory: Theory) -> Ensemble:
 
 def build_mobility(case: Case, system: System) -> Mobility:
     """Return the mobility of [rate]. By default a field is conserved if its mean is."""
-    table, count = case.rate, len(system.space.fields)
+    table = case.rate
+    count = len(system.space.fields)
     conserved = [word == "conserved" for word in table.dynamics or []] or system.conserved
     return Mobility(
         np.resize(table.mobility, count).tolist(),
@@ -74,7 +75,8 @@ def _packing(name: str, edges: Array, sites: list[list[float]]) -> Phase:
 
 def _own_phase(name: str, table: PhaseTable, dim: int, theory: Theory) -> Phase:
     """Return the phase of a [phases.NAME] table."""
-    unmixing, count = np.linalg.inv(theory.mixing), len(theory.fields)
+    unmixing = np.linalg.inv(theory.mixing)
+    count = len(theory.fields)
     basis = np.eye(dim) / table.cell / theory.wavenumber
     amplitudes = table.amplitudes or 1.0
     is_one_row = np.ndim(amplitudes) < 2 and np.size(amplitudes) in (1, len(table.modes or []))

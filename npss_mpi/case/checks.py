@@ -30,11 +30,10 @@ def _check_length(name: str, values: list[Any] | None, *allowed: int) -> None:
 
 
 def _check_model(case: Case) -> None:
-    name, given = case.model.name, case.model.parameters()
-    needed, optional = (
-        case.model.kind.needed,
-        (*case.model.kind.defaults, *case.model.kind.optional),
-    )
+    name = case.model.name
+    given = case.model.parameters()
+    needed = case.model.kind.needed
+    optional = (*case.model.kind.defaults, *case.model.kind.optional)
     takes = f'The model "{name}" takes {", ".join(needed + optional) or "no parameters"}.'
     for key in given:
         if key not in needed + optional:
@@ -84,7 +83,8 @@ def _check_potential(case: Case) -> None:
         raise InputError(f'potential.{next(iter(given))} needs a potential.shape, such as "spot".')
     if table.shape and table.h is None and table.m is None:
         raise InputError("potential.shape needs a strength. Give potential.h, potential.m or both.")
-    if table.shape == "spot" and (keys := given.keys() & {"edge", "normal"}):
+    keys = given.keys() & {"edge", "normal"}
+    if table.shape == "spot" and keys:
         raise InputError(f"potential.{min(keys)} belongs to a wall or a slit, not to a spot.")
     if table.normal == "z" and dim == 2:
         raise InputError('potential.normal = "z" needs domain.dim = 3.')
@@ -161,7 +161,9 @@ def check_phase_name(case: Case, key: str, name: str) -> None:
 
 def checked(case: Case) -> Case:
     """Return the case with its dependent defaults filled in. Refuse it if its keys disagree."""
-    dim, domain, search = case.domain.dim, case.domain, case.search
+    dim = case.domain.dim
+    domain = case.domain
+    search = case.search
     _check_model(case)
     _check_box(case)
     _check_length("domain.angles", domain.angles, 2 * dim - 3)
@@ -249,7 +251,8 @@ def check_wavenumber(case: Case, theory: Theory) -> None:
     named = {name for _, name in named_states(case)} - {DISORDERED, UNIFORM, *case.phases}
     if not (case.model.is_scripted and named & set(phase_names())):
         return
-    ours, best = theory.wavenumber, theory.cheapest_wave()
+    ours = theory.wavenumber
+    best = theory.cheapest_wave()
     if best and (np.abs(np.append(theory.shells[:-1], best) / ours - 1) > UNHOLDABLE).all():
         raise InputError(
             f"The model's wavenumber is {ours:.4g}, but its symbol is least at k = {best:.4g}, "
@@ -259,7 +262,9 @@ def check_wavenumber(case: Case, theory: Theory) -> None:
 
 def check_resolution(case: Case, theory: Theory) -> None:
     """Refuse a box that is too short, or a grid too coarse, for the named phases' waves."""
-    box, phases, wavenumber = build_box(case.domain), known_phases(case, theory), theory.wavenumber
+    box = build_box(case.domain)
+    phases = known_phases(case, theory)
+    wavenumber = theory.wavenumber
     for key, name in named_states(case):
         if not any(phase.name == name for phase in phases):
             is_blind = name == DISORDERED and not case.transition.targets

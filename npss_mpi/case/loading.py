@@ -130,7 +130,8 @@ def _source_tables(source: CaseSource) -> tuple[Mapping[str, Any], Path]:
         return source.tables(), Path()
     if isinstance(source, Mapping):
         return source, Path()
-    builtin, name = builtin_cases(), os.fspath(source)
+    builtin = builtin_cases()
+    name = os.fspath(source)
     if name.lower() in builtin and not os.path.isfile(name):
         return text.parse(builtin[name.lower()], name), Path()
     if not os.path.exists(name):
@@ -143,7 +144,8 @@ def _from_edges(tables: dict[str, Any], replacing: bool) -> None:
     """Turn true edges into L or cell. Those of a setting are `replacing` the case's own."""
     places = [(f"phases.{name}", table, "cell") for name, table in tables.get("phases", {}).items()]
     for name, table, key in [("domain", tables.get("domain", {}), "L"), *places]:
-        if (edges := table.pop("edges", None)) is None:
+        edges = table.pop("edges", None)
+        if edges is None:
             continue
         if key in table and not replacing:
             raise InputError(f"{name}.edges and {name}.{key} say the same thing. Keep one.")
@@ -185,7 +187,8 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     _from_edges(tables, False)
     known = [*tables.get("model", {}).get("parameters", {})]
     # A run that went as far as it could still does, if the settings add a rate or take it away.
-    if (run := tables.setdefault("run", {})).get("until") == _last_stage(tables):
+    run = tables.setdefault("run", {})
+    if run.get("until") == _last_stage(tables):
         del run["until"]
     for name, value in (settings or {}).items():
         _override(tables, name, value)

@@ -40,7 +40,8 @@ def with_thresholds(case: Case, model: Theory) -> Case:
     scales, factor = model.scales, case.model.kind.gradient_unit
     gradient = scales.gradient if factor == 1 else float(f"{scales.gradient * factor:.3g}")
     for table, name in SCALED:
-        unit, keys = gradient if name == "tolerance" else scales.curvature, getattr(case, table)
+        unit = gradient if name == "tolerance" else scales.curvature
+        keys = getattr(case, table)
         low, high = RANGES[name]
         if name not in keys.model_fields_set:
             values = dict(keys) | {name: float(f"{DEFAULTS[name] * unit:.4g}")}

@@ -50,7 +50,9 @@ def parse_range(text: str) -> Range:
         if ":" not in values:
             return key, [number(value) for value in values.split(",")]
         start, end, size = values.split(":")
-        first, last, count = number(start), number(end), whole(size)
+        first = number(start)
+        last = number(end)
+        count = whole(size)
     except ValueError:
         count = 0
     if count < 1:
@@ -106,7 +108,8 @@ def _plot(arguments: Namespace) -> None:
 
 
 def _export(arguments: Namespace) -> None:
-    folder, out = arguments.folder, arguments.out or arguments.folder / "paraview"
+    folder = arguments.folder
+    out = arguments.out or arguments.folder / "paraview"
     has_run = (folder / SUMMARY).exists() or not (folder / STATES).exists()
     boxes = [run.folder for run in runs_in(folder) if has_box(run)] if has_run else []
     for part in boxes or [folder]:
@@ -150,7 +153,8 @@ def _work(arguments: Namespace, case: Case, job: Job) -> Summary:
 
 
 def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
-    case, running = _case(arguments, comm), arguments.command == "run"
+    case = _case(arguments, comm)
+    running = arguments.command == "run"
     if running and arguments.dry_run:
         comm.decide(lambda: _dry_run(case, arguments.ranks or comm.size))
         return 0
@@ -172,7 +176,8 @@ def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
         failed = "" if summary["status"] == "converged" else f"npss: {summary['status']}: "
         print(failed + summary["message"], file=sys.stderr if failed else sys.stdout, flush=True)
     # No rank passes this before the first has spoken: its exit may get the others killed.
-    file, status = arguments.status_file, _status(summary)
+    file = arguments.status_file
+    status = _status(summary)
     comm.decide(lambda: file and file.write_text(f"{status}\n"))
     return status
 
@@ -213,7 +218,8 @@ def _bench(arguments: Namespace, comm: Communicator) -> int:
 
 
 def dispatch(arguments: Namespace, started: float, signals: list[int]) -> int:
-    if serial := {"cases": _cases, "plot": _plot, "export": _export}.get(arguments.command):
+    serial = {"cases": _cases, "plot": _plot, "export": _export}.get(arguments.command)
+    if serial:
         if speaks():
             serial(arguments)
         return 0
@@ -221,7 +227,8 @@ def dispatch(arguments: Namespace, started: float, signals: list[int]) -> int:
     with abort_on_error(comm):
         if arguments.command == "doctor":
             return doctor(comm)
-        if tool := {"spectrum": _spectrum, "bench": _bench}.get(arguments.command):
+        tool = {"spectrum": _spectrum, "bench": _bench}.get(arguments.command)
+        if tool:
             return tool(arguments, comm)
         control = make_control(None, arguments.walltime, started)
         control.signals = signals

@@ -72,7 +72,8 @@ def _findings(comm: Communicator) -> Iterator[Finding]:
         if library
         else ("note", "MPI", "no library found, so one process only")
     )
-    if found := launcher():
+    found = launcher()
+    if found:
         yield "ok", "launcher", f"{comm.size} ranks, as {found[0]} says"
     elif library and comm.size == 1:
         yield _try_launcher()

@@ -51,12 +51,14 @@ def _has_waves_of(space: Space, x: Array, phase: Phase) -> bool:
     uses neither. It counts, in whole numbers, the dimensions that single modes span and the
     triangles that they close, which no turn or strain changes.
     """
-    count, power = len(phase.modes), space.power(space.with_mean(x, 0.0))
+    count = len(phase.modes)
+    power = space.power(space.with_mean(x, 0.0))
     indices = space.strongest(power, count)
     powers = np.sum(np.abs(space.coefficients(space.parts(x), indices)) ** 2, axis=0)
     if len(powers) < count or 2 * powers.sum() < MAIN_SHARE * space.modulation(x) ** 2:
         return False
-    ideal, lesser = np.sort(phase.amplitudes**2)[::-1], 2 * (count - 1) // 3
+    ideal = np.sort(phase.amplitudes**2)[::-1]
+    lesser = 2 * (count - 1) // 3
     if powers[lesser] / powers[0] < HARMONIC * ideal[lesser] / ideal[0]:
         return False
     if np.linalg.matrix_rank(indices) != np.linalg.matrix_rank(phase.wavevectors):
@@ -93,9 +95,12 @@ def _claimed_energies(parent: ParentResult, result: RunResult, volume: float) ->
 class Audit:
     def __init__(self, system: System, phases: list[Phase], result: RunResult, folder: Path):
         assert result.parent is not None
-        self._parent, self._result, self._phases = result.parent, result, phases
+        self._parent = result.parent
+        self._result = result
+        self._phases = phases
         self._system = system.at_mu(system.theory.own_mu(result.parent.mu))
-        self._path, self._volume = str(folder / STATES), system.space.box.volume
+        self._path = str(folder / STATES)
+        self._volume = system.space.box.volume
         self._height = result.saddle.barrier / self._volume if result.saddle else 0.0
 
     def _read(self, dataset: str) -> Array:

@@ -150,7 +150,8 @@ def require_same(
             or key.startswith(("run.", "rate."))
             or (key.startswith("path.") and not path_begun)
         )
-        before, now = old.get(key, _default(key)), new.get(key, _default(key))
+        before = old.get(key, _default(key))
+        now = new.get(key, _default(key))
         if key not in old and (now is False or key in ("model.fingerprint", "path.exact")):
             continue
         if not free and before != now:

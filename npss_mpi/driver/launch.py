@@ -49,15 +49,19 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     check_wavenumber(case, theory)
     check_resolution(case, theory)
     preflight.check_launch(case, comm, len(theory.fields))
-    box, grid, exchange = build_box(case.domain), case.run.process_grid, case.run.exchange
+    box = build_box(case.domain)
+    grid = case.run.process_grid
+    exchange = case.run.exchange
     space = Space(box, comm, fields=theory.fields, grid=grid, exchange=exchange)
-    spaces, phases = Spaces(space, exchange), phases_of(case, theory, comm)
+    spaces = Spaces(space, exchange)
+    phases = phases_of(case, theory, comm)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
         preflight.check_transform(space.scalar)
         bulk = theory.system(space).conserving(case.model.closed)
         system = with_potential(case, bulk)
         resampled = partial(with_potential, case, bulk, True) if case.potential.shape else None
-        cells, error = Cells(system.theory, comm, alone=True), aliasing(case.potential, system)
+        cells = Cells(system.theory, comm, alone=True)
+        error = aliasing(case.potential, system)
         thresholds = Thresholds.of(case).within(system.accuracy)
         yield Problem(case, system, thresholds, phases, spaces, cells, error, resampled)
 

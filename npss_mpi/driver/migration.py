@@ -60,7 +60,9 @@ class Version1:
     def __init__(
         self, problem: Problem, checkpoint: Checkpoint, levels: Levels, grid: Grid | None
     ) -> None:
-        self._problem, self._checkpoint, self._levels = problem, checkpoint, levels
+        self._problem = problem
+        self._checkpoint = checkpoint
+        self._levels = levels
         self._grid = grid
         document = checkpoint.document
         self._results, self._notes, self._states = (
@@ -102,7 +104,9 @@ class Version1:
 
     def _setting(self, parent: Parent) -> Setting | None:
         """Return the setting, or None where version 1's too strict test had refused the target."""
-        marks, problem, judged = self._state("landmarks"), self._problem, None
+        marks = self._state("landmarks")
+        problem = self._problem
+        judged = None
         if marks is None or (problem.target and not len(marks["target"])):
             return None
         if problem.target:
@@ -117,7 +121,8 @@ class Version1:
         return Setting(judged, self._grid, phases, self._cautions("strained"))
 
     def _progress(self) -> Progress:
-        log, notes = self._results["search"], self._notes["search"]
+        log = self._results["search"]
+        notes = self._notes["search"]
         start = Start.DROPLET if self._problem.target else Start.KICK
         progress = Progress(
             candidate=notes["candidate"],
@@ -131,11 +136,13 @@ class Version1:
             left=[LeftSaddle(**saddle) for saddle in log.get("left", [])],
             from_small_box=SmallBoxSaddle(**log["pilot"]) if "pilot" in log else None,
         )
-        if saddle := self._state("saddle"):
+        saddle = self._state("saddle")
+        if saddle:
             numbers = (self._results["saddle"][key] for key in ("energy", "residual", "barrier"))
             rest = None, progress.window, progress.candidate, 0, Attempt(start)
             progress.found = [Candidate(saddle["x"], saddle["mode"], *numbers, *rest)]  # type: ignore[call-arg]
-        if state := self._state("search"):
+        state = self._state("search")
+        if state:
             state.segments = [Segment(**segment) for segment in state.segments]
             climb = Climb(self._states["search"]["level"], state)
             progress.attempt = Attempt(
@@ -148,13 +155,15 @@ class Version1:
         return progress
 
     def _later_stages(self, state: RunState, found: Candidate) -> None:
-        entry, band = self._results["saddle"], self._problem.thresholds.zero_band
+        entry = self._results["saddle"]
+        band = self._problem.thresholds.zero_band
         numbers = found.energy, found.residual, found.barrier, None, Shape(**entry["nucleus"])
         state.saddle = Saddle(
             found.x, found.mode, *numbers, Approach(), self._cautions("touches_images")
         )
         if "certificate" not in self._notes["done"]:
-            if spectrum := self._state("spectrum"):
+            spectrum = self._state("spectrum")
+            if spectrum:
                 fine = self._states["spectrum"]["level"] == "fine"
                 state.work.append(
                     CertificateWork(Proving.FINE if fine else Proving.SLIDES, spectrum)
@@ -164,11 +173,14 @@ class Version1:
         state.certificate = Certificate(found.mode, Eigenvalues(1, *values, band, entry["risk"]))
 
     def migrated(self) -> RunState:
-        results, notes, thresholds = self._results, self._notes, self._problem.thresholds
+        results = self._results
+        notes = self._notes
+        thresholds = self._problem.thresholds
         state = RunState(
             path_begun="path" in notes["begun"], accounts=Accounts(notes["rows"], results["cost"])
         )
-        case, relaxed = self._checkpoint.document["case"], self._state("parent")
+        case = self._checkpoint.document["case"]
+        relaxed = self._state("parent")
         # In other units than the usual, its fixed thresholds may have passed what is wrong.
         strict = (
             case["search"]["tolerance"] <= thresholds.tolerance
@@ -177,7 +189,8 @@ class Version1:
         if "parent" not in results or "parent_missing" in notes or not strict:
             state.work.append(ParentWork(None if "parent_missing" in notes else relaxed))
             return state
-        entry, mu = results["parent"], self._problem.energy.chemical_potential(relaxed.x)
+        entry = results["parent"]
+        mu = self._problem.energy.chemical_potential(relaxed.x)
         numbers = entry["energy"], entry["residual"], entry["phase"], mu
         state.parent = Parent(relaxed.x, *numbers, self._cautions("unresolved"))
         state.setting = self._setting(state.parent)
@@ -191,7 +204,8 @@ class Version1:
 
 
 def _product_task(parts: dict[str, Any]) -> Growing:
-    descent, is_first = parts["descent"], parts["first"] is None
+    descent = parts["descent"]
+    is_first = parts["first"] is None
     if descent is None:
         return Growing.UNAIDED if is_first else Growing.TRIALS
     if descent.level == "fine":
@@ -213,7 +227,8 @@ def from_version_2(holds_origin: bool, kind: str, parts: dict[str, Any]) -> Any:
         parts["task"] = Joining.CHECK if parts.pop("descended") else Joining.HOME
     elif kind == "ProductWork":
         parts["task"] = _product_task(parts)
-    elif kind == "RunState" and (product := parts.pop("product")):
+    elif kind == "RunState" and parts["product"]:
+        product = parts.pop("product")
         descent = Descent("fine", Relaxation(product.x))
         parts["work"].append(ProductWork(Growing.POLISH, descent, pinning=product.pinning))
     return storage.make(kind, {k: v for k, v in parts.items() if k not in ("near_miss", "steps")})

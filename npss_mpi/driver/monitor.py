@@ -37,11 +37,13 @@ class Event:
             return self.message
         parts = [f"{self.seconds:6.1f} s  {self.stage}: {self.task}"]
         for name, form in (("energy", ".11g"), ("residual", ".1e"), ("curvature", ".2e")):
-            if (value := getattr(self, name)) is not None:
+            value = getattr(self, name)
+            if value is not None:
                 parts.append(f"{name} {value:{form}}")
         if self.share is not None:
             parts.insert(1, f"{self.share:.0%}")
-        if (left := self.seconds_left) is not None:
+        left = self.seconds_left
+        if left is not None:
             parts.insert(
                 2, f"about {left:.0f} s left" if left < 100 else f"about {left / 60:.0f} min left"
             )
@@ -98,8 +100,12 @@ class RunMonitor(Monitor):
         save: Callable[[], None],
         interval: float,
     ) -> None:
-        self._comm, self._accounts, self._control = comm, accounts, control
-        self._history, self._save, self._interval = history, save, interval
+        self._comm = comm
+        self._accounts = accounts
+        self._control = control
+        self._history = history
+        self._save = save
+        self._interval = interval
         self.stage = "parent"
         self._mark = comm.meter.reading()
         self._saved = self._pulsed = time.monotonic()
@@ -110,7 +116,8 @@ class RunMonitor(Monitor):
     def charge(self, account: str | None = None) -> None:
         """Add what was spent since the last call to the cost of the stage."""
         meter = self._comm.meter
-        spent, self._mark = meter.since(self._mark), meter.reading()
+        spent = meter.since(self._mark)
+        self._mark = meter.reading()
         cost = self._accounts.cost.setdefault(account or self.stage, {})
         for key, amount in spent.items():
             cost[key] = cost.get(key, 0) + (int(amount) if key in COUNTS else amount)
@@ -151,7 +158,8 @@ class RunMonitor(Monitor):
         curvature: float | None = None,
     ) -> None:
         self._accounts.rows += 1
-        spent, numbers = self.spent(), (self._accounts.rows, energy, residual, curvature)
+        spent = self.spent()
+        numbers = (self._accounts.rows, energy, residual, curvature)
         cost = (spent.transforms, round(spent.seconds, 3))
         outlook = self._outlook(task, spent.seconds)
         event = Event(self.stage, task, *numbers, *cost, None, *outlook)

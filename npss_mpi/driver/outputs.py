@@ -95,7 +95,8 @@ class States:
         self._tables["/path/frame_arc_length"] = [frame.arc for frame in curve.frames]
         for number, frame in enumerate(curve.frames):
             name = f"/path/frames/{number:04d}"
-            if trace := {"backward": traces.backward, "forward": traces.forward}.get(frame.source):
+            trace = {"backward": traces.backward, "forward": traces.forward}.get(frame.source)
+            if trace:
                 self._add(name, partial(lift, trace.frames[frame.number]))
             else:
                 self._link(name, f"/{frame.source}/u")
@@ -118,7 +119,8 @@ def store_states(
 ) -> None:
     if state.parent is None:
         return
-    states, (saddle, certificate) = States(problem), state.reported()
+    states = States(problem)
+    (saddle, certificate) = state.reported()
     states.add_state("parent", state.parent.x)
     if problem.energy.features:
         states.add_features(problem.energy.features)

@@ -41,7 +41,8 @@ def _shape(table: PotentialTable, space: Space, wavenumber: float, shift: Array 
             f"The {table.shape} does not fit: potential.size is {size:.4g}, and the box is "
             f"{across:.4g} across. Its side is 2*pi*domain.L."
         )
-    distance, edge = across * offsets(space, centre)[axis], table.edge or EDGE / wavenumber
+    distance = across * offsets(space, centre)[axis]
+    edge = table.edge or EDGE / wavenumber
     slab = sum(  # with its periodic images
         np.tanh((d + size / 2) / edge) - np.tanh((d - size / 2) / edge)
         for d in (distance - across, distance, distance + across)
@@ -75,17 +76,22 @@ def with_potential(case: Case, system: System, between_points: bool = False) -> 
     A shape that is sampled `between_points` has the opposite error of aliasing.
     """
     sample = _shape_between_points if between_points else _shape
-    table, files, space, scales = case.potential, named_files(case), system.space, system.scales
+    table = case.potential
+    files = named_files(case)
+    space = system.space
+    scales = system.scales
     if not table.is_given:
         return system
 
     def part(key: str, letter: str, unit: float) -> Array:
-        values, strength = np.zeros(extent(space.block)), getattr(table, letter)
+        values = np.zeros(extent(space.block))
+        strength = getattr(table, letter)
         if key in files:
             values += _from_file(key, files[key], space)
         if strength:
             values += strength * sample(table, space.scalar, scales.wavenumber)
-        if (size := space.comm.max(np.abs(values).max(initial=0.0))) > STRONGEST * unit:
+        size = space.comm.max(np.abs(values).max(initial=0.0))
+        if size > STRONGEST * unit:
             culprit = f"potential.{letter}" if abs(strength or 0) > size / 2 else key
             raise InputError(
                 f"{culprit} reaches {size:.3g}. This model takes up to {STRONGEST * unit:.3g}."
@@ -102,7 +108,8 @@ def aliasing(table: PotentialTable, system: System) -> float:
     if not (table.shape and system.features):
         return 0.0
     space, wavenumber = system.space.scalar, system.scales.wavenumber
-    half, block = 0.5 / np.array(space.box.shape), extent(space.block)
+    half = 0.5 / np.array(space.box.shape)
+    block = extent(space.block)
     here, there = (
         space.from_grid(np.broadcast_to(_shape(table, space, wavenumber, shift), block))
         for shift in (0 * half, half)

@@ -88,7 +88,8 @@ def check_launch(case: Case, comm: Communicator, field_count: int = 1) -> None:
     require_pencils(comm)
     loaded = min(psutil.Process().memory_info().rss, OVERHEAD)  # so it need not be free as well
     needed = comm.max(estimate(case, comm.size, field_count).memory_per_rank - loaded)
-    if short := shortage(comm, float(needed)):
+    short = shortage(comm, float(needed))
+    if short:
         raise BoxRefused(
             f"This run {short}", "Use more nodes, a smaller domain.N, or an earlier run.until."
         )
@@ -104,14 +105,17 @@ def transform_error(space: Space) -> float:
     )
     angles = [2 * np.pi * m * t for m, t in zip(wave, axes, strict=True)]
     vector = space.from_modes(wave[:, None], np.array([0.5j]))
-    worst, cosine, sine = [0.0], np.cos(sum(angles[1:])), np.sin(sum(angles[1:]))
+    worst = [0.0]
+    cosine = np.cos(sum(angles[1:]))
+    sine = np.sin(sum(angles[1:]))
 
     def compare(values: np.ndarray, rows: slice) -> None:
         values += np.sin(angles[0][rows]) * cosine + np.cos(angles[0][rows]) * sine
         worst.append(np.abs(values).max())
 
     space.transform.read(vector, compare)
-    vector, out = np.resize(np.sin(np.arange(10007.0)), space.size), np.empty(space.size)
+    vector = np.resize(np.sin(np.arange(10007.0)), space.size)
+    out = np.empty(space.size)
     space.modes.clear_unused(vector)
     space.transform.apply(vector, lambda *_: None, out, None)
     out -= vector
@@ -130,7 +134,8 @@ def check_files(case: Case, system: System) -> None:
     """Refuse a file that the case names, unless it holds fields for this system."""
     space = system.space
     for key, name in named_states(case):
-        if file := split_file(name):
+        file = split_file(name)
+        if file:
             try:
                 read_state(*file, system)
             except InputError as error:

@@ -35,7 +35,9 @@ class Sequence:
     """Each public stage is a method, which fills in what the state lacks of it."""
 
     def __init__(self, problem: Problem, state: RunState, levels: Levels | None = None) -> None:
-        self._problem, self._state, self._levels = problem, state, levels
+        self._problem = problem
+        self._state = state
+        self._levels = levels
         self._basin: Basin | None = None
         self._warned = cautions(state, problem.case)
 
@@ -66,7 +68,8 @@ class Sequence:
             "path": self._path,
             "rate": self._rate,
         }
-        if reason := stages[stage](monitor):
+        reason = stages[stage](monitor)
+        if reason:
             self._go_back(reason, monitor)
         self._warn(monitor)
 
@@ -111,9 +114,8 @@ class Sequence:
         )
         self._warn(monitor)
         check = partial(stability.run, problem, first, self.basin)
-        if isinstance(
-            found := self._with(stability.StabilityWork, check, monitor), stability.Stable
-        ):
+        found = self._with(stability.StabilityWork, check, monitor)
+        if isinstance(found, stability.Stable):
             state.stable = found
             monitor.say(f"The parent is a minimum with {len(state.setting.phases.null)} zero modes")
         else:
@@ -135,15 +137,20 @@ class Sequence:
         )  # the certificate needs the most memory
         found.mode = state.search.found[0].mode = lean.converted(found.mode)
         prove = partial(certificate.run, self._problem, self.basin(), found)
-        if isinstance(result := self._with(certificate.CertificateWork, prove, monitor), Setback):
+        result = self._with(certificate.CertificateWork, prove, monitor)
+        if isinstance(result, Setback):
             return result
         state.certificate = result
         found.mode = state.search.found[0].mode = result.mode  # the rough one is of no more use
         return None
 
     def _path(self, monitor: Monitor) -> Setback | None:
-        problem, state, basin = self._problem, self._state, self.basin()
-        phases, top, wanted = state.setting, state.saddle, problem.case.path
+        problem = self._problem
+        state = self._state
+        basin = self.basin()
+        phases = state.setting
+        top = state.saddle
+        wanted = problem.case.path
         assert state.parent and phases and top
         state.path_begun = True
         known = setting.known(problem, state.parent, phases, basin)
@@ -181,6 +188,7 @@ class Sequence:
     def _rate(self, monitor: Monitor) -> None:
         problem, state = self._problem, self._state
         assert state.parent and state.saddle and state.steps
-        state.rate, volume = state.rate or rate.Rate(), problem.energy.space.box.volume
+        state.rate = state.rate or rate.Rate()
+        volume = problem.energy.space.box.volume
         others = [s.height * volume for s in state.steps.steps[::2] if s.x is not None]
         rate.Stage(problem, state.parent, self.basin, state.saddle, state.rate, monitor).run(others)

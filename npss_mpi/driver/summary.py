@@ -165,7 +165,9 @@ def _exact_until(state: RunState) -> float | None:
 
 
 def _path(state: RunState) -> Section | None:
-    product, curve, inflection = state.product, state.curve, state.inflection
+    product = state.product
+    curve = state.curve
+    inflection = state.inflection
     return state.pathway and _present(
         backward_is_parent=True,  # a path that does not start there is never reported
         forward_is_parent=product and product.is_parent,

@@ -54,7 +54,9 @@ CHEAP_TO_SAVE, WORTH_SAVING = 2_000_000, 60
 class Transition:
     def __init__(self, problem: Problem, job: Job) -> None:
         self._problem, self._case = problem, problem.case
-        self._job, self._folder, self._control = job, job.folder, job.control
+        self._job = job
+        self._folder = job.folder
+        self._control = job.control
         self._space, self._comm = problem.energy.space, problem.energy.space.comm
         self._identity = identity_of(problem.case, problem.energy.theory)
         self._digests = digests_of(problem)
@@ -74,7 +76,8 @@ class Transition:
         folder, comm = self._folder, self._comm
 
         def accept(document: dict[str, Any], path_begun: bool = True) -> None:
-            case, known = self._case, document.get("files", {})
+            case = self._case
+            known = document.get("files", {})
             comm.decide(
                 lambda: require_same(document["case"], self._identity, folder, case, path_begun)
             )
@@ -87,7 +90,8 @@ class Transition:
 
         found, damaged = find_checkpoint(folder, comm, accept_checkpoint)
         if found is None:
-            if stored := self._job.stored(files.SUMMARY):
+            stored = self._job.stored(files.SUMMARY)
+            if stored:
                 accept(stored)
             return None
         for path in damaged:
@@ -100,7 +104,8 @@ class Transition:
         coarse = document["coarse"]
         grid = Grid(**coarse) if coarse and coarse["cutoff"] else None
         levels = Levels.on(problem.energy.at_mu(document.get("mu", 0.0)), grid, problem.spaces)
-        state, storage = RunState(), Storage(levels, problem.spaces)
+        state = RunState()
+        storage = Storage(levels, problem.spaces)
         with closing(checkpoint.reader):
             if checkpoint.version < 3 and problem.energy.theory.left_out:
                 self._job.say("Warning: the stored energies hold f's constant; starting anew")
@@ -122,15 +127,18 @@ class Transition:
 
         Earlier releases kept too little of a script's model to tell it from another.
         """
-        if (parent := state.parent) is None:
+        parent = state.parent
+        if parent is None:
             return
-        system, saddles = self._problem.energy.at_mu(parent.mu), state.search and state.search.found
+        system = self._problem.energy.at_mu(parent.mu)
+        saddles = state.search and state.search.found
         for x, energy in [(parent.x, parent.energy), *((s.x, s.energy) for s in saddles or [])]:
             if not has_energy(system, x, energy):
                 raise other_model(self._folder)
 
     def _save(self) -> None:
-        state, grid = self._state, self._state.setting and self._state.setting.grid
+        state = self._state
+        grid = self._state.setting and self._state.setting.grid
         tree, fields = Storage(self._sequence.levels(), self._problem.spaces).pack(state)
         document = {
             "case": self._identity,
@@ -184,7 +192,9 @@ class Transition:
 
     def run(self) -> RunResult:
         """Carry the run as far as it goes, and return its results."""
-        case, comm, accounts = self._case, self._comm, self._state.accounts
+        case = self._case
+        comm = self._comm
+        accounts = self._state.accounts
         history = files.History(self._folder, accounts.rows) if comm.rank == 0 else None
         monitor = RunMonitor(
             comm, accounts, self._control, history, self._save, case.run.checkpoint_every

@@ -60,7 +60,8 @@ def ohta_kawasaki(epsilon: float, sigma: float, mean: float) -> Model:
     """Return the model ½ ε² |∇φ|² + (φ² − 1)²/4 + ½ σ |(−Δ)^(−1/2) u|²."""
     if epsilon <= 0:
         raise InputError(f"model.epsilon = {epsilon:g} must be positive in this model.")
-    square, local = math.sqrt(sigma) / epsilon, _around(mean, [1 / 4, 0, -1 / 2, 0, 1 / 4])
+    square = math.sqrt(sigma) / epsilon
+    local = _around(mean, [1 / 4, 0, -1 / 2, 0, 1 / 4])
     return Model.from_polynomial(
         lambda k2: epsilon**2 * k2 + sigma / np.maximum(k2, 1e-12 * square), local, square**0.5
     )
@@ -116,7 +117,8 @@ def _spelt_out(keys: Mapping[str, Any]) -> Model:
 def _formula(keys: str) -> Model:
     """Return the model of [model]'s keys. They come as JSON, so that it can be cached."""
     given = json.loads(keys)
-    closed, model = np.atleast_1d(given["ensemble"]) == "closed", _spelt_out(given)
+    closed = np.atleast_1d(given["ensemble"]) == "closed"
+    model = _spelt_out(given)
     _require_storable(model)
     # Between two uniform phases it may be unbounded far from both, as phase-field models are.
     if closed.any() or model.forms_patterns or not model.uniform_states(model.open_at_zero)[1:]:
@@ -185,7 +187,8 @@ def _require_storable(model: Model) -> None:
 
 def _without_large_constant(model: Model) -> Model:
     """Return the model less its constant term, if that would cost a barrier digits."""
-    constant, f = float(model.at(model.f, 0.0)[0]), model.f
+    constant = float(model.at(model.f, 0.0)[0])
+    f = model.f
     if isinstance(f, Polynomial) and abs(constant) > LARGE_CONSTANT * model.scales.energy:
         return replace(model.with_local(np.append(0, f.coefficients[1:])), left_out=constant)
     if np.inf > abs(constant) > DROWNING * model.scales.energy:
@@ -199,11 +202,13 @@ def build_theory(keys: Mapping[str, Any], own: Theory | None = None) -> Theory:
     """Return the theory of [model]'s keys, which include `dim`. `own` is a script's."""
     kind = KINDS[keys["name"]]
     keys = {**keys, **{key: value for key, value in kind.defaults.items() if keys[key] is None}}
-    if (build := kind.build) and own is not None:
+    build = kind.build
+    if build and own is not None:
         raise InputError(
             f'A Model was passed, but model.name = "{keys["name"]}". Set it to "python".'
         )
-    if (theory := build(keys) if build else own) is None:
+    theory = build(keys) if build else own
+    if theory is None:
         raise InputError('model.name = "python" needs a script, as npss_mpi.run(case, model=...).')
     if not isinstance(theory, Model):
         return theory

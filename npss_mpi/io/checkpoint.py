@@ -60,7 +60,8 @@ def _open_if_sound(path: Path, comm: Communicator, accept: Accept) -> Checkpoint
     for _ in range(LOOKS):
         with ExitStack() as opened, comm.meter.timing("io"):
             opened.callback(reader.close)
-            if header := comm.decide(lambda: _header(reader)):
+            header = comm.decide(lambda: _header(reader))
+            if header:
                 version, content = header
                 accept(content["document"])
                 if damaged_field(reader, comm, content["checksums"]) is None:
@@ -80,7 +81,8 @@ def find_checkpoint(
     damaged: list[Path] = []
     paths = comm.decide(lambda: [p for p in (folder / CURRENT, folder / PREVIOUS) if p.exists()])
     for path in paths:
-        if found := _open_if_sound(path, comm, accept):
+        found = _open_if_sound(path, comm, accept)
+        if found:
             return found, damaged
         damaged.append(path)
     if damaged:
@@ -93,5 +95,6 @@ def find_checkpoint(
 
 def drop_previous_if_large(folder: Path) -> None:
     """Remove a large spare checkpoint of a run that has nothing left to do."""
-    if (path := folder / PREVIOUS).exists() and path.stat().st_size > LARGE:
+    path = folder / PREVIOUS
+    if path.exists() and path.stat().st_size > LARGE:
         path.unlink()

@@ -31,7 +31,8 @@ def checksum(values: Array, block: Block, shape: tuple[int, ...]) -> int:
     """Return this block's term of the sum."""
     if not values.size:
         return 0
-    starts, width = _row_starts(block, shape), values.shape[-1]
+    starts = _row_starts(block, shape)
+    width = values.shape[-1]
     rows = np.ascontiguousarray(values).reshape(len(starts), width)
     source = Path(__file__).with_suffix(".c")
     code = compiler.load(source, rows.itemsize) if rows.size >= COMPILED_FROM else None

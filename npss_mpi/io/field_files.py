@@ -51,7 +51,8 @@ class Source:
 
 def sliced(array: Any, transposed: bool = False, edges: Array | None = None) -> Source:
     """Return the source of an array that reads only what is sliced from it."""
-    shape, step = [n for n in array.shape if n != 1], -1 if transposed else 1
+    shape = [n for n in array.shape if n != 1]
+    step = -1 if transposed else 1
     complex_parts = array.dtype.names == ("real", "imag")  # as MATLAB stores them
 
     def read(block: Block) -> Array:
@@ -72,7 +73,8 @@ def _streamed(planes: Callable[[], Iterator[Array]], block: Block) -> Array:
 def _choose(path: str, name: str, shapes: Mapping[str, tuple[int, ...]]) -> str:
     """Return the `name` of an array in the file; by default that of the only one that is a grid."""
     grids = [key for key, shape in shapes.items() if sum(n >= 4 for n in shape) >= 2]
-    if (name := name.lstrip("/")) in shapes or (not name and len(grids) == 1):
+    name = name.lstrip("/")
+    if name in shapes or (not name and len(grids) == 1):
         return name or grids[0]
     lacks = f"has no array {name}" if name else f"holds {len(grids)} grids"
     raise InputError(
@@ -93,7 +95,8 @@ def _npz(archive: zipfile.ZipFile, path: str, name: str) -> Source:
             headers[member[:-4]] = _npy_header(file)
     name = _choose(path, name, {key: header[0] for key, header in headers.items()})
     shape, fortran, dtype = headers[name]
-    shape, step = tuple(n for n in shape if n != 1), -1 if fortran else 1
+    shape = tuple(n for n in shape if n != 1)
+    step = -1 if fortran else 1
 
     def planes() -> Iterator[Array]:
         count, *rest = shape[::step]
@@ -112,10 +115,12 @@ def _npz(archive: zipfile.ZipFile, path: str, name: str) -> Source:
 
 
 def _text(path: str, name: str) -> Source:
-    span, variables = EVERY_LINE, octave_variables(Path(path))
+    span = EVERY_LINE
+    variables = octave_variables(Path(path))
     if any(shape for shape, _ in variables.values()):
         chosen = _choose(path, name, {key: shape for key, (shape, _) in variables.items()})
-        span, name = variables[chosen][1], ""
+        span = variables[chosen][1]
+        name = ""
     table = read_table(Path(path), name, span)
     return Source(table.shape, np.dtype(float), table.read, note=table.note)
 

@@ -83,7 +83,8 @@ def _write_together(dataset: Any, values: Array, block: Block, comm: Communicato
     for number in range(int(comm.max(len(parts)))):
         data = values[parts[number][1]] if number < len(parts) else np.zeros([1] * values.ndim)
         data = data.astype(dataset.dtype, copy=False)
-        memory, disk = h5py.h5s.create_simple(data.shape), dataset.id.get_space()
+        memory = h5py.h5s.create_simple(data.shape)
+        disk = dataset.id.get_space()
         if number < len(parts):
             disk.select_hyperslab(tuple(s.start for s in parts[number][0]), data.shape)
         else:
@@ -168,7 +169,8 @@ def _read_back(draft: Path, comm: Communicator, checksums: Mapping[str, str]) ->
     for _ in range(2):
         with closing(Reader(draft)) as reader:
             try:
-                if not (name := damaged_field(reader, comm, checksums)):
+                name = damaged_field(reader, comm, checksums)
+                if not name:
                     return
             except InputError as error:
                 raise OSError(errno.EIO, str(error)) from None
@@ -190,7 +192,9 @@ def write_fields(
     """
 
     def make_room() -> Path:
-        draft, needed, free = draft_of(path), _bytes(fields), shutil.disk_usage(path.parent).free
+        draft = draft_of(path)
+        needed = _bytes(fields)
+        free = shutil.disk_usage(path.parent).free
         if needed > free:
             message = f"No space left: {needed / 1e6:.1f} MB to write, {free / 1e6:.1f} MB free"
             raise OSError(errno.ENOSPC, message, str(path))

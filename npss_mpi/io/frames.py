@@ -32,8 +32,13 @@ class Store:
     def __init__(
         self, folder: Path, system: System, case: str, centre: list[float], preference: str
     ) -> None:
-        self._folder, self._system, self._case, self._preference = folder, system, case, preference
-        self._space, self._comm, self._centre = system.space, system.space.comm, centre
+        self._folder = folder
+        self._system = system
+        self._case = case
+        self._preference = preference
+        self._space = system.space
+        self._comm = system.space.comm
+        self._centre = centre
 
     def checkpoint(self, document: dict[str, Any], x: Array) -> None:
         packer = Packer()
@@ -63,7 +68,8 @@ class Store:
 
 def restore(folder: Path, space: Space) -> tuple[dict[str, Any], Array] | None:
     """Return the document and the field of the checkpoint, if there is one."""
-    if (found := find_checkpoint(folder, space.comm, lambda _: None)[0]) is None:
+    found = find_checkpoint(folder, space.comm, lambda _: None)[0]
+    if found is None:
         return None
     with closing(found.reader):
         x = Unpacker(found.reader, found.document["lists"]).vector("/fields/x", space)
@@ -75,7 +81,8 @@ class Series:
 
     def __init__(self, folder: Path, system: System, rows: int) -> None:
         self._file: TextIO | None = None
-        self._system, path = system, folder / SERIES
+        self._system = system
+        path = folder / SERIES
         if system.space.comm.rank == 0:
             columns = [f"{what}_{name}" for name in system.space.fields for what in ("mean", "std")]
             kept = path.read_text("utf-8").split("\n")[1:-1][:rows] if path.exists() else []
@@ -83,7 +90,8 @@ class Series:
             self._file = path.open("a", encoding="utf-8", buffering=1)
 
     def add(self, time: float, energy: float, x: Array) -> None:
-        space, row = self._system.space, [time, energy]
+        space = self._system.space
+        row = [time, energy]
         for part in self._system.theory.mixing @ space.parts(x):
             row += [float(space.scalar.mean(part)[0]), space.scalar.modulation(part)]
         if self._file:

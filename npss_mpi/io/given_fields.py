@@ -84,7 +84,9 @@ def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
     """
     box = space.box
     with open_field(path, dataset) as source:
-        shape, kind, edges = source.shape, source.dtype, source.edges
+        shape = source.shape
+        kind = source.dtype
+        edges = source.edges
     if kind.kind not in "bfiuc" or len(shape) != box.dim or min(shape) < 4:
         raise InputError(
             f"{path} holds {kind} values of shape {shape}; a real {box.dim}D grid is needed."
@@ -154,7 +156,8 @@ def read_values(path: str, dataset: str, space: Space) -> Array:
 
 def read_field(path: str, dataset: str, space: Space) -> Array:
     """Return one field as a vector of `space`, resampled if its grid differs."""
-    shape, own = space.comm.decide(lambda: field_shape(path, dataset, space)), space
+    shape = space.comm.decide(lambda: field_shape(path, dataset, space))
+    own = space
     with ExitStack() as opened:
         if shape != space.box.shape:
             own = space.like(

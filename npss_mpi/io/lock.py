@@ -73,10 +73,12 @@ def _holder_is_there(file: TextIO, locked: bool | None) -> bool | None:
 
 def _acquire(path: Path) -> TextIO:
     """Return the locked file, once any earlier holder is gone. Refuse a live one."""
-    deadline, first = time.monotonic() + SILENCE * HEARTBEAT, None
+    deadline = time.monotonic() + SILENCE * HEARTBEAT
+    first = None
     while True:
         file = _open(path)  # afresh, which also renews NFS's cached attributes
-        locked, silent = _is_locked(file), time.monotonic() > deadline
+        locked = _is_locked(file)
+        silent = time.monotonic() > deadline
         there = _was_released(file) or _holder_is_there(file, locked)
         touched = os.fstat(file.fileno()).st_mtime_ns
         first = first or touched

@@ -83,7 +83,8 @@ def export(folder: Path, out: Path) -> list[Path]:
     with open_states(folder / STATES) as file:
         if "edges" not in file.attrs:
             raise InputError(f"{folder / STATES} was not written by npss run.")
-        names, edges = field_names(file), file.attrs["edges"]
+        names = field_names(file)
+        edges = file.attrs["edges"]
         frames: dict[str, list[Any]] = {}
         first = _first_field(file)
         for name in (name for name in names if "/path/frames/" in name):
@@ -108,7 +109,8 @@ def export_series(paths: Sequence[Path], datasets: Mapping[str, str], out: Path)
     for path in paths:
         with open_states(path) as file:
             times.append(file["time"][()])
-            edges, shape = file.attrs["edges"], file[next(iter(datasets.values()))].shape
+            edges = file.attrs["edges"]
+            shape = file[next(iter(datasets.values()))].shape
     series = {name: [_Stored(p, d, shape) for p in paths] for name, d in datasets.items()}
     _write(out, edges, series, np.array(times))
     return out

@@ -48,7 +48,8 @@ def refusal_in(error: Exception) -> int | None:
 def transfers(block: Block, longest: int | None = None) -> list[tuple[Block, slice]]:
     """Return the parts in which a block is moved, each with its rows within the block."""
     step = max(1, (longest or LONGEST_TRANSFER) // (8 * math.prod(extent(block[1:])) or 1))
-    first, last = block[0].start, block[0].stop
+    first = block[0].start
+    last = block[0].stop
     return [
         ((slice(i, min(i + step, last)), *block[1:]), slice(i - first, i - first + step))
         for i in range(first, last, step)
@@ -91,7 +92,8 @@ class Reader:
                 return task(self._file)
             except Exception as error:
                 self.close()
-                if not (code := refusal_in(error)):
+                code = refusal_in(error)
+                if not code:
                     raise
                 if not pauses:
                     raise self._unreadable(code) from None

@@ -51,7 +51,8 @@ class Packer:
             for number, part in enumerate(space.parts(x)):
                 self.add(f"{name}.{number}", space.scalar, part, stored_as)
             return
-        values, comm = complex_view(x), space.comm
+        values = complex_view(x)
+        comm = space.comm
         used, count = comm.sum([int(np.count_nonzero(x)), x.size])
         if not used:
             self.lists[name] = None
@@ -97,7 +98,8 @@ class Unpacker:
     def _route(self, modes: str, space: Space) -> tuple[Route, slice]:
         """Return the route for the stretch of a list that this rank reads, and that stretch."""
         if modes not in self._routes:
-            comm, shape = space.comm, np.array(space.box.shape)[:, None]
+            comm = space.comm
+            shape = np.array(space.box.shape)[:, None]
             block = slab(comm.agree(lambda: self._reader.shape(modes)), comm.rank, comm.size)
             places = comm.agree(lambda: self._reader.block(modes, block)).astype(np.int64)
             indices = np.array(np.unravel_index(places, space.box.shape))
@@ -114,7 +116,8 @@ class Unpacker:
             if name not in self._lists:
                 return comm.agree(lambda: reader.block(name, _spectrum(space)[1])).ravel()
             x = np.zeros(space.size)
-            if modes := self._lists[name]:
+            modes = self._lists[name]
+            if modes:
                 route, mine = self._route(modes, space)
                 route.put(comm.agree(lambda: reader.block(name, (mine,))).view(complex), x)
             return x

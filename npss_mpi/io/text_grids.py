@@ -74,12 +74,14 @@ class Points:
             column: {x: i for i, x in enumerate(axis[part].tolist())}
             for (column, axis), part in zip(self.axes.items(), block, strict=True)
         }
-        values, seen = np.empty(extent(block)), np.zeros(extent(block), bool)
+        values = np.empty(extent(block))
+        seen = np.zeros(extent(block), bool)
         for line in lines_of(self.path, self.span):
             row = line.values(self.path).tolist()
             place = tuple(known.get(row[column], -1) for column, known in places.items())
             if -1 not in place:
-                values[place], seen[place] = row[self.column], True
+                values[place] = row[self.column]
+                seen[place] = True
         if not seen.all():
             raise InputError(f"{self.path} lists some points twice, and others not at all.")
         return values
@@ -96,7 +98,8 @@ def _of_width(path: Path, lines: Iterator[Line], width: int) -> Iterator[Line]:
 
 def _distinct(path: Path, span: range, columns: list[int]) -> tuple[list[Array], int]:
     """Return the values that occur in each of these columns, ascending, and the number of rows."""
-    found, count = [set[float]() for _ in columns], 0
+    found = [set[float]() for _ in columns]
+    count = 0
     for line in lines_of(path, span):
         count += 1
         for values, value in zip(found, line.values(path)[columns].tolist(), strict=True):
@@ -132,9 +135,11 @@ def _refuse_labels_inside(path: Path, span: range, heading: list[str], first: in
     rows = (line.values(path, first) for line in lines_of(path, span))
     steps = (after - before for before, after in pairwise(rows))
     step = next(steps)
-    even, count = step != 0, 2
+    even = step != 0
+    count = 2
     for other in steps:
-        even, count = even & (np.abs(other - step) <= ROUNDING * np.abs(step)), count + 1
+        even = even & (np.abs(other - step) <= ROUNDING * np.abs(step))
+        count = count + 1
     if count > 4 and np.count_nonzero(even) == 1:
         raise InputError(
             f"{path}: its column {heading[first + np.argmax(even)]} seems to count the rows. Make "

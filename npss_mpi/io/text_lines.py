@@ -30,7 +30,8 @@ class Line:
 
     def values(self, path: Path, first: int = 0) -> Array:
         """Return the cells from `first` on, which must be numbers."""
-        if (found := numbers(self.cells[first:])) is None:
+        found = numbers(self.cells[first:])
+        if found is None:
             cell = next(cell for cell in self.cells[first:] if numbers([cell]) is None)
             what = repr(cell[:40]) if cell else "an empty cell"
             raise InputError(f"{path}, line {self.number} is not all numbers: it has {what}.")
@@ -92,7 +93,8 @@ def lines_of(path: Path, span: range) -> Iterator[Line]:
         start = re.split(r"[,;|\s]", text.lstrip(), maxsplit=1)[0]
         if start.startswith(COMMENTS) and not MISSING.fullmatch(start):
             continue
-        if cells := _cells(text):
+        cells = _cells(text)
+        if cells:
             yield Line(number, cells)
 
 

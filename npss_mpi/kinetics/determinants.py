@@ -76,7 +76,9 @@ def estimate(rungs: list[Rung]) -> tuple[float, float]:
 
 def _scaled(system: System, root: Array, shift: float, x: Array, deflated: Array) -> Operator:
     """Return the operator K^½ H′ K^½ at `x`. `root` is K^½, and `shift` is σ."""
-    space, hessian, image = system.space, system.hessian(x), system.space.zeros()
+    space = system.space
+    hessian = system.hessian(x)
+    image = system.space.zeros()
 
     def apply(vector: Array, out: Array) -> None:
         inner = system.constrain(times(root, vector))
@@ -102,13 +104,16 @@ class Prober:
         precision: type,
         monitor: Monitor,
     ) -> None:
-        space, shift, self._comm = system.space, system.typical_curvature, system.space.comm
+        space = system.space
+        shift = system.typical_curvature
+        self._comm = system.space.comm
         self.groups = (
             1 if system.features else group_count(space.box.shape, space.comm.size, MOST_GROUPS)
         )
         if self.groups > 1 or precision is not space.precision:
             inner = spaces.on_groups(space, self.groups, precision)
-            system, copy = system.on(inner), copier(space, inner)
+            system = system.on(inner)
+            copy = copier(space, inner)
             states = (
                 (copy(states[0][0]), copy(states[0][1])),
                 (copy(states[1][0]), copy(states[1][1])),
@@ -117,19 +122,23 @@ class Prober:
         self._operators = [
             _scaled(system, root.astype(precision), shift, *deflated) for deflated in states
         ]
-        self._system, self._monitor = system, monitor if self.groups == 1 else Monitor()
+        self._system = system
+        self._monitor = monitor if self.groups == 1 else Monitor()
         self.points = space.box.points
 
     def _probe(self, seed: int, step_counts: list[int]) -> list[float]:
         """Return a probe's value at each step count, the steps taken, and the lowest node."""
         z = self._system.noise(seed)
         forms = [Lanczos(self._system.space, operator, z) for operator in self._operators]
-        values, steps, last = [], 0, np.inf
+        values = []
+        steps = 0
+        last = np.inf
         for wanted in step_counts:
             for _ in count():
                 steps = wanted or min(steps + max(2, steps // 4), MOST_STEPS)
                 value = forms[0].log_form(steps) - forms[1].log_form(steps)
-                change, last = abs(value - last), value
+                change = abs(value - last)
+                last = value
                 self._monitor.pulse()
                 settled = self._system.space.comm.all(change < SETTLED and not np.isinf(change))
                 if wanted or steps == MOST_STEPS or (settled and steps > LADDER[1]):
@@ -151,7 +160,9 @@ class Ladder:
     """Adds probes to the levels, in place. With no `coarse` prober, all are on the user's grid."""
 
     def __init__(self, rungs: list[Rung], fine: Prober, coarse: Prober | None, seed: int) -> None:
-        self._rungs, self._fine, self._cheap = rungs, fine, coarse or fine
+        self._rungs = rungs
+        self._fine = fine
+        self._cheap = coarse or fine
         self._first_stream = (seed + 1) * STREAMS * (len(LADDER) + 3)
         if not rungs:
             steps = self._cheap.probe([self._first_stream - 1], [0])[0, -2]
@@ -160,7 +171,8 @@ class Ladder:
             rungs += [Rung(0, True, steps * (fine.points + coarse.points))] if coarse else []
 
     def _sample(self, number: int, seeds: list[int]) -> list[float]:
-        rung, before = self._rungs[number], self._rungs[number - 1 : number] if number else []
+        rung = self._rungs[number]
+        before = self._rungs[number - 1 : number] if number else []
         if rung.is_fine:
             rows = self._fine.probe(seeds, [0])
             values = rows[:, 0] - self._cheap.probe(seeds, [0])[:, 0]
@@ -199,7 +211,8 @@ class Ladder:
         """Add probes until the standard error is under this."""
         while min(len(r.samples) for r in self._rungs) < FEWEST or estimate(self._rungs)[1] > error:
             number, more, share = self._next(error)
-            samples, first = self._rungs[number].samples, self._first_stream + number * STREAMS
+            samples = self._rungs[number].samples
+            first = self._first_stream + number * STREAMS
             seeds = list(range(first + len(samples), first + len(samples) + more))
             at_once = max(self._cheap.groups, 1 if self._rungs[number].is_fine else BATCH)
             for start in range(0, more, at_once):

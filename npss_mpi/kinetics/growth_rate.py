@@ -24,8 +24,11 @@ def growth_rate(
 
     With M = R Rᵀ, MH has the eigenvalues of the symmetric Rᵀ H R.
     """
-    space, root, hessian = system.space, mobility.root(system), system.hessian(x)
-    image, back = np.empty_like(x), transposed(root)
+    space = system.space
+    root = mobility.root(system)
+    hessian = system.hessian(x)
+    image = np.empty_like(x)
+    back = transposed(root)
 
     def operator(vector: Array, out: Array) -> None:
         hessian(times(root, vector), image)

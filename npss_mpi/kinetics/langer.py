@@ -45,7 +45,8 @@ def _log_slides(known: Prefactor, kT: float) -> float:
     variance is 1/4π²a periods², the integral over a cosine potential is √(2πa) exp(−a) I₀(a) times
     the Gaussian one. That is right for a pinned mode and for a free one, whose curvature drops out.
     """
-    total, variance = 0.0, np.zeros((1, 1))
+    total = 0.0
+    variance = np.zeros((1, 1))
     for mode in known.soft.modes:
         curvature = max(mode.curvature, known.band) if mode.kind == "unknown" else mode.curvature
         if mode.is_zero:
@@ -68,8 +69,11 @@ def rate_of(
     known: Prefactor, probed: tuple[float, float], growth: float, heights: list[float], kT: float
 ) -> dict[str, Any]:
     """Return the summary's `rate`. `heights` are those of the path's saddles, the barrier first."""
-    counting, width, tail = known.counting, np.sqrt(2 * np.pi * kT), known.short_waves
-    log_det, slides = probed[0] + known.log_held - known.soft.log_det, _log_slides(known, kT)
+    counting = known.counting
+    width = np.sqrt(2 * np.pi * kT)
+    tail = known.short_waves
+    log_det = probed[0] + known.log_held - known.soft.log_det
+    slides = _log_slides(known, kT)
     volumes = [mode.volume / (1.0 if mode.shared else width) for mode in counting.modes]
     converges = tail is not None and not tail.diverges
     parts = {
@@ -106,7 +110,8 @@ def rate_of(
 
 def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
     """Return a warning for each reason why the formula may not hold."""
-    parts, shift = section["parts"], abs(known.softening * section["kT"])
+    parts = section["parts"]
+    shift = abs(known.softening * section["kT"])
     rate = section.get("renormalised_log_rate", section["log_rate"])
     of_fluctuations = rate - sum(
         parts[name] for name in ("barrier", "growth", "zero_modes", "copies")

@@ -95,7 +95,8 @@ class Nucleus:
         self.change = difference(system, saddle, parent)
         self._squares = envelope(system, self.change) ** 2
         self._total = float(space.comm.sum(np.vdot(self._squares, self._squares)))
-        self.centre, weights = np.array(near), self._squares**2 / self._total
+        self.centre = np.array(near)
+        weights = self._squares**2 / self._total
         for _ in range(2):
             shift = space.comm.sum([np.sum(weights * x) for x in coordinates(space, self.centre)])
             self.centre = self.centre + shift @ space.box.basis / (2 * np.pi)
@@ -104,7 +105,8 @@ class Nucleus:
 
     def share_of(self, mode: Array) -> float:
         """Return the share of a mode's square that lies in the nucleus."""
-        comm, squares = self._system.space.comm, envelope(self._system, mode) ** 2
+        comm = self._system.space.comm
+        squares = envelope(self._system, mode) ** 2
         inside = self._squares > FRINGE**2 * comm.max(self._squares.max(initial=0.0))
         return float(np.divide(*comm.sum([squares[inside].sum(), squares.sum()])))
 
@@ -176,8 +178,13 @@ class Orbits:
         self, system: System, parent: Array, bulk: Array, nucleus: Nucleus, site: str | None
     ) -> None:
         space, features = system.space, system.features
-        self._system, self._space, self._parent, self._nucleus = system, space, parent, nucleus
-        self._bulk, self._site, self._all = bulk, site, np.eye(space.box.dim)
+        self._system = system
+        self._space = space
+        self._parent = parent
+        self._nucleus = nucleus
+        self._bulk = bulk
+        self._site = site
+        self._all = np.eye(space.box.dim)
         #: The directions in which the energy is the same everywhere, and the nucleus could be.
         self._kept = span_of(features.kept @ space.box.edges) if features else self._all
         self._free = self._kept if site == ON_POTENTIAL else self._all
@@ -196,7 +203,10 @@ class Orbits:
         self._reach = min(REACH * system.scales.period, MOST_OF_BOX * side)
 
     def _groups(self) -> _Groups:
-        system, space, nucleus, reach = self._system, self._space, self._nucleus, self._reach
+        system = self._system
+        space = self._space
+        nucleus = self._nucleus
+        reach = self._reach
         origin = np.zeros_like(nucleus.centre)
         centre = nucleus.centre
         anisotropy = []
@@ -279,7 +289,8 @@ class Orbits:
         of_parent, before = _lengths(space, system.constrain(parents_rows))
         of_saddle, after = _lengths(space, system.constrain(rows))
 
-        modes, spanned = [], 0
+        modes = []
+        spanned = 0
         before += [0.0] * (len(after) - len(before))
         for kind, old, new in zip(kinds, before, after, strict=True):
             if new and old:
@@ -337,7 +348,8 @@ class Orbits:
 
 def _middle(space: Space, strength: Array) -> Array:
     """Return the centroid of an impurity."""
-    peak, total = peak_position(space, strength), space.comm.sum(np.sum(strength**2))
+    peak = peak_position(space, strength)
+    total = space.comm.sum(np.sum(strength**2))
     shift = space.comm.sum([np.sum(strength**2 * x) for x in coordinates(space, peak)]) / total
     return np.asarray(peak + shift @ space.box.basis / (2 * np.pi))
 

@@ -98,8 +98,12 @@ def soft_part(
     monitor: Monitor,
 ) -> SoftPart:
     """Return ln det S and the soft modes of the saddle `x`, of this `height` per volume."""
-    space, hessian, rows = system.space, system.hessian(x), deflated[len(orbit.of_saddle) :]
-    relaxed, image, schur = rows.copy(), np.empty_like(x), []
+    space = system.space
+    hessian = system.hessian(x)
+    rows = deflated[len(orbit.of_saddle) :]
+    relaxed = rows.copy()
+    image = np.empty_like(x)
+    schur = []
     for row in relaxed:
         hessian(row, image)
         response = solve(system, hessian, image, deflated, PRECISION * band, budget, monitor.pulse)
@@ -114,9 +118,11 @@ def soft_part(
     for row in relaxed:
         hessian(row, image)
         schur.append(space.gram(relaxed, image))
-    norms, moves = space.gram(relaxed, relaxed), space.comm.sum(orbit.places @ rows.T)
+    norms = space.gram(relaxed, relaxed)
+    moves = space.comm.sum(orbit.places @ rows.T)
     values, weights = space.comm.decide(lambda: eigh(np.array(schur), norms))
-    modes, moves = [], (moves @ weights[:, 1:]).T
+    modes = []
+    moves = (moves @ weights[:, 1:]).T
     for value, move, kind in zip(
         values[1:], moves, _kinds(weights[:, 1:], orbit.kinds), strict=True
     ):

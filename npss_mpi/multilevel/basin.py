@@ -68,7 +68,8 @@ class Basin:
         null, coarse = self.phases.lattice_modes, self.levels.coarse
         if not len(null):
             return self.levels
-        image, mixed = np.empty(x.size), null.sum(axis=0)
+        image = np.empty(x.size)
+        mixed = null.sum(axis=0)
         coarse.hessian(x)(mixed, image)
         return self.levels.stiffened(0.5 * abs(coarse.space.dot(mixed, image)) / len(null))
 
@@ -81,13 +82,15 @@ class Lift:
     """
 
     def __init__(self, basin: Basin, saddle: Array | None = None) -> None:
-        self._basin, self._saddle = basin, basin.fine_parent.x if saddle is None else saddle
+        self._basin = basin
+        self._saddle = basin.fine_parent.x if saddle is None else saddle
         #: The saddle on the coarse level.
         self.top = basin.parent.x if saddle is None else basin.lower(saddle)
 
     def __call__(self, x: Array) -> Array:
         levels, fine_parent = self._basin.levels, self._basin.fine_parent.x
-        space, change = levels.coarse.space, x - self._basin.parent.x
+        space = levels.coarse.space
+        change = x - self._basin.parent.x
         if levels.single:
             return x if space.norm(change) else fine_parent
         nucleus = self.top - self._basin.parent.x

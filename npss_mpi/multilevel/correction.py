@@ -19,7 +19,8 @@ class Tilted(Modified, Energy):
 
     def __init__(self, energy: System, force: Array, origin: Array) -> None:
         super().__init__(energy)
-        self._force, self._offset = force, float(force @ origin)
+        self._force = force
+        self._offset = float(force @ origin)
 
     def evaluate(self, x: Array, gradient: Array) -> float:
         share = self._energy.evaluate(x, gradient)
@@ -47,7 +48,8 @@ def with_harmonics(basin: Basin, x: Array) -> Array:
 
     They are so stiff that one preconditioned step finds them.
     """
-    levels, lifted = basin.levels, Lift(basin)(x)
+    levels = basin.levels
+    lifted = Lift(basin)(x)
     step = levels.fine.at(lifted).gradient
     step = levels.fine.space.times(levels.fine.preconditioner.inverse, step)
     add_scaled(lifted, -1.0, step)

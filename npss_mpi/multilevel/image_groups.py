@@ -35,8 +35,10 @@ class ImageGroups:
 
     def __init__(self, energy: System, inner: Space) -> None:
         space = self._space = energy.space
-        self._energy, self._comm = energy.on(inner), space.comm
-        self._count, indices = space.comm.size // inner.comm.size, space.modes.indices
+        self._energy = energy.on(inner)
+        self._comm = space.comm
+        self._count = space.comm.size // inner.comm.size
+        indices = space.modes.indices
         # Nyquist modes stay at home, and the mean goes to the first rank of each group.
         travels = space.box.holds(indices) & (leading_sign(indices, space.box.shape) > 0)
         travels[:1] |= space.holds_origin
@@ -53,7 +55,8 @@ class ImageGroups:
 
     def __call__(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
         """Yield, for each image, this rank's share of its energy, and its gradient."""
-        inner, group = self._energy.space, self._comm.rank * self._count // self._comm.size
+        inner = self._energy.space
+        group = self._comm.rank * self._count // self._comm.size
         for first in range(0, len(images), self._count):
             batch = images[first : first + self._count]
             padded = batch + batch[:1] * (self._count - len(batch))

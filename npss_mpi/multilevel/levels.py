@@ -84,7 +84,8 @@ class Levels:
         The exact translations of the fine state `x` replace their own, which lack the finest
         harmonics.
         """
-        exact, space = self.fine.generators(x), self.coarse.space
+        exact = self.fine.generators(x)
+        space = self.coarse.space
         rows = stack([space.orthonormal(self.down(exact)), modes], space.size)
         count = len(exact)
         others = space.orthonormal(rows, 0.5)[count:most]
@@ -143,8 +144,12 @@ def choose_coarse(
     if not isinstance(fine, StiffShortWaves):
         return None
     box, wavenumber = fine.space.box, fine.scales.wavenumber
-    allowed, step, energies = keep.negligible * drive, SHELL * wavenumber, []
-    reach, cutoff, longest = np.zeros(box.dim), 0.0, 0.0
+    allowed = keep.negligible * drive
+    step = SHELL * wavenumber
+    energies = []
+    reach = np.zeros(box.dim)
+    cutoff = 0.0
+    longest = 0.0
     for repeat, x in (repeat_of(fine, phase, spaces) for phase in phases):
         space = repeat.energy.space
         shells = (np.sqrt(space.per_mode(space.box.k_squared)) / step).astype(np.int16)
@@ -159,7 +164,8 @@ def choose_coarse(
         cutoff = max(cutoff, step * (np.count_nonzero(tail > allowed) + 2))
     outermost = float(fine.theory.shells.max())
     if outermost > 1.1 * longest:  # a nucleus may use a shell that neither phase does
-        longest, reach = outermost, outermost * box.lengths
+        longest = outermost
+        reach = outermost * box.lengths
     cutoff = max(cutoff, longest + keep.margin * wavenumber)
     if cutoff >= (fine.space.cutoff or np.inf):
         return None

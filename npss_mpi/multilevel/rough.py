@@ -27,7 +27,8 @@ def rough_basin(basin: Basin, grid: Grid) -> Basin:
 
 def height_error(rough: Basin, x: Array) -> float:
     """Return how much higher above the parent this coarse state lies on the coarsest level."""
-    levels, height = rough.levels, rough.levels.fine.value(x) - rough.fine_parent.energy
+    levels = rough.levels
+    height = rough.levels.fine.value(x) - rough.fine_parent.energy
     return levels.coarse.value(levels.down(x)) - rough.parent.energy - height
 
 
@@ -36,7 +37,9 @@ def choose_rough(basin: Basin, drive: float | None) -> Grid | None:
 
     `drive` is the target's driving force.
     """
-    coarse, spaces, target = basin.levels.coarse, basin.levels.spaces, basin.phases.target
+    coarse = basin.levels.coarse
+    spaces = basin.levels.spaces
+    target = basin.phases.target
     if not (spaces and target and drive) or coarse.space.box.points < LEAST_POINTS:
         return None
     ordered = [x for x in (basin.parent.x, target.x) if coarse.space.modulation(x)]

@@ -52,7 +52,8 @@ def side_for(basin: Basin, droplet_reach: float) -> float:
 def _modes(space: Space, x: Array) -> Modes:
     """Return the indices and the coefficients of a phase's waves, without the faintest."""
     indices = space.strongest(space.power(x), WAVES)
-    sizes = np.linalg.norm(values := space.coefficients(space.parts(x), indices), axis=0)
+    values = space.coefficients(space.parts(x), indices)
+    sizes = np.linalg.norm(values, axis=0)
     strong = sizes > FAINT * sizes.max(initial=0.0)
     return indices[:, strong], values[:, strong]
 
@@ -64,8 +65,10 @@ def shrink(
 
     The result is None unless that box is much smaller than the user's.
     """
-    large, fields = basin.levels.coarse, (basin.phases.parent, target.x)
-    box, phases = large.space.box, [_modes(large.space, x) for x in fields]
+    large = basin.levels.coarse
+    fields = (basin.phases.parent, target.x)
+    box = large.space.box
+    phases = [_modes(large.space, x) for x in fields]
     repeats = np.gcd.reduce(np.hstack([indices for indices, _ in phases]), axis=1)
     repeats = np.where(repeats == 0, box.shape, repeats)
     kept = np.minimum(np.ceil(repeats * side / (2 * np.pi * box.lengths)).astype(int), repeats)
@@ -81,7 +84,8 @@ def shrink(
         )
         for x, (indices, values) in zip(fields, phases, strict=True)
     )
-    shift, tolerance = basin.phases.shift, TOLERANCE * large.scales.gradient
+    shift = basin.phases.shift
+    tolerance = TOLERANCE * large.scales.gradient
     found = relax_phase(
         large.on(space), Relaxation(start), tolerance, Monitor(), shift=shift, budget=TRIAL
     )
@@ -101,11 +105,13 @@ def enlarged(small: Basin, saddle: Array, mode: Array, large: Space) -> Nucleus 
     energy, parent = small.levels.fine, small.fine_parent.x
     space = energy.space
     drift = best_shift(space, parent, saddle)
-    change, mode = space.shifted(saddle, drift) - parent, space.shifted(mode, drift)
+    change = space.shifted(saddle, drift) - parent
+    mode = space.shifted(mode, drift)
     shape = measure(energy, change)
     if shape.boundary > CRAMPED:
         return None
-    stretch, centre = large.box.lengths / space.box.lengths, np.array(shape.centre)
+    stretch = large.box.lengths / space.box.lengths
+    centre = np.array(shape.centre)
     change, mode = (
         transplant(
             [planes_of(space.scalar, u) for u in space.parts(x)],

@@ -21,7 +21,8 @@ def planes_of(space: Space, vector: Array) -> Planes:
     """Return a function that shows a distributed field to all ranks, one plane at a time."""
 
     def planes(wanted: Array) -> Iterator[Array]:
-        values, (rows, *rest) = space.to_grid(vector), space.block
+        values = space.to_grid(vector)
+        (rows, *rest) = space.block
         for row in range(space.box.shape[0]):
             plane = np.zeros(space.box.shape[1:])
             if rows.start <= row < rows.stop:

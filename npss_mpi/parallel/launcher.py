@@ -39,7 +39,8 @@ def launcher() -> tuple[str, int, int] | None:
 
 
 def started_in_parallel() -> bool:
-    if found := launcher():
+    found = launcher()
+    if found:
         return found[1] > 1
     return not _in_slurm_shell() and any(
         name in os.environ for name in ("PMIX_RANK", "PALS_RANKID")

@@ -22,7 +22,8 @@ def _free_in(group: Path, controllers: str) -> float:
         return (group / name).read_text().split() if (group / name).exists() else []
 
     limit, used, prefix = FILES[controllers]
-    if not (most := "".join(read(limit))).isdecimal():
+    most = "".join(read(limit))
+    if not most.isdecimal():
         return float("inf")
     words = read("memory.stat")
     counts = dict(zip(words[::2], words[1::2], strict=False))
@@ -42,7 +43,8 @@ def available_memory() -> float:
 
 def shortage(comm: Communicator, per_rank: float) -> str | None:
     """Return the end of a sentence if some node lacks this many bytes per rank, or else None."""
-    ranks, free = comm.ranks_on_node(), available_memory()
+    ranks = comm.ranks_on_node()
+    free = available_memory()
     free_each, ranks = comm.merge((free / ranks, ranks), min)
     if per_rank <= free_each:
         return None

@@ -41,7 +41,8 @@ class Features:
         self.kept = self._kept()
 
     def _kept(self) -> Array:
-        space, gram = self.space, np.zeros((self.space.box.dim,) * 2)
+        space = self.space
+        gram = np.zeros((self.space.box.dim,) * 2)
         for strength in self.maps:
             slopes = space.derivatives(space.from_grid(strength))
             gram += space.gram(slopes, slopes)

@@ -32,7 +32,8 @@ class SoftModes:
 
     def correction(self, vector: Array, offset: float) -> Array:
         """Return Σ v (v·vector)/(λ + offset) over these directions, at the `entries`."""
-        rows, picked = self.rows, complex_view(vector)[self.entries].view(vector.dtype)
+        rows = self.rows
+        picked = complex_view(vector)[self.entries].view(vector.dtype)
         along = self.space.comm.sum(rows @ picked.astype(rows.dtype, copy=False))
         return np.asarray((along / (self.curvatures + offset)).astype(rows.dtype) @ rows)
 

@@ -162,7 +162,8 @@ class System(Energy):
 
     def _varying_part(self, x: Array) -> Operator:
         """Return the operator H − stiffness, which is f″(u) for a Landau energy."""
-        hessian, stiffness = self.hessian(x), self.stiffness()
+        hessian = self.hessian(x)
+        stiffness = self.stiffness()
 
         def apply(vector: Array, out: Array) -> None:
             hessian(vector, out)
@@ -193,7 +194,8 @@ class System(Energy):
 
     def uniform_curvature(self, x: Array) -> float:
         """Return the lowest eigenvalue of a uniform state, whose Hessian splits wave by wave."""
-        space, count = self.space, len(self.mu)
+        space = self.space
+        count = len(self.mu)
         hessian = self.hessian(x)
         waves, images = space.zeros(count), space.zeros(count)
         for field, (wave, image) in enumerate(zip(waves, images, strict=True)):

@@ -27,9 +27,11 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
     leaps = pinned or energies[-2] - energies[-1] > LEAP * np.ptp(energies)
     traced = arcs < (arcs[-1] if leaps else np.inf)
     exact_until = run.summary.get("path", {}).get("exact_until", np.inf)
-    steepest, rest = traced & (arcs <= exact_until), traced & (arcs >= exact_until)
+    steepest = traced & (arcs <= exact_until)
+    rest = traced & (arcs >= exact_until)
     axes.plot(arcs[steepest] + start, energies[steepest], color=colour)
-    if has_rest := np.count_nonzero(rest) > 1:
+    has_rest = np.count_nonzero(rest) > 1
+    if has_rest:
         axes.plot(
             arcs[rest] + start, energies[rest], "--", color=colour, label="not steepest descent"
         )
@@ -53,10 +55,13 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
 
 def draw_path(figure: SubFigure, view: View) -> None:
     """Draw the whole path, and beside it the barrier, which is tiny beside the drop after it."""
-    run, (near, whole) = view.run, figure.subplots(1, 2)
-    arcs, summary = plot_path(whole, run), run.summary
+    run = view.run
+    (near, whole) = figure.subplots(1, 2)
+    arcs = plot_path(whole, run)
+    summary = run.summary
     whole.set_title("Minimum energy path")
-    base, barrier = summary["parent"]["energy"], summary["saddle"]["barrier"]
+    base = summary["parent"]["energy"]
+    barrier = summary["saddle"]["barrier"]
     scale = barrier / (summary["saddle"]["energy"] - base)
     rise = (run.array("/path/energy") - base) * scale
     shown = rise > -0.6 * barrier
@@ -64,7 +69,8 @@ def draw_path(figure: SubFigure, view: View) -> None:
     near.axhline(0, color="0.8", lw=0.8)
     near.plot(arcs[shown], rise[shown], color="#2471a3")
     near.plot(0, barrier, "o", color="#c0392b", label=f"saddle, {barrier:.6g}")
-    if point := summary["path"].get("inflection"):
+    point = summary["path"].get("inflection")
+    if point:
         near.plot(
             point["arc_length"],
             (point["energy"] - base) * scale,
@@ -113,7 +119,8 @@ def _symmetric_log(axes: Any, band: float) -> None:
 
 
 def draw_eigenvalues(figure: SubFigure, view: View) -> None:
-    axes, saddle = figure.subplots(), view.run.summary["saddle"]
+    axes = figure.subplots()
+    saddle = view.run.summary["saddle"]
     values = np.array(saddle["eigenvalues"])
     _symmetric_log(axes, saddle["zero_band"])
     numbers = np.arange(1, len(values) + 1)
@@ -137,7 +144,8 @@ def draw_eigenvalues(figure: SubFigure, view: View) -> None:
 
 
 def draw_path_spectrum(figure: SubFigure, view: View) -> None:
-    (left, right), summary = figure.subplots(1, 2), view.run.summary
+    (left, right) = figure.subplots(1, 2)
+    summary = view.run.summary
     rows = summary["path"]["spectrum"]
     arcs = [row["arc_length"] for row in rows]
     _symmetric_log(left, summary["saddle"]["zero_band"] / 10)

@@ -26,13 +26,15 @@ class View:
     """A run's grid, seen with the nucleus in the middle wherever in the periodic box it sits."""
 
     def __init__(self, run: Stored) -> None:
-        self.run, self.names = run, run.fields()
+        self.run = run
+        self.names = run.fields()
         boxes = run.summary.get("limit", {}).get("boxes", [])
         sides = {key: box[key] for box in boxes[-1:] for key in "LN"}
         box = build_box(Domain.model_validate(run.summary["case"]["domain"] | sides))
         #: The fields' names. The first is also in each state's dataset u.
         self.fields = run.summary.get("fields", ["u"])
-        self.shape, self.edges = np.array(box.shape), 2 * np.pi * box.edges
+        self.shape = np.array(box.shape)
+        self.edges = 2 * np.pi * box.edges
         self.dim = box.dim
         centre = run.summary.get("saddle", {}).get("nucleus", {}).get("centre", [0.5] * self.dim)
         self.centre = np.rint(np.array(centre) * self.shape).astype(int) % self.shape
@@ -84,11 +86,13 @@ class View:
             if part in self.names and not name.startswith("/potential/"):
                 strength = np.abs(self.read(part, offsets)).reshape(values.shape).T
                 if strength.min() < strength.max() / 2:
-                    places, level = (offsets[i] for i in plane), [strength.max() / 2]
+                    places = (offsets[i] for i in plane)
+                    level = [strength.max() / 2]
                     outline = {"colors": "#1e8449", "linestyles": line, "linewidths": 1}
                     axes.contour(*places, strength, level, transform=shear, **outline)
         corners = np.array([(x, y) for x in bounds[0] for y in bounds[1]]) @ basis
-        low, high = corners.min(axis=0), corners.max(axis=0)
+        low = corners.min(axis=0)
+        high = corners.max(axis=0)
         axes.set(
             xlim=(low[0], high[0]),
             ylim=(low[1], high[1]),
@@ -109,12 +113,14 @@ def _title(run: Stored, state: str) -> str:
 
 def draw_states(figure: SubFigure, view: View, field: str | None = None) -> None:
     """Draw the first field in colours of both signs, or any other `field` over its own range."""
-    states, leaf = view.states(), f"fields/{field}" if field else "u"
+    states = view.states()
+    leaf = f"fields/{field}" if field else "u"
     row = figure.subplots(1, len(states), squeeze=False)[0]
     cmap = "viridis" if field else "RdBu_r"
     images = [view.show(ax, f"/{s}/{leaf}", cmap=cmap) for ax, s in zip(row, states, strict=True)]
     values = np.concatenate([np.ravel(image.get_array()) for image in images])
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     limit = max(-low, high) or 1.0
     for axes, image, state in zip(row, images, states, strict=True):
         image.set_clim((low, high) if field and low < high else (-limit, limit))

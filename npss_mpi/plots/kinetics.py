@@ -36,7 +36,8 @@ def draw_rate(figure: SubFigure, view: View) -> None:
 
 
 def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
-    rows, names = read_table(folder / SERIES), study["frames"]
+    rows = read_table(folder / SERIES)
+    names = study["frames"]
     series = {name: [row[name] for row in rows] for name in rows[0]}
     names = (
         [names[i] for i in np.unique(np.linspace(0, len(names) - 1, SHOWN, dtype=int))]
@@ -53,10 +54,12 @@ def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
     right.set(xlabel="time", ylabel="standard deviation")
     right.legend(frameon=False)
     for strip in bottom:
-        row, images = strip.subplots(1, len(names), squeeze=False)[0], []
+        row = strip.subplots(1, len(names), squeeze=False)[0]
+        images = []
         for axes, name in zip(row, names, strict=True):
             with open_states(folder / name) as file:
-                field, edges = file[STATE], np.linalg.norm(file.attrs["edges"], axis=1)
+                field = file[STATE]
+                edges = np.linalg.norm(file.attrs["edges"], axis=1)
                 centre = np.rint(file["centre"][()] * field.shape).astype(int) % field.shape
                 plane = field[(slice(None), slice(None), *centre[2:])]
                 axes.set_title(f"t = {file['time'][()]:.4g}")
@@ -74,7 +77,8 @@ def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
 
 
 def draw_tension(study: dict[str, Any], _: Path) -> Figure:
-    figure, key = Figure((11, 3.5), layout="constrained"), study["range"]["key"]
+    figure = Figure((11, 3.5), layout="constrained")
+    key = study["range"]["key"]
     faces, shape, theory = figure.subplots(1, 3)
     known = [face for face in study["faces"] if face["tension"]]
     labels = ["(" + ", ".join(f"{x:.2f}" for x in face["normal"]) + ")" for face in known]

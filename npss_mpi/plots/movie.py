@@ -29,7 +29,8 @@ def draw_movie(run: Stored, path: Path) -> Path:
         raise InputError(
             f"{run.folder} holds no traced path. Run it to its end, with path.trace = true."
         )
-    view, arcs = View(run), run.array("/path/frame_arc_length")
+    view = View(run)
+    arcs = run.array("/path/frame_arc_length")
     figure = Figure((8.4, 3.7), layout="constrained")
     left, right = figure.subplots(1, 2)
     images = [view.show(left, name, cmap="RdBu_r") for name in names]

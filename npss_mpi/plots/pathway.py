@@ -16,7 +16,8 @@ MOST_SHOWN = 8
 
 def draw_staircase(figure: SubFigure, view: View) -> None:
     """Draw the height along the path, and beside it the nucleus at each saddle."""
-    run, steps = view.run, view.run.summary["pathway"]["steps"]
+    run = view.run
+    steps = view.run.summary["pathway"]["steps"]
     places = run.array("/pathway/step_place")
     saddles = sorted(
         sorted(range(0, len(steps), 2), key=lambda i: -steps[i]["height"])[:MOST_SHOWN]
@@ -68,7 +69,8 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
     for panel, plot in zip(beside, others, strict=True):
         plot(panel)
     for used, label, face in ((True, "boxes", "#2471a3"), (False, "too small to be used", "white")):
-        if boxes := [box for box in limit["boxes"] if box["used"] == used]:
+        boxes = [box for box in limit["boxes"] if box["used"] == used]
+        if boxes:
             sides = [np.prod(box["L"]) ** (1 / len(box["L"])) for box in boxes]
             axes.plot(
                 sides,
@@ -80,7 +82,8 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
             )
     if limit.get("barrier") is not None:
         axes.axhline(limit["barrier"], color="#c0392b", label="infinite system")
-        if error := limit["error"]:
+        error = limit["error"]
+        if error:
             axes.axhspan(
                 limit["barrier"] - error,
                 limit["barrier"] + error,
@@ -97,8 +100,10 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
 
 def plot_route(axes: Any, summary: dict[str, Any]) -> None:
     """Plot the phases as steps down, with each leg's barrier above the phase that it leaves."""
-    route, rivals = summary["route"], summary.get("rivals", [])
-    legs, drop = route["legs"], 0.35 * route["barrier"]
+    route = summary["route"]
+    rivals = summary.get("rivals", [])
+    legs = route["legs"]
+    drop = 0.35 * route["barrier"]
     names = [f"{legs[0]['from']}, the parent", *(leg["product"] for leg in legs)]
     for number, name in enumerate(names):
         axes.plot([number - 0.15, number + 0.15], [-number * drop] * 2, color="k", lw=3)
@@ -106,7 +111,8 @@ def plot_route(axes: Any, summary: dict[str, Any]) -> None:
     t = np.linspace(0, 1, 30)
     rise = (1 - np.cos(np.pi * t)) / 2
     for number, leg in enumerate(legs):
-        floor, top = -number * drop, leg["barrier"] - number * drop
+        floor = -number * drop
+        top = leg["barrier"] - number * drop
         heights = np.append(floor + leg["barrier"] * rise, top - (leg["barrier"] + drop) * rise)
         colour = "#c0392b" if leg["barrier"] == route["barrier"] else "#2471a3"
         axes.plot(number + 0.15 + 0.35 * np.append(t, 1 + t), heights, color=colour)

@@ -39,8 +39,10 @@ Panel = tuple[Draw, int]  # and its width in cells
 
 
 def _panels(view: View) -> dict[str, Panel]:
-    summary, states = view.run.summary, len(view.states())
-    nucleus, traced = "/saddle/envelope" in view.names, "/path/frames/0000" in view.names
+    summary = view.run.summary
+    states = len(view.states())
+    nucleus = "/saddle/envelope" in view.names
+    traced = "/path/frames/0000" in view.names
     offered: list[tuple[str, Panel, object]] = [
         ("states", (fields.draw_states, states), states),
         *(
@@ -71,7 +73,8 @@ def _save(figure: Figure, path: Path, dpi: int = 200) -> Path:
 
 def _chain(run: Stored) -> Figure:
     figure = Figure((2 * CELL, CELL), layout="constrained")
-    axes, end = figure.subplots(), 0.0
+    axes = figure.subplots()
+    end = 0.0
     for step in (Stored(run.folder / s["folder"]) for s in run.summary["steps"] if "product" in s):
         if "/path/frames/0000" in step.fields():
             start = end - step.array("/path/arc_length")[0]
@@ -135,7 +138,8 @@ def draw_report(run: Stored, path: Path, comm: Communicator) -> None:
         return
 
     def draw() -> dict[tuple[int, int], Array]:
-        view, full = View(run), CELL * COLUMNS
+        view = View(run)
+        full = CELL * COLUMNS
         tiles: list[tuple[tuple[int, int], Draw, float, float]] = [
             ((number, place), draw, full * width / sum(w for _, w in row), ROW)
             for number, row in enumerate(_rows(view), 1)

@@ -28,13 +28,12 @@ def _boundaries(study: dict[str, Any], kind: str, phase: str | None = None) -> l
 
 
 def draw_sweep(study: dict[str, Any]) -> Figure:
-    key, labels = study["sweep"]["key"], {"barrier": "barrier", "radius": "nucleus radius"}
+    key = study["sweep"]["key"]
+    labels = {"barrier": "barrier", "radius": "nucleus radius"}
     points = sorted(study["points"], key=lambda point: point[key])
     labels |= {"log_rate": "ln J"} if any(p.get("log_rate") is not None for p in points) else {}
-    figure, x = (
-        Figure((4 * len(labels), 3.3), layout="constrained"),
-        np.array([p[key] for p in points]),
-    )
+    figure = Figure((4 * len(labels), 3.3), layout="constrained")
+    x = np.array([p[key] for p in points])
     for axes, (name, label) in zip(figure.subplots(1, len(labels)), labels.items(), strict=True):
         y, errors, theory = (
             np.array([point.get(column) for point in points], float)
@@ -74,7 +73,8 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
 
 def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
     """Return a figure of each phase's energy along one parameter, filled where metastable."""
-    figure, keys = Figure((5, 3.6), layout="constrained"), study["diagram"]["keys"]
+    figure = Figure((5, 3.6), layout="constrained")
+    keys = study["diagram"]["keys"]
     axes = figure.subplots()
     for i, name in enumerate(names):
         rows = [point["phases"][i] for point in study["points"]]
@@ -112,7 +112,8 @@ def _draw_energies(study: dict[str, Any], names: list[str]) -> Figure:
 
 def draw_phases(study: dict[str, Any]) -> Figure:
     """Return a figure of the lowest phase at each point, and a small map of each one's range."""
-    keys, names = study["diagram"]["keys"], [row["phase"] for row in study["points"][0]["phases"]]
+    keys = study["diagram"]["keys"]
+    names = [row["phase"] for row in study["points"][0]["phases"]]
     values = [study["diagram"]["axes"][key] for key in keys]
     if len(keys) < 2 or min(map(len, values)) < 2:
         return _draw_energies(study, names)
@@ -121,7 +122,8 @@ def draw_phases(study: dict[str, Any]) -> Figure:
         cells = [[row[key] for row in point["phases"]] for point in study["points"]]
         return np.array(cells).reshape(*map(len, values), len(names)).transpose(2, 1, 0)
 
-    ground, minimum = table("ground"), np.isin(table("state"), ("metastable", "exists"))
+    ground = table("ground")
+    minimum = np.isin(table("state"), ("metastable", "exists"))
     hues = [i for i in (*range(0, 20, 2), *range(1, 20, 2)) if i // 2 != 7]  # grey is disorder's
     colours = [(0.6, 0.6, 0.6, 1.0), *colormaps["tab20"](np.resize(hues, len(names) - 1))]
     columns = -(-len(names) // 2)
@@ -143,7 +145,8 @@ def draw_phases(study: dict[str, Any]) -> Figure:
     if mixed:
         handles += axes.plot(*np.transpose(mixed), "w.", mec="k", mew=0.3, label="two coexist")
     for kind in ("equal_energy", "nucleation"):
-        if places := _boundaries(study, kind):
+        places = _boundaries(study, kind)
+        if places:
             label, marker, _ = BOUNDARIES[kind]
             handles += axes.plot(*places, marker, color="k", ms=3, mew=0.6, label=label)
     axes.legend(handles=handles, fontsize=7)
@@ -156,7 +159,8 @@ def draw_phases(study: dict[str, Any]) -> Figure:
             continue
         shades = ListedColormap([(1, 1, 1, 1), (*colours[i][:3], 0.35), colours[i]])
         panel.pcolormesh(*values, minimum[i] * (1 + ground[i]), cmap=shades, vmin=-0.5, vmax=2.5)
-        if places := _boundaries(study, "spinodal", names[i]):
+        places = _boundaries(study, "spinodal", names[i])
+        if places:
             panel.plot(*places, "k.", ms=3)
         panel.set_title(names[i], fontsize=9)
         panel.tick_params(labelsize=7)
@@ -167,7 +171,8 @@ def draw_landscape(study: dict[str, Any]) -> Figure:
     """Return a figure of the minima side by side at their energies, joined over their saddles."""
     minima, volume = study["minima"], study["volume"]
     figure = Figure((max(5, 1.3 * len(minima)), 4.2), layout="constrained")
-    axes, route = figure.subplots(), (study["route"] or {}).get("states", [])
+    axes = figure.subplots()
+    route = (study["route"] or {}).get("states", [])
     order = sorted(minima, key=lambda m: route.index(m["id"]) if m["id"] in route else len(route))
     places = {
         m["id"]: (i, (m["energy"] - minima[0]["energy"]) * volume) for i, m in enumerate(order)

@@ -44,10 +44,15 @@ def make_search(
     level has more to do than to polish. A coarse climb may feel a further `force`. With `peaks`, a
     spring constrains the nucleus' volume.
     """
-    settings, single, x = plan.settings, basin.levels.single, climb.state.x
-    origin, goal, memory = basin.parent, Goal(plan.thresholds.tolerance, plan.band), None
+    settings = plan.settings
+    single = basin.levels.single
+    x = climb.state.x
+    origin = basin.parent
+    goal = Goal(plan.thresholds.tolerance, plan.band)
+    memory = None
     if climb.level == "fine":
-        origin, x = basin.fine_parent, basin.levels.down(x)
+        origin = basin.fine_parent
+        x = basin.levels.down(x)
         memory = None if single or far else POLISH_MEMORY
     elif not single:
         goal = Goal(np.inf, plan.band, ROUGHLY_SETTLED if rough else goal.settled)
@@ -79,7 +84,9 @@ def _shift(search: Search, energy: System, shift: Array | None, fixed: Array | f
 
 def _slide(basin: Basin, search: Search) -> None:
     """Translate what the steps move only slowly: the whole field over its grid, or the nucleus."""
-    energy, goal, parent = basin.levels.fine, search.goal, basin.fine_parent.x
+    energy = basin.levels.fine
+    goal = search.goal
+    parent = basin.fine_parent.x
     if pinned(energy, search.point):
         _shift(search, energy, pinning_shift(energy, search.point, goal.tolerance, goal.band), 0.0)
     is_creeping = search.state.stage == 2 and search.state.iteration >= CREEPING
@@ -112,7 +119,8 @@ def converge(
     force: Array | None = None,
 ) -> Search:
     """Return the converged search and log its climb, or raise `SearchLost`."""
-    state, peaks = climb.state, progress.attempt.peaks if progress.attempt else None
+    state = climb.state
+    peaks = progress.attempt.peaks if progress.attempt else None
     search = make_search(basin, plan, climb, rough, bool(progress.left), force, peaks)
 
     def cost() -> Cost:
@@ -139,7 +147,8 @@ def converge(
         due = on_users_grid and state.iteration % (2 * search.stepper.pace) == 0
         if due and not search.converged:
             _slide(basin, search)
-    now, climb.began = cost(), None
+    now = cost()
+    climb.began = None
     progress.legs.append(
         Leg(
             climb.level,

@@ -68,7 +68,8 @@ def step_off(energy: System, x: Array, mode: Array, parent: Array, share: float)
     Its length is this `share` of the distance to the parent. For a thin wall it is shortened until
     both directions lead downhill.
     """
-    space, away = energy.space, x - parent
+    space = energy.space
+    away = x - parent
     step = mode * -np.copysign(share * space.norm(away) / space.norm(mode), space.dot(mode, away))
     for _ in range(0 if energy.theory.forms_patterns else HALVINGS):
         if max(energy.value(x + step), energy.value(x - step)) < energy.value(x):
@@ -83,7 +84,9 @@ class _Trail:
     def __init__(
         self, energy: System, saddle: Array, images: list[Array], start: Array, limit: float
     ) -> None:
-        self._energy, self._saddle, self._limit = energy, saddle, limit
+        self._energy = energy
+        self._saddle = saddle
+        self._limit = limit
         self.images = images
         #: The last image's distance from the saddle.
         self.reach = energy.space.norm(images[-1] - saddle)
@@ -93,7 +96,8 @@ class _Trail:
 
     def follow(self, x: Array) -> None:
         """Take note of the descent's next state."""
-        space, last = self._energy.space, self.images[-1]
+        space = self._energy.space
+        last = self.images[-1]
         if self._previous is not None:
             would_rise = self._energy.value((last + x) / 2) > self._limit
             if would_rise and space.norm(self._previous - last):
@@ -178,7 +182,9 @@ def descend_onward(
     basin: Basin, crossing: Crossing, saddle: Array, mode: Array, monitor: Monitor, budget: Budget
 ) -> None:
     """Make the second half, or carry it on, until it is well below the parent or in a minimum."""
-    energy, floor, known = basin.levels.coarse, basin.parent.energy, crossing.after
+    energy = basin.levels.coarse
+    floor = basin.parent.energy
+    known = crossing.after
     if known is None:
         start = saddle - step_off(energy, saddle, mode, basin.parent.x, STEP_OFF)
     else:

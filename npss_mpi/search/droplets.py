@@ -86,7 +86,10 @@ class Droplets:
         axes: list[int] | None = None,
         face: Place | None = None,
     ) -> None:
-        self._energy, self._space, self._parent, self.site = energy, energy.space, parent, site
+        self._energy = energy
+        self._space = energy.space
+        self._parent = parent
+        self.site = site
         self._change = self._space.to_grid(target - parent)
         if face is not None and face.normal is not None:
             around = coordinates(self._space, np.array(face.site))
@@ -109,19 +112,23 @@ class Droplets:
         """Return w (target − parent), for the window of this radius and width."""
 
         def window(rows: slice) -> Array:
-            r, edge = self._distance[rows] / np.float32(width), np.float32(radius / width)
+            r = self._distance[rows] / np.float32(width)
+            edge = np.float32(radius / width)
             return np.asarray(0.5 * (np.tanh(edge + r) + np.tanh(edge - r)))
 
         return self._energy.constrain(self._space.from_grid(self._change, window))
 
     def relaxed_energy(self, radius: float, width: float) -> float:
         """Return the droplet's energy after one step of descent."""
-        energy, x = self._energy, self.change(radius, width)
+        energy = self._energy
+        x = self.change(radius, width)
         x += self._parent
-        raw, step = energy.at(x), np.empty_like(x)
+        raw = energy.at(x)
+        step = np.empty_like(x)
         energy.preconditioner.apply(raw.gradient, energy.typical_curvature, step)
         add_scaled(x, -DAMPING, step)
-        promised, relaxed = DAMPING * self._space.dot(raw.gradient, step), energy.value(x)
+        promised = DAMPING * self._space.dot(raw.gradient, step)
+        relaxed = energy.value(x)
         if relaxed <= raw.energy:
             return relaxed
         # In a stiff target the step overshoots, and the parabola's minimum stands for it.
@@ -132,7 +139,8 @@ class Droplets:
 
         Its height is measured from the parent's energy `floor`.
         """
-        period, tops = self._energy.scales.period, list[Window]()
+        period = self._energy.scales.period
+        tops = list[Window]()
 
         @cache
         def height(radius: float, width: float) -> float:
@@ -142,7 +150,8 @@ class Droplets:
         @cache
         def top_of(width: float) -> float:
             radius = tops[-1].radius if tops else min(FIRST_RADIUS * period, self.reach / 2)
-            least, most = LEAST_RADIUS * period, self.reach + 3 * width
+            least = LEAST_RADIUS * period
+            most = self.reach + 3 * width
             while height(radius, width) < 0 and radius > least:  # beyond the top
                 radius /= SCAN_RATIO
 

@@ -19,7 +19,8 @@ def downhill_shift(energy: System, point: Point, parent: Array) -> Array | None:
 
     It goes along the force, and no further than the first rise. None if no shift gains.
     """
-    space, nucleus = energy.space, point.x - parent
+    space = energy.space
+    nucleus = point.x - parent
     slopes = space.derivatives(nucleus)
     force, metric = space.gram(slopes, point.gradient), space.gram(slopes, slopes)
     direction = space.comm.decide(lambda: np.linalg.lstsq(metric, force)[0])
@@ -32,5 +33,7 @@ def downhill_shift(energy: System, point: Point, parent: Array) -> Array | None:
         value = energy.value(parent + space.shifted(nucleus, shift))
         if value >= lowest:
             break
-        best, lowest, shift = shift, value, 2 * shift
+        best = shift
+        lowest = value
+        shift = 2 * shift
     return best

@@ -27,9 +27,12 @@ class Front:
     """A coarse minimum `x` in which a new phase meets the parent."""
 
     def __init__(self, basin: Basin, x: Array, phase: Array) -> None:
-        self._basin, self._x, self._energy = basin, x, basin.levels.without_lattice().coarse
+        self._basin = basin
+        self._x = x
+        self._energy = basin.levels.without_lattice().coarse
         self._shape = measure(self._energy, difference(self._energy, x, basin.parent.x))
-        self._phase, self._box = self._energy.aligned(phase, x), self._energy.space.box
+        self._phase = self._energy.aligned(phase, x)
+        self._box = self._energy.space.box
         self._wall = strings.WALL * self._energy.scales.period
         self.is_drop = self._shape.boundary < 0.5
 
@@ -50,13 +53,17 @@ class Front:
 
         It is a slab if that has less wall than a drop, unless it is to stay a drop.
         """
-        energy, parent, box = self._energy, self._basin.parent.x, self._box
+        energy = self._energy
+        parent = self._basin.parent.x
+        box = self._box
         x = energy.constrain(self._phase.copy())
         if share < 1:
-            radius, half = box.ball_radius(share), np.pi * box.lengths.max()
+            radius = box.ball_radius(share)
+            half = np.pi * box.lengths.max()
             axes = None
             if box.dim * share / radius > 1 / half and not as_drop:
-                radius, axes = share * half, [int(np.argmax(box.lengths))]
+                radius = share * half
+                axes = [int(np.argmax(box.lengths))]
             droplets = Droplets(energy, parent, self._phase, self._shape.centre, axes=axes)
             x = parent + droplets.change(radius, self._wall)
         return minimise(energy, x, 0.0, budget=BRIEF, watch=lambda _: monitor.pulse())
@@ -68,7 +75,9 @@ class Front:
 
     def next_step(self) -> String:
         """Return a string from the pinned state over its next step, yet to be relaxed."""
-        x, shape, period = self._x, self._shape, self._energy.scales.period
+        x = self._x
+        shape = self._shape
+        period = self._energy.scales.period
         droplets = Droplets(self._energy, x, self._phase, shape.centre, wobble=0)
         radii = max(shape.radius - period, 0.0), shape.radius + STEP_REACH * period
         return String(

@@ -83,7 +83,9 @@ def _pushed(basin: Basin, plan: Plan, change: Array, direction: Array) -> Search
     """Return the parent plus `change`, or plus the user's kick along it, about to climb
     `direction`.
     """
-    phases, space, settings = basin.phases, basin.levels.coarse.space, plan.settings
+    phases = basin.phases
+    space = basin.levels.coarse.space
+    settings = plan.settings
     guide = direction[None].copy()
     space.project_out(guide, phases.null)
     guide /= space.norm(guide[0])
@@ -116,9 +118,12 @@ def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> Search
     Every second attempt takes a soft wave packet instead.
     """
     phases, energy = basin.phases, basin.levels.coarse
-    space, scales, seed = energy.space, energy.scales, 1000 * plan.settings.seed + number
+    space = energy.space
+    scales = energy.scales
+    seed = 1000 * plan.settings.seed + number
     noise = energy.soft_noise(seed, energy.typical_curvature)
-    if packet := number % 2:
+    packet = number % 2
+    if packet:
         site = np.random.default_rng(seed).random(space.box.dim).tolist()
         droplets = Droplets(energy, 0 * noise, noise, site)
         noise = droplets.change(scales.period, scales.period)
@@ -135,7 +140,8 @@ def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> Search
 
 def widen(state: SearchState, energy: System, index: int | None, seed: int) -> None:
     """Make the state HiSD's start: the nullspace is climbed too, rather than avoided."""
-    space, count = energy.space, index or len(state.null) + 1
+    space = energy.space
+    count = index or len(state.null) + 1
     noise = [energy.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
     state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[:count]
     state.null = state.guide = space.no_vectors()
@@ -178,7 +184,8 @@ def _read_nucleus(levels: Levels, path: str) -> Nucleus:
 
 def stored_nucleus(levels: Levels, paths: list[str]) -> Nucleus:
     """Return the last run's nucleus; or with two runs, their extrapolation by one step."""
-    space, nuclei = levels.coarse.space, [_read_nucleus(levels, path) for path in paths]
+    space = levels.coarse.space
+    nuclei = [_read_nucleus(levels, path) for path in paths]
     change, mode = nuclei[-1]
     step = change - nuclei[0][0]
     return change + step if space.norm(step) < JUMP * space.norm(change) else change, mode

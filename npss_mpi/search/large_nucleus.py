@@ -81,7 +81,9 @@ class LargeNucleus:
     def __init__(
         self, basin: Basin, peaks: NewPeaks, monitor: Monitor, spend: Callable[[], object]
     ) -> None:
-        self._basin, self._monitor, self._spend = basin, monitor, spend
+        self._basin = basin
+        self._monitor = monitor
+        self._spend = spend
         # The parent's Bloch blocks and sound waves do not hold inside so large a nucleus.
         self._energy = basin.levels.without_lattice().coarse
         self._space, self._floor = self._energy.space, basin.parent.energy
@@ -91,7 +93,8 @@ class LargeNucleus:
         """Return `x`, relaxed by this many steps while it is constrained to the `wanted` volume."""
         self._spend()
         spring = Spring(self._energy, self._volume, wanted, barrier)
-        point, solver = spring.at(x.copy()), Lbfgs(spring, MEMORY)
+        point = spring.at(x.copy())
+        solver = Lbfgs(spring, MEMORY)
         longest = crossing.DESCENT_STRIDE * self._space.norm(x - self._basin.parent.x)
         solver.begin(point, self._space.no_vectors())
         for _ in range(steps):
@@ -143,9 +146,12 @@ class LargeNucleus:
 
         Return a state on it that is higher than `limit`, if it meets one.
         """
-        parent, images, heights = self._basin.parent.x, half.images, half.heights
+        parent = self._basin.parent.x
+        images = half.images
+        heights = half.heights
         while len(images) < MOST_IMAGES:
-            last, depth = images[-1], 1 - heights[-1] / barrier
+            last = images[-1]
+            depth = 1 - heights[-1] / barrier
             if sign > 0 and heights[-1] < -DEPTH * barrier:
                 return None
             if sign < 0 and self._highest_between(parent, last)[1] < limit:
@@ -186,7 +192,8 @@ class LargeNucleus:
         way.after = way.after or beside(saddle + step, True)
         way.before = way.before or beside(saddle - step, False)
         for half, sign in ((way.after, 1), (way.before, -1)):
-            if (higher := self._pull(half, sign, barrier, (1 + excess) * barrier)) is not None:
+            higher = self._pull(half, sign, barrier, (1 + excess) * barrier)
+            if higher is not None:
                 return higher
         way.before = String([self._basin.parent.x, *way.before.images[::-1]], False, strings.IMAGES)
         return None
@@ -194,7 +201,8 @@ class LargeNucleus:
     def next_step(self, pinned: Array, barrier: float) -> String:
         """Return a string from a pinned nucleus over its next step, yet to be relaxed."""
         level = self._energy.value(pinned) - self._floor
-        scale, images = barrier + abs(level), [pinned]
+        scale = barrier + abs(level)
+        images = [pinned]
         for _ in range(MOST_IMAGES):
             wanted = self._volume.of(images[-1]) * np.exp(PINNED_STEP)
             image = self._hold(images[-1], wanted, 4 * scale, RELAXATIONS // 2)

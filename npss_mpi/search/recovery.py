@@ -84,9 +84,13 @@ def _beside(
     barriers = [left.barrier for left in progress.left]
     has_come_back = np.isclose(barriers, found.barrier, rtol=SAME_BARRIER, atol=0).any()
     progress.left.append(LeftSaddle(len(why.modes), found.barrier))
-    levels, step, mode = basin.levels, plan.settings.step, why.modes[:1]
-    fine, along = levels.fine, np.arange(1, len(why.modes)) ** -0.5 @ why.modes[1:]
-    if (shift := pinning_shift(fine, fine.at(found.x), np.inf, 2 * plan.band)) is not None:
+    levels = basin.levels
+    step = plan.settings.step
+    mode = why.modes[:1]
+    fine = levels.fine
+    along = np.arange(1, len(why.modes)) ** -0.5 @ why.modes[1:]
+    shift = pinning_shift(fine, fine.at(found.x), np.inf, 2 * plan.band)
+    if shift is not None:
         # It is the grid that holds the saddle on a crest.
         x, mode = (fine.space.shifted(vector, shift) for vector in (found.x, mode[0]))
         climb = Climb("fine", SearchState.near_saddle(x, mode[None], step))
@@ -96,8 +100,10 @@ def _beside(
             "fine", index_reduction.step_down(fine.space, found.x, parent, along, mode, step)
         )
     else:
-        space, x = levels.coarse.space, basin.lower(found.x)
-        along, mode = levels.down(along), space.orthonormal(levels.down(mode))
+        space = levels.coarse.space
+        x = basin.lower(found.x)
+        along = levels.down(along)
+        mode = space.orthonormal(levels.down(mode))
         climb = Climb(
             "coarse", index_reduction.step_down(space, x, basin.parent.x, along, mode, step)
         )

@@ -32,14 +32,18 @@ def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
     """Return S, from the cost of one droplet; and K Δm²/2, which is zero in an open box."""
     energy, target = basin.levels.coarse, basin.phases.target
     assert target is not None
-    space, parent, box = energy.space, basin.parent, basin.levels.fine.space.box
-    excess, image = space.uniform(space.mean(target.x - parent.x)), space.zeros()
+    space = energy.space
+    parent = basin.parent
+    box = basin.levels.fine.space.box
+    excess = space.uniform(space.mean(target.x - parent.x))
+    image = space.zeros()
     energy.conserving(False).hessian(parent.x)(excess, image)
     drain = space.dot(excess, image) / 2 if energy.is_closed else 0.0
     radius = TRIAL_RADIUS * 2 * np.pi * box.lengths.min()
     volume = box.volume * (radius / box.ball_radius(1.0)) ** box.dim
     site = peak_position(space, space.scalar.to_grid(space.first(parent.x + target.x))).tolist()
-    droplets, wall = Droplets(energy, parent.x, target.x, site), WALL * energy.scales.period
+    droplets = Droplets(energy, parent.x, target.x, site)
+    wall = WALL * energy.scales.period
     cost = min(droplets.relaxed_energy(radius, n * wall) for n in (1, 2)) - parent.energy
     surface = cost * box.volume + drive * volume - drain * volume**2 / box.volume
     return surface / volume ** (1 - 1 / box.dim), drain
@@ -47,7 +51,8 @@ def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
 
 def classical_radius(basin: Basin, drive: float) -> float:
     """Return roughly the radius of the infinite system's nucleus, however small this box."""
-    box, (tension, _) = basin.levels.fine.space.box, _classical_terms(basin, drive)
+    box = basin.levels.fine.space.box
+    (tension, _) = _classical_terms(basin, drive)
     volume = max((1 - 1 / box.dim) * tension / drive, 0.0) ** box.dim
     return box.ball_radius(volume / box.volume)
 
@@ -57,7 +62,9 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
 
     `from_file` says that an end is given as a field, which another box would stretch.
     """
-    energy, box, drive = basin.levels.coarse, basin.levels.fine.space.box, driving_force or 0.0
+    energy = basin.levels.coarse
+    box = basin.levels.fine.space.box
+    drive = driving_force or 0.0
     tension, drain = _classical_terms(basin, drive)
 
     def has_room(multiple: int) -> bool:

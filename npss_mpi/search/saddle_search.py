@@ -33,7 +33,10 @@ class SaddleSearch:
     """The search in one basin. It works on `progress` in place."""
 
     def __init__(self, basin: Basin, plan: Plan, progress: Progress, monitor: Monitor) -> None:
-        self._basin, self._plan, self._progress, self._monitor = basin, plan, progress, monitor
+        self._basin = basin
+        self._plan = plan
+        self._progress = progress
+        self._monitor = monitor
         self._settings, self._energy = plan.settings, basin.levels.coarse
         self._corrects = plan.settings.stepper == "quasi-newton" and correction.pays(basin)
         self._starts = Starts(basin, plan, progress, monitor, lambda *a: SaddleSearch(*a).run())
@@ -98,7 +101,9 @@ class SaddleSearch:
 
     def _count_index(self, attempt: Attempt, state: SearchState) -> Array:
         """Return the unstable modes of the saddle that HiSD has reached."""
-        phases, plan, seed = self._basin.phases, self._plan, self._settings.seed
+        phases = self._basin.phases
+        plan = self._plan
+        seed = self._settings.seed
         energy = self._basin.near(state.x).coarse
         spectrum = attempt.spectrum = attempt.spectrum or spectra.start_spectrum(
             energy, state.x, state.modes, phases.parent, phases.null, seed
@@ -106,7 +111,8 @@ class SaddleSearch:
         goal = SpectrumGoal(plan.band, plan.spectrum_budget, warm_up=spectra.WARM_UP, seed=seed)
         certifier = spectra.certifier(energy, state.x, spectrum, goal, self._monitor, "index")
         self._progress.legs[-1].index = certifier.certify()
-        attempt.spectrum, index = None, spectrum.negative(plan.band)
+        attempt.spectrum = None
+        index = spectrum.negative(plan.band)
         self._monitor.say(
             f"HiSD with k = {len(state.modes)} reached a saddle with {index} unstable modes"
         )
@@ -117,15 +123,18 @@ class SaddleSearch:
         basin, state = self._basin, climb.state
         if len(state.modes) > 1:  # HiSD's downward search: leave by the last, and climb the others
             unstable = self._count_index(attempt, state)
-            along, modes = unstable[-1] if len(unstable) > 1 else None, unstable[:-1]
+            along = unstable[-1] if len(unstable) > 1 else None
+            modes = unstable[:-1]
         else:
-            energy, modes = basin.near(state.x).coarse, state.modes
+            energy = basin.near(state.x).coarse
+            modes = state.modes
             along = index_reduction.find_slide(
                 energy, state, basin.parent.x, self._plan.band, self._monitor
             )
             if along is not None:
                 self._monitor.say("This site has a second unstable mode; sliding off it")
-        attempt.task, attempt.on_site = Task.CLIMB, along is None or len(state.modes) == 1
+        attempt.task = Task.CLIMB
+        attempt.on_site = along is None or len(state.modes) == 1
         if along is None:
             state.modes, state.curvatures = state.modes[:1], state.curvatures[:1]
             return
@@ -140,8 +149,12 @@ class SaddleSearch:
 
     def _connect(self, attempt: Attempt, climb: Climb) -> None:
         """Join the coarse saddle to the parent by a path that is no higher, and then polish it."""
-        basin, state, monitor = self._basin, climb.state, self._monitor
-        x, mode, lowest = state.x, state.modes[0], self._progress.lowest_top
+        basin = self._basin
+        state = climb.state
+        monitor = self._monitor
+        x = state.x
+        mode = state.modes[0]
+        lowest = self._progress.lowest_top
         height = self._energy.value(x) - basin.parent.energy
         if lowest is not None and height > (1 + strings.AGREEMENT) * lowest:
             raise SearchLost(Loss.ABOVE_PATH)
@@ -173,19 +186,23 @@ class SaddleSearch:
         If not, the search goes on from its top.
         """
         if attempt.crossing is None:
-            attempt.crossing, attempt.string = Crossing(), None
+            attempt.crossing = Crossing()
+            attempt.string = None
         if attempt.string is not None:
             return True
-        nucleus, way = self._starts.large_nucleus(attempt), attempt.crossing
+        nucleus = self._starts.large_nucleus(attempt)
+        way = attempt.crossing
         excess = crossing.EXCESS * (2 if attempt.rounds > MOST_CLIMBS // 2 else 1 / 2)
-        if (higher := nucleus.cross(way, saddle, mode, excess)) is None:
+        higher = nucleus.cross(way, saddle, mode, excess)
+        if higher is None:
             attempt.string = String(way.images(saddle), True, strings.MOST_IMAGES)
             return True
         if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say("The path has a higher step")
         barrier = self._energy.value(higher) - self._basin.parent.energy
-        attempt.ascent, attempt.task = nucleus.begin(higher, barrier), Task.HOLD
+        attempt.ascent = nucleus.begin(higher, barrier)
+        attempt.task = Task.HOLD
         return False
 
     def _begin_polish(self, attempt: Attempt, climb: Climb) -> None:
@@ -193,7 +210,8 @@ class SaddleSearch:
         start = self._corrected(climb) if self._corrects else Lift(basin)(state.x)
         fine = SearchState.near_saddle(start, basin.levels.up(state.modes), state.trust)
         fine.curvatures = state.curvatures
-        attempt.climb, attempt.task = Climb("fine", fine, holding=climb.holding), Task.POLISH
+        attempt.climb = Climb("fine", fine, holding=climb.holding)
+        attempt.task = Task.POLISH
 
     def _corrected(self, rough: Climb) -> Array:
         """Return the fine saddle, as nearly as the coarse level can find it from this rough one."""

@@ -80,7 +80,10 @@ class SpringStepper(Stepper):
         memory: int | None = None,
     ) -> None:
         super().__init__(energy, window=8)
-        self._volume, self._state, self._floor, self._band = volume, state, floor, band
+        self._volume = volume
+        self._state = state
+        self._floor = floor
+        self._band = band
         self._memory = memory or MEMORY
         self._solver: Lbfgs | JumpStepper | None = None
         self._bend, self._height = CLASSICAL_BEND, 0.0
@@ -100,7 +103,8 @@ class SpringStepper(Stepper):
 
     def _jump_stepper(self) -> JumpStepper:
         if not isinstance(self._solver, JumpStepper):
-            self._solver, self._slope = JumpStepper(self.energy, self._band, self._memory), None
+            self._solver = JumpStepper(self.energy, self._band, self._memory)
+            self._slope = None
         return self._solver
 
     def _relax(self, spring: Spring, point: Point, radius: float, force_per_slope: float) -> Point:
@@ -121,7 +125,8 @@ class SpringStepper(Stepper):
         return self.energy.at(pulled.x, pulled.gradient)
 
     def move(self, point: Point, frame: Frame, radius: float, escaping: bool, done: Done) -> Point:
-        if jump := self._state.jump:
+        jump = self._state.jump
+        if jump:
             jump.curvature = min(jump.curvature, frame.curvatures[0])
             has_sunk = point.energy - self._floor < (1 - SUNK) * jump.height
             if frame.curvatures[0] < SOFT * jump.curvature and not has_sunk:
@@ -132,26 +137,33 @@ class SpringStepper(Stepper):
 
     def _move_spring(self, point: Point, radius: float) -> Point:
         """Return the point after one Newton step on the volume, or the middle of a jump."""
-        space, start = self.energy.space, point.x.copy()
-        volume, rise = self._volume.of(start), self._volume.gradient(start)
-        steepness, height = space.norm(rise), point.energy - self._floor
+        space = self.energy.space
+        start = point.x.copy()
+        volume = self._volume.of(start)
+        rise = self._volume.gradient(start)
+        steepness = space.norm(rise)
+        height = point.energy - self._floor
         # The first move only measures the slope.
         slope = self._slope or 0.0
         step = np.clip(-slope / self._bend, -LONGEST_STEP, LONGEST_STEP)
         spring = Spring(self.energy, self._volume, volume * np.exp(step), height)
         point = self._relax(spring, point, radius, steepness / volume)
 
-        reached, self._height = self._volume.of(point.x), point.energy - self._floor
-        self._slope, moved = spring.slope(reached) / height, np.log(reached / volume)
+        reached = self._volume.of(point.x)
+        self._height = point.energy - self._floor
+        self._slope = spring.slope(reached) / height
+        moved = np.log(reached / volume)
         lost = moved * (slope + self._slope) / 2 - (self._height - height) / height
         has_flipped = slope * self._slope < 0
         if abs(self._slope) < self._least_slope / 2:
-            self._least_slope, self._vain_flips = abs(self._slope), 0
+            self._least_slope = abs(self._slope)
+            self._vain_flips = 0
         else:
             self._vain_flips += 1 if has_flipped else 0
         if has_flipped and (lost > JUMP or self._vain_flips >= VAIN_FLIPS):
             self._least_slope, self._vain_flips = np.inf, 0
-            self._state.jump, self._chord = Jump(self._height), point.x - start
+            self._state.jump = Jump(self._height)
+            self._chord = point.x - start
             return self.energy.at(start + self._chord / 2)
         if slope and moved:
             # The relaxation shows in a secant too, so none may change the bend by much.
@@ -165,7 +177,8 @@ class SpringStepper(Stepper):
         The spring needs no mode, so outside a jump that is sought only on top.
         """
         if self._chord is not None:
-            frame, self._chord = Frame(self.energy.space.orthonormal(self._chord[None]), []), None
+            frame = Frame(self.energy.space.orthonormal(self._chord[None]), [])
+            self._chord = None
         if self._state.jump or not frame.curvatures:
             return self._jump_stepper().turn(x, frame, null)
         is_known = self._has_turned and frame.curvatures[0] < -self._band

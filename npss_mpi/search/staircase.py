@@ -78,7 +78,8 @@ def extrema(path: Profile, top_place: float) -> list[tuple[float, float]]:
 
 def without_bumps(basin: Basin, steps: list[Step], barrier: float) -> list[Step]:
     """Return the steps without any peak that has the same minimum on both sides."""
-    space, kept = basin.levels.fine.space, list[Step]()
+    space = basin.levels.fine.space
+    kept = list[Step]()
     last = Step("minimum", 0.0, 0.0, basin.fine_parent.x)
     for peak, dip in zip(steps[::2], steps[1::2], strict=False):
         assert dip.x is not None and last.x is not None
@@ -136,9 +137,11 @@ def refine_saddle(
     def on_way(x: Array, height: float) -> bool:
         return height > least and _is_near(basin, x, images, place)
 
-    state, levels = strings.start_at(basin, images, place), basin.levels
+    state = strings.start_at(basin, images, place)
+    levels = basin.levels
     if not levels.single:
-        if (rough := _climbed(basin, plan, Climb("coarse", state), monitor, on_way)) is None:
+        rough = _climbed(basin, plan, Climb("coarse", state), monitor, on_way)
+        if rough is None:
             return None
         state = SearchState.near_saddle(lift(rough.x), levels.up(state.modes), state.trust)
     return _climbed(basin, plan, Climb("fine", state), monitor, on_way)
@@ -151,7 +154,8 @@ def refine_minimum(
 
     Most of its descent is on the coarse level.
     """
-    longest, levels = strings.TOP_TRUST * strings.spacing_at(basin, images, place), basin.levels
+    longest = strings.TOP_TRUST * strings.spacing_at(basin, images, place)
+    levels = basin.levels
 
     def descend(energy: System, x: Array) -> Point:
         def has_left(point: Point) -> bool:

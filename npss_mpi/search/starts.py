@@ -53,11 +53,17 @@ class Starts:
     def __init__(
         self, basin: Basin, plan: Plan, progress: Progress, monitor: Monitor, search: Search
     ) -> None:
-        self._basin, self._plan, self._progress, self._monitor = basin, plan, progress, monitor
-        self._settings, self._energy, self._search = plan.settings, basin.levels.coarse, search
+        self._basin = basin
+        self._plan = plan
+        self._progress = progress
+        self._monitor = monitor
+        self._settings = plan.settings
+        self._energy = basin.levels.coarse
+        self._search = search
 
     def first_start(self) -> Start:
-        settings, first = self._settings, not self._progress.candidate
+        settings = self._settings
+        first = not self._progress.candidate
         if first and settings.start:
             return Start.STORED
         if self._plan.target is None:
@@ -82,7 +88,8 @@ class Starts:
 
         Each further `string` has another, and a wobble.
         """
-        basin, target = self._basin, target or self._target()
+        basin = self._basin
+        target = target or self._target()
         at_place, place = self._plan.place_of(self._progress.candidate)
         number = at_place % len(guesses.SITES) + (string or 0)
         near = place.site if place else target.centre
@@ -109,11 +116,14 @@ class Starts:
         attempt.on_site = attempt.start in BORROWED
         if settings.method == "hisd" and not attempt.on_site:
             guesses.widen(state, self._energy, settings.index, settings.seed)
-        attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
+        attempt.climb = Climb("coarse", state)
+        attempt.task = Task.CLIMB
 
     def _first_state(self, attempt: Attempt) -> SearchState | None:
         """Return where the climb starts, or None if the attempt has begun on a large nucleus."""
-        basin, plan, progress = self._basin, self._plan, self._progress
+        basin = self._basin
+        plan = self._plan
+        progress = self._progress
         if attempt.start is Start.STORED:
             nucleus = guesses.stored_nucleus(basin.levels, self._settings.start or [])
             state = guesses.from_nucleus(basin, plan, nucleus)
@@ -130,7 +140,9 @@ class Starts:
         return self._from_droplet(attempt)
 
     def _from_droplet(self, attempt: Attempt) -> SearchState | None:
-        basin, plan, settings = self._basin, self._plan, self._settings
+        basin = self._basin
+        plan = self._plan
+        settings = self._settings
         droplets = self._droplets()
         window = self.window(droplets)
         if attempt.start is Start.FAINT_DROPLET:
@@ -190,14 +202,20 @@ class Starts:
             self._monitor.say("The nucleus changes its form at the top: climbing with no spring")
             droplets = self._droplets()
             state = guesses.from_droplet(self._basin, self._plan, droplets, self.window(), False)
-            attempt.start, attempt.peaks, attempt.on_site = Start.DROPLET, None, False
-        attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
+            attempt.start = Start.DROPLET
+            attempt.peaks = None
+            attempt.on_site = False
+        attempt.climb = Climb("coarse", state)
+        attempt.task = Task.CLIMB
         attempt.rounds += 1
         attempt.ascent = attempt.crossing = None
 
     def _search_small_box(self) -> small_box.Nucleus | None:
         """Return the nucleus of the first of ever larger small boxes that has room for it."""
-        basin, plan, progress, large = self._basin, self._plan, self._progress, self._energy.space
+        basin = self._basin
+        plan = self._plan
+        progress = self._progress
+        large = self._energy.space
         side = small_box.side_for(basin, self._energy.scales.period)
         while True:
             if progress.small_box is None:
@@ -205,13 +223,15 @@ class Starts:
                 if shrunk is None:
                     return None
                 progress.small_box = SmallBox(*shrunk, Progress())
-            small, space = progress.small_box, plan.spaces.get(progress.small_box.grid)
+            small = progress.small_box
+            space = plan.spaces.get(progress.small_box.grid)
             inner = small_box.small_basin(basin, space, small.phases)
             settings = plan.settings.model_copy(update=IN_SMALL_BOX)
             brief = replace(
                 plan, settings=settings, target=partial(_only_target, inner), strained=None
             )
-            monitor, found = Subtask(self._monitor, "small box"), None
+            monitor = Subtask(self._monitor, "small box")
+            found = None
             window = Starts(inner, brief, small.progress, monitor, self._search).window()
             needed = small_box.side_for(basin, window.radius + window.width)
             side = 2 * np.pi * float(space.box.lengths.min())
@@ -282,7 +302,8 @@ class Starts:
         if strings.is_whole(string, profile):
             self._progress.lowest_top = min(profile.top, self._progress.lowest_top or np.inf)
         if attempt.to_beat is None or profile.top < attempt.to_beat:
-            attempt.rounds, attempt.to_beat = 0, (1 - strings.AGREEMENT) * profile.top
+            attempt.rounds = 0
+            attempt.to_beat = (1 - strings.AGREEMENT) * profile.top
         if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say(
@@ -290,8 +311,11 @@ class Starts:
         )
         state = strings.start_at(basin, string.images, profile.top_place)
         state.ceiling = basin.parent.energy + (1 + ABOVE_STRING) * profile.top
-        attempt.climb, attempt.task = Climb("coarse", state), Task.CLIMB
-        attempt.rounds, attempt.on_site, attempt.crossing = attempt.rounds + 1, False, None
+        attempt.climb = Climb("coarse", state)
+        attempt.task = Task.CLIMB
+        attempt.rounds = attempt.rounds + 1
+        attempt.on_site = False
+        attempt.crossing = None
 
 
 def lowest_pass(basin: Basin, plan: Plan, monitor: Monitor) -> float:

@@ -63,7 +63,8 @@ def image_count(strings_lost: int) -> int:
 
 def require_memory(basin: Basin) -> None:
     space = basin.levels.coarse.space
-    if short := shortage(space.comm, 8 * VECTORS * float(space.comm.max(space.size))):
+    short = shortage(space.comm, 8 * VECTORS * float(space.comm.max(space.size)))
+    if short:
         raise Failure(
             "out_of_memory",
             f"The string that this transition calls for {short} Resume on more nodes.",
@@ -81,7 +82,9 @@ def growing(
     """Return `start` with ever larger droplets, until one is well below the parent or fills the
     box.
     """
-    energy, images, heights = basin.levels.coarse, [], [0.0]
+    energy = basin.levels.coarse
+    images = []
+    heights = [0.0]
     for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
         heights.append(energy.value(images[-1]) - basin.parent.energy)
@@ -100,7 +103,8 @@ def from_droplets(
 
     They get the `window`'s wall if that has shown the nucleus to be faint and wide.
     """
-    parent, wall = basin.parent.x, WALL * basin.levels.coarse.scales.period
+    parent = basin.parent.x
+    wall = WALL * basin.levels.coarse.scales.period
     if window is not None and window.radius < window.width:
         wall = max(wall, window.width)
     images = growing(basin, droplets, parent, (0, droplets.reach + wall), wall, deepest)
@@ -110,7 +114,8 @@ def from_droplets(
 
 def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
     """Return images with ever more of the target around its drop in `x`, while that gains."""
-    energy, wall = basin.levels.coarse, WALL * basin.levels.coarse.scales.period
+    energy = basin.levels.coarse
+    wall = WALL * basin.levels.coarse.scales.period
     shape = measure(energy, x - basin.parent.x)
     droplets = Droplets(energy, x, target, shape.centre)
     radii = np.linspace(shape.radius, droplets.reach + 3 * wall, IMAGES)
@@ -121,7 +126,8 @@ def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
 def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
     """Return a string with ever more of the nucleus in `x`, and then of the target around it."""
     energy, parent = basin.levels.coarse, basin.parent.x
-    shape, wall = measure(energy, x - parent), WALL * energy.scales.period
+    shape = measure(energy, x - parent)
+    wall = WALL * energy.scales.period
     inner = Droplets(energy, parent, x, shape.centre, wobble=0)
     images = [
         parent + inner.change(radius, wall)
@@ -132,8 +138,10 @@ def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
 
 def grown_on(basin: Basin, images: list[Array], target: Array, count: int) -> String:
     """Return a string of these images, and then ever more of the target around the last nucleus."""
-    energy, x = basin.levels.coarse, images[-1]
-    shape, wall = measure(energy, x - basin.parent.x), WALL * energy.scales.period
+    energy = basin.levels.coarse
+    x = images[-1]
+    shape = measure(energy, x - basin.parent.x)
+    wall = WALL * energy.scales.period
     outer = Droplets(energy, x, target, shape.centre, wobble=0)
     later = growing(basin, outer, x, (shape.radius / 2, outer.reach + wall), wall)
     return String([*images, *later], True, count)
@@ -156,8 +164,11 @@ def solver(basin: Basin, string: String) -> StringSolver:
 
     σ comes from the curvatures at both ends, and in the phase that the string grows into.
     """
-    energy, null, target = basin.levels.coarse, basin.phases.null, basin.phases.target
-    space, ends = energy.space, [string.images[0], string.images[-1]]
+    energy = basin.levels.coarse
+    null = basin.phases.null
+    target = basin.phases.target
+    space = energy.space
+    ends = [string.images[0], string.images[-1]]
     shifts = [energy.mean_curvature(x) for x in ends]
     ends += [target.x] if target else []
     shifts += [STIFFEST * energy.curvature_range(x)[1] for x in ends]
@@ -236,8 +247,10 @@ def spacing_at(basin: Basin, images: list[Array], place: float) -> float:
 
 def start_at(basin: Basin, images: list[Array], place: float) -> SearchState:
     """Return a start for Stage II at this place on the string, along its tangent."""
-    space, x = basin.levels.coarse.space, point_at(images, place)
-    ahead, behind = min(place + 0.5, len(images) - 1), max(place - 0.5, 0)
+    space = basin.levels.coarse.space
+    x = point_at(images, place)
+    ahead = min(place + 0.5, len(images) - 1)
+    behind = max(place - 0.5, 0)
     modes = space.orthonormal((point_at(images, ahead) - point_at(images, behind))[None])
     trust = TOP_TRUST * spacing_at(basin, images, place) / space.norm(x - basin.phases.parent)
     return SearchState.near_saddle(x, modes, trust)
@@ -250,8 +263,10 @@ def refined(basin: Basin, string: String, monitor: Monitor, spend: Callable[[], 
     its images down the slope.
     """
     found = profile_of(basin, string.images, monitor)
-    top, heights = round(found.top_place), found.of_images()
-    first, last = max(top - ZOOM_REACH, 0), min(top + ZOOM_REACH, len(string.images) - 1)
+    top = round(found.top_place)
+    heights = found.of_images()
+    first = max(top - ZOOM_REACH, 0)
+    last = min(top + ZOOM_REACH, len(string.images) - 1)
     deep = [i for i in range(1, last + 1) if heights[i] < -found.top and i > found.top_place]
     free = bool(deep) and not first
     last = deep[0] if free else last

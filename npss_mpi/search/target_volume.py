@@ -61,7 +61,8 @@ class TargetVolume:
     """A(u) on one space. It touches only the `entries` of a vector at which W is not zero."""
 
     def __init__(self, space: Space, parent: Array, peaks: NewPeaks) -> None:
-        centres, reach = np.array(peaks.wavevectors), PEAK_REACH * peaks.width
+        centres = np.array(peaks.wavevectors)
+        reach = PEAK_REACH * peaks.width
         furthest = np.linalg.norm(centres, axis=1).max() + reach
         near = np.flatnonzero(space.per_mode(lambda m: space.box.k_squared(m) < furthest**2, bool))
         k = space.box.basis @ space.modes.indices[:, near]
@@ -69,7 +70,8 @@ class TargetVolume:
         weights = np.exp(-squares / (2 * peaks.width**2)) - np.exp(-(PEAK_REACH**2) / 2)
         #: Among the complex entries of the first field.
         self.entries = near[weights > 0]
-        self._space, self._weights = space, weights[weights > 0]
+        self._space = space
+        self._weights = weights[weights > 0]
         self._parent = complex_view(parent)[self.entries]
 
     def with_gradient(self, x: Array) -> tuple[float, Array]:

@@ -58,10 +58,14 @@ def balanced(
     basin: Basin, plan: Plan, droplets: Droplets, window: Window, monitor: Monitor
 ) -> SearchState:
     """Return a start for Stage II that is all but the saddle."""
-    energy, parent, tolerance = basin.levels.coarse, basin.parent.x, plan.thresholds.tolerance / 3
-    space, amount_mode = energy.space, droplets.change(COUNTED_REACH * window.radius, window.width)
+    energy = basin.levels.coarse
+    parent = basin.parent.x
+    tolerance = plan.thresholds.tolerance / 3
+    space = energy.space
+    amount_mode = droplets.change(COUNTED_REACH * window.radius, window.width)
     amount_mode /= space.norm(amount_mode)
-    point, last = energy.at(parent + droplets.change(window.radius, window.width)), None
+    point = energy.at(parent + droplets.change(window.radius, window.width))
+    last = None
     for _ in range(MOST_AMOUNTS):
         amount = space.dot(amount_mode, point.x - parent)
         longest = plan.settings.step * amount
@@ -73,7 +77,8 @@ def balanced(
         rate = (slope - last[1]) / (amount - last[0]) if last else 0.0
         if rate < 0:
             change = np.clip(-slope / rate, -2 * longest, 2 * longest)
-        point, last = energy.at(point.x + change * amount_mode), (amount, slope)
+        point = energy.at(point.x + change * amount_mode)
+        last = (amount, slope)
     # The wall is where the field is furthest from both phases, and where its curvature is least.
     values = space.to_grid(point.x - parent)
     wall = space.from_grid(

@@ -111,7 +111,9 @@ class Certifier:
         watch: Callable[[], object],
     ) -> None:
         self._exact, self._x = energy, x
-        self._state, self._goal, self._watch = state, goal, watch
+        self._state = state
+        self._goal = goal
+        self._watch = watch
         self._use(energy.in_single_precision() if goal.rounded else energy)
 
     def _use(self, energy: Energy) -> None:
@@ -131,9 +133,12 @@ class Certifier:
         """
         if self._is_rounded and count:
             del self._hessian  # to make room
-            space, hessian = self._exact.space, self._exact.hessian(self._x)
-            modes, image = self._state.modes[:count].astype(float), space.zeros()
-            gram, matrix = space.gram(modes, modes), []
+            space = self._exact.space
+            hessian = self._exact.hessian(self._x)
+            modes = self._state.modes[:count].astype(float)
+            image = space.zeros()
+            gram = space.gram(modes, modes)
+            matrix = []
             for mode in modes:
                 hessian(mode, image)
                 matrix.append(space.gram(modes, image))
@@ -144,7 +149,8 @@ class Certifier:
     def _take(self, solver: Lobpcg) -> None:
         state = self._state
         state.modes = solver.vectors
-        state.values, state.residuals = solver.values.tolist(), solver.residuals.tolist()
+        state.values = solver.values.tolist()
+        state.residuals = solver.residuals.tolist()
 
     def _new_mode(self) -> Array:
         """Return soft noise that is orthogonal to the block.
@@ -161,7 +167,9 @@ class Certifier:
 
     def converge(self) -> bool:
         """Improve and grow the block until it reaches past the band. Return False at the budget."""
-        state, goal, space = self._state, self._goal, self._energy.space
+        state = self._state
+        goal = self._goal
+        space = self._energy.space
         while not state.converged and state.iteration < goal.budget:
             solver = Lobpcg(self._energy, self._hessian, state.modes, width=goal.width, begin=False)
             state.modes = solver.vectors
@@ -208,7 +216,8 @@ class Certifier:
             if state.probe is None:
                 seed = STREAM * goal.seed + state.iteration
                 state.probe = start_probe(self._energy, state.modes[:count], seed)
-            probe, values = state.probe, np.array(state.values)
+            probe = state.probe
+            values = np.array(state.values)
             budget = probe.iteration + goal.budget - state.iteration
             run_probe(
                 self._energy,

@@ -22,18 +22,22 @@ def solve(
     It ends at a residual r with r·Pr under `tolerance`, which is about the error in force·H⁻¹force.
     The result is None if the budget ends first, or if H is not positive there.
     """
-    space, residual, last = energy.space, force.copy(), np.inf
+    space = energy.space
+    residual = force.copy()
+    last = np.inf
     solution, direction, work = space.zeros(3)
     for _ in range(budget):
         space.project_out(residual, across)
         energy.preconditioner.apply(residual, out=work)
         space.project_out(energy.constrain(work), across)
-        if (product := space.dot(residual, work)) <= tolerance:
+        product = space.dot(residual, work)
+        if product <= tolerance:
             return np.array(solution)
         direction *= product / last
         direction += work
         hessian(direction, work)
-        if (curvature := space.dot(direction, work)) <= 0:
+        curvature = space.dot(direction, work)
+        if curvature <= 0:
             break
         add_scaled(solution, product / curvature, direction)
         add_scaled(residual, -product / curvature, work)

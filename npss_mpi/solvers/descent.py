@@ -69,7 +69,8 @@ class Trace:
 @cache
 def _chebyshev(stages: int) -> tuple[float, float, Array, Array]:
     """Return the method's w0, w1, a and b. It is stable for steps up to (1 + w0)/(w1 ρ)."""
-    w0, table = 1 + DAMPING / stages**2, np.zeros((stages + 1, 3))  # T, T′ and T″ at w0
+    w0 = 1 + DAMPING / stages**2
+    table = np.zeros((stages + 1, 3))  # T, T′ and T″ at w0
     table[0, 0], table[1, :2] = 1, (w0, 1)
     for j in range(2, stages + 1):
         table[j] = 2 * w0 * table[j - 1] - table[j - 2] + (0, 2, 4) * np.roll(table[j - 1], 1)
@@ -88,7 +89,8 @@ def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float,
     w0, w1, *table = _chebyshev(s)
     (a, b), w1 = (row.tolist() for row in table), float(w1)
     x, mobility, velocity = map(energy.space.converted, (x, mobility, velocity))
-    before, last = np.zeros_like(x), b[1] * w1 * dt * velocity  # less x
+    before = np.zeros_like(x)
+    last = b[1] * w1 * dt * velocity  # less x
     stage, force = np.empty_like(x), np.empty_like(x)
     for j in range(2, s + 1):
         energy.evaluate(np.add(x, last, out=stage), force)
@@ -111,7 +113,9 @@ def descend(
     change: float = CHANGE,
 ) -> None:
     """Extend `trace` until it is flat, has `budget` points, or `watch` returns True."""
-    space, point, tries = energy.space, energy.at(trace.x), 0
+    space = energy.space
+    point = energy.at(trace.x)
+    tries = 0
     rounded = (
         energy.in_single_precision() if energy.degree else energy
     )  # only a polynomial's error is known
@@ -158,7 +162,8 @@ def descend_quickly(
     watch: Callable[[Point], object] = lambda _: None,
 ) -> None:
     """Extend `trace` as `descend` does, but by short L-BFGS steps, which are not steepest."""
-    point, solver = energy.at(trace.x.copy()), Lbfgs(energy, memory=5)
+    point = energy.at(trace.x.copy())
+    solver = Lbfgs(energy, memory=5)
     solver.begin(point, energy.space.no_vectors())
     while not trace.finished and len(trace.arcs) < budget:
         length = solver.step(STRIDE * energy.space.norm(point.x))

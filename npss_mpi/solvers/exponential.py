@@ -29,7 +29,8 @@ class Exponential:
         rates = dt * sandwich(transposed(root), self._linear)
         self._first = dt * sandwich(root, matrix_function(lambda z: exprel(-z), rates))
         self._second = dt * sandwich(root, matrix_function(_second, rates))
-        variance, self._noise = 2 * dt * kT / system.space.box.volume, None
+        variance = 2 * dt * kT / system.space.box.volume
+        self._noise = None
         if kT:
             widths = matrix_function(lambda z: np.sqrt(variance * exprel(-2 * z)), rates)
             self._noise = np.einsum("abk,bck->ack", root, widths, order="C")
@@ -43,9 +44,11 @@ class Exponential:
         move = -times(self._first, point.gradient)
         if self._noise is not None:
             move += times(self._noise, system.space.random(stream))
-        x, force = point.x + move, np.empty_like(move)
+        x = point.x + move
+        force = np.empty_like(move)
         system.evaluate(x, force)
         force -= point.gradient
         force -= times(self._linear, move)
-        x -= (correction := times(self._second, force))
+        correction = times(self._second, force)
+        x -= correction
         return x, move, correction

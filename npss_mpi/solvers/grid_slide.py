@@ -19,7 +19,8 @@ def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -
     """
     space, dim = energy.space, energy.space.box.dim
     slopes = space.derivatives(point.x)
-    hessian, image = energy.hessian(point.x), np.empty(space.size)
+    hessian = energy.hessian(point.x)
+    image = np.empty(space.size)
     rows = [slopes @ point.gradient, *products(slopes, slopes)]
     for row in slopes:
         hessian(row, image)

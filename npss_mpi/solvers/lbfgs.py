@@ -71,7 +71,9 @@ class Lbfgs:
 
     def _find_direction(self) -> tuple[float, float]:
         """Fill in the quasi-Newton step. Return its length and the slope along it, in scales."""
-        order, count, direction = self._order, len(self._order), self._direction
+        order = self._order
+        count = len(self._order)
+        direction = self._direction
         products = self._products[np.ix_(order, order)]
         alpha, beta = np.zeros((2, count))
         if count:
@@ -102,7 +104,8 @@ class Lbfgs:
                 return fraction * length
         if not self._order:
             return 0.0
-        self._order, self._along_steps = [], np.empty(0)
+        self._order = []
+        self._along_steps = np.empty(0)
         return self.step(longest)
 
     def _take_gradient(self, gradient: Array) -> Array:
@@ -112,7 +115,8 @@ class Lbfgs:
         """
         sums = np.zeros(len(self._fixed) + 2)
         for part in pieces(gradient.size):
-            piece, single = gradient[part], self._spare[part]
+            piece = gradient[part]
+            single = self._spare[part]
             self._to_single(piece, single)
             sums += *(self._fixed[:, part] @ piece), piece @ piece, single @ self._direction[part]
         return sums

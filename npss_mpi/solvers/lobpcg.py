@@ -57,7 +57,9 @@ class Lobpcg:
         width: int | None = None,
         begin: bool = True,
     ) -> None:
-        self._energy, self._hessian, self._space = energy, hessian, energy.space
+        self._energy = energy
+        self._hessian = hessian
+        self._space = energy.space
         self._constraints = self._space.no_vectors() if constraints is None else constraints
         self._count = count or len(start)
         self.width = min(width or self._count, self._count)
@@ -88,7 +90,8 @@ class Lobpcg:
         """Take the `added` rows behind X and P into the basis, and solve in it."""
         known = len(self._matrix)
         total = known + added
-        fresh, images = self._basis[known:total], self._images[known:total]
+        fresh = self._basis[known:total]
+        images = self._images[known:total]
         self._space.project_out(self._energy.constrain(fresh), self._constraints)
         for vector, image in zip(fresh, images, strict=True):
             self._hessian(vector, image)
@@ -97,7 +100,8 @@ class Lobpcg:
         for part in self._pieces:  # in double, for the sake of the dependent ones
             new = np.concatenate([fresh[:, part], images[:, part]], dtype=float)
             sums += new @ np.asarray(self._basis[:total, part], float).T
-        gram, matrix = np.eye(total), np.pad(self._matrix, (0, added))
+        gram = np.eye(total)
+        matrix = np.pad(self._matrix, (0, added))
         for full, rows in zip((gram, matrix), np.split(self._space.comm.sum(sums), 2), strict=True):
             full[known:], full[:, known:] = rows, rows.T
         dependent = DEPENDENT[self._space.precision]
@@ -113,7 +117,8 @@ class Lobpcg:
         weights, values = (a.astype(self._basis.dtype) for a in (weights, self.values[:, None]))
         squares = np.zeros(count)
         for part in self._pieces:
-            basis, images = self._basis[:, part], self._images[:, part]
+            basis = self._basis[:, part]
+            images = self._images[:, part]
             basis[:made], images[:made] = weights @ basis[:used], weights @ images[:used]
             residuals = images[:count] - values * basis[:count]
             squares += np.vecdot(residuals, residuals)

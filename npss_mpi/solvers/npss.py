@@ -64,7 +64,9 @@ class Npss(Search):
         Left to itself the ascent direction would decay into a phonon. So the state follows the
         guide, and the mode only looks for negative curvature.
         """
-        state, space, before = self.state, self.energy.space, self.point.energy
+        state = self.state
+        space = self.energy.space
+        before = self.point.energy
         slope_before = space.dot(state.guide[0], self.point.gradient)
         self._move(state.guide, escaping=True)
         slope = space.dot(state.guide[0], self.point.gradient)
@@ -90,7 +92,8 @@ class Npss(Search):
         still = abs(self.point.energy - before) < STILL * (before - self.origin.energy)
         if self.converged or (still and self.stepper.pace == 1 and state.iteration % LOOK_EVERY[2]):
             return
-        last, last_curvature = state.modes, state.curvatures[0]
+        last = state.modes
+        last_curvature = state.curvatures[0]
         self._turn(space.no_vectors())
         if state.curvatures[0] >= 0 and len(state.guide):
             self._return_to_stage_one(last, state.curvatures[0] - last_curvature)

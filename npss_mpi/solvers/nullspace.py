@@ -24,7 +24,8 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     """
     indices, values = space.peaks(x, WAVES)
     strong = np.abs(values) > STRONG * np.abs(values).max(initial=0.0)
-    indices, values = indices[:, strong], values[strong]
+    indices = indices[:, strong]
+    values = values[strong]
     unit = np.eye(len(values))
     waves = {tuple(s * m): s * e for m, e in zip(indices.T, unit, strict=True) for s in (1, -1)}
     sums = ((a, b, tuple(np.add(a, b))) for a in waves for b in waves)

@@ -17,7 +17,8 @@ from npss_mpi.physics.energy import Energy, Modified
 class PenalisedEnergy(Modified):
     def __init__(self, energy: Energy, direction: Array, curvature: float) -> None:
         super().__init__(energy)
-        self._direction, self._weight = direction, 1 / abs(curvature)
+        self._direction = direction
+        self._weight = 1 / abs(curvature)
         self._image = np.empty(self.space.size)
 
     def evaluate(self, x: Array, gradient: Array) -> float:

@@ -55,7 +55,8 @@ def profile(
     energy: Energy, images: Iterable[Array], floor: float, watch: Callable[[], object]
 ) -> Profile:
     """Return the profile of the polyline through the `images`, of which two are kept at a time."""
-    degree, found = energy.degree or SAMPLED_DEGREE, Profile([], [])
+    degree = energy.degree or SAMPLED_DEGREE
+    found = Profile([], [])
     nodes = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
     for number, energies in enumerate(energy.along(images, nodes[1:])):
         values = [*found.heights[-1:], *(value - floor for value in energies)]

@@ -86,15 +86,19 @@ def run_probe(
     modes = modes[: max(count, np.count_nonzero(values < VERY_SOFT * energy.typical_curvature))]
     gains = 1 / (np.abs(values[count : len(modes)]) + band)
     modes, residual, direction = map(space.converted, (modes, state.residual, state.direction))
-    state.residual, state.direction, work = residual, direction, np.empty_like(residual)
-    unstable, band = modes[:count], band - rounding
+    state.residual = residual
+    state.direction = direction
+    work = np.empty_like(residual)
+    unstable = modes[:count]
+    band = band - rounding
     # Each sweep does all that it can while a piece is cached.
     parts = list(pieces(space.size, longest=SWEEP))
     while not (state.passed or state.failed) and state.iteration < budget:
         energy.preconditioner.apply(residual, out=work)
         local = np.zeros(2 + count + len(modes))
         for part in parts:
-            r, z = residual[part], work[part]
+            r = residual[part]
+            z = work[part]
             local += r @ r, r @ z, *(unstable[:, part] @ z), *(modes[:, part] @ r)
         (square, product), leaked, left, along = np.split(
             space.comm.sum(local), [2, 2 + count, 2 + 2 * count]
@@ -103,7 +107,8 @@ def run_probe(
         if state.passed:
             break
         product = float(product + along @ (gains * along))
-        weights, square = np.append(-leaked, gains * along), 0.0
+        weights = np.append(-leaked, gains * along)
+        square = 0.0
         for part in parts:
             p = direction[part]
             p *= product / state.product
@@ -120,7 +125,8 @@ def run_probe(
         state.iteration += 1
         state.negative = bool(curvature <= 0)
         if not state.negative:
-            step, state.product = product / curvature, product
+            step = product / curvature
+            state.product = product
             error = rounding * step * np.sqrt(square / space.dimension)
             state.blur = float(np.hypot(state.blur, error))
             for part in parts:

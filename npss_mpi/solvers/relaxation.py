@@ -69,7 +69,9 @@ def relax(
     goes on. A descent with no `task` leaves no history.
     """
     tolerance = energy.accuracy.attainable(tolerance)
-    budget, stuck, ended = budget or Budget(), False, False
+    budget = budget or Budget()
+    stuck = False
+    ended = False
 
     def watch(point: Point) -> bool:
         nonlocal stuck, ended
@@ -84,7 +86,8 @@ def relax(
         return stuck or ended
 
     while True:
-        left, stuck = budget.iterations - state.iteration, False
+        left = budget.iterations - state.iteration
+        stuck = False
         point = minimise(energy, state.x, tolerance, stride=stride, budget=left, watch=watch)
         state.x = point.x
         if budget.binding and has_run_away(energy, point):

@@ -106,7 +106,10 @@ class Goal:
 
 class Search(ABC):
     def __init__(self, stepper: Stepper, origin: Origin, goal: Goal, state: SearchState) -> None:
-        self.stepper, self.origin, self.goal, self.state = stepper, origin, goal, state
+        self.stepper = stepper
+        self.origin = origin
+        self.goal = goal
+        self.state = state
         self.energy: Energy = stepper.energy
         self.point = self.energy.at(state.x)
         self.distance = self.energy.space.norm(state.x - origin.x)

@@ -61,7 +61,8 @@ class Stepper(ABC):
 
         They are only wanted as directions, so single precision will do.
         """
-        rounded, space = self.energy.in_single_precision(), self.energy.space
+        rounded = self.energy.in_single_precision()
+        space = self.energy.space
         solver = Lobpcg(
             rounded, rounded.hessian(x), frame.directions, rounded.space.converted(null)
         )
@@ -101,7 +102,8 @@ class QuasiNewton(Stepper):
 
     def __init__(self, energy: Energy, band: float, memory: int | None = None) -> None:
         super().__init__(energy, window=8)
-        self._band, self._lbfgs = band, Lbfgs(energy, memory or self.MEMORY)
+        self._band = band
+        self._lbfgs = Lbfgs(energy, memory or self.MEMORY)
         self._damping = 1.0
         self._slope = 0.0
         self._setbacks = 0
@@ -144,7 +146,9 @@ class QuasiNewton(Stepper):
         The whole move is limited, not only each step: the unstable mode turns as the state moves,
         and a long descent would leak along it.
         """
-        solver, left, count = self._lbfgs, reach, len(fixed)
+        solver = self._lbfgs
+        left = reach
+        count = len(fixed)
         if self._setbacks:  # a grid's faint pull on the whole field is not for straight steps
             space = self.energy.space
             fixed = space.orthonormal(stack([fixed, self.energy.generators(point.x)], space.size))
@@ -182,7 +186,8 @@ class SemiImplicit(Stepper):
     def _step_size(self, force: Array) -> float:
         if self._beta is not None or self._last is None:
             return self._beta or min(self._shortest, self._longest)
-        step, change = self._last[0], self._last[1] - force
+        step = self._last[0]
+        change = self._last[1] - force
         along, square = self.energy.space.comm.sum([step @ change, step @ step])
         size = square / abs(along) if along else self._longest
         return float(min(max(size, self._shortest), self._longest))
@@ -204,8 +209,10 @@ class SemiImplicit(Stepper):
         if self._zeta is None:
             return super().turn(x, frame, null)
         hessian = self.energy.hessian(x)
-        space, directions = self.energy.space, frame.directions.copy()
-        image, curvatures = np.empty(space.size), []
+        space = self.energy.space
+        directions = frame.directions.copy()
+        image = np.empty(space.size)
+        curvatures = []
         for vector in directions:
             hessian(vector, image)
             curvatures.append(space.dot(vector, image))

@@ -71,11 +71,16 @@ class StringSolver:
         fixed: Array,
         gradients: Gradients | None = None,
     ) -> None:
-        self._energy, self._space, self._floor = energy, energy.space, floor
-        self.state, self._metric, self._steps = state, metric, -RATE / metric
+        self._energy = energy
+        self._space = energy.space
+        self._floor = floor
+        self.state = state
+        self._metric = metric
+        self._steps = -RATE / metric
         self._gradients = gradients or self._one_by_one
         self._inner_states: dict[int, object] = {}  # of the images that move
-        self._fixed, self._duals = fixed, fixed * metric
+        self._fixed = fixed
+        self._duals = fixed * metric
         self._velocities = [np.zeros(self._space.size) for _ in state.images]
         if len(state.heights) != len(state.images):
             state.heights = [energy.value(x) - floor for x in state.images]
@@ -91,10 +96,12 @@ class StringSolver:
 
     def _end(self) -> float:
         """Return the place at which the string is to end."""
-        state, last = self.state, len(self.state.images) - 1
+        state = self.state
+        last = len(self.state.images) - 1
         if not state.free_end:
             return last
-        if end := end_of(state.heights, state.least_top, state.deepest):
+        end = end_of(state.heights, state.least_top, state.deepest)
+        if end:
             # Between distant images the height is far from linear. An end that was cut on the near
             # side of the top would slide home, and take the whole string with it.
             below = self._energy.value(point_at(state.images, end)) < self._floor
@@ -106,7 +113,8 @@ class StringSolver:
 
     def _places(self) -> Array:
         """Return the next images' places: evenly spaced in arc length, but denser on top."""
-        state, end = self.state, self._end()
+        state = self.state
+        end = self._end()
         squares = []
         for a, b in zip(state.images, state.images[1 : int(np.ceil(end)) + 1], strict=False):
             step = b - a
@@ -120,7 +128,8 @@ class StringSolver:
         return np.interp(np.linspace(0, np.interp(end, index, arcs), state.count), arcs, index)
 
     def respace(self) -> None:
-        state, places = self.state, self._places()
+        state = self.state
+        places = self._places()
         state.heights = np.interp(places, range(len(state.heights)), state.heights).tolist()
         state.images = [state.images[0], *(point_at(state.images, p) for p in places[1:])]
         self._velocities = [point_at(self._velocities, p) for p in places]
@@ -138,10 +147,12 @@ class StringSolver:
     def step(self) -> None:
         self.respace()
         state, comm = self.state, self._space.comm
-        images, last = state.images, len(state.images) - 1
+        images = state.images
+        last = len(state.images) - 1
         moving = range(1, last + 1 if state.free_end else last)
         for i, (share, gradient) in enumerate(self._gradients([images[i] for i in moving]), 1):
-            velocity, tangent = self._velocities[i], images[min(i + 1, last)] - images[i - 1]
+            velocity = self._velocities[i]
+            tangent = images[min(i + 1, last)] - images[i - 1]
             dual = self._metric * tangent
             energy, along, square = comm.sum([share, dual @ velocity, dual @ tangent])
             state.heights[i] = float(energy) - self._floor

@@ -10,7 +10,8 @@ def spread_directions(dim: int, count: int) -> Array:
     places = (np.arange(count) + 0.5) / count
     if dim == 2:
         return np.column_stack([np.cos(2 * np.pi * places), np.sin(2 * np.pi * places)])
-    heights, angles = 1 - 2 * places, np.pi * (1 + 5**0.5) * count * places
+    heights = 1 - 2 * places
+    angles = np.pi * (1 + 5**0.5) * count * places
     radii = np.sqrt(1 - heights**2)
     return np.column_stack([radii * np.cos(angles), radii * np.sin(angles), heights])
 

@@ -59,7 +59,8 @@ class Stock(Exchange):
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
-        self._transfer, self.entries_to = first.transfer(second, dtype), _entries_to(first, second)
+        self._transfer = first.transfer(second, dtype)
+        self.entries_to = _entries_to(first, second)
 
     def move(self, side: int) -> Array:
         send = self._transfer.forward if side else self._transfer.backward
@@ -77,7 +78,8 @@ class Packed(Exchange):
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
-        self.comm, self.entries_to = first.subcomm[second.axis], _entries_to(first, second)
+        self.comm = first.subcomm[second.axis]
+        self.entries_to = _entries_to(first, second)
         self._own: list[Array] = []
         self._messages: list[list[Any]] = []
         self._copies: list[list[tuple[Array, Array]]] = []
@@ -126,7 +128,8 @@ class Shared(Exchange):
             whole[_part(second.axis, first.substart[second.axis], first.subshape[second.axis])],
             whole[_part(first.axis, second.substart[first.axis], second.subshape[first.axis])],
         )
-        self._side, self.entries_to = 0, _entries_to(first, second)
+        self._side = 0
+        self.entries_to = _entries_to(first, second)
         self.sides[0][...] = 0
 
     @staticmethod

@@ -20,7 +20,9 @@ class PlannedKernel:
         half = (*shape[:-1], shape[-1] // 2 + 1) if real else shape
         self.values = aligned_zeros(shape, np.finfo(dtype).dtype if real else dtype)
         self.spectrum = aligned_zeros(half, dtype)
-        self._engine, self._axes, self._real = engine, axes, real
+        self._engine = engine
+        self._axes = axes
+        self._real = real
         self._plan(tuned=False)
 
     def _plan(self, tuned: bool) -> None:

@@ -49,7 +49,8 @@ class Layout:
         self._subcomm: Any = None
         #: For each exchange, how side 0 orders the axis that it is about to split.
         self.deals: list[Deal | None] = [None] * len(grid)
-        self._shape, self._dealt = tuple(shape), dealt
+        self._shape = tuple(shape)
+        self._dealt = dealt
         self._ranks: Any = None
         self.idle = comm.rank >= math.prod(grid)
         if math.prod(grid) > 1:  # a split also drops any topology, which mpi4py-fft would refuse
@@ -68,7 +69,9 @@ class Layout:
     def _split(self, comm: Communicator, exchange: str) -> None:
         from mpi4py_fft.pencil import Pencil, Subcomm
 
-        shape, half, split = self._shape, half_shape(self._shape), len(self.grid)
+        shape = self._shape
+        half = half_shape(self._shape)
+        split = len(self.grid)
         ranks = [*self.grid, *[1] * (len(shape) - split)]
         self._subcomm = Subcomm(comm.mpi, ranks, reorder=False)
         pencils = [Pencil(self._subcomm, half, split)]
@@ -114,7 +117,9 @@ class Layout:
             self._subcomm.destroy()
         if self._ranks is not None:
             self._ranks.Free()
-        self.exchanges, self._subcomm, self._ranks = [], None, None
+        self.exchanges = []
+        self._subcomm = None
+        self._ranks = None
 
 
 def extent(block: Sequence[slice]) -> tuple[int, ...]:

@@ -50,7 +50,9 @@ class Modes:
         shape = extent(block)
         plane = math.prod(shape[:1] + shape[2:])
         self.pieces: list[Piece] = []
-        indices, places, filled = [np.empty((box.dim, 0), dtype)], [np.empty(0, int)], 0
+        indices = [np.empty((box.dim, 0), dtype)]
+        places = [np.empty(0, int)]
+        filled = 0
         for planes in pieces(shape[1], plane):
             mesh = np.meshgrid(axes[0], axes[1][planes], *axes[2:], indexing="xy")
             index = np.stack([m.ravel() for m in mesh])
@@ -90,7 +92,8 @@ class Modes:
 
     def entries(self, indices: Array) -> Array:
         """Return the same as `locate`, but for the mean, Nyquist modes and unused entries too."""
-        shape, here = extent(self.block), np.ones(indices.shape[1], bool)
+        shape = extent(self.block)
+        here = np.ones(indices.shape[1], bool)
         place = np.zeros(indices.shape[1], np.int64)
         for axis in (1, 0, *range(2, self.box.dim)):
             table = np.full(self.box.shape[axis], -1)

@@ -18,10 +18,12 @@ class Packing:
     """
 
     def __init__(self, piece: Piece, spectrum: Array, points: int, scratch: Array) -> None:
-        self.piece, self._spectrum = piece, spectrum.reshape(-1)
+        self.piece = piece
+        self._spectrum = spectrum.reshape(-1)
         self._reals = self._spectrum.view(scratch.dtype)
         self._scratch = scratch[: piece.part.stop - piece.part.start]
-        self._up, self._down = math.sqrt(0.5), math.sqrt(2) / points
+        self._up = math.sqrt(0.5)
+        self._down = math.sqrt(2) / points
 
     def unpack(self, vector: Array) -> None:
         """Fill the buffer from the vector."""
@@ -37,7 +39,9 @@ class Packing:
         """Write the buffer + symbol · v into `out`, and return this piece's share of <v, symbol ·
         v>.
         """
-        piece, reals, target = self.piece, self._reals, out[self.piece.part]
+        piece = self.piece
+        reals = self._reals
+        target = out[self.piece.part]
         if piece.kept is not None:
             reals = self._scratch
             np.take(self._spectrum, piece.kept, out=complex_view(reals), mode="clip")
@@ -86,7 +90,9 @@ class CompiledPacking:
         sizes = piece.part.start, 2 * spectrum.size, len(runs), len(special)
         self._tables = _Tables(*sizes, *(table.ctypes.data for table in self._kept[:4]))
         self._fixed = ctypes.addressof(self._tables), spectrum.ctypes.data
-        self._code, self._up, self._down = code, math.sqrt(0.5), math.sqrt(2) / points
+        self._code = code
+        self._up = math.sqrt(0.5)
+        self._down = math.sqrt(2) / points
 
     def unpack(self, vector: int) -> None:
         self._code.unpack(*self._fixed, vector, self._up)

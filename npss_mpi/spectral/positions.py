@@ -24,7 +24,8 @@ def coordinates(space: Space, centre: Array, axes: list[int] | None = None) -> l
 
     With `axes`, only the offsets along those edges count.
     """
-    parts, edges = offsets(space, centre), 2 * np.pi * space.box.edges
+    parts = offsets(space, centre)
+    edges = 2 * np.pi * space.box.edges
     counted = range(space.box.dim) if axes is None else axes
     return [np.asarray(sum(edge[i] * parts[i] for i in counted if edge[i])) for edge in edges.T]
 
@@ -35,10 +36,12 @@ def best_angles(overlaps: Array, modes: Array, start: Array) -> Array:
     That sum is a constant less a sum of squares, so Gauss-Newton steps find it to round-off. The
     directions in which it is flat are left out, or round-off would decide how far they go.
     """
-    weights, offsets = np.sqrt(np.abs(overlaps) / np.abs(overlaps).max()), np.angle(overlaps)
+    weights = np.sqrt(np.abs(overlaps) / np.abs(overlaps).max())
+    offsets = np.angle(overlaps)
     _, sizes, axes = np.linalg.svd(weights[:, None] * modes, full_matrices=False)
     axes = axes[sizes > 1e-6 * sizes[0]]
-    along, offsets = modes @ axes.T / 2, (offsets + modes @ start) / 2
+    along = modes @ axes.T / 2
+    offsets = (offsets + modes @ start) / 2
     fit = least_squares(
         lambda step: weights * np.sin(offsets + along @ step),
         np.zeros(len(axes)),
@@ -53,7 +56,8 @@ def best_angles(overlaps: Array, modes: Array, start: Array) -> Array:
 def peak_position(space: Space, values: Array) -> Array:
     """Return where grid `values` are largest, in fractions of the edges; of equals, the first."""
     top, size = space.comm.max([values.max(initial=-np.inf), np.abs(values).max(initial=0.0)])
-    near, mine = (values >= top - 1e-9 * size).ravel(), list(space.box.shape)
+    near = (values >= top - 1e-9 * size).ravel()
+    mine = list(space.box.shape)
     if near.any():
         first = np.unravel_index(np.argmax(near), values.shape)
         mine = [int(i) + part.start for i, part in zip(first, space.block, strict=True)]

@@ -49,7 +49,9 @@ class Resampler:
     """
 
     def __init__(self, small: Space, large: Space, repeats: Array | None = None) -> None:
-        self.small, self.large, indices = small, large, small.modes.indices
+        self.small = small
+        self.large = large
+        indices = small.modes.indices
         if repeats is None:
             shared = small.box.holds(indices) & large.box.holds(indices)
             shared &= leading_sign(indices, small.box.shape) > 0

@@ -58,15 +58,19 @@ class Space(Vectors):
         engine: str | None = None,
         spare: bool = False,
     ) -> None:
-        comm, dtype = comm or Communicator(), np.result_type(precision, np.complex64)
-        self.box, self.cutoff, self.fields = box, cutoff, tuple(fields)
+        comm = comm or Communicator()
+        dtype = np.result_type(precision, np.complex64)
+        self.box = box
+        self.cutoff = cutoff
+        self.fields = tuple(fields)
         self.engine = engine or engines.best_engine(box.shape, precision)
         grid = (
             usable_grid(box.shape, comm.size) if spare else choose_grid(box.shape, comm.size, grid)
         )
         self.layout = Layout(box.shape, comm, grid, exchange, cutoff is not None, dtype)
         self.modes = Modes(box, self.layout.spectral, cutoff)
-        self.holds_origin, self._exchange = comm.rank == 0, exchange
+        self.holds_origin = comm.rank == 0
+        self._exchange = exchange
         self.transform = Transform(self.layout, self.modes, self.engine, comm.meter)
         self._precisions = {precision: (self.layout, self.transform)}
         self.block = self.layout.physical
@@ -95,7 +99,8 @@ class Space(Vectors):
         if precision is self.precision:
             return self
         if precision not in self._precisions:
-            dtype, dealt = np.result_type(precision, np.complex64), self.cutoff is not None
+            dtype = np.result_type(precision, np.complex64)
+            dealt = self.cutoff is not None
             layout = Layout(
                 self.box.shape, self.comm, self.layout.grid, self._exchange, dealt, dtype
             )
@@ -116,7 +121,8 @@ class Space(Vectors):
     @cached_property
     def scalar(self) -> "Space":
         """The space of a single field on the same grid."""
-        if (count := len(self.fields)) == 1:
+        count = len(self.fields)
+        if count == 1:
             return self
         return self._view(
             fields=self.fields[:1], size=self.modes.size, dimension=self.dimension // count
@@ -327,7 +333,8 @@ class Space(Vectors):
     def derivatives(self, vector: Array) -> Array:
         """Return a row for the derivative along each edge of the box, per radian."""
         block: Array = np.empty((self.box.dim, self.size), self.precision)
-        indices, values = self.modes.indices, complex_view(self.parts(vector))
+        indices = self.modes.indices
+        values = complex_view(self.parts(vector))
         for part in pieces(indices.shape[1]):
             for axis, row in enumerate(complex_view(self.parts(block))):
                 row[:, part] = (

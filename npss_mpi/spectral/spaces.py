@@ -24,7 +24,8 @@ class Spaces:
     """Makes each space once, and frees them all at the end. Every call is collective."""
 
     def __init__(self, fine: Space, exchange: str = "auto") -> None:
-        self.fine, self._other_exchange = fine, "auto" if exchange == "shared" else exchange
+        self.fine = fine
+        self._other_exchange = "auto" if exchange == "shared" else exchange
         self._open: list[tuple[Grid, Space]] = []
         self._copies: dict[tuple[Space, int, type], Space] = {}
         self._tilings: dict[tuple[object, ...], Resampler] = {}
@@ -43,13 +44,15 @@ class Spaces:
 
     def resampler(self, grid: Grid, large: Space) -> Resampler:
         """Return the resampler between a level and a `large` space, which has all its modes."""
-        if (key := (self.get(grid), large)) not in self._resamplers:
+        key = (self.get(grid), large)
+        if key not in self._resamplers:
             self._resamplers[key] = Resampler(*key)
         return self._resamplers[key]
 
     def tiling(self, space: Space, copies: Array) -> Resampler:
         """Return the resampler between `space` and one of this many equal `copies` that fill it."""
-        if (key := (space, *copies.tolist())) not in self._tilings:
+        key = (space, *copies.tolist())
+        if key not in self._tilings:
             box = Box(tuple((space.box.shape // copies).tolist()), space.box.basis * copies)
             # To plan its transforms would take longer than the work.
             one = space.like(
@@ -60,8 +63,10 @@ class Spaces:
 
     def on_groups(self, space: Space, count: int, precision: type = np.float64) -> Space:
         """Return a copy of `space` on this rank's group, of `count` consecutive groups."""
-        if (key := (space, count, precision)) not in self._copies:
-            comm, exchange = space.comm, "packed" if count > 1 else self._other_exchange
+        key = (space, count, precision)
+        if key not in self._copies:
+            comm = space.comm
+            exchange = "packed" if count > 1 else self._other_exchange
             if count > 1:
                 comm = self._groups.enter_context(comm.split(comm.rank * count // comm.size))
             options = {"cutoff": space.cutoff, "exchange": exchange, "spare": True}

@@ -40,19 +40,20 @@ class Streamed(Exchange):
     def __init__(self, sides: tuple[Array, Array], comm: Any, columns: Array) -> None:
         super().__init__(*sides)
         self._first, self._second = (side.reshape(len(side), -1) for side in sides)
-        rank, dtype = comm.rank, sides[0].dtype
+        rank = comm.rank
+        dtype = sides[0].dtype
         gathered = comm.allgather((len(self._first), len(columns), np.packbits(columns)))
         rows, widths, masks = zip(*gathered, strict=True)
         used = [
             np.flatnonzero(np.unpackbits(mask)[:n]) for mask, n in zip(masks, widths, strict=True)
         ]
-        sizes, starts, tops = (
-            np.array([*map(len, used)]),
-            np.cumsum([0, *widths]),
-            np.cumsum([0, *rows]),
-        )
+        sizes = np.array([*map(len, used)])
+        starts = np.cumsum([0, *widths])
+        tops = np.cumsum([0, *rows])
         self._is_whole = bool((sizes == widths).all())
-        self._mine, self._own, self._top = used[rank], slice(*starts[rank : rank + 2]), tops[rank]
+        self._mine = used[rank]
+        self._own = slice(*starts[rank : rank + 2])
+        self._top = tops[rank]
         #: The lines that each rank needs, as places on side 0.
         self._theirs: list[Array | slice] = [
             slice(start, start + len(lines)) if self._is_whole else start + lines
@@ -66,7 +67,8 @@ class Streamed(Exchange):
         self._batches: list[Batch] = []
         for first, last in pairwise(cuts):
             height = last[rank] - first[rank]
-            sent, arriving = height * sizes * others, (last - first) * sizes[rank] * others
+            sent = height * sizes * others
+            arriving = (last - first) * sizes[rank] * others
             out = np.zeros(sent.sum(), dtype)
             parts = np.split(out, np.cumsum(sent)[:-1])
             blocks = [(i, part.reshape(height, -1)) for i, part in enumerate(parts) if part.size]
@@ -80,7 +82,8 @@ class Streamed(Exchange):
         self._others = slice(0, tops[rank]), slice(tops[rank + 1], None)
         self._comm = comm
         #: Toward each side: the batches that have been begun, and the messages under way.
-        self._begun, self._requests = [0, 0], (list[Any](), list[Any]())
+        self._begun = [0, 0]
+        self._requests = (list[Any](), list[Any]())
         self._arrived = count
 
     def _begin(self, side: int) -> None:
@@ -114,7 +117,8 @@ class Streamed(Exchange):
 
     def arriving(self, stop: int) -> None:
         while self._arrived < len(self._batches) and self._batches[self._arrived].rows.start < stop:
-            batch, self._arrived = self._batches[self._arrived], self._arrived + 1
+            batch = self._batches[self._arrived]
+            self._arrived = self._arrived + 1
             self._wait(0)
             if self._arrived < len(self._batches):
                 self._begin(0)

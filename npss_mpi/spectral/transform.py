@@ -31,10 +31,14 @@ TUNE_AFTER = 1e8
 
 class Transform:
     def __init__(self, layout: Layout, modes: Modes, engine: str, meter: Meter) -> None:
-        self._layout, self._modes, self._meter = layout, modes, meter
-        self._points, self._real = modes.box.points, np.finfo(layout.dtype).dtype
+        self._layout = layout
+        self._modes = modes
+        self._meter = meter
+        self._points = modes.box.points
+        self._real = np.finfo(layout.dtype).dtype
         kernels: dict[object, Kernel] = {}
-        if isinstance(last := layout.exchanges[-1], Packed):
+        last = layout.exchanges[-1]
+        if isinstance(last, Packed):
             layout.exchanges[-1] = Streamed(last.sides, last.comm, modes.columns())
 
         def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
@@ -85,7 +89,8 @@ class Transform:
 
     def _forward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
         """Transform `values` into these rows of side 0 of an exchange."""
-        exchange, deal = self._layout.exchanges[number], self._layout.deals[number]
+        exchange = self._layout.exchanges[number]
+        deal = self._layout.deals[number]
         target = exchange.sides[0][rows]
         self._fft(kernel.forward, values, target if deal is None else kernel.spectrum)
         if deal is not None:
@@ -94,7 +99,8 @@ class Transform:
 
     def _backward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
         """Transform these rows of side 0 of an exchange into `values`."""
-        exchange, deal = self._layout.exchanges[number], self._layout.deals[number]
+        exchange = self._layout.exchanges[number]
+        deal = self._layout.deals[number]
         self._exchanging(exchange.arriving, rows.stop)
         source = exchange.sides[0][rows]
         if deal is not None:

@@ -60,7 +60,8 @@ def _tables(length: int, real: DType) -> tuple[Array, ...]:
     assert radices is not None
     # Each step sorts by one more digit of the wave's index, so the digits end up reversed.
     places = np.arange(length, dtype=np.intp).reshape(radices).T.ravel()
-    angles, pairs = -np.pi * np.arange(length) / length, np.result_type(real, np.complex64)
+    angles = -np.pi * np.arange(length) / length
+    pairs = np.result_type(real, np.complex64)
     roots = (np.exp(multiple * 1j * angles).astype(pairs) for multiple in (2, 1))
     return np.array(radices, np.intp), places, *roots
 
@@ -72,7 +73,8 @@ class _Lines:
         buffer = aligned_zeros((4 * (length + MOST_LANES) * VECTOR_BYTES,), np.uint8)
         self._tables = (*_tables(length, real), buffer)  # C holds only their addresses
         self._line = _Line(length, *(table.ctypes.data for table in self._tables))
-        self._plan, self._real_bytes = ctypes.addressof(self._line), real.itemsize
+        self._plan = ctypes.addressof(self._line)
+        self._real_bytes = real.itemsize
         self._code: Any = library(real)
 
     def _strides(self, array: Array) -> bytes:

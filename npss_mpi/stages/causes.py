@@ -52,7 +52,8 @@ def missing(role: str, name: str, became: str) -> Caution:
 
 def _where(problem: Problem, shift: float, stable: float) -> str:
     """Return a sentence that says at which parameter the spinodal lies."""
-    table, digits = problem.case.model, 3 - int(np.floor(np.log10(problem.energy.scales.curvature)))
+    table = problem.case.model
+    digits = 3 - int(np.floor(np.log10(problem.energy.scales.curvature)))
     key, rate = table.kind.temperature or (None, 1.0)
     name, _, entry = (key or "").partition(".")
     value = table.parameters().get(name, 0.0)
@@ -64,7 +65,9 @@ def _where(problem: Problem, shift: float, stable: float) -> str:
 
 def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
     """Return what a function of `bulk.spinodal` says of the parent."""
-    case, theory, band = problem.case, problem.energy.theory, problem.thresholds.zero_band
+    case = problem.case
+    theory = problem.energy.theory
+    band = problem.thresholds.zero_band
     ensemble = ensemble_for(phase, problem.parent_ensemble, theory)
     return problem.energy.space.comm.decide(
         lambda: question(theory, phase, ensemble, case.domain.dim, band)

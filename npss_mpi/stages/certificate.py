@@ -72,7 +72,8 @@ def _find_slides(
     local = coarse.preconditioned(replace(coarse.preconditioner, phonons=None))
     early = replace(goal, budget=min(EARLY, goal.budget))
     spectra.certifier(local, x, spectrum, early, monitor, "coarse eigenvalues").converge()
-    values, spectrum.converged = np.array(spectrum.values), False
+    values = np.array(spectrum.values)
+    spectrum.converged = False
     soft = (values > goal.band) & (values < SOFT * coarse.typical_curvature)
     return Slides(spectrum.modes[soft].astype(np.float32), values[soft].tolist())
 
@@ -82,7 +83,9 @@ def _add_harmonics(fine: System, x: Array, modes: Array) -> None:
 
     One preconditioned step finds those, at a fraction of the cost of an eigensolver's iteration.
     """
-    space, hessian, image = fine.space, fine.hessian(x), fine.space.zeros()
+    space = fine.space
+    hessian = fine.hessian(x)
+    image = fine.space.zeros()
     for mode in modes:
         hessian(mode, image)
         add_scaled(image, -space.dot(mode, image), mode)
@@ -92,7 +95,8 @@ def _add_harmonics(fine: System, x: Array, modes: Array) -> None:
 def _conclude(
     space: Vectors, spectrum: Spectrum, verdict: Eigenvalues, monitor: Monitor
 ) -> Certificate | Setback:
-    if (index := verdict.index) is None:
+    index = verdict.index
+    if index is None:
         raise Failure(
             "not_certified",
             f"The spectrum had not converged after {spectrum.iteration} iterations, so the index "
@@ -112,13 +116,18 @@ def run(
     problem: Problem, basin: Basin, saddle: Saddle, work: CertificateWork, monitor: Monitor
 ) -> Certificate | Setback:
     """Return the saddle's certificate, or the setback that its index is higher."""
-    case, phases, x = problem.case, basin.phases, basin.lower(saddle.x)
-    band, seed, levels = problem.thresholds.zero_band, case.search.seed, basin.near(x)
+    case = problem.case
+    phases = basin.phases
+    x = basin.lower(saddle.x)
+    band = problem.thresholds.zero_band
+    seed = case.search.seed
+    levels = basin.near(x)
     goal = SpectrumGoal(band, case.certificate.max_iterations, width=WIDTH, seed=seed, rounded=True)
     symmetries = max(case.domain.dim, len(phases.null))
     if levels.fine.space.box.points > LARGE:
         goal = replace(goal, width=1, most_soft=symmetries + 1)
-    rough, coarse = spectra.rough_goal(goal, symmetries), levels.coarse
+    rough = spectra.rough_goal(goal, symmetries)
+    coarse = levels.coarse
     work.spectrum = work.spectrum or spectra.start_spectrum(
         coarse, x, levels.down(saddle.mode[None]), phases.parent, phases.null, seed
     )

@@ -27,12 +27,15 @@ def closure_cost(problem: Problem, basin: Basin, saddle: Array, monitor: Monitor
     The result is None if no mean is conserved that could be free.
     """
     closed, parent = basin.levels.coarse, basin.parent
-    if (free := closed.conserving(False)).conserved == closed.conserved:
+    free = closed.conserving(False)
+    if free.conserved == closed.conserved:
         return None
     shift = np.subtract(closed.chemical_potential(saddle), closed.chemical_potential(parent.x))
     shift = shift * np.array(closed.conserved)
-    free, budget = free.at_mu(free.mu + shift), Budget(STEPS, binding=False)
-    before, state = free.value(parent.x), Relaxation(parent.x.copy())
+    free = free.at_mu(free.mu + shift)
+    budget = Budget(STEPS, binding=False)
+    before = free.value(parent.x)
+    state = Relaxation(parent.x.copy())
     after = relax_phase(free, state, 0.0, monitor, spaces=problem.spaces, budget=budget).point
     return max(before - after.energy, 0.0) * free.space.box.volume
 

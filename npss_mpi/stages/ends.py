@@ -37,7 +37,9 @@ class End(ABC):
     bulk: Phase | str | None = None
 
     def __init__(self, problem: Problem, name: str) -> None:
-        self._problem, self.name, self._space = problem, name, problem.energy.space
+        self._problem = problem
+        self.name = name
+        self._space = problem.energy.space
 
     @abstractmethod
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
@@ -108,7 +110,8 @@ class UniformEnd(End):
 class OrderedEnd(End):
     def __init__(self, problem: Problem, name: str) -> None:
         super().__init__(problem, name)
-        self.bulk, self._wavenumber = problem.variants(name)[0], problem.energy.scales.wavenumber
+        self.bulk = problem.variants(name)[0]
+        self._wavenumber = problem.energy.scales.wavenumber
         self._first_orientation = (
             problem.case.transition.orientation if name == problem.target else 0
         )
@@ -138,7 +141,8 @@ class OrderedEnd(End):
         return self._problem.cells.at(phase.fitted(self._space.box, self._wavenumber), ensemble)
 
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
-        problem, phase = self._problem, self.placed(parent)
+        problem = self._problem
+        phase = self.placed(parent)
         if parent is not None and strain(phase, self._space.box, self._wavenumber) > UNHOLDABLE:
             return DISORDERED
         cell = self._strained(phase, ensemble)
@@ -174,10 +178,13 @@ class OrderedEnd(End):
 
 class FileEnd(End):
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array:
-        energy, space, file = self._problem.energy, self._space, split_file(self.name)
+        energy = self._problem.energy
+        space = self._space
+        file = split_file(self.name)
         assert file is not None
         x = energy.constrain(read_state(*file, energy))
-        if parent is not None and (offset := self._problem.case.transition.offset) is not None:
+        offset = self._problem.case.transition.offset
+        if parent is not None and offset is not None:
             return space.shifted(x, np.array(offset))
         return energy.aligned(x, parent) if parent is not None and space.modulation(parent) else x
 

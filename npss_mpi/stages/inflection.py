@@ -56,7 +56,8 @@ class SpectrumFollower:
         energy = self._energy = basin.levels.fine
         self._band = problem.thresholds.zero_band
         self._budget = problem.case.certificate.max_iterations
-        guesses, hessian = basin.levels.up(basin.phases.null), energy.hessian(basin.fine_parent.x)
+        guesses = basin.levels.up(basin.phases.null)
+        hessian = energy.hessian(basin.fine_parent.x)
         self._null, _ = find_nullspace(energy, hessian, guesses, self._band)
         noise = [energy.soft_noise(problem.case.search.seed + i) for i in range(COUNT + GUARDS - 1)]
         self._modes = stack([mode, self._null, *noise], energy.space.size)[: COUNT + GUARDS]
@@ -107,7 +108,9 @@ def run(
     work: InflectionWork,
     monitor: Monitor,
 ) -> Inflection:
-    trace, energy, rows = traces.backward, basin.levels.fine, work.states
+    trace = traces.backward
+    energy = basin.levels.fine
+    rows = work.states
     states = [saddle.x, *map(Lift(basin, saddle.x), trace.frames), basin.fine_parent.x]
     arcs = [0.0, *(-trace.arcs[step] for step in trace.frame_steps), curve.arcs[0]]
     follower = SpectrumFollower(problem, basin, saddle.mode, monitor)

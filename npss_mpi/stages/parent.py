@@ -78,7 +78,8 @@ def _system(problem: Problem) -> System:
 
 def first_guess(problem: Problem) -> Array:
     """Return the state from which the parent is relaxed."""
-    if isinstance(start := parent_end(problem).start(_system(problem).ensemble), str):
+    start = parent_end(problem).start(_system(problem).ensemble)
+    if isinstance(start, str):
         raise causes.missing_parent(problem, start)
     return start
 
@@ -91,7 +92,8 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
     """Refuse a file's field that is at rest but unstable, lest it relax into something else."""
     moves = system.at(x).residual > parent_tolerance(problem)  # else its stability is seen later
     if system.space.modulation(x) and moves and _is_at_rest(system, x):
-        system, seed = system.suited_to(x), problem.case.search.seed
+        system = system.suited_to(x)
+        seed = problem.case.search.seed
         starts = [system.space.with_mean(x, 0.0), system.soft_noise(seed)]
         lowest, _ = lowest_mode(system, x, starts, system.generators(x), monitor.pulse)
         if lowest < -CLEARLY * problem.thresholds.zero_band:
@@ -100,7 +102,8 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
 
 def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
     """Return a start beside the saddle on which symmetry has kept a guess, if it was a guess."""
-    system, space = _system(problem), problem.energy.space
+    system = _system(problem)
+    space = problem.energy.space
     if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
         return None
     step = system.constrain(mode) * STEP_OFF**2 * (space.norm(parent.x) or system.scales.amplitude)
@@ -109,8 +112,10 @@ def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None
 
 def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: bool) -> list[Caution]:
     """Return warnings of what relaxing did to a file's field, beyond amplitude and mean."""
-    space, given = problem.energy.space, first_guess(problem)
-    before, found = pattern_of(problem.energy, given, problem.phases), []
+    space = problem.energy.space
+    given = first_guess(problem)
+    before = pattern_of(problem.energy, given, problem.phases)
+    found = []
     if stepped_off:
         said = "the file's field relaxes onto a saddle, on which its symmetry holds it."
         found.append(Caution("stepped_off", f"{said} The parent is the minimum beside that."))
@@ -124,7 +129,8 @@ def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: boo
 
 
 def _decayed(problem: Problem, pattern: Pattern) -> Failure:
-    if coarse := cautions.of_grid(problem.energy.space, first_guess(problem), "parent"):
+    coarse = cautions.of_grid(problem.energy.space, first_guess(problem), "parent")
+    if coarse:
         name = problem.case.transition.parent
         said = f'The parent, "{name}", exists, but in this box it decays to {pattern}'
         advice = f"{coarse[0].box_advice} {MEANING_OF_L}"
@@ -142,7 +148,8 @@ def with_defects(problem: Problem, parent: Parent) -> Parent:
 
 
 def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
-    end, system = parent_end(problem), _system(problem)
+    end = parent_end(problem)
+    system = _system(problem)
     if work.relaxation is None:
         start = first_guess(problem)
         if end.bulk is None:
@@ -152,16 +159,20 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     found, pattern, fell = settling.settle(
         problem, system, end, work.relaxation, parent_tolerance(problem), monitor, is_parent=True
     )
-    if (phase := end.phase_of(pattern)) is None:
+    phase = end.phase_of(pattern)
+    if phase is None:
         raise _decayed(problem, pattern)
     if fell:
         raise causes.unstable_parent(problem, "it falls apart as it is relaxed")
-    point, space, mu = found.point, found.system.space, per_field(system.mu)
+    point = found.point
+    space = found.system.space
+    mu = per_field(system.mu)
     if system.is_closed:
         own = found.system.chemical_potential(point.x)
         mu = per_field(np.where(system.conserved, own, system.mu))
         point.energy -= float((mu - system.mu) @ space.mean(point.x))
-    x, notes = found.x, cautions.of_grid(space, point.x, "parent", found.repeat.copies)
+    x = found.x
+    notes = cautions.of_grid(space, point.x, "parent", found.repeat.copies)
     notes += cautions.of_potential(problem.energy.space.box, problem.aliasing)
     notes += cautions.of_model(system.theory, problem.case.model.closed)
     notes += _raised_thresholds(problem)
@@ -181,8 +192,11 @@ def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     if not (problem.energy.features and end.bulk):
         return _relaxed(problem, work, monitor)
     if work.bare is None:
-        work.bare, work.relaxation = _relaxed(problem.bulk(), work, monitor), None
-    bare, system, seed = work.bare, problem.energy.at_mu(work.bare.mu), problem.case.search.seed
+        work.bare = _relaxed(problem.bulk(), work, monitor)
+        work.relaxation = None
+    bare = work.bare
+    system = problem.energy.at_mu(work.bare.mu)
+    seed = problem.case.search.seed
     work.relaxation = work.relaxation or settling.start_deforming(system, bare.x, seed)
     point = settling.deform(system, bare.x, work.relaxation, parent_tolerance(problem), monitor)
     mu = system.chemical_potential(point.x) if system.is_closed else bare.mu

@@ -89,16 +89,21 @@ def run(
     monitor: Monitor,
 ) -> Pathway | Setback:
     """Return a path that rises no higher than the saddle, or the setback that there is none."""
-    levels, budget, lift = basin.levels, problem.descent_budget, Lift(basin, saddle.x)
-    x, mode = lift.top, levels.down(saddle.mode)
-    height, by_string = saddle.energy - basin.fine_parent.energy, saddle.approach.string is not None
+    levels = basin.levels
+    budget = problem.descent_budget
+    lift = Lift(basin, saddle.x)
+    x = lift.top
+    mode = levels.down(saddle.mode)
+    height = saddle.energy - basin.fine_parent.energy
+    by_string = saddle.approach.string is not None
     way = work.crossing = work.crossing or _first_crossing(basin, saddle, x, mode)
     if work.task is Joining.HOME:
         if not (way.before or crossing.descend_home(basin, way, x, mode, monitor, budget)):
             return Setback(Loss.DISCONNECTED)
         work.task = Joining.ONWARD
     if work.task is Joining.ONWARD:
-        if way.after and not way.after.free_end and (target := basin.phases.target):
+        target = basin.phases.target
+        if way.after and not way.after.free_end and target:
             way.after.images += strings.filling(basin, way.after.images[-1], target.x)
         else:
             crossing.descend_onward(basin, way, x, mode, monitor, budget)

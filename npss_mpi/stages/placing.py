@@ -73,7 +73,8 @@ def periodic(
     lattice = phase.lattice(space.box, problem.energy.scales.wavenumber)
     if parent is None:
         return waves.placed(space, lattice)
-    if (offset := problem.case.transition.offset) is not None:
+    offset = problem.case.transition.offset
+    if offset is not None:
         return space.shifted(waves.placed(space, lattice), np.array(offset))
     theirs = space.coefficients(parent, (phase.modes @ lattice).T)
     angles = space.comm.decide(lambda: matching_angles(phase.modes, waves.at(phase.modes), theirs))
@@ -100,7 +101,8 @@ def distinct_turns(problem: Problem, name: str, parent: Array) -> list[int]:
     space, wavenumber = problem.energy.space, problem.energy.scales.wavenumber
     if problem.case.transition.rotation:
         return [0]
-    choices, theirs = placements(problem, name, space, parent), strong_modes(space, parent)
+    choices = placements(problem, name, space, parent)
+    theirs = strong_modes(space, parent)
     if not (_orients(problem) and space.modulation(parent)):  # then only the box tells them apart
         strains = [round(strain(phase, space.box, wavenumber), 9) for phase in choices]
         return sorted({0, *(strains.index(s) for s in strains if s <= FITS)})[:MOST_TURNS]
@@ -144,7 +146,8 @@ def _turn_and_shift(
         return np.eye(dim), np.zeros(len(phase.basis)), np.full(dim, 0.5)
     indices = strong_modes(space, parent)
     centre = peak_position(space, space.scalar.to_grid(space.first(parent)))
-    theirs, ours = (space.box.basis @ indices).T / wavenumber, waves.at(phase.modes)
+    theirs = (space.box.basis @ indices).T / wavenumber
+    ours = waves.at(phase.modes)
     values = space.coefficients(parent, indices) * np.exp(2j * np.pi * centre @ indices)
 
     def choose() -> tuple[Array, Array, Array]:
@@ -165,11 +168,14 @@ def crystal(
     problem: Problem, phase: Phase, cell: Bulk, space: Space, parent: Array, orientation: int
 ) -> Material:
     """Return a crystal that has its own `cell`, and ends at the rim of the box."""
-    waves, phase = cell.waves, phase.stretched(cell.sizes)
+    waves = cell.waves
+    phase = phase.stretched(cell.sizes)
     matrix, angles, centre = _turn_and_shift(problem, phase, waves, space, parent, orientation)
     wavevectors = problem.energy.scales.wavenumber * waves.modes @ phase.rotated(matrix).basis
-    indices, factors = (wavevectors @ space.box.edges.T).T, np.exp(1j * waves.modes @ angles)
-    if (offset := problem.case.transition.offset) is not None:
+    indices = (wavevectors @ space.box.edges.T).T
+    factors = np.exp(1j * waves.modes @ angles)
+    offset = problem.case.transition.offset
+    if offset is not None:
         factors = np.exp(2j * np.pi * (centre - offset) @ indices)
     sizes = np.linalg.norm(waves.coefficients, axis=0)
     kept = space.box.holds(indices) & (sizes > FAINTEST_WAVE * sizes[0])

@@ -100,16 +100,19 @@ def _perfected(problem: Problem, basin: Basin, point: Point) -> Array | None:
     repeat = repeat_of_modes(energy, strong_modes(energy.space, point.x), problem.spaces)
     if repeat.tiling is None:
         return None
-    x, whole = repeat.fold(point.x), energy.space.modulation(point.x)
+    x = repeat.fold(point.x)
+    whole = energy.space.modulation(point.x)
     near = repeat.energy.space.modulation(x) > (1 - PERFECT) * whole > 0
     return repeat.tile(x) if near and repeat.energy.value(x) <= point.energy else None
 
 
 def _on_users_grid(problem: Problem, basin: Basin, point: Point, monitor: Monitor) -> Array:
     """Return where the last descent starts. A periodic phase is relaxed in one repeat first."""
-    if (x := _perfected(problem, basin, point)) is None:
+    x = _perfected(problem, basin, point)
+    if x is None:
         return basin.levels.up(point.x)
-    state, tolerance = Relaxation(basin.levels.up(x)), problem.thresholds.tolerance / 2
+    state = Relaxation(basin.levels.up(x))
+    tolerance = problem.thresholds.tolerance / 2
     return relax_phase(basin.levels.fine, state, tolerance, monitor, spaces=problem.spaces).x
 
 
@@ -120,8 +123,10 @@ def _descend(
 
     Given the `barrier` per volume, it ends once it stagnates beside that.
     """
-    energy, state = basin.levels.without_lattice().energy(descent.level), descent.state
-    tolerance, lengths = problem.thresholds.tolerance, dict[int, float]()
+    energy = basin.levels.without_lattice().energy(descent.level)
+    state = descent.state
+    tolerance = problem.thresholds.tolerance
+    lengths = dict[int, float]()
     if barrier is not None:
         tolerance *= max(min(FALL * energy.at(state.x).residual / tolerance, 1.0), FALL)
 
@@ -130,7 +135,8 @@ def _descend(
 
         It grows with the state, which is faint beyond a faint saddle.
         """
-        if (period := state.iteration // 8) not in lengths:
+        period = state.iteration // 8
+        if period not in lengths:
             lengths[period] = STRIDE * energy.space.norm(state.x)
         return lengths[period]
 
@@ -186,10 +192,12 @@ def _pinned_step(
 
     It does if that step is the highest, or if the path is not yet deep.
     """
-    inner, volume = front.basin(), basin.levels.fine.space.box.volume
+    inner = front.basin()
+    volume = basin.levels.fine.space.box.volume
     height = inner.parent.energy - basin.parent.energy
     limit = (1 + MARGIN) * pathway.profile.top - height
-    if work.step is None and (peaks := saddle.approach.peaks) and pathway.is_deep:
+    peaks = saddle.approach.peaks
+    if work.step is None and peaks and pathway.is_deep:
         nucleus = LargeNucleus(basin, peaks, monitor, lambda: None)
         pulled = nucleus.next_step(inner.parent.x, pathway.profile.top)
         if inner.levels.coarse.value(pulled.images[-1]) < inner.parent.energy:
@@ -243,8 +251,11 @@ def _past_pinning(
 
 
 def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
-    found, identity, height = [], product.identity, (product.energy - known.parent.energy) * volume
-    if pinning := product.pinning:
+    found = []
+    identity = product.identity
+    height = (product.energy - known.parent.energy) * volume
+    pinning = product.pinning
+    if pinning:
         message = (
             f"growth is pinned: beyond the barrier the nucleus comes to rest {-pinning.height:.4g} "
             f"below the parent, and goes on by steps, of which the next is at most "
@@ -306,12 +317,17 @@ def run(
         work.descent = Descent(
             "coarse", Relaxation(work.first if work.lowest is None else work.lowest)
         )
-        work.task, work.first, work.lowest, work.step = Growing.DESCEND, None, None, None
+        work.task = Growing.DESCEND
+        work.first = None
+        work.lowest = None
+        work.step = None
     assert work.descent is not None
     while work.task is Growing.DESCEND:
         x = _on_users_grid(problem, basin, _descend(problem, basin, work.descent, monitor), monitor)
-        if (lower := way_down(problem, basin, x, monitor)) is None:
-            work.task, work.descent = Growing.POLISH, Descent("fine", Relaxation(x))
+        lower = way_down(problem, basin, x, monitor)
+        if lower is None:
+            work.task = Growing.POLISH
+            work.descent = Descent("fine", Relaxation(x))
         else:
             monitor.say(
                 "What has grown is unstable, and kept in place only by its symmetry; going on down"

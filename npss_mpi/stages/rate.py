@@ -55,7 +55,8 @@ class Rate:
 
 def _softening(system: System, parent: Array) -> float:
     """Return the shift of the parent's mean curvature over itself, per unit of kT."""
-    space, own = system.space, system.mean_curvature(parent)
+    space = system.space
+    own = system.mean_curvature(parent)
     own = own if own > 0 else system.typical_curvature
     noise = times(
         matrix_function(lambda d: (d + own) ** -0.5, system.stiffness_matrices()), system.noise(0)
@@ -75,8 +76,13 @@ class Stage:
         rate: Rate,
         monitor: Monitor,
     ) -> None:
-        self._problem, self._parent, self._basin, self._saddle = problem, parent, basin, saddle
-        self._rate, self._monitor, self._band = rate, monitor, problem.thresholds.zero_band
+        self._problem = problem
+        self._parent = parent
+        self._basin = basin
+        self._saddle = saddle
+        self._rate = rate
+        self._monitor = monitor
+        self._band = problem.thresholds.zero_band
         self._budget = problem.case.certificate.max_iterations
 
     @cached_property
@@ -90,7 +96,9 @@ class Stage:
 
     @cached_property
     def _orbit(self) -> Orbit:
-        parent, saddle, basin = self._parent, self._saddle, self._basin()
+        parent = self._parent
+        saddle = self._saddle
+        basin = self._basin()
         orbits = Orbits(
             self._system, parent.x, (parent.bare or parent).x, self._nucleus, saddle.site
         )
@@ -98,7 +106,9 @@ class Stage:
 
     @cached_property
     def _deflated(self) -> Array:
-        system, saddle, rate = self._system, self._saddle, self._rate
+        system = self._system
+        saddle = self._saddle
+        rate = self._rate
         if rate.further is None:
             known = soft_modes.deflated_directions(
                 system, self._orbit, saddle.mode, system.space.no_vectors()
@@ -109,7 +119,10 @@ class Stage:
         return soft_modes.deflated_directions(system, self._orbit, saddle.mode, rate.further)
 
     def _prefactor(self) -> Prefactor:
-        system, orbit, parent, x = self._system, self._orbit, self._parent.x, self._saddle.x
+        system = self._system
+        orbit = self._orbit
+        parent = self._parent.x
+        x = self._saddle.x
         height = self._saddle.energy - self._parent.energy
         soft = soft_modes.soft_part(
             system, x, orbit, self._deflated, self._band, height, self._budget, self._monitor
@@ -126,7 +139,9 @@ class Stage:
         )
 
     def _probe(self, error: float) -> None:
-        basin, spaces, monitor = self._basin(), self._problem.spaces, self._monitor
+        basin = self._basin()
+        spaces = self._problem.spaces
+        monitor = self._monitor
         levels, coarse = basin.levels, None
         states: tuple[Held, Held] = (
             (self._parent.x, self._orbit.of_parent),
@@ -146,7 +161,9 @@ class Stage:
 
     def run(self, heights: list[float]) -> None:
         """Fill in the rate. `heights` are those of the path's other saddles."""
-        rate, table, saddle = self._rate, self._problem.case.rate, self._saddle
+        rate = self._rate
+        table = self._problem.case.rate
+        saddle = self._saddle
         assert table.kT is not None
         mobility = build_mobility(self._problem.case, self._problem.energy)
         unit = replace(mobility, values=[value / mobility.values[0] for value in mobility.values])
@@ -162,7 +179,9 @@ class Stage:
         error = float(np.sqrt(max(spared, (2 * LEAST_SHARE * table.accuracy) ** 2)))
         if estimate(rate.rungs)[1] > error or len(rate.rungs[-1].samples) < FEWEST:
             self._probe(error)
-        growth, heights = rate.growth * mobility.values[0], [saddle.barrier, *heights]
+        growth = rate.growth * mobility.values[0]
+        heights = [saddle.barrier, *heights]
         rate.section = langer.rate_of(known, estimate(rate.rungs), growth, heights, table.kT)
         rate.section["probes"] = [len(rung.samples) for rung in rate.rungs]
-        rate.cautions, rate.settings = langer.cautions_of(known, rate.section), table.model_dump()
+        rate.cautions = langer.cautions_of(known, rate.section)
+        rate.settings = table.model_dump()

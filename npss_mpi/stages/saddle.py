@@ -72,7 +72,9 @@ def defects_of(problem: Problem, basin: Basin) -> Defects | None:
 
 
 def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
-    case, best, depth = problem.case, basin.phases.target, 0.0
+    case = problem.case
+    best = basin.phases.target
+    depth = 0.0
 
     def target(orientation: int, strained: bool = False) -> Material:
         assert problem.target is not None and best is not None
@@ -104,12 +106,14 @@ def no_room(problem: Problem, setting: Setting, basin: Basin) -> Failure:
 
 
 def _out_of_attempts(problem: Problem, progress: Progress) -> Failure:
-    last, window = progress.recoveries[-1], progress.window
+    last = progress.recoveries[-1]
+    window = progress.window
     message = (
         f"No saddle was found in {problem.case.search.attempts} attempts: the last {last}. Raise "
         "search.attempts to go on."
     )
-    advice, half = "", np.pi * problem.energy.space.box.lengths.min()
+    advice = ""
+    half = np.pi * problem.energy.space.box.lengths.min()
     if window is not None and window.radius + window.width >= half:
         message += f" The first guess at the nucleus, of radius {window.radius:.3g}, fills the box."
         advice = "Try a larger domain.L, or parameters further from coexistence."
@@ -122,7 +126,8 @@ def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
     string = attempt and (attempt.string or attempt.rival)
     if string is None:
         return None
-    energy, images = basin.levels.fine, map(Lift(basin), string.images)
+    energy = basin.levels.fine
+    images = map(Lift(basin), string.images)
     found = profile(energy, images, basin.fine_parent.energy, lambda: None)
     return found.top * energy.space.box.volume if found.heights[-1] < 0 else None
 
@@ -166,8 +171,10 @@ def _sampling_error(problem: Problem, basin: Basin, found: Candidate) -> float:
 def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
     levels = basin.levels
     change = difference(levels.coarse, basin.lower(found.x), basin.parent.x)
-    shape, site = measure(levels.coarse, change), None
-    if marks := levels.fine.features or defects_of(problem, basin):
+    shape = measure(levels.coarse, change)
+    site = None
+    marks = levels.fine.features or defects_of(problem, basin)
+    if marks:
         on = places.ON_POTENTIAL if levels.fine.features else ON_DEFECT
         site = on if places.touches(levels.coarse, marks, change) else places.IN_BULK
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
@@ -201,8 +208,8 @@ def run(
     problem: Problem, setting: Setting, basin: Basin, progress: Progress, monitor: Monitor
 ) -> Saddle:
     """Return the lowest saddle that the search finds, with its nucleus."""
-    if setting.target and (refusal := setting.target.refusal):
-        raise refusal.as_failure()
+    if setting.target and setting.target.refusal:
+        raise setting.target.refusal.as_failure()
     if problem.aliasing > cautions.MISSAMPLED:
         (why,) = cautions.of_potential(problem.energy.space.box, problem.aliasing)
         raise why.as_failure()

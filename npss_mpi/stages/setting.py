@@ -56,7 +56,8 @@ def _among_features(
 
     The zero modes are those of the lattice that the potential has not lifted out of the band.
     """
-    space, energy = energy.space, energy.suited_to(parent.x, shift)
+    space = energy.space
+    energy = energy.suited_to(parent.x, shift)
     lattice = space.no_vectors()
     if parent.bare and space.modulation(parent.bare.x):
         plain = energy.bulk()
@@ -87,7 +88,8 @@ def _coarse_phases(
     def has_left(energy: System, point: Point) -> bool:
         return not levels.single and energy.space.norm(point.x - start) > near
 
-    state, tolerance = Relaxation(start.copy()), parent_tolerance(problem)
+    state = Relaxation(start.copy())
+    tolerance = parent_tolerance(problem)
     found = relax_phase(repeat.energy, state, tolerance, monitor, shift=shift, enough=has_left)
     energy, point = found.system, found.point
     null, values = phase_nullspace(energy, point.x, band)
@@ -102,7 +104,9 @@ def _coarse_phases(
 def _cautions(
     problem: Problem, parent: Parent, target: Target | None, material: Material | None
 ) -> list[Caution]:
-    box, wavenumber, found = problem.energy.space.box, problem.energy.scales.wavenumber, []
+    box = problem.energy.space.box
+    wavenumber = problem.energy.scales.wavenumber
+    found = []
 
     def is_strained(phase: Phase) -> bool:
         return strain(phase, box, wavenumber) > cautions.STRAIN
@@ -138,12 +142,16 @@ def _shift(problem: Problem, energy: System, parent: Array, target: Material | N
 
 
 def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) -> Setting:
-    energy, settings = problem.energy.at_mu(parent.mu), problem.case.search
+    energy = problem.energy.at_mu(parent.mu)
+    settings = problem.case.search
     space = problem.energy.space
-    target, material, grid = None, None, None
+    target = None
+    material = None
+    grid = None
     if problem.target:
         target, material = judge(problem, parent, problem.target, work, monitor)
-    if target and (drive := target.driving_force) is not None:
+    drive = target.driving_force if target else None
+    if target and drive is not None:
         height = "none at zero mean" if target.energy is None else f"{target.energy:.12g}"
         monitor.say(f"Target {target.phase}: energy {height}, driving force {drive:.6g}")
     ordered = [x for x in (parent.x, *([material.x] if material else [])) if space.modulation(x)]
@@ -154,7 +162,8 @@ def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) ->
     shift = settings.shift or _shift(problem, energy, parent.x, material)
     while True:
         levels = Levels.on(energy, grid, problem.spaces)
-        if phases := _coarse_phases(problem, levels, parent, material, shift, monitor):
+        phases = _coarse_phases(problem, levels, parent, material, shift, monitor)
+        if phases:
             return Setting(target, grid, phases, _cautions(problem, parent, target, material))
         assert grid is not None
         problem.spaces.release(grid)
@@ -165,7 +174,8 @@ def without_coarse(
     problem: Problem, parent: Parent, setting: Setting, levels: Levels, monitor: Monitor
 ) -> Setting:
     """Return the same setting on the user's grid alone."""
-    target, single = setting.phases.target, Levels(levels.fine, levels.fine)
+    target = setting.phases.target
+    single = Levels(levels.fine, levels.fine)
     material = target and replace(target, x=levels.up(target.x))
     phases = _coarse_phases(problem, single, parent, material, setting.phases.shift, monitor)
     assert phases is not None
@@ -178,7 +188,8 @@ def material_of(
     """Return a phase at the parent's μ on the coarse level, as `End.droplet` makes it."""
     if name == problem.target and not ((orientation or strained) and problem.variants(name)):
         return basin.phases.target
-    space, mu = basin.levels.coarse.space, per_field(basin.levels.fine.mu)
+    space = basin.levels.coarse.space
+    mu = per_field(basin.levels.fine.mu)
     droplet = end_of(problem, name).droplet(space, basin.parent, mu, orientation, strained)
     return droplet.material if droplet and droplet.driving_force is not None else None
 

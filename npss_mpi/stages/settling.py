@@ -49,8 +49,11 @@ def settle(
     A named phase starts all but relaxed. If it then falls away, into what may well look like it,
     the energy and the residual are those from before its fall.
     """
-    band, steps = problem.thresholds.zero_band, count(1)
-    residual, height, fell = np.inf, 0.0, False
+    band = problem.thresholds.zero_band
+    steps = count(1)
+    residual = np.inf
+    height = 0.0
+    fell = False
 
     def lost(system: System, point: Point) -> bool:
         """Return whether the phase is falling apart.
@@ -130,7 +133,8 @@ def deform(
 ) -> Point:
     """Return the minimum that the potential leads the `bare` phase to."""
     system, space = system.suited_to(bare), system.space
-    origin, push = system.bulk().aligned(bare, state.x), system.at(state.x).gradient
+    origin = system.bulk().aligned(bare, state.x)
+    push = system.at(state.x).gradient
     system.preconditioner.apply(push)
     first = min(space.norm(push), DEFORMING_STRIDE * system.scales.amplitude)
 

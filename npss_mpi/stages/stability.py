@@ -57,14 +57,18 @@ def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Arra
     """Return a lower coarse state beside the fine `x`, if only symmetry has kept it there."""
     if problem.energy.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
         return None
-    exact, x = basin.levels.without_lattice().coarse, basin.levels.down(x)
-    energy, band = exact.in_single_precision(), PLAINLY_UNSTABLE * exact.typical_curvature
+    exact = basin.levels.without_lattice().coarse
+    x = basin.levels.down(x)
+    energy = exact.in_single_precision()
+    band = PLAINLY_UNSTABLE * exact.typical_curvature
     none = energy.space.no_vectors()
-    probe, hessian = start_probe(energy, none, problem.case.search.seed), energy.hessian(x)
+    probe = start_probe(energy, none, problem.case.search.seed)
+    hessian = energy.hessian(x)
     run_probe(energy, hessian, probe, none, np.empty(0), band, PRODUCT_ITERATIONS, monitor.pulse)
     if not probe.negative:
         return None
-    mode, size = probe.direction.astype(float), exact.space.norm(x) or exact.scales.amplitude
+    mode = probe.direction.astype(float)
+    size = exact.space.norm(x) or exact.scales.amplitude
     step = STEP_OFF**2 * size / exact.space.norm(mode) * mode
     lower = min(x + step, x - step, key=exact.value)
     return lower if exact.value(lower) < exact.value(x) else None
@@ -74,14 +78,18 @@ def _is_plainly_stable(problem: Problem, x: Array, work: StabilityWork, monitor:
     whole, band = problem.energy, problem.thresholds.zero_band
     if whole.features or whole.space.modulation(x):
         return _has_stable_blocks(problem, x, monitor)
-    if (lowest := whole.uniform_curvature(x)) <= band:  # it has no zero modes, so that is marginal
+    lowest = whole.uniform_curvature(x)
+    if lowest <= band:  # it has no zero modes, so that is marginal
         raise _refusal(problem, work, lowest)
     return True
 
 
 def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor) -> ProbeState:
-    energy, x, band = basin.levels.fine, basin.fine_parent.x, problem.thresholds.zero_band
-    seed, budget = problem.case.search.seed, Budget().iterations
+    energy = basin.levels.fine
+    x = basin.fine_parent.x
+    band = problem.thresholds.zero_band
+    seed = problem.case.search.seed
+    budget = Budget().iterations
     probe = work.probe = work.probe or start_probe(energy, energy.space.no_vectors(), seed)
     null = basin.levels.up_with_translations(basin.phases.null, x)
 
@@ -89,7 +97,8 @@ def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor
         monitor.expect(probe.share_done(energy.space.dimension))
         monitor.record("stability", residual=probe.risk)
 
-    values, error = np.zeros(len(null)), energy.hessian_error(x)
+    values = np.zeros(len(null))
+    error = energy.hessian_error(x)
     run_probe(energy, energy.hessian(x), probe, null, values, band, budget, watch, error)
     if not (probe.passed or probe.negative):
         raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
@@ -106,14 +115,18 @@ def run(
     """Return that the parent is stable, or where to go on if a guess is on a saddle."""
     if work.probe is None and _is_plainly_stable(problem, parent.x, work, monitor):
         return Stable(0.0)
-    if (probe := _probe(problem, basin(), work, monitor)).passed:
+    probe = _probe(problem, basin(), work, monitor)
+    if probe.passed:
         return Stable(probe.risk)
-    energy, x = basin().levels.fine, parent.x
+    energy = basin().levels.fine
+    x = parent.x
     noise = energy.soft_noise(problem.case.search.seed + 1, energy.typical_curvature)
-    starts, across = [probe.direction, noise], energy.generators(x)
+    starts = [probe.direction, noise]
+    across = energy.generators(x)
     lowest, mode = lowest_mode(energy, x, starts, across, monitor.pulse)
     if lowest >= -problem.thresholds.zero_band:
         raise Failure("unresolved", "The grid pins the parent in place.", "Use a larger domain.N.")
-    if (again := step_off(problem, parent, mode)) is None:
+    again = step_off(problem, parent, mode)
+    if again is None:
         raise _refusal(problem, work, lowest)
     return again

@@ -41,9 +41,14 @@ def run(
     work: Steps,
     monitor: Monitor,
 ) -> Steps:
-    fine, lift, top = basin.levels.fine, Lift(basin, saddle.x), float(pathway.top)
-    floor, plan, images = basin.fine_parent.energy, make_plan(problem, basin), pathway.images
-    barrier, volume = saddle.energy - floor, fine.space.box.volume
+    fine = basin.levels.fine
+    lift = Lift(basin, saddle.x)
+    top = float(pathway.top)
+    floor = basin.fine_parent.energy
+    plan = make_plan(problem, basin)
+    images = pathway.images
+    barrier = saddle.energy - floor
+    volume = fine.space.box.volume
     # Constrained images lie too far apart to show a large nucleus' many small ripples.
     has_steps = pathway.by_string and not pathway.by_volume
     found = staircase.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
@@ -51,7 +56,8 @@ def run(
         if place == top:
             work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
             continue
-        if is_minimum := number % 2:
+        is_minimum = number % 2
+        if is_minimum:
             point = staircase.refine_minimum(basin, plan, lift, images, place, monitor)
         else:
             dips = [height for _, height in found[abs(number - 1) : number + 2 : 2]]
@@ -71,7 +77,8 @@ def run(
         monitor.expect((number + 1) / len(found))
         monitor.record("steps", point.energy, point.residual)
     result = Steps(staircase.without_bumps(basin, work.steps, barrier))
-    if (highest := max(step.height for step in result.steps)) > (1 + staircase.SHALLOW) * barrier:
+    highest = max(step.height for step in result.steps)
+    if highest > (1 + staircase.SHALLOW) * barrier:
         said = (
             f"another step of the path rises to {highest * volume:.6g}, above the certified saddle."
         )

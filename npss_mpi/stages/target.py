@@ -63,7 +63,8 @@ class TargetWork:
 def _adapted(problem: Problem, system: System, x: Array, monitor: Monitor) -> Point:
     """Return a relaxed phase, once it has adapted to a free mean or to a potential."""
     longest = STRIDE * max(system.space.norm(x), STRIDE * system.scales.amplitude)
-    state, tolerance = Relaxation(system.constrain(x.copy())), problem.thresholds.tolerance
+    state = Relaxation(system.constrain(x.copy()))
+    tolerance = problem.thresholds.tolerance
     return relax_phase(
         system, state, tolerance, monitor, budget=TRIAL, stride=lambda: longest
     ).point
@@ -79,7 +80,8 @@ def _in_box(
 ) -> tuple[Target, Array | None]:
     """Return the target as it fills the box, and its field if the box can hold it."""
     if work.relaxation is None:
-        if isinstance(start := end.start(system.ensemble, parent.x), str):
+        start = end.start(system.ensemble, parent.x)
+        if isinstance(start, str):
             return Target(end.name), None
         work.relaxation = Relaxation(start)
     found, pattern, _ = settling.settle(
@@ -91,12 +93,18 @@ def _in_box(
         monitor,
         is_parent=False,
     )
-    target, x, point = Target(end.name), None, found.point
-    if phase := end.phase_of(pattern):
-        target, x = Target(phase, point.energy, point.residual), found.x
+    target = Target(end.name)
+    x = None
+    point = found.point
+    phase = end.phase_of(pattern)
+    if phase:
+        target = Target(phase, point.energy, point.residual)
+        x = found.x
         if same_state(system.space, x, parent.x):
             return replace(target, refusal=THE_SAME), x
-    if (placed := end.placed(parent.x)) and (grid := causes.coarse_grid(problem, placed)):
+    placed = end.placed(parent.x)
+    grid = causes.coarse_grid(problem, placed) if placed else None
+    if grid:
         exact = end.exact(system.ensemble, parent.x)
         assert exact is not None
         if x is None or abs(point.energy - exact.energy) > SPOILT * abs(
@@ -110,7 +118,8 @@ def _on_its_own(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """Return the target and what its droplets are made of, where no potential deforms it."""
-    system, end = problem.energy.at_mu(parent.mu), end_of(problem, name)
+    system = problem.energy.at_mu(parent.mu)
+    end = end_of(problem, name)
     target, x = _in_box(problem, system, parent, end, work, monitor)
     droplet = end.droplet(system.space, Origin(parent.x, parent.energy), parent.mu)
     if (droplet is None or droplet.driving_force is None) and x is not None:  # the box is its cell
@@ -191,7 +200,9 @@ def _among_features(
 
 def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool:
     """Return whether much of a file's field has become the target as it relaxed."""
-    system, space, given = problem.energy, problem.energy.space, first_guess(problem)
+    system = problem.energy
+    space = problem.energy.space
+    given = first_guess(problem)
     if not (space.modulation(given) and space.modulation(parent.x)):
         return False
     given *= space.modulation(parent.x) / space.modulation(given)

@@ -91,7 +91,9 @@ class Curve:
 
 def _along_images(problem: Problem, basin: Basin, pathway: Pathway, side: Side) -> Trace:
     """Return one side of the path's own images, as a trace."""
-    space, images, top = basin.levels.coarse.space, pathway.images, pathway.top
+    space = basin.levels.coarse.space
+    images = pathway.images
+    top = pathway.top
     lengths = [space.norm(b - a) for a, b in pairwise(images)]
     arcs = np.append(0, np.cumsum(lengths))
     arcs = np.abs(arcs - arcs[top])
@@ -142,7 +144,8 @@ def _extend(
         return bool(trace.energies and trace.energies[-1] - basin.parent.energy < until)
 
     if not is_low():
-        energy, limits = basin.levels.coarse, (settings.frames, settings.max_iterations)
+        energy = basin.levels.coarse
+        limits = (settings.frames, settings.max_iterations)
         if trace.exact_until is None:
             descend(energy, trace, *limits, arrived)
         else:
@@ -178,7 +181,9 @@ def _forward(
     monitor: Monitor,
 ) -> None:
     """Finish `work.forward`, or else `work.front`, from a saddle of this height."""
-    trace, target, floor = work.forward, setting.target, basin.fine_parent.energy
+    trace = work.forward
+    target = setting.target
+    floor = basin.fine_parent.energy
     assert trace is not None
     pure = target and target.energy
     depth = pure - floor if pure is not None and pure < floor else -np.inf
@@ -188,7 +193,8 @@ def _forward(
         early = not trace.finished and trace.energies[-1] - basin.parent.energy > EARLY * depth
         if early and not problem.case.path.exact:
             trace.exact_until = trace.arc
-        if early and (grid := choose_rough(basin, target.driving_force)):
+        grid = choose_rough(basin, target.driving_force) if early else None
+        if grid:
             x = rough_basin(basin, grid).levels.down(trace.x)
             rest = Trace(x, arc=trace.arc, spacing=trace.arc, time_step=trace.time_step)
             rest.exact_until = trace.exact_until
@@ -212,7 +218,8 @@ def _joined(first: Trace, rest: Trace) -> Trace:
 
 
 def _with_front(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Trace:
-    rough, rest = rough_basin(basin, front.grid), front.trace
+    rough = rough_basin(basin, front.grid)
+    rest = front.trace
     x, *frames = (with_harmonics(rough, x) for x in (rest.x, *rest.frames))
     top = rough.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
     return _joined(first, _matched(basin, lift, replace(rest, x=x, frames=frames), top))
@@ -248,19 +255,23 @@ def run(
     def along_images(side: Side) -> Trace:
         return _along_images(problem, basin, pathway, side)
 
-    energy, parent, lift = basin.levels.coarse, basin.parent.x, Lift(basin, saddle.x)
+    energy = basin.levels.coarse
+    parent = basin.parent.x
+    lift = Lift(basin, saddle.x)
     if pathway.by_string and not pathway.by_volume:
         return Traces(along_images("backward"), along_images("forward"))
     if pathway.by_volume and not problem.case.path.exact:
         forward = _beyond_images(problem, basin, lift, pathway, work, monitor)
         return Traces(along_images("backward"), forward)
-    space, top = energy.space, (energy.value(lift.top), saddle.energy)
+    space = energy.space
+    top = (energy.value(lift.top), saddle.energy)
     step = step_off(energy, lift.top, basin.levels.down(saddle.mode), parent, FIRST_STEP)
 
     def start(sign: int) -> Trace:
         return Trace(lift.top + sign * step, arc=space.norm(step), spacing=space.norm(step))
 
-    height, floor = top[0] - basin.parent.energy, basin.fine_parent.energy
+    height = top[0] - basin.parent.energy
+    floor = basin.fine_parent.energy
     backward = work.backward = work.backward or start(1)
     _extend(problem, basin, backward, "backward", (height, 0.0), monitor)
     forward = work.forward = work.forward or start(-1)
@@ -284,7 +295,8 @@ def curve(
 ) -> Curve:
     """Return the whole curve. Straight segments join the traces to the parent and the product."""
     space, parent = basin.levels.coarse.space, basin.parent.x
-    points, frames = [(0.0, saddle.energy)], [Frame(0.0, "saddle")]
+    points = [(0.0, saddle.energy)]
+    frames = [Frame(0.0, "saddle")]
 
     def add(trace: Trace, side: Side, end: Frame, x: Array, energy: float) -> None:
         sign = 1 if side == "forward" else -1

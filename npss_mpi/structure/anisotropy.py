@@ -39,7 +39,8 @@ def _stretch(theory: Theory, dim: int) -> Array:
 
 def turned_copies(phase: Phase) -> list[Phase]:
     """Return the phase in each of its distinct orientations among the usual ones."""
-    turns, found = signed_permutations(phase.dim), dict[frozenset[tuple[float, ...]], Phase]()
+    turns = signed_permutations(phase.dim)
+    found = dict[frozenset[tuple[float, ...]], Phase]()
     turns += [rotation([angle], 2) for angle in range(15, 180, 15)] if phase.dim == 2 else []
     for turned in map(phase.rotated, turns):
         waves = turned.wavevectors.round(6) + 0.0

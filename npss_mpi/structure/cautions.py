@@ -85,7 +85,8 @@ def of_sampling(box: Box, error: float) -> list[Caution]:
 
 
 def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]:
-    strained = [(p.name, s) for p in phases if (s := strain(p, box, wavenumber)) > STRAIN]
+    strains = [(phase.name, strain(phase, box, wavenumber)) for phase in phases]
+    strained = [(name, amount) for name, amount in strains if amount > STRAIN]
     if not strained:
         return []
     better = box.lengths * nearest_good_scale(phases, box, wavenumber, STRAIN)

@@ -33,7 +33,9 @@ class Defects(Features):
 
     def peaks(self) -> list[tuple[float, list[float]]]:
         """Return the strength and the site of each core, from the strongest on."""
-        space, cores, found = self.space, self.maps[0].copy(), []
+        space = self.space
+        cores = self.maps[0].copy()
+        found = []
         for _ in range(MOST_PEAKS):
             strength = float(space.comm.max(cores.max(initial=0.0)))
             if not strength:
@@ -45,7 +47,8 @@ class Defects(Features):
 
     def places(self) -> list[Place]:
         """Return the strongest defect, the strongest unlike it, and the place furthest from all."""
-        places, last = list[Place](), np.inf
+        places = list[Place]()
+        last = np.inf
         for strength, site in self.peaks():
             if strength < (1 - ONE_KIND) * last:
                 places.append(Place(site))
@@ -62,15 +65,14 @@ def find_defects(system: System, x: Array, phases: list[Phase]) -> Defects | Non
     if system.features or pattern_of(system, x, phases).perfect:
         return None
     waves = space.with_mean(x, 0.0)
-    amplitude, bending = (
-        envelope(system, waves),
-        envelope(system, np.sqrt(system.stiffness()) * waves) ** 2,
-    )
+    amplitude = envelope(system, waves)
+    bending = envelope(system, np.sqrt(system.stiffness()) * waves) ** 2
     usual, bent = space.comm.sum([amplitude.sum(), bending.sum()]) / space.box.points
     change = np.abs(amplitude / usual - 1) + np.maximum(bending - bent, 0) / (
         system.typical_curvature * usual**2
     )
-    if (greatest := space.comm.max(change.max(initial=0.0))) < LEAST_CHANGE:
+    greatest = space.comm.max(change.max(initial=0.0))
+    if greatest < LEAST_CHANGE:
         return None
     cores = np.where(change > CORE * greatest, change, 0.0)
     return Defects(space, cores, system.scales.period)

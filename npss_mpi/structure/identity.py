@@ -85,14 +85,19 @@ def drive_left(system: System, x: Array, excess: Array, drive: float) -> float:
 
 def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
     """Return how much of `x` has left the parent's phase, and for which; or None."""
-    space, parent, name = system.space, known.parent.x, known.target
-    if name is None or (new := known.field_of(name)) is None:
+    space = system.space
+    parent = known.parent.x
+    name = known.target
+    new = known.field_of(name) if name else None
+    if name is None or new is None:
         return None
     region = grown_region(system, x, parent, new)
     seen = pattern_of(system, x, known.phases, region).phase
     other = None if seen in (name, known.parent_phase, UNKNOWN) else known.field_of(seen)
     if other is not None:
-        name, new, region = seen, other, grown_region(system, x, parent, other)
+        name = seen
+        new = other
+        region = grown_region(system, x, parent, other)
     # The cores of a parent's own defects can look like the new phase, and may swell as they move.
     fraction = space.share_of(region)
     own = space.share_of(grown_region(system, parent, parent, new))
@@ -120,7 +125,8 @@ def _bulk_means(system: System, x: Array) -> Array:
 
 def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
     """Return the name of the uniform minimum that `x` is nearest to."""
-    means, states = _bulk_means(system, x), dict(known.uniform_states())
+    means = _bulk_means(system, x)
+    states = dict(known.uniform_states())
     is_from_uniform = before.phase == DISORDERED
     if is_from_uniform:
         least = (RIPPLE if system.features else FAINT) * system.scales.amplitude
@@ -158,7 +164,8 @@ def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) ->
             return Identity(name, "phase", name, phase_energy=ideal)
     if system.features or pattern.fitted is None:  # its own cell knows nothing of features
         return Identity(name, "phase", name)
-    if (ideal := known.energy_of(pattern.fitted)) is None:
+    ideal = known.energy_of(pattern.fitted)
+    if ideal is None:
         return None
     if matches(ideal):
         return Identity(name, "phase", name, phase_energy=ideal)
@@ -231,7 +238,8 @@ def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
         if found and found.kind == "phase":
             return found
         pattern = Pattern(found.phase if found else UNKNOWN, False)
-    if mixed := _coexistence(system, x, energy, known):
+    mixed = _coexistence(system, x, energy, known)
+    if mixed:
         return mixed
     faulty = pattern == before and not before.perfect and before.phase != UNKNOWN
     if faulty and find_mixture(system, x, known) is None:

@@ -31,7 +31,8 @@ def _curvatures(space: Space, x: Array, region: Array | None) -> tuple[float, fl
     count, total = space.comm.sum([np.count_nonzero(near), u[near].sum()])
     u -= total / count
     variance, skew = space.comm.sum([np.sum(u[near] ** n) for n in (2, 3)]) / count
-    sign, deviation = np.copysign(1.0, skew), np.sqrt(variance)  # the minority's domains
+    sign = np.copysign(1.0, skew)
+    deviation = np.sqrt(variance)  # the minority's domains
     near = near & (sign * u > LEVELS[0] * deviation) & (sign * u < LEVELS[1] * deviation)
     first = _gradient(space, sign * x)
     slope = np.array([space.to_grid(row)[near] for row in first]).T
@@ -40,7 +41,8 @@ def _curvatures(space: Space, x: Array, region: Array | None) -> tuple[float, fl
     normal = slope / np.maximum(area, 1e-300)[:, None]
     across = np.eye(space.box.dim) - normal[:, :, None] * normal[:, None]
     shape = -across @ hessian @ across  # times the area
-    trace, norm = np.trace(shape, axis1=1, axis2=2), np.linalg.norm(shape, axis=(1, 2))
+    trace = np.trace(shape, axis1=1, axis2=2)
+    norm = np.linalg.norm(shape, axis=(1, 2))
     roundness = (trace / np.maximum(norm, 1e-300)) ** 2 - 1
     surface, bent, weighted, size = space.comm.sum(
         [area.sum(), trace.sum(), norm @ roundness, norm.sum()]

@@ -21,7 +21,8 @@ def difference(system: System, x: Array, parent: Array) -> Array:
 
 def local_average(system: System, values: Array) -> Array:
     """Return the grid values, averaged over about a period of the lattice."""
-    space, width = system.space.scalar, SMOOTHING * system.scales.wavenumber
+    space = system.space.scalar
+    width = SMOOTHING * system.scales.wavenumber
     smooth = space.from_grid(values)
     smooth *= space.multiplier(lambda k2: np.exp(-k2 / (2 * width**2)))
     return space.to_grid(smooth)
@@ -51,7 +52,8 @@ class Shape:
 
 def measure(system: System, difference: Array) -> Shape:
     """Return the shape of the nucleus that is this `difference` from the parent."""
-    space, values = system.space, envelope(system, difference)
+    space = system.space
+    values = envelope(system, difference)
     comm, box = space.comm, space.box
     peak = float(comm.max(values.max(initial=0.0)))
     inside = values >= peak / 2
@@ -89,7 +91,8 @@ def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
 
 def turning_modes(space: Space, x: Array, centre: Array) -> Array:
     """Return the infinitesimal rotations of a localised field about `centre`."""
-    dim, position = space.box.dim, coordinates(space, centre)
+    dim = space.box.dim
+    position = coordinates(space, centre)
     along_edges = space.derivatives(x)
     gradient = [space.to_grid(row @ along_edges) for row in space.box.basis]
     pairs = [(i, j) for i in range(dim) for j in range(i)]

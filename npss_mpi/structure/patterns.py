@@ -53,7 +53,8 @@ def clustered_peaks(wavevectors: Array, power: Array, width: float, most: int) -
         side = np.where(wavevectors @ wavevectors[0] < 0, -1, 1)[:, None] * wavevectors
         near = np.linalg.norm(side - wavevectors[0], axis=1) < width
         found.append((power[near].sum(), power[0], *np.average(side[near], 0, power[near])))
-        wavevectors, power = wavevectors[~near], power[~near]
+        wavevectors = wavevectors[~near]
+        power = power[~near]
     table = np.array(sorted(found, reverse=True))
     return table[:, 2:], table[:, 0], table[:, 1]
 
@@ -163,7 +164,8 @@ def name_pattern(
 def _name_field(
     space: Space, x: Array, scales: Scales, phases: list[Phase], sharp: float
 ) -> Pattern:
-    total, wavenumber = space.modulation(x) ** 2, scales.wavenumber
+    total = space.modulation(x) ** 2
+    wavenumber = scales.wavenumber
     if total < (FAINT * scales.amplitude) ** 2:
         return Pattern(DISORDERED, True)
     indices, values = space.peaks(x, 2000)

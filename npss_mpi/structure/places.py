@@ -50,9 +50,11 @@ def _feature(features: Features, values: Array) -> Place:
 
 def places_to_try(energy: System) -> list[Place]:
     """Return the strongest peak and trough of h and of m, and then a place in the bulk."""
-    if (features := energy.features) is None:
+    features = energy.features
+    if features is None:
         return []
-    space, places = features.space, list[Place]()
+    space = features.space
+    places = list[Place]()
     for values in (sign * strength for strength in features.maps for sign in (-1, 1)):
         if space.comm.max(values.max(initial=0.0)) > LEAST_FEATURE:
             place = _feature(features, values)

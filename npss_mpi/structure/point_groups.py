@@ -47,9 +47,11 @@ class PointGroup:
 
 def _patch(space: Space, values: Array, centre: Array, reach: float) -> Probe:
     """Return an interpolant of the grid `values` within `reach` of the centre, on every rank."""
-    box, shape = space.box, np.array(space.box.shape)
+    box = space.box
+    shape = np.array(space.box.shape)
     spans = reach * np.linalg.norm(box.basis, axis=0) * shape / (2 * np.pi)
-    strides, middle = np.ceil(spans / PATCH).astype(int), np.rint(centre * shape).astype(int)
+    strides = np.ceil(spans / PATCH).astype(int)
+    middle = np.rint(centre * shape).astype(int)
     halves = np.ceil(spans / strides).astype(int) + MARGIN
     places = [
         (m + s * np.arange(-h, h + 1)) % n
@@ -90,7 +92,8 @@ def _trials(probe: Probe, dim: int, reach: float) -> Iterator[Array]:
     around = values[spatial.KDTree(directions).query(directions, 9)[1]]
     extreme = np.flatnonzero((values >= around.max(axis=1)) | (values <= around.min(axis=1)))
     extreme = extreme[np.argsort(-np.abs(values[extreme] - values.mean()), kind="stable")]
-    marks, heights = directions[extreme], values[extreme] / np.ptp(values)
+    marks = directions[extreme]
+    heights = values[extreme] / np.ptp(values)
     likes = np.abs(heights[:, None] - heights) < 2 * ALIKE
     if dim == 2:
         ours = _frame(marks[0], marks[0, ::-1] * [-1, 1])
@@ -99,14 +102,16 @@ def _trials(probe: Probe, dim: int, reach: float) -> Iterator[Array]:
         return
     angles = np.arccos(np.clip(marks @ marks.T, -1, 1))
     second = int(np.argmax(np.sin(angles[0]) > 2 * NEAR))
-    ours, alike = _frame(marks[0], marks[second]), np.abs(angles - angles[0, second]) < NEAR
+    ours = _frame(marks[0], marks[second])
+    alike = np.abs(angles - angles[0, second]) < NEAR
     for (i, j), sign in product(np.argwhere(alike & np.outer(likes[0], likes[second])), (1, -1)):
         yield _frame(marks[i], marks[j]).T @ (ours * [[1], [1], [sign]])
 
 
 def _group_of(probe: Probe, points: Array, reach: float) -> PointGroup:
     """Return the group of the operations that leave the probed values at `points` as they are."""
-    dim, values = points.shape[1], probe(points)
+    dim = points.shape[1]
+    values = probe(points)
     turns = np.eye(2 * dim - 3)
 
     def change(matrix: Array) -> Array:
@@ -145,7 +150,8 @@ def point_group(
 
     The shape of what lies further out may be given as the matrix of its second `moments`.
     """
-    dim, random = space.box.dim, np.random.default_rng(0)
+    dim = space.box.dim
+    random = np.random.default_rng(0)
     points = spread_directions(dim, POINTS) * reach * random.random((POINTS, 1)) ** (1 / dim)
     patches = [_patch(space, values, centre, reach) for values in grids]
     seen = [(patch, patch(points)) for patch in patches]

@@ -22,7 +22,9 @@ def pattern_of(
 
     A potential deforms any phase, so its surroundings are left out.
     """
-    space, scales, features = system.space, system.scales, system.features
+    space = system.space
+    scales = system.scales
+    features = system.features
     x = system.density_of(x)
     if region is not None:
         inside = space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region)
@@ -31,7 +33,8 @@ def pattern_of(
         return name_pattern(space, inside, scales, phases)
     if features is None:
         return name_pattern(space, x, scales, phases)
-    u, weight = space.to_grid(x), features.bulk
+    u = space.to_grid(x)
+    weight = features.bulk
     for values in space.by_field(u):
         values -= features.bulk_mean(values)
     ripple = space.from_grid(weight * u)
@@ -51,13 +54,15 @@ def grown_region(system: System, x: Array, parent: Array, target: Array) -> Arra
     rotation of a phase changes.
     """
     space = system.space
-    unit, scalar = max(space.norm(parent), space.norm(target)), space.scalar
+    unit = max(space.norm(parent), space.norm(target))
+    scalar = space.scalar
 
     def moments(field: Array) -> Array:
         u = scalar.to_grid(field / unit)
         return space.comm.sum([np.sum(u**power) for power in (1, 2, 3)]) / space.box.points
 
-    likeness, halfway = np.zeros(()), 0.0
+    likeness = np.zeros(())
+    halfway = 0.0
     for ours, before, after in zip(*map(space.parts, (x, parent, target)), strict=True):
         old, new = moments(before), moments(after)
         likeness = likeness + polyval(scalar.to_grid(ours / unit), [0, *(new - old)])

@@ -60,7 +60,8 @@ class Signature:
 
     def matches(self, space: Space, x: Array) -> bool:
         """Return whether `x` is this state, up to a symmetry of the box too."""
-        metric, turns = space.box.basis.T @ space.box.basis, signed_permutations(space.box.dim)
+        metric = space.box.basis.T @ space.box.basis
+        turns = signed_permutations(space.box.dim)
         waves = [
             turn @ self._indices for turn in turns if np.allclose(turn.T @ metric @ turn, metric)
         ]

@@ -35,7 +35,8 @@ def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -
     kinds = np.column_stack([np.abs(ours @ ours.T) @ weights / slack, weights / weights.max()])
     kinds = np.column_stack([np.linalg.norm(ours, axis=1) / slack, kinds])
     firsts = ours[np.unique(kinds.round(3), axis=0, return_index=True)[1]]
-    anchor, axes = theirs[0], np.eye(3)[:dim]
+    anchor = theirs[0]
+    axes = np.eye(3)[:dim]
     for first in (*firsts, *-firsts):
         if abs(np.linalg.norm(first) - np.linalg.norm(anchor)) > slack:
             continue
@@ -68,7 +69,8 @@ def best_turns(
     dim = ours.shape[1]
     ours, theirs = (np.pad(waves, ((0, 0), (0, 3 - dim))) for waves in (ours, theirs))
     turns = np.concatenate(list(_turns(ours, weights, theirs, dim, 2 * width)))
-    both, doubled = np.vstack([theirs, -theirs]), np.tile(amplitudes, 2)
+    both = np.vstack([theirs, -theirs])
+    doubled = np.tile(amplitudes, 2)
 
     def shares(turn: Array) -> Array:
         return np.asarray(weights[:, None] * nearness(ours @ turn.T, both, width) * doubled)

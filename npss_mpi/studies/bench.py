@@ -45,7 +45,8 @@ def _best(comm: Communicator, task: Callable[[], object]) -> float:
 def round_trip(shape: tuple[int, ...]) -> float:
     """Return the seconds for a planned real transform of a whole grid and back, on one core."""
     values, spectrum = aligned_zeros(shape, float), aligned_zeros(half_shape(shape), complex)
-    engine, axes = engines.default_engine(), tuple(range(len(shape)))
+    engine = engines.default_engine()
+    axes = tuple(range(len(shape)))
     forward = engines.plan(engine, "rfftn", values, spectrum, axes)
     backward = engines.plan(engine, "irfftn", spectrum, values, axes)
     values[...] = 1.0
@@ -100,18 +101,22 @@ def _whole(case: Case, comm: Communicator, scratch: Path) -> dict[str, Any]:
 def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> dict[str, Any]:
     baseline = peak_memory()
     with open_problem(case, comm) as problem:
-        energy, space, meter = problem.energy, problem.energy.space, comm.meter
+        energy = problem.energy
+        space = problem.energy.space
+        meter = comm.meter
         space.transform.tune()
         mode = energy.soft_noise(0)
         mode /= space.norm(mode)
         amplitude = energy.scales.amplitude
         point = energy.at(first_guess(problem) + 0.2 * amplitude * mode)
-        hessian, out = energy.hessian(point.x), np.empty(space.size)
+        hessian = energy.hessian(point.x)
+        out = np.empty(space.size)
         kernels = {
             "hessian_seconds": _best(comm, lambda: hessian(mode, out)),
             "gradient_seconds": _best(comm, lambda: energy.evaluate(point.x, out)),
         }
-        relaxer, eigensolver = Lbfgs(energy, MEMORY), Lobpcg(energy, hessian, [mode])
+        relaxer = Lbfgs(energy, MEMORY)
+        eigensolver = Lobpcg(energy, hessian, [mode])
         relaxer.begin(point, mode[None])
 
         def work(count: int) -> None:

@@ -50,7 +50,8 @@ def _shared(parent: Phase | None, target: Phase | None) -> int:
     """Return how many waves the two phases have in common."""
     if parent is None or target is None:
         return 0
-    ours, theirs = parent.wavevectors[:, None], target.wavevectors
+    ours = parent.wavevectors[:, None]
+    theirs = target.wavevectors
     gaps = np.minimum(*(np.linalg.norm(ours - sign * theirs, axis=2) for sign in (1, -1)))
     return int(np.count_nonzero(gaps < 1e-6))
 
@@ -64,10 +65,12 @@ class Boxes:
 
     @classmethod
     def of(cls, case: Case, model: Theory) -> "Boxes":
-        phases, dim = phases_of(case, model, Communicator()), case.domain.dim
+        phases = phases_of(case, model, Communicator())
+        dim = case.domain.dim
         names = [case.transition.parent, next(iter(case.transition.to), None)]
         parents, targets = ([p for p in phases if p.name == name] for name in names)
-        cells, ensemble = Cells(model, Communicator()), parent_ensemble(case, model)
+        cells = Cells(model, Communicator())
+        ensemble = parent_ensemble(case, model)
         mu = model.mu_at_zero
         if not parents:
             mu = mu if ensemble.is_closed else cells.at(case.transition.parent, ensemble).mu
@@ -77,7 +80,8 @@ class Boxes:
             bulk = cells.at((parents or targets)[0], ensemble, resize=True)
             mu = bulk.mu
             size = bulk.size if bulk.exists and bulk.size else size
-            if bulk.exists and (free := parents or targets)[0].free_edges:
+            free = parents or targets
+            if bulk.exists and free[0].free_edges:
                 free[0] = free[0].stretched(bulk.sizes / size)
         turned = [
             t.rotated(turn)
@@ -96,9 +100,11 @@ class Boxes:
 
         A whole number of points to a period would pin the phase to the grid, and is passed over.
         """
-        shape, phase = [], next(filter(None, self.pairs[0]), None)
+        shape = []
+        phase = next(filter(None, self.pairs[0]), None)
         for axis, length in enumerate(lengths):
-            size, periods = fast_size(points * self.wavenumber * length), self.wavenumber * length
+            size = fast_size(points * self.wavenumber * length)
+            periods = self.wavenumber * length
             index = (
                 0 if phase is None else round(np.abs(phase.wavevectors[:, axis]).max() * periods)
             )

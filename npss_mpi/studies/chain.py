@@ -49,7 +49,9 @@ def run_chain(case: Case, job: Job) -> Summary:
     if not case.infinite:
         with open_problem(case, job.comm, job.own) as problem:
             check_files(case, problem.energy)
-    study, graph, ways = Study(SUMMARY, case, job), Graph(case, job), list[Way]()
+    study = Study(SUMMARY, case, job)
+    graph = Graph(case, job)
+    ways = list[Way]()
     with study.claimed():
         start = Minimum(asked.parent, asked.parent, "phase", 0.0, "step-1", "parent")
         for number, target in enumerate(asked.to, 1):
@@ -68,6 +70,7 @@ def run_chain(case: Case, job: Job) -> Summary:
         message = f"{' -> '.join(names)}: barriers {barriers}."
         sections = _overall(ways, job)
         if ways[-1].end:
-            legs, reached = [way.as_leg() for way in ways], start.phase == ways[-1].aim
+            legs = [way.as_leg() for way in ways]
+            reached = start.phase == ways[-1].aim
             sections["route"] = RouteResult(legs=legs, barrier=top_of(ways), reached=reached).view()
         return study.save("converged", message, **sections)

@@ -73,7 +73,8 @@ class Clock:
         self.next_frame = self.time + self.every if count else None
 
     def _require_feasible(self, schedule: Schedule) -> None:
-        left, longest = schedule.time - self.time, self.longest or self.dt
+        left = schedule.time - self.time
+        longest = self.longest or self.dt
         if left / self.dt > MOST_STEPS or schedule.time * MOST_STEPS < longest:
             raise InputError(
                 f"--time {schedule.time:g} is {schedule.time / (schedule.dt or longest):.1g} steps "
@@ -90,7 +91,8 @@ class Clock:
         """Fill in what a checkpoint of an earlier release lacks."""
         spacing = schedule.time / max(schedule.frames or 0, 1)
         is_same = math.isclose(spacing, self.every, rel_tol=SAME_TIME)
-        self.end, self.planned = schedule.time if is_same else self.time, schedule.frames
+        self.end = schedule.time if is_same else self.time
+        self.planned = schedule.frames
         self.next_frame = self.frames * self.every if self.frames else None
 
     def carry_on(self, schedule: Schedule) -> None:

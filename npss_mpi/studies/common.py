@@ -109,7 +109,9 @@ class Study:
     def __init__(self, name: str, case: Case, job: Job, **identity: Summary) -> None:
         """The job's model, if it has one, stands for all of the study's."""
         script = {"script": {"model": job.own.fingerprint()}} if job.own else {}
-        self.job, self._name, self._case = job, name, case
+        self.job = job
+        self._name = name
+        self._case = case
         self._identity = {"case": case.record(), **identity, **script}
         self.earlier: Summary = {}
 

@@ -43,7 +43,8 @@ def _describe(point: Point) -> str:
         (f"{r['phase']}, energy {r['energy']:.12g}" for r in point["phases"] if r["ground"]),
         "no phase",
     )
-    if mixture := point["coexistence"]:
+    mixture = point["coexistence"]
+    if mixture:
         parts = " and ".join(f"{share:.0%} {name}" for name, share in mixture["fractions"].items())
         said += f"; lower yet is {parts}"
     return f"{_where(point['at']) or 'Lowest'}: {said}"
@@ -113,19 +114,19 @@ def _fill(
     study: Study, diagram: Diagram, axes: dict[str, list[float]], group: int
 ) -> dict[str, Any]:
     """Compute the points, and then the boundaries between neighbours along the last range."""
-    sizes, is_first_rank, saved = (
-        [*map(len, axes.values())],
-        diagram.comm.rank == 0,
-        time.monotonic(),
-    )
-    count, line = math.prod(sizes), sizes[-1] if sizes else 1
+    sizes = [*map(len, axes.values())]
+    is_first_rank = diagram.comm.rank == 0
+    saved = time.monotonic()
+    count = math.prod(sizes)
+    line = sizes[-1] if sizes else 1
     gaps = 0 if diagram.quick else count // line * (line - 1)
     points, intervals = study.earlier.get("points", []), study.earlier.get("intervals", [])
     for number, known in enumerate(points):
         if study.job.must_stop():
             return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
         if not diagram.confirms(known, study.job.folder):
-            points, intervals = points[:number], []
+            points = points[:number]
+            intervals = []
             break
 
     def point(number: int) -> Point:
@@ -166,12 +167,14 @@ def run_diagram(
 
     The ranks take different points. Where they outnumber the points, they share each cell.
     """
-    family, comm = Family(case, source), job.comm
+    family = Family(case, source)
+    comm = job.comm
     if not all(k.lower().startswith("model.") or family.takes(k) for k in axes) or len(axes) > 2:
         raise InputError("--over takes one or two parameters under model, such as model.tau.")
     corners = product(*((values[0], min(values), max(values)) for values in axes.values()))
     own, *_ = (family.at(dict(zip(axes, corner, strict=True)))[1] for corner in corners)
-    names, count = phases_to_consider(case, names, own), math.prod(map(len, axes.values()))
+    names = phases_to_consider(case, names, own)
+    count = math.prod(map(len, axes.values()))
     groups = max(min(comm.size, count), -(-comm.size // LARGEST_GROUP))
     if groups < comm.size:
         require_pencils(comm)

@@ -64,9 +64,11 @@ class Diagram:
 
     def check_cells(self, own: Theory | None) -> list[str]:
         """Refuse `cell_points` that cannot serve, and return warnings of those that hardly do."""
-        if (points := self.cell_points) is None:
+        points = self.cell_points
+        if points is None:
             return []
-        phases, warnings = self._named(self.case, build_model(self.case, own)), []
+        phases = self._named(self.case, build_model(self.case, own))
+        warnings = []
         for phase in (phase for phase in phases.values() if isinstance(phase, Phase)):
             waves = 1 / np.linalg.norm(phase.basis, axis=1).min()  # along the cell's longest edge
             said = (
@@ -75,9 +77,8 @@ class Diagram:
             advice = f"Use about {POINTS_PER_WAVE * waves:.0f}, or leave it out."
             if points < FEWEST_POINTS * waves:
                 raise InputError(f"{said}, which cannot hold it. {advice}")
-            if short := shortage(
-                self.comm, CELL_BYTES * points ** len(phase.basis) / self.comm.size
-            ):
+            short = shortage(self.comm, CELL_BYTES * points ** len(phase.basis) / self.comm.size)
+            if short:
                 raise InputError(f"--cell-points {points} {short} {advice}")
             if points < DOUBTFUL_POINTS * waves:
                 warnings.append(f"{said}, so its energy may be off by a few percent. {advice}")
@@ -106,7 +107,8 @@ class Diagram:
         ensemble = parent_ensemble(case, theory)
         for phase in phases.values():
             ensemble = ensemble_for(phase, ensemble, theory)
-        with closing_in_step(cells := Cells(theory, self.comm, self.cell_points, self.monitor)):
+        cells = Cells(theory, self.comm, self.cell_points, self.monitor)
+        with closing_in_step(cells):
             yield BulkPhases(cells, phases, self.resize, ensemble), case
 
     def _row(self, phases: BulkPhases, name: str, case: Case) -> dict[str, Any]:
@@ -117,12 +119,14 @@ class Diagram:
         if state is None or not state.converged:
             return row | ({} if state is None else {"state": "not_converged"})
         row.update(energy=state.energy, size=state.size, mu=phases.cells.theory.users_mu(state.mu))
-        if isinstance(phase := phases.phases[name], Phase) and len(phase.basis) == phase.dim:
+        phase = phases.phases[name]
+        if isinstance(phase, Phase) and len(phase.basis) == phase.dim:
             ideal = np.linalg.norm(np.linalg.inv(phase.basis), axis=0) * state.sizes
             row["edges"] = (ideal * phases.cells.theory.scales.period).tolist()
         if self.quick:
             return row | {"state": "exists"}
-        if (lowest := phases.lowest_curvature(name, case.domain.dim)) is None:
+        lowest = phases.lowest_curvature(name, case.domain.dim)
+        if lowest is None:
             return row | {"state": "exists"}
         stable = lowest > 0 if state.size is None else lowest >= -Thresholds.of(case).zero_band
         return row | {"state": "metastable" if stable else "unstable", "lowest_eigenvalue": lowest}
@@ -195,7 +199,8 @@ class Diagram:
             if a in minima and (None in forces or _changes_sign([force[b] for force in forces])):
                 asked.append(("nucleation", [a, b], partial(_driving_force, a, b)))
         for kind, names, measure in asked:
-            if at := root(measure, ending=kind == "spinodal"):
+            at = root(measure, ending=kind == "spinodal")
+            if at:
                 yield {"kind": kind, "phases": names, "at": at}
 
     def _stability(self, name: str, phases: BulkPhases, case: Case) -> float | None:

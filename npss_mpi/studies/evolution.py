@@ -56,9 +56,12 @@ def _first_stream(seed: int, earlier: int | None) -> int:
 
 class Evolution:
     def __init__(self, problem: Problem, job: Job, source: Source, schedule: Schedule) -> None:
-        self._problem, self._job, self._schedule = problem, job, schedule
+        self._problem = problem
+        self._job = job
+        self._schedule = schedule
         case, space = problem.case, problem.energy.space
-        self._space, self._digests = space, digests_of(problem, source.fields)
+        self._space = space
+        self._digests = digests_of(problem, source.fields)
         self._root = build_mobility(case, problem.energy).root(problem.energy)
         found = frames.restore(job.folder, space)
         x = self._resume(*found) if found else self._begin(source)
@@ -70,22 +73,26 @@ class Evolution:
         self._monitor = RunMonitor(
             job.comm, self._accounts, job.control, None, self._save, case.run.checkpoint_every
         )
-        self._monitor.stage, self._stepper = "evolve", self._stepper_of(self.clock.dt)
+        self._monitor.stage = "evolve"
+        self._stepper = self._stepper_of(self.clock.dt)
 
     def _begin(self, source: Source) -> Array:
         """Set the clock, and return the first state."""
         job, schedule = self._job, self._schedule
         system, x = starting_state(self._problem, source, Watch(job), job.say)
-        shift, longest = system.suited_to(x).typical_curvature, _longest_step(system, x, self._root)
+        shift = system.suited_to(x).typical_curvature
+        longest = _longest_step(system, x, self._root)
         self.clock = Clock.starting(schedule, system.mu.tolist(), shift, longest)
         self.clock.stream = _first_stream(self._problem.case.search.seed, source.noise)
-        self._system, self._accounts = system, Accounts()
+        self._system = system
+        self._accounts = Accounts()
         return x
 
     def _resume(self, document: Summary, x: Array) -> Array:
         job, case = self._job, self._problem.case
         require_same_digests(document["files"], self._digests, job.folder, case)
-        self.clock, self._accounts = Clock(**document["clock"]), Accounts(**document["accounts"])
+        self.clock = Clock(**document["clock"])
+        self._accounts = Accounts(**document["accounts"])
         self.clock.carry_on(self._schedule)
         if self.clock.stream is None:
             self.clock.stream = _first_stream(case.search.seed, None)
@@ -119,10 +126,13 @@ class Evolution:
     def _step(self) -> None:
         clock = self.clock
         for _ in range(MOST_HALVINGS):
-            if (dt := min(clock.dt, self._schedule.time - clock.time)) < (1 - 1e-6) * clock.dt:
+            dt = min(clock.dt, self._schedule.time - clock.time)
+            if dt < (1 - 1e-6) * clock.dt:
                 self._stepper = self._stepper_of(dt)
-            if (point := self._trial()) and not has_run_away(self._system, point):
-                self.point, clock.steps = point, clock.steps + 1
+            point = self._trial()
+            if point and not has_run_away(self._system, point):
+                self.point = point
+                clock.steps = clock.steps + 1
                 clock.time += self._stepper.dt
                 return
             if self._schedule.dt:
@@ -148,7 +158,9 @@ class Evolution:
 
     def run(self) -> tuple[str, str]:
         """Evolve up to the end, and return the status and the message."""
-        clock, end, monitor = self.clock, self._schedule.time, self._monitor
+        clock = self.clock
+        end = self._schedule.time
+        monitor = self._monitor
         if clock.next_frame is not None and clock.every == self._schedule.dt:
             monitor.say(f"With --dt {clock.dt:g} there is a frame at every step, and no more")
         with frames.Series(self._job.folder, self._system, clock.rows) as series:
@@ -161,14 +173,14 @@ class Evolution:
                     self._observe(series, end - clock.time <= 1e-6 * clock.dt)
                     monitor.expect(clock.time / end)
                     monitor.record("time step", self.point.energy, self.point.residual)
-                status, said = "converged", f"Reached the time {end:.6g} in {clock.steps} steps."
+                status = "converged"
+                said = f"Reached the time {end:.6g} in {clock.steps} steps."
             except Interrupted as stop:
-                status, said = (
-                    "interrupted",
-                    f"Stopped by {stop} at the time {clock.time:.6g}. {AGAIN}",
-                )
+                status = "interrupted"
+                said = f"Stopped by {stop} at the time {clock.time:.6g}. {AGAIN}"
             except Failure as failure:
-                status, said = failure.status, str(failure)
+                status = failure.status
+                said = str(failure)
         monitor.checkpoint()
         if status != "interrupted":
             self._store.finish(clock.time, self._noise, self.point.x, self._kept_frames())
@@ -180,7 +192,8 @@ class Evolution:
         return self._job.comm.decide(lambda: [n for n in names if (self._job.folder / n).exists()])
 
     def results(self) -> Summary:
-        clock, kept = self.clock, self._kept_frames()
+        clock = self.clock
+        kept = self._kept_frames()
         if len(kept) < clock.frames:
             self._job.say(f"Warning: {clock.frames - len(kept)} frames are gone, and are left out")
         return {

@@ -18,11 +18,13 @@ def run_example(budget: int = 100_000) -> tuple[Npss, Array]:
     """Return the finished search, and a row of x, y and stage for each of its states."""
     energy = Example()
     minimum = minimise(energy, np.array([-1.0, 0.0]), 1e-12)
-    matrix, hessian = np.eye(2), energy.hessian(minimum.x)
+    matrix = np.eye(2)
+    hessian = energy.hessian(minimum.x)
     for row in matrix:
         hessian(row.copy(), row)
     values, vectors = np.linalg.eigh(matrix)
-    null, ascent = vectors.T[values < RENEW_BELOW], vectors.T[values >= RENEW_BELOW][:1]
+    null = vectors.T[values < RENEW_BELOW]
+    ascent = vectors.T[values >= RENEW_BELOW][:1]
     ascent *= -np.sign(ascent @ minimum.x)  # toward the other basin, not up the outer wall
     state = SearchState(minimum.x + KICK * ascent[0], ascent, null, energy.space.no_vectors())
     origin = Origin(minimum.x, minimum.energy)

@@ -32,7 +32,8 @@ def axes_of(ranges: list[Range]) -> dict[str, list[float]]:
     """Return the ranges by their keys, if they are distinct and not too long."""
     for key, values in ranges:
         require_few(key, len(values))
-    if (count := math.prod(len(values) for _, values in ranges)) > MOST_POINTS:
+    count = math.prod(len(values) for _, values in ranges)
+    if count > MOST_POINTS:
         raise InputError(f"The ranges make {count:,} points. The limit is {MOST_POINTS:,}.")
     keys = [key_path(key) if "." in key else key for key, _ in ranges]
     for (key, _), path in zip(ranges, keys, strict=True):
@@ -65,7 +66,8 @@ class Family:
             inspect.signature(self.source).bind(**parameters)
         except TypeError as error:
             raise InputError(f"The model's function does not fit the study: {error}.") from None
-        if not isinstance(own := self.source(**parameters), Theory):
+        own = self.source(**parameters)
+        if not isinstance(own, Theory):
             raise InputError(f"The model's function must return a Model, not {type(own).__name__}.")
         return own
 

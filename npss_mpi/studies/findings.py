@@ -56,7 +56,8 @@ class Findings:
         """Return the best route; or if none reaches the target, the lowest exit from each phase."""
         if self.best:
             return self.best
-        route, here = list[Way](), self.parent
+        route = list[Way]()
+        here = self.parent
         while True:
             ended = [way for way in self.from_(here) if way.end]
             # With no exit, the first leg is shown anyhow. A later one must at least lead down.
@@ -110,7 +111,8 @@ class Findings:
 
     def _outcome(self, rival: Rival) -> str:
         """Return one word for what became of a phase that was considered."""
-        identity, from_parent = (rival.phase, rival.ring), self.from_(self.parent)
+        identity = (rival.phase, rival.ring)
+        from_parent = self.from_(self.parent)
         ways = [way for way in from_parent if (way.aim, way.ring) == identity]
         leads = [lead for lead in self.scouted.leads if (lead.phase, lead.ring) == identity]
         if rival.phase == self.parent.phase:  # then its defects must be gone

@@ -130,7 +130,9 @@ class Graph:
     def __init__(
         self, case: Case, job: Job, merge: Callable[[Minimum], Minimum] = lambda new: new
     ) -> None:
-        self._case, self._job, self._merge = case, job, merge
+        self._case = case
+        self._job = job
+        self._merge = merge
         self._reservoir: Summary = {}
         self.minima: list[Minimum] = []
         self.ways: dict[str, Way] = {}
@@ -161,7 +163,9 @@ class Graph:
 
     def add(self, search: Search, result: RunResult) -> Way:
         """Enter a search with what it gave."""
-        case, settings, product = self._case, search.settings, result.product
+        case = self._case
+        settings = search.settings
+        product = result.product
         named = settings.get("transition.to", next(iter(case.transition.targets), None))
         aim = result.target.phase if result.target else named
         is_constrained = settings.get("search.held", case.search.held)
@@ -199,7 +203,8 @@ class Graph:
         One that is refused ends the study, unless they are `optional`. A folder that holds the
         answer to another question always does.
         """
-        job, group = self._job, group_of(self._job.comm, groups)
+        job = self._job
+        group = group_of(self._job.comm, groups)
         with job.comm.split(group) if groups > 1 else nullcontext(job.comm) as ours:
             mine = {
                 search.folder: self._run(search, job.on(ours)) for search in searches[group::groups]

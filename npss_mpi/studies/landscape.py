@@ -32,7 +32,8 @@ def _plan(minimum: Minimum, names: list[str], number: int) -> Summary:
 
     Its searches go toward each other phase, and then blind, by NPSS and HiSD alternately.
     """
-    targets, plan = [name for name in names if name != minimum.name], {"search.index": None}
+    targets = [name for name in names if name != minimum.name]
+    plan = {"search.index": None}
     if number < len(targets):
         return plan | {"transition.to": targets[number], "search.method": "npss"}
     number -= len(targets)
@@ -55,7 +56,8 @@ class Landscape:
 
     def _number(self, kind: str, field: str, energy: float) -> int:
         """Return a state's number among its `kind`, which it joins if it is new."""
-        space, known = self._system.space, self._known[kind]
+        space = self._system.space
+        known = self._known[kind]
         file, _, dataset = field.rpartition(":")
         x = read_state(str(self._job.folder / file), dataset, self._system)
         resolution = 1e-6 * abs(energy) + 1e-14 * self._system.scales.energy
@@ -79,7 +81,8 @@ class Landscape:
         counts = Counter(way.start for way in self._graph.ways.values())
         usable = [m for m in self._graph.minima if self._checked.get(m) is not False]
         start = min(usable, key=lambda minimum: (counts[minimum], minimum.energy))
-        plan, name = _plan(start, names, counts[start]), f"search-{len(self.searches) + 1:03d}"
+        plan = _plan(start, names, counts[start])
+        name = f"search-{len(self.searches) + 1:03d}"
         parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
         (way,) = self._graph.search([Search(start, plan | parent, name)])
         if way.status == "interrupted":
@@ -87,7 +90,8 @@ class Landscape:
         if "parent" in way.result.stages or way.status == "parent_unstable":
             self._checked[start] = way.status != "parent_unstable"
         if way.end:
-            field, energy = f"{name}/{STATES}:/saddle/u", way.saddle.energy
+            field = f"{name}/{STATES}:/saddle/u"
+            energy = way.saddle.energy
             self._saddle_of[name] = self._number("saddles", field, energy)
             if self._saddle_of[name] == len(self._saddles):
                 self._saddles.append(way)
@@ -105,7 +109,8 @@ class Landscape:
 
         Saddles are crossed in either sense.
         """
-        first, volume = self._graph.minima[0], self._system.space.box.volume
+        first = self._graph.minima[0]
+        volume = self._system.space.box.volume
 
         def top(route: Route) -> float:
             rises = (way.saddle.energy - first.energy for way in route)
@@ -114,7 +119,8 @@ class Landscape:
         back = [replace(way, start=way.end, end=way.start) for way in self._saddles if way.end]
         routes = self._graph.routes(top, [*self._saddles, *back])
         found = [route for end, route in routes.items() if route and end.name == phase]
-        if not (best := min(found, key=top, default=None)):
+        best = min(found, key=top, default=None)
+        if not best:
             return None
         steps = [(f"S{self._saddle_of[way.folder]}", self._id(way.end)) for way in best]
         return {"states": ["M0", *chain(*steps)], "barrier": top(best)}
@@ -141,7 +147,8 @@ class Landscape:
 def _conclude(
     study: Study, found: Landscape, goal: str | None, status: str, **more: float
 ) -> Summary:
-    route, states = found.route(goal) if goal else None, found.states()
+    route = found.route(goal) if goal else None
+    states = found.states()
     counts = " and ".join(f"{len(listed)} {kind}" for kind, listed in states.items())
     message = f"{counts} from {len(found.searches)} searches"
     if route is not None:
@@ -161,7 +168,8 @@ def run_landscape(
     names = list(dict.fromkeys([*case.transition.targets, *phases_to_consider(case, names, own)]))
     for name in [n for n in names if n != DISORDERED]:  # the grid must hold each of them
         load_case(case, {"transition.from": DISORDERED, "transition.to": name})
-    job, base = replace(job, own=own), load_case(case, ENDS_ONLY)
+    job = replace(job, own=own)
+    base = load_case(case, ENDS_ONLY)
     study = Study("landscape.json", case, job, landscape={"phases": names})
     with open_problem(case, job.comm, own) as problem:
         check_files(case, problem.energy)
@@ -179,8 +187,6 @@ def run_landscape(
             whole = all(found.search(names) for _ in range(budget))
             if len(found.searches) < known:  # stopped as it went over them: the stored graph stands
                 return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
-            status, volume = (
-                "converged" if whole else "interrupted",
-                problem.energy.space.box.volume,
-            )
+            status = "converged" if whole else "interrupted"
+            volume = problem.energy.space.box.volume
             return _conclude(study, found, problem.target, status, volume=volume)

@@ -102,7 +102,8 @@ def _pass(
         found = setting.run(problem, parent, TargetWork(), monitor)
     except (InputError, Failure) as trouble:
         return Lead(name, orientation, None, str(trouble))
-    if found.target and (refusal := found.target.refusal):
+    refusal = found.target.refusal if found.target else None
+    if refusal:
         return Lead(name, orientation, None, refusal.text) if refusal.kind == "unresolved" else None
     levels = Levels.on(problem.energy.at_mu(parent.mu), found.grid, problem.spaces)
     basin = Basin.of(levels, Origin(parent.x, parent.energy), found.phases)
@@ -120,7 +121,8 @@ def _parent(problem: Problem, job: Job, found: ParentResult, monitor: Monitor) -
 
 
 def _rival(problem: Problem, name: str, ring: Ring | None = None) -> Rival:
-    theory, variants = problem.energy.theory, problem.variants(name)
+    theory = problem.energy.theory
+    variants = problem.variants(name)
     if not variants:
         return Rival(name)
     wave = (ring.wavenumber if ring else theory.wavenumber) * variants[0].wavevectors[:1].T
@@ -139,7 +141,8 @@ def _leads(
     problem: Problem, parent: Parent, question: Question, is_cramped: bool, monitor: Monitor
 ) -> list[Lead]:
     """Return an estimate for each phase that can grow, in each orientation that may be the best."""
-    reservoir, leads = parent.bare or parent, list[Lead | None]()
+    reservoir = parent.bare or parent
+    leads = list[Lead | None]()
     ends = {name: end_of(problem, name) for name in question.names}
     ordered = [end.bulk for end in ends.values() if isinstance(end.bulk, Phase)]
     problem.cells.relax_side_by_side(ordered, reservoir.mu)
@@ -178,7 +181,8 @@ def _leads_on_ring(
     case: Case, job: Job, found: ParentResult, names: list[str], keys: Summary
 ) -> list[Lead]:
     keys = OF_TARGET | keys | {"transition.to": ANY}
-    question, monitor = Question(names, [], is_users_box=False, asks_model=False), Watch(job)
+    question = Question(names, [], is_users_box=False, asks_model=False)
+    monitor = Watch(job)
     try:
         with open_problem(load_case(case, keys), job.comm, job.own) as problem:
             parent = _parent(problem, job, found, monitor)
@@ -189,9 +193,11 @@ def _leads_on_ring(
 
 def _scout(case: Case, job: Job, run: RunResult, question: Question) -> Scouting:
     assert run.parent is not None
-    monitor, rim = Watch(job), run.saddle.nucleus.boundary if run.saddle else 0.0
+    monitor = Watch(job)
+    rim = run.saddle.nucleus.boundary if run.saddle else 0.0
     with open_problem(case, job.comm, job.own) as problem:
-        parent, theory = _parent(problem, job, run.parent, monitor), problem.energy.theory
+        parent = _parent(problem, job, run.parent, monitor)
+        theory = problem.energy.theory
         if question.asks_model:
             names = dict.fromkeys([*question.names, *_further_uniform(problem, parent)])
             question = replace(question, names=list(names))

@@ -69,13 +69,16 @@ class Series:
 
     def __init__(self, case: Case, comm: Communicator, own: Theory | None) -> None:
         self._model = build_model(case, own)
-        self.case, self._comm, self._own = with_thresholds(case, self._model), comm, own
+        self.case = with_thresholds(case, self._model)
+        self._comm = comm
+        self._own = own
         check_capabilities(case, self._model)
         check_wavenumber(case, self._model)
         self._boxes = comm.decide(lambda: Boxes.of(case, self._model))
         self._side = FIRST_SIDE[case.domain.dim]
         self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
-        self.field_count, self.solved = len(self._model.fields), list[BoxResult]()
+        self.field_count = len(self._model.fields)
+        self.solved = list[BoxResult]()
 
     def next_case(self, folder: Path, ranks: int) -> Case:
         """Return the next box, large enough for the ranks, with the last nucleus as its start."""
@@ -105,7 +108,8 @@ class Series:
 
     def grow_from(self, case: Case, finer: bool, free_radius: float = 0.0) -> None:
         """Plan the box after this one, passing over any too small for the `free_radius`."""
-        wavenumber, growth = self._boxes.wavenumber, GROWTH[case.domain.dim]
+        wavenumber = self._boxes.wavenumber
+        growth = GROWTH[case.domain.dim]
         periods = min(case.domain.L) * wavenumber
         needed = ROOM * free_radius * wavenumber / (2 * math.pi)
         self._side = float(np.clip(needed, growth * periods, growth**MOST_SKIPPED * periods))
@@ -117,10 +121,8 @@ class Series:
         with open_problem(
             load_case(case, {**finer, "run.process_grid": None}), self._comm, self._own
         ) as problem:
-            energy, space = (
-                problem.energy.at_mu(self._model.own_mu(mu)),
-                problem.energy.space,
-            )
+            energy = problem.energy.at_mu(self._model.own_mu(mu))
+            space = problem.energy.space
             saddle, parent = (
                 continuum_energy(energy, read_state(str(states), f"/{name}/u", energy))
                 for name in ("saddle", "parent")
@@ -130,7 +132,8 @@ class Series:
     def limit(self, elastic: bool) -> LimitResult:
         """Return the extrapolation. It has no barrier while every box has been too small."""
         used = [box for box in self.solved if box.used]
-        volumes, barriers = [volume_of(b.L) for b in used], [b.barrier + b.grid_error for b in used]
+        volumes = [volume_of(b.L) for b in used]
+        barriers = [b.barrier + b.grid_error for b in used]
         barrier, error = extrapolate(volumes, barriers, elastic) if used else (None, None)
         if barrier is not None and error is not None:
             least = min(SITE_SCATTER, self.case.domain.accuracy / 2) * barrier
@@ -157,7 +160,9 @@ class LimitStudy:
     """Runs the boxes of a series in their folders, and keeps the results so far."""
 
     def __init__(self, series: Series, job: Job) -> None:
-        self._series, self._job, self._case = series, job, series.case
+        self._series = series
+        self._job = job
+        self._case = series.case
         self._study = Study(SUMMARY, series.case, job)
         self._result = RunResult(status="running", message="")
         self._runs: dict[str, RunResult] = {}  # by their folders

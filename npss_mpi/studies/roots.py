@@ -55,7 +55,8 @@ def _root(
     quantity: Quantity, a: float, b: float, tolerance: float, resolution: float
 ) -> float | None:
     def existing(place: float) -> float:
-        if (value := quantity(place)) is None:
+        value = quantity(place)
+        if value is None:
             raise _Gap(place)
         return value
 

@@ -68,7 +68,10 @@ class Task:
 class Router:
     def __init__(self, case: Case, job: Job, direct: RunResult) -> None:
         assert direct.parent is not None
-        self._case, self._job, self._direct, self._parent = case, job, direct, direct.parent
+        self._case = case
+        self._job = job
+        self._direct = direct
+        self._parent = direct.parent
         self._target = direct.target.phase if direct.target else None
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
@@ -76,7 +79,8 @@ class Router:
         # For each search or estimate that gave no saddle: its least barrier, and a sentence.
         self._doubts: dict[str, tuple[float, str]] = {}
         self._tasks: list[Task] = []
-        self._expanded, self._shape = {self.first}, list[int]()
+        self._expanded = {self.first}
+        self._shape = list[int]()
         if self._target:
             self.graph.add(Search(self.first, {}, DIRECT, is_direct=True), direct)
 
@@ -135,7 +139,8 @@ class Router:
     def bound(self) -> float:
         """The barrier under which a further route would still matter."""
         margin = 1.0 if self._case.run.until == "path" else RATE_MARGIN
-        return margin * top_of(best) if (best := self.best()) else inf
+        best = self.best()
+        return margin * top_of(best) if best else inf
 
     def _search(self, searches: list[Search]) -> list[Way]:
         comm = self._job.comm
@@ -224,8 +229,10 @@ class Router:
 
         In a parent with defects its path is constrained, since a free search would only move those.
         """
-        keys, label = self._budgets() | {"transition.orientation": lead.orientation}, ""
-        if ring := lead.ring:
+        keys = self._budgets() | {"transition.orientation": lead.orientation}
+        label = ""
+        ring = lead.ring
+        if ring:
             usual = build_model(self._case, self._job.own).wavenumber
             states = self._job.folder / DIRECT / STATES
             keys |= keys_on_ring(self._case, ring, self._parent, states, usual)
@@ -235,7 +242,8 @@ class Router:
         search = self._toward(start, lead.phase, keys, label)
         is_constrained = start is self.first and bool(self._parent.defects)
         with suppress(Damaged):  # then it is computed anew
-            if begun := self._job.within(search.folder).stored(SUMMARY):  # it stays as it began
+            begun = self._job.within(search.folder).stored(SUMMARY)
+            if begun:  # it stays as it began
                 is_constrained = begun["case"]["search"]["held"]
         return replace(
             search, settings=search.settings | {"search.held": is_constrained}, ring=ring
@@ -335,7 +343,8 @@ class Router:
             return True
         if not (self._direct.converged and self._direct.product):
             return False
-        if (best := self.best()) is None:
+        best = self.best()
+        if best is None:
             return True
         direct = self.graph.ways[DIRECT]
         spoilt = self._direct.product.kind in ("defective", "unknown")

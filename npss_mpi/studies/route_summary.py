@@ -35,7 +35,8 @@ def _tried_in_words(tried: list[TriedResult], parent: str) -> str:
 
     A phase's wavenumber and field are given only where its name does not tell it apart.
     """
-    names, parts = [entry.phase for entry in tried], []
+    names = [entry.phase for entry in tried]
+    parts = []
     for entry in tried:
         name = entry.phase
         if names.count(name) > 1 and entry.field:
@@ -166,7 +167,8 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
         _, why = _why_not(found, route)
         sentences.append(f"{found.target or 'Another phase'} is not reached: {why}")
     elif first.constraint is Constraint.TARGET and not first.is_direct:
-        free, said = direct.product, f"This path is constrained to {first.aim}"
+        free = direct.product
+        said = f"This path is constrained to {first.aim}"
         if free and free.phase != found.target:
             said += f"; a free one ends in {free.name}"
         sentences.append(f"{said}.")
@@ -192,7 +194,8 @@ def _route_section(found: Findings, route: Route) -> RouteResult:
 
 def _with_first_leg(job: Job, direct: RunResult, found: Findings, route: Route) -> RunResult:
     """Put the route's first leg in the direct search's place, and return its result."""
-    first, result = route[0], direct
+    first = route[0]
+    result = direct
     if not first.is_direct:
         question = {"case": direct.case, "files": direct.files}
         result = moved(first.result, first.folder).model_copy(update=question)
@@ -209,7 +212,8 @@ def _with_first_leg(job: Job, direct: RunResult, found: Findings, route: Route) 
 
 def publish(job: Job, direct: RunResult, found: Findings) -> RunResult:
     """Store the result of the whole route in the job's folder, and return it."""
-    route, result = found.route(), direct
+    route = found.route()
+    result = direct
     if not (found.best or direct.converged):
         route = []
     if route:

@@ -89,10 +89,12 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
     if os.path.exists(Path(name, SUMMARY)) and os.path.isdir(name):
         run = Stored(name)
-        name, settings = str(run.box / STATES), {**_dynamics_behind(run), **settings}
+        name = str(run.box / STATES)
+        settings = {**_dynamics_behind(run), **settings}
     elif os.path.isdir(name):
         name = str(Path(name, STATES))
-    if not (file := split_file(name)):
+    file = split_file(name)
+    if not file:
         return load_case(given, {"run.until": "parent", **settings}), Source()
     path, dataset = file
     case = load_case(stored_case(Path(path)), {**OF_LAUNCH, "run.until": "parent", **settings})
@@ -104,7 +106,8 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
         centres = [
             states[name][()].tolist() for name in ("/saddle/centre", "centre") if name in states
         ]
-        reservoir, noise = "/parent/u" if "/parent/u" in states else chosen, _noise_of(states)
+        reservoir = "/parent/u" if "/parent/u" in states else chosen
+        noise = _noise_of(states)
     pushed = chosen == "/saddle/u" and not dataset
     return case, Source(path, chosen, pushed, next(iter(centres), None), reservoir, noise)
 
@@ -118,7 +121,8 @@ def starting_state(
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
         return energy.at_mu(found.mu), found.x
-    if (path := source.path) is None:
+    path = source.path
+    if path is None:
         x = reservoir = parent.first_guess(problem)
     else:
         x, reservoir = (read_state(*file, energy) for file in source.fields.values())

@@ -55,12 +55,15 @@ def stored_spectrum(
         comm.decide(lambda: stored_case(path)), {**OF_LAUNCH, "run.until": "certificate"}
     )
     with open_problem(case, comm, own) as problem:
-        energy, space, band = problem.energy, problem.energy.space, problem.thresholds.zero_band
+        energy = problem.energy
+        space = problem.energy.space
+        band = problem.thresholds.zero_band
         if 4 * count > space.dimension:
             raise InputError(
                 f"--count {count} is too many for a grid of {space.box.points} points."
             )
-        if short := shortage(comm, BYTES_EACH * count * float(comm.max(space.size))):
+        short = shortage(comm, BYTES_EACH * count * float(comm.max(space.size)))
+        if short:
             raise InputError(f"--count {count} {short}")
         x = read_state(str(path), state if "/" in state else f"/{state}/u", energy)
         lattice = read_state(str(path), "/parent/u", energy) if state == "saddle" else x

@@ -34,7 +34,8 @@ def _is_rotation(key: str) -> bool:
 
 def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
     """Return the case at one value. A change of the box keeps its proportions and its spacing."""
-    case, settings = family.case, dict[str, Any](FOR_POINTS)
+    case = family.case
+    settings = dict[str, Any](FOR_POINTS)
     if not case.follows_way:
         settings["run.until"] = "certificate"
     if key.lower() == "domain.l" and not case.infinite:
@@ -58,7 +59,9 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
 def _row(key: str, value: float, name: str, result: RunResult) -> dict[str, Any]:
     saddle = result.saddle if result.converged else None
     saddles = result.pathway.steps[::2] if result.pathway else []
-    route, target, rate = result.route, result.target, result.rate
+    route = result.route
+    target = result.target
+    rate = result.rate
     legs = route.legs if route else []
     return {
         key: value,
@@ -110,7 +113,8 @@ def _launch_problem(
     """
     try:
         for value in (min(values), max(values)):
-            if not (case := point_case(family, key, value)[0]).infinite:
+            case = point_case(family, key, value)[0]
+            if not case.infinite:
                 check_launch(case, comm)
     except InputError as error:
         return str(error)
@@ -125,7 +129,8 @@ def _follow(
     Other groups know nothing of these. So a refusal, as of a folder that is in use, only marks its
     point; and one of the whole sweep is returned, not raised.
     """
-    rows, reached = {}, dict[int, str]()
+    rows = {}
+    reached = dict[int, str]()
     for i, value in values.items():
         name = _folder_name(i)
         try:
@@ -167,7 +172,9 @@ def run_sweep(
         raise InputError(
             "transition.to is a chain, but a sweep follows one saddle. Name one target."
         )
-    family, comm, group = Family(case, source), job.comm, group_of(job.comm, groups)
+    family = Family(case, source)
+    comm = job.comm
+    group = group_of(job.comm, groups)
     first = replace(job, own=point_case(family, key, values[0])[1])
     of_model = key.lower().startswith("model.") or family.takes(key)
     ends = [{key: value} if of_model else {} for value in (min(values), max(values))]

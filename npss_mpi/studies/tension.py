@@ -60,16 +60,20 @@ class Pair:
 
     def waves(self, number: int, dim: int) -> Array:
         """Return the main wavevectors of the phase of this number."""
-        if isinstance(phase := self.phases[number], str):
+        phase = self.phases[number]
+        if isinstance(phase, str):
             return np.empty((0, dim))
         return self.cells.theory.wavenumber * phase.stretched(self.bulks[number].sizes).wavevectors
 
     def side(self, number: int, face: Face) -> Side:
         """Return the phase of this number, strained as far as the face's cell needs."""
-        bulk, wavenumber = self.bulks[number], self.cells.theory.wavenumber
-        if isinstance(phase := self.phases[number], str):
+        bulk = self.bulks[number]
+        wavenumber = self.cells.theory.wavenumber
+        phase = self.phases[number]
+        if isinstance(phase, str):
             return Side(bulk.waves, face.cell[:0], bulk.energy)
-        phase, waves = phase.stretched(bulk.sizes), self.waves(number, len(face.normal))
+        phase = phase.stretched(bulk.sizes)
+        waves = self.waves(number, len(face.normal))
         shadows = waves - np.outer(waves @ face.normal, face.normal)
         misfit = np.rint(shadows @ np.linalg.pinv(face.cell)) @ face.cell - shadows
         phase = replace(
@@ -83,12 +87,15 @@ class Pair:
 
 def _pair(family: Family, key: str, value: float, job: Job) -> Pair:
     case, own = family.at({key: value})
-    theory, names = build_model(case, own), (case.transition.parent, case.transition.to[0])
-    cells, known = Cells(theory, job.comm, alone=True), phases_of(case, theory, job.comm)
+    theory = build_model(case, own)
+    names = (case.transition.parent, case.transition.to[0])
+    cells = Cells(theory, job.comm, alone=True)
+    known = phases_of(case, theory, job.comm)
     parent, target = (next((p for p in known if p.name == name), name) for name in names)
     if isinstance(parent, Phase) and isinstance(target, Phase):  # turned to share most waves
         first, second = job.comm.decide(lambda: Boxes.of(case, theory).pairs[0])
-        parent, target = first or parent, second or target
+        parent = first or parent
+        target = second or target
     old = cells.at(parent, ensemble_for(parent, parent_ensemble(case, theory), theory), True)
     new = cells.at(target, Ensemble.at(old.mu), True)
     return Pair(cells, (parent, target), old.mu, (old, new))
@@ -96,8 +103,12 @@ def _pair(family: Family, key: str, value: float, job: Job) -> Pair:
 
 class Tensions:
     def __init__(self, family: Family, job: Job, key: str, ends: tuple[float, float]) -> None:
-        self._family, self._job, self._key, self._dim = family, job, key, family.case.domain.dim
-        self._watch, self._places = Watch(job), np.linspace(*ends, PLACES).tolist()
+        self._family = family
+        self._job = job
+        self._key = key
+        self._dim = family.case.domain.dim
+        self._watch = Watch(job)
+        self._places = np.linspace(*ends, PLACES).tolist()
         self.pair = cache(self._pair)
 
     def _pair(self, value: float) -> Pair:
@@ -112,7 +123,8 @@ class Tensions:
 
         width = abs(self._places[-1] - self._places[0])
         for ends in pairwise(self._places):
-            if (root := find_root(force, ends, ROOT * width, RESOLUTION * width)) is not None:
+            root = find_root(force, ends, ROOT * width, RESOLUTION * width)
+            if root is not None:
                 return root
         forces = map(force, self._places)
         known = [force for force in forces if force is not None]
@@ -139,7 +151,8 @@ class Tensions:
         return faces_of(first, second, turns, theory.wavenumber), turns
 
     def of_face(self, pair: Pair, face: Face) -> Summary:
-        theory, entry = pair.cells.theory, {"normal": (face.normal.round(12) + 0.0).tolist()}
+        theory = pair.cells.theory
+        entry = {"normal": (face.normal.round(12) + 0.0).tolist()}
         least = Space(
             Box.from_edges(np.eye(self._dim), [4] * self._dim), fields=theory.fields, engine="scipy"
         )
@@ -159,7 +172,8 @@ class Tensions:
 
 
 def _measure(study: Study, tensions: Tensions, key: str, results: Summary) -> tuple[str, str]:
-    job, done = study.job, study.earlier.get("faces", [])
+    job = study.job
+    done = study.earlier.get("faces", [])
     results["coexistence"] = value = job.comm.decide(partial(float, tensions.coexistence()))
     pair = tensions.pair(value)
     faces, turns = job.comm.decide(lambda: tensions.faces(pair))
@@ -215,7 +229,8 @@ def run_tension(
     )
     if case.potential.is_given:
         raise InputError("A tension is that of the bulk phases. Leave out [potential].")
-    family, results = Family(load_case(case, unboxed), source), Summary()
+    family = Family(load_case(case, unboxed), source)
+    results = Summary()
     if not (key.lower().startswith("model.") or family.takes(key)) or ends[0] == ends[1]:
         raise InputError("--over takes a parameter under model and two ends, as model.tau=0:0.05.")
     own, _ = (family.at({key: end})[1] for end in ends)
@@ -250,16 +265,15 @@ def _material(case: Case) -> dict[str, Any]:
 
 def _require_same_material(found: Summary, folder: Path, family: Family, point: Summary) -> None:
     """Refuse a sweep's `point` that differs from the tension's case in any other key."""
-    key, end = found["range"]["key"], found["range"]["ends"][0]
+    key = found["range"]["key"]
+    end = found["range"]["ends"][0]
     said = f"--tension {folder} is of another model, dimension or pair of phases"
     try:
         case, own = family.at(point | {key: end})
     except InputError:
         raise InputError(f"{said}: this one has no {key}.") from None
-    theirs, ours = (
-        _material(load_case(found["case"], {key: end} if "." in key else {})),
-        _material(case),
-    )
+    theirs = _material(load_case(found["case"], {key: end} if "." in key else {}))
+    ours = _material(case)
     for name in sorted(theirs | ours):
         if theirs.get(name) != ours.get(name):
             raise InputError(

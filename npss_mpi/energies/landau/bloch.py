@@ -71,7 +71,9 @@ def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bo
 
     The matrices are solved all over the shells where D is least, and then around the softest waves.
     """
-    count, most, scalar = len(space.fields), 500 if large else 150, space.scalar
+    count = len(space.fields)
+    most = 500 if large else 150
+    scalar = space.scalar
     curvatures = model.d2f(space.to_grid(x))
     parts = [scalar.from_grid(v) for v in curvatures.reshape(count**2, *extent(space.block))]
     peaks = scalar.strongest(sum(map(scalar.power, parts)), 3000 if large else 400)  # type: ignore[arg-type]
@@ -102,7 +104,8 @@ def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bo
         # Sound waves are always soft. Starts spread over the softest fifth keep them from crowding
         # out a shallow instability elsewhere.
         order = np.argsort(found)[: len(found) // 5 : dim - 1]
-        waves, found = waves[order], found[order]
+        waves = waves[order]
+        found = found[order]
         for reach in np.geomspace(0.08, 0.005, 12):
             trials = waves + reach * model.wavenumber * random.normal(size=waves.shape)
             heights = lowest(trials)

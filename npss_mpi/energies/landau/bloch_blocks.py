@@ -33,7 +33,8 @@ MOST_PEAKS = 300
 
 def _echelon(generators: Array) -> list[Array]:
     """Return a triangular basis of the lattice of these integer columns, by Euclid's algorithm."""
-    rows, basis = list(generators.T.astype(np.int64)), []
+    rows = list(generators.T.astype(np.int64))
+    basis = []
     for axis in range(len(generators)):
         leading = [row for row in rows if row[axis]]
         while len(leading) > 1:
@@ -134,8 +135,10 @@ def bloch_blocks(space: Space, phase: Classes) -> BlochBlocks | None:
     Vectors hold one wave of each pair ±k, and the class of −k mirrors that of k. So only the class
     of lesser key is kept, and the other's waves join it as their conjugates.
     """
-    comm, stored = space.comm, _in_ball(space, phase.radius)
-    waves, count = np.hstack([stored, -stored]), stored.shape[1]
+    comm = space.comm
+    stored = _in_ball(space, phase.radius)
+    waves = np.hstack([stored, -stored])
+    count = stored.shape[1]
     reduced = _reduced(waves, phase.lattice)
     classes = keys_of(reduced)
     kept = np.flatnonzero(classes <= np.roll(classes, count))
@@ -143,7 +146,8 @@ def bloch_blocks(space: Space, phase: Classes) -> BlochBlocks | None:
     owners = scramble(keys_of(reduced[1:, kept]).astype(np.uint64)) % np.uint64(comm.size)
     kept = kept[np.argsort(owners, kind="stable")]
     sent = np.bincount(owners.astype(int), minlength=comm.size)
-    received, waves = comm.counts_from(sent), waves[:, kept]
+    received = comm.counts_from(sent)
+    waves = waves[:, kept]
     parts = classes[kept], keys_of(waves), phase.diagonal(space.box.k_squared(waves))
     inverse = _inverse(phase.coupling, *(comm.route(part, sent, received) for part in parts))
     if not comm.all(inverse is not None):

@@ -62,7 +62,8 @@ def _matrices(space: Space, powers: list[Array], lattice: Array) -> Array:
 
 def _is_resolved(model: "Model", space: Space, x: Array, band: float) -> bool:
     """Return whether the grid's outermost modes add almost nothing to a shift's curvature."""
-    squares, outer = space.per_mode(space.box.k_squared), space.outermost()
+    squares = space.per_mode(space.box.k_squared)
+    outer = space.outermost()
     slopes = space.power(x) * squares
     tail, total = space.comm.sum(
         [slopes[outer] @ np.abs(model.symbol(squares[outer])), slopes.sum()]
@@ -79,7 +80,8 @@ def _failures(
     V.
     """
     order = np.argpartition(heights, count, axis=1)[:, : count + 1]
-    lowest, chosen = np.take_along_axis(heights, order, 1), order[:, :count]
+    lowest = np.take_along_axis(heights, order, 1)
+    chosen = order[:, :count]
     gap = np.minimum(lowest[:, count], beyond) + least + band
     first, second = (bloch.chosen_blocks(matrix, chosen) for matrix in matrices)
     bound = first + (first @ first - second) * (1 / np.maximum(gap, band))[:, None, None]
@@ -96,7 +98,9 @@ def is_proved_stable(
     """
     if not _is_resolved(model, space, x, band):
         return False
-    comm, basis, values = whole.comm, space.box.basis, model.d2f(space.to_grid(x))
+    comm = whole.comm
+    basis = space.box.basis
+    values = model.d2f(space.to_grid(x))
     least = -float(comm.max(-values.min(initial=np.inf)))
     powers = [space.from_grid(values), space.from_grid(np.square(values))]
     with np.errstate(all="ignore"):
@@ -114,9 +118,11 @@ def is_proved_stable(
     for part in pieces(len(waves), len(vectors) // 8 + 1):
         heights = bloch.diagonals(model, waves[part], vectors)
         first[part] = heights[:, own[0]] <= heights.min(axis=1) + band
-    waves, work = np.vstack([waves[first], np.zeros((int(comm.rank == 0), len(basis)))]), 0.0
+    waves = np.vstack([waves[first], np.zeros((int(comm.rank == 0), len(basis)))])
+    work = 0.0
     for radius in model.shells.max() + model.wavenumber * np.array(RADII):
-        if (lattice := _lattice(generators, basis, radius + reach)) is None:
+        lattice = _lattice(generators, basis, radius + reach)
+        if lattice is None:
             return False
         vectors = lattice @ basis.T
         count = min(int(np.sum(np.linalg.norm(vectors, axis=1) < radius)), len(vectors) - 1)
@@ -124,7 +130,8 @@ def is_proved_stable(
         if work > MOST_WORK * whole.box.points:
             return False
         beyond = float(model.symbol((radius * np.geomspace(1, 30, 200)) ** 2).min())
-        matrices, failed = _matrices(space, powers, lattice), np.zeros(len(waves), bool)
+        matrices = _matrices(space, powers, lattice)
+        failed = np.zeros(len(waves), bool)
         for part in pieces(len(waves), count**2 // 4 + 1):
             heights = bloch.diagonals(model, waves[part], vectors)
             failed[part] = _failures(heights, matrices, count, beyond, least, band)

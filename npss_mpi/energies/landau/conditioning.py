@@ -97,7 +97,8 @@ def _wall_wavenumber(model: Model) -> float:
         return np.asarray(line.symbol(radii**2) - line.symbol(np.zeros(1)) - bend)
 
     with np.errstate(all="ignore"):
-        if not (place := int(np.argmax(excess(RADII) > 0))):
+        place = int(np.argmax(excess(RADII) > 0))
+        if not place:
             raise InputError("model.symbol has no minimum at k > 0. Give model.wavenumber.")
     root = optimize.brentq(
         lambda r: excess(np.array([r]))[0], *RADII[place - 1 : place + 1], xtol=1e-300
@@ -125,7 +126,8 @@ class _Valley(NamedTuple):
 
 
 def _valley(model: Model, direction: Array) -> _Valley:
-    line, radii = _along(model, direction).first, RADII[::8]
+    line = _along(model, direction).first
+    radii = RADII[::8]
     heights = _curvatures(line, radii)[0, 0]
     index = int(np.argmin(heights))
     is_deep = heights[index] < heights[0] - 1e-9 * abs(heights[0])
@@ -243,7 +245,8 @@ def conditioned(
 
 def require_bounded(model: Model, dim: int) -> None:
     """Refuse an energy that falls without bound, with the wavenumber or with the fields."""
-    count, amplitude = len(model.fields), model.scales.amplitude
+    count = len(model.fields)
+    amplitude = model.scales.amplitude
     directions = np.eye(dim)
     far, further = (
         np.linalg.eigvalsh(
@@ -266,12 +269,15 @@ def require_bounded(model: Model, dim: int) -> None:
         return np.asarray(np.arcsinh(np.nan_to_num(energy / model.scales.energy)))
 
     # Random steps from the lowest place so far follow a valley that curves, as u^2 = c does.
-    random, place, depths = np.random.default_rng(0), np.zeros((count, 1)), []
+    random = np.random.default_rng(0)
+    place = np.zeros((count, 1))
+    depths = []
     with np.errstate(all="ignore"):
         for reach in amplitude * np.repeat(np.geomspace(1, FAR, 17), 6):
             steps = random.normal(size=(count, 400)) * np.geomspace(1e-4, 1, 400)
             trials = np.hstack([place, place + reach * steps, place * (1 + 2 * steps)])
-            found = heights(trials := np.clip(trials, -reach, reach))
+            trials = np.clip(trials, -reach, reach)
+            found = heights(trials)
             place = trials[:, [np.argmin(found)]]
             depths.append(found.min())
     if depths[-1] < max(min(depths[-len(depths) // 4] - 1, -5), OVERFLOWING):

@@ -23,7 +23,8 @@ def _difference(function: Function, u: Array, h: float) -> Array:
 
 def _slip(function: Function, slope: Function, u: Array, h: float) -> tuple[float, ...] | None:
     """Return the field where `slope` is most wrong, with its value and the true one, or None."""
-    found, given = _difference(function, u, h), slope(u)
+    found = _difference(function, u, h)
+    given = slope(u)
     uncertain = np.abs(found - _difference(function, u, 2 * h)) + 1e-13 * np.abs(function(u)) / h
     allowed = TOLERANCE * (np.abs(found) + np.abs(given)) + uncertain + 1e-300
     excess = np.nan_to_num(np.abs(found - given) / allowed, posinf=0.0)
@@ -57,10 +58,12 @@ def _check_line(model: Model) -> None:
     with np.errstate(all="ignore"):
         _check_arrays(model)
         amplitude = model.scales.amplitude
-        u, h = amplitude * np.outer([1, -1], np.geomspace(*RANGE, POINTS)).ravel(), STEP * amplitude
+        u = amplitude * np.outer([1, -1], np.geomspace(*RANGE, POINTS)).ravel()
+        h = STEP * amplitude
         first, second = _slip(model.f, model.df, u, h), _slip(model.df, model.d2f, u, h)
         bend = _slip(lambda v: _difference(model.f, v, h), model.d2f, u, 10 * h)
-    if not (found := first or second):
+    found = first or second
+    if not found:
         return
     slope, function = ("df", "f") if first else ("d2f", "df")
     wrong = f"{slope} is not the derivative of {function}"

@@ -36,8 +36,10 @@ def _sum(values: Array) -> float:
 
 def digest(model: "Model", space: Space | None) -> list[float]:
     """Return the model's scales, and weighted sums of its symbol, f, f′ and further terms."""
-    scales, found = model.scales, []
-    u, k = scales.amplitude * PLACES, scales.wavenumber * PLACES[len(PLACES) // 2 :]
+    scales = model.scales
+    found = []
+    u = scales.amplitude * PLACES
+    k = scales.wavenumber * PLACES[len(PLACES) // 2 :]
     with np.errstate(all="ignore"):
         for line in model.sections:
             found += [

@@ -19,7 +19,8 @@ def generators_of(model: "Model") -> Array:
 
     Each is scaled so that ε = 2π is one whole rotation.
     """
-    count, random = len(model.fields), np.random.default_rng(0)
+    count = len(model.fields)
+    random = np.random.default_rng(0)
     if count == 1 or model.terms:
         return np.empty((0, count, count))
     u, v = model.scales.amplitude * random.normal(size=(2, count, 6 * count**2)) / 2

@@ -16,14 +16,17 @@ def find_kink(df: Function, d2f: Function, start: Array, end: Array) -> Array | 
 
     A jump is the part of the change in f′ that f″ does not explain, however short the piece.
     """
-    count, size = len(start), 0.0
+    count = len(start)
+    size = 0.0
     for _ in range(ZOOMS):
         points = np.linspace(start, end, PIECES + 1).T
         u = points if count > 1 else points[0]
-        slopes, bends = df(u).reshape(count, -1), d2f(u).reshape(count, count, -1)
+        slopes = df(u).reshape(count, -1)
+        bends = d2f(u).reshape(count, count, -1)
         explained = np.einsum("abk,bk->ak", bends[..., 1:] + bends[..., :-1], np.diff(points)) / 2
         jumps = np.nan_to_num(np.abs(np.diff(slopes) - explained).max(axis=0), posinf=0.0)
-        size, worst = size or float(np.abs(slopes).max()), int(np.argmax(jumps))
+        size = size or float(np.abs(slopes).max())
+        worst = int(np.argmax(jumps))
         if not jumps[worst] > JUMP * size:
             return None
         start, end = points[:, worst], points[:, worst + 1]

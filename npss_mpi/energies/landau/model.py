@@ -153,7 +153,8 @@ class Model(Theory, Spinodals):
         return small / float(np.sqrt(np.abs(rates).max()))
 
     def uniform_curvature(self, mean: PerField) -> float:
-        radii, count = np.append(self.shells, [] if self.forms_patterns else 0), len(self.fields)
+        radii = np.append(self.shells, [] if self.forms_patterns else 0)
+        count = len(self.fields)
         matrices = self.symbol(radii**2).reshape(count, count, -1).T + self.at(self.d2f, mean)
         return float(np.linalg.eigvalsh(matrices).min())
 
@@ -237,7 +238,8 @@ class Model(Theory, Spinodals):
 
     def fingerprint(self) -> list[float]:
         """Return three values each of D and f, and the wavenumber, as stored cases have them."""
-        points, first = np.array([0.37, 0.9, 2.3]), self.first
+        points = np.array([0.37, 0.9, 2.3])
+        first = self.first
         with np.errstate(all="ignore"):
             values = np.nan_to_num([*first.symbol(points), *first.f(points), self.wavenumber])
         return [float(f"{value:.12g}") for value in values]

@@ -44,7 +44,8 @@ def _long_waves(box: Box, longest: float) -> Array:
 
 def _stiffness(box: Box, symbol: Function, peaks: Array, null: Array, waves: Array) -> Array:
     """Return K(q) for each of the `waves`, from the null vectors' coefficients at the `peaks`."""
-    g, q = box.basis @ peaks, box.basis @ waves
+    g = box.basis @ peaks
+    q = box.basis @ waves
     g2 = (g * g).sum(axis=0)
     rise = symbol((q * q).sum(axis=0)[:, None] + 2 * q.T @ g + g2) - symbol(g2)
     pairs = (null.conj()[:, None] * null[None]).reshape(-1, len(g2)).T
@@ -65,7 +66,9 @@ class Bands:
 
 def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands:
     """Return the softest phonons of the phase whose orthonormal null vectors are `null`."""
-    box, symbol, least = space.box, model.symbol, model.least
+    box = space.box
+    symbol = model.symbol
+    least = model.least
     with np.errstate(all="ignore"):
         power = np.abs(space.multiplier(symbol)[::2] - least) + scale
     power[: space.holds_origin] = 0.0  # where the symbol may have a pole
@@ -99,8 +102,13 @@ class Phonons:
     """The term Z K⁻¹ Z* on one space. The rest of the preconditioner gives phonons 1/`scale`."""
 
     def __init__(self, space: Space, bands: Bands, scale: float) -> None:
-        self._comm, self._scale, self._bands = space.comm, scale, bands
-        box, peaks, null, waves = space.box, bands.peaks, bands.null, bands.waves
+        self._comm = space.comm
+        self._scale = scale
+        self._bands = bands
+        box = space.box
+        peaks = bands.peaks
+        null = bands.null
+        waves = bands.waves
         waves = np.hstack([waves, -waves])
         place = space.modes.locate((peaks[:, :, None] + waves[:, None, :]).reshape(box.dim, -1))
         stored = np.flatnonzero(place >= 0)

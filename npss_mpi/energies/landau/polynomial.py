@@ -19,8 +19,11 @@ COMPILED_FROM = 4096
 
 @cache
 def _quartic_library(real_bytes: int) -> Any:
-    if library := compiler.load(Path(__file__).with_suffix(".c"), real_bytes):
-        address, size, number = ctypes.c_void_p, ctypes.c_ssize_t, ctypes.c_double
+    library = compiler.load(Path(__file__).with_suffix(".c"), real_bytes)
+    if library:
+        address = ctypes.c_void_p
+        size = ctypes.c_ssize_t
+        number = ctypes.c_double
         library.quartic_sum_and_slope.argtypes = (address, size, address)
         library.quartic_sum.argtypes = (address, address, number, size, address)
         library.quartic_sum_and_slope.restype = library.quartic_sum.restype = number
@@ -56,7 +59,8 @@ class Polynomial:
     def sum(self, u: Array, step: Array | None = None, share: float = 0.0) -> float:
         """Return the polynomial's sum over the values u + share · step."""
         step = u if step is None else step
-        if code := self._compiled_for(u, step):
+        code = self._compiled_for(u, step)
+        if code:
             arguments = u.ctypes.data, step.ctypes.data, share, u.size, self.coefficients.tobytes()
             return float(self.coefficients[0] * u.size + code.quartic_sum(*arguments))
         return float(self(u + share * step if share else u).sum())
@@ -66,8 +70,10 @@ class Polynomial:
 
         Both come from the one array u², in half the passes that Horner's rule takes.
         """
-        c, u = self.coefficients.tolist(), u.reshape(-1)
-        if code := self._compiled_for(u):
+        c = self.coefficients.tolist()
+        u = u.reshape(-1)
+        code = self._compiled_for(u)
+        if code:
             rest = code.quartic_sum_and_slope(u.ctypes.data, u.size, self.coefficients.tobytes())
             return float(c[0] * u.size + rest)
         square = u * u
@@ -98,13 +104,16 @@ def default_wavenumber(symbol: Polynomial, local: Polynomial) -> float:
     """
     squares = symbol.derivative().roots()
     if (squares > 0).any():
-        heights = symbol(squares := squares[squares > 0])
+        squares = squares[squares > 0]
+        heights = symbol(squares)
         sizes = np.abs(symbol.coefficients * squares[0] ** np.arange(len(symbol.coefficients)))
         return float(np.sqrt(squares[np.argmax(heights <= heights.min() + 1e-9 * sizes.max())]))
     uniform = Polynomial(polynomial.polyadd(local.coefficients, [0, 0, symbol.coefficients[0] / 2]))
-    states, bend = uniform.derivative().roots(), uniform.derivative().derivative()
+    states = uniform.derivative().roots()
+    bend = uniform.derivative().derivative()
     nearest = min(states[bend(states) > 0], key=abs, default=0.0)
     rise = Polynomial([-abs(float(bend(np.array(nearest)))), *symbol.coefficients[1:]])
-    if not (square := rise.roots().max(initial=0.0)) > 0:
+    square = rise.roots().max(initial=0.0)
+    if not square > 0:
         raise InputError("model.symbol has no minimum at k > 0. Give model.wavenumber.")
     return float(np.sqrt(square))

@@ -44,7 +44,8 @@ def short_waves(
 
     `symbol` gives mode matrices for wavevectors in columns. `scale` is MS-bar's wavenumber.
     """
-    dim, mean = box.dim, parent[0]
+    dim = box.dim
+    mean = parent[0]
     directions = spread_directions(dim, DIRECTIONS)
     rims = (np.array(box.shape) / 2 / np.maximum(np.abs(directions @ box.edges.T), 1e-12)).min(
         axis=1
@@ -63,7 +64,8 @@ def short_waves(
     first, second = np.zeros_like(mean), np.zeros_like(parent[1])
     for node, weight in zip(*np.polynomial.legendre.leggauss(RADII), strict=True):
         radii = 2 * rims / (node + 1)
-        g, shells = green(radii), weight * radii**dim / (node + 1)
+        g = green(radii)
+        shells = weight * radii**dim / (node + 1)
         first += np.einsum("n,nab", shells, g - tail / (radii**2 + scale**2)[:, None, None])
         second += np.einsum("n,nab,ncd->bcda", shells, g, g)
     inside = (

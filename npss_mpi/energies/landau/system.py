@@ -49,7 +49,8 @@ KINK_MARGIN = 1e-6
 def _background(values: Array, space: Space) -> float:
     """Remove, in place, a potential's constant background, and return it."""
     low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
-    background, size = float(np.clip(0.0, -low, high)), max(abs(low), abs(high))
+    background = float(np.clip(0.0, -low, high))
+    size = max(abs(low), abs(high))
     if high + low <= NEGLIGIBLE * size:
         values[...] = background
     elif abs(background) < NEGLIGIBLE * size:
@@ -118,7 +119,8 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         large = self.space.box.points >= ROUNDED_FROM
         if self.theory.terms or not large or self.scales.rough_precision is np.float64:
             return self
-        space, symbol = self.space.in_precision(np.float32), self._symbol.astype(np.float32)
+        space = self.space.in_precision(np.float32)
+        symbol = self._symbol.astype(np.float32)
         return self._with(space=space, _symbol=symbol)
 
     def hessian_error(self, x: Array) -> float:
@@ -133,7 +135,9 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         return np.tensordot(self._weights, u, 1) if self._several else u
 
     def free_energy(self, x: Array, gradient: Array) -> float:
-        space, model, potential = self.space, self.theory, self._potential
+        space = self.space
+        model = self.theory
+        potential = self._potential
         sums = []
 
         def replace_by_slope(u: Array, rows: slice) -> None:
@@ -182,8 +186,11 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         if not self._is_plain:
             yield from super().along(images, places)
             return
-        space, f, last = self.space, self._local_sum, None
-        values, before = np.zeros(extent(space.block)), (0.0, 0.0)
+        space = self.space
+        f = self._local_sum
+        last = None
+        values = np.zeros(extent(space.block))
+        before = (0.0, 0.0)
 
         def visit(u: Array, rows: slice) -> None:
             change = values[rows] - u
@@ -191,7 +198,8 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
             values[rows] = u
 
         for x in images:
-            ts, sums = np.ones(1) if last is None else places, list[list[float]]()
+            ts = np.ones(1) if last is None else places
+            sums = list[list[float]]()
             space.read(x, visit)
             stiff = self._symbol * x
             local = [math.fsum(row[i] for row in sums) for i in range(len(ts))]
@@ -201,12 +209,14 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
             linear = -float(self.mu @ space.mean(x))
             quadratic = (1 - ts) ** 2 * before[0] + 2 * ts * (1 - ts) * mixed + ts**2 * own
             rest = (1 - ts) * before[1] + ts * linear + np.array(local) / space.box.points
-            last, before = x, (own, linear)
+            last = x
+            before = (own, linear)
             del stiff
             yield (quadratic / 2 + rest).tolist()
 
     def free_energy_hessian(self, x: Array) -> Operator:
-        space, others = self.space, [term.hessian(self.space, x) for term in self.theory.terms]
+        space = self.space
+        others = [term.hessian(self.space, x) for term in self.theory.terms]
         pairs = (len(self.mu), len(self.mu)) if self._several else ()
         curvature: Array = np.empty((*pairs, *extent(space.block)), space.precision)
         by_rows = np.moveaxis(curvature, len(pairs), 0)
@@ -329,37 +339,46 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
             sums[...] += np.vstack([values.sum(axis=1), values @ values.T])
 
         self.space.read(x, visit)
-        means, shape = self.space.comm.sum(sums) / self.space.box.points, (len(self.mu),) * 2
+        means = self.space.comm.sum(sums) / self.space.box.points
+        shape = (len(self.mu),) * 2
         return means[0].reshape(shape), means[1:].reshape(*shape, *shape)
 
     def short_waves(self, parent: Array, saddle: Array) -> ShortWaves | None:
-        if (model := self.theory).terms:
+        model = self.theory
+        if model.terms:
             return None
-        moments, box = (self._moments(parent), self._moments(saddle)), self.space.box
+        moments = (self._moments(parent), self._moments(saddle))
+        box = self.space.box
         scale = model.inverse_length(moments[0][0])
         return self.space.comm.decide(lambda: short_waves(model.symbol_at, box, *moments, scale))
 
     @property
     def degree(self) -> int | None:
-        f, degrees = self.theory.f, [term.degree for term in self.theory.terms]
+        f = self.theory.f
+        degrees = [term.degree for term in self.theory.terms]
         degrees += [len(f.coefficients) - 1 if isinstance(f, Polynomial) else self.theory.degree]
         return None if None in degrees else max([2, *filter(None, degrees)])
 
     def stretching(self, x: Array) -> Callable[[Array], float]:
         if not self._is_plain:
             return super().stretching(x)
-        (indices, values), basis = self.space.peaks(x, self.space.box.points), self.space.box.basis
-        power, symbol = np.abs(values) ** 2, self.theory.symbol
+        (indices, values) = self.space.peaks(x, self.space.box.points)
+        basis = self.space.box.basis
+        power = np.abs(values) ** 2
+        symbol = self.theory.symbol
         return lambda sizes: float(power @ symbol(np.square(basis / sizes @ indices).sum(axis=0)))
 
     def ray(self, x: Array, amplitudes: Array) -> Array:
         """Estimate it from a histogram of `x`, or with several fields from a sample."""
         if self._several:
             return self._sampled_ray(x, amplitudes)
-        space, f, u = self.space, self.theory.f, self.space.to_grid(x)
+        space = self.space
+        f = self.theory.f
+        u = self.space.to_grid(x)
         top = float(space.comm.max(np.abs(u).max(initial=0.0)))
         counts, edges = np.histogram(u, 200, (-top, top))
-        weights, levels = space.comm.sum(counts) / space.box.points, (edges[1:] + edges[:-1]) / 2
+        weights = space.comm.sum(counts) / space.box.points
+        levels = (edges[1:] + edges[:-1]) / 2
         with np.errstate(all="ignore"):
             local = f(amplitudes[:, None] * (levels - weights @ levels)) @ weights - f(np.zeros(1))
         return np.asarray(space.dot(x, space.times(self._symbol, x)) * amplitudes**2 / 2 + local)

@@ -30,7 +30,9 @@ class Potential:
     """The term h(x) u + m(x) u²/2 in the first field. It shares the transforms of f."""
 
     def __init__(self, space: Space, linear: Array, quadratic: Array, period: float) -> None:
-        self._space, self.linear, self.quadratic = space, linear, quadratic
+        self._space = space
+        self.linear = linear
+        self.quadratic = quadratic
         datasets = {"/potential/linear": linear, "/potential/quadratic": quadratic}
         self.features = Features(space, datasets, period, self._best_shift)
 
@@ -45,7 +47,8 @@ class Potential:
     def _best_shift(self, x: Array) -> Array:
         """Return the shift of the phase `x` that minimises this term, by cross-correlation."""
         space = self._space.scalar
-        u, spectrum = space.to_grid(self._space.first(x)), complex_view(space.zeros())
+        u = space.to_grid(self._space.first(x))
+        spectrum = complex_view(space.zeros())
         for part, values in ((self.linear, u), (self.quadratic, u * u / 2)):
             ours, theirs = (complex_view(space.from_grid(v)) for v in (part, values))
             spectrum -= ours * theirs.conj()

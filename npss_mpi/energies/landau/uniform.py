@@ -47,7 +47,8 @@ def _dips(line: "Model", mu: float, amplitude: float) -> list[float]:
         root(*trials[i : i + 2])
         for i in np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))[: 4 * MOST_DIPS]
     ]
-    if not (around := [u for u in dips if u <= 0][-1:] + [u for u in dips if u >= 0][:1]):
+    around = [u for u in dips if u <= 0][-1:] + [u for u in dips if u >= 0][:1]
+    if not around:
         return []
     if stiffness + line.at(line.d2f, 0.0)[0] <= 0:
         first = max(around, key=lambda u: u * (stiffness * u / 2 - mu) + line.at(line.f, u)[0])
@@ -61,8 +62,10 @@ def minima(model: "Model", ensemble: Ensemble) -> list[Uniform]:
 
     With several fields, they are reached from the minima along some lines through zero.
     """
-    count, scales = len(model.fields), model.scales
-    mu, free = ensemble.mu, ~ensemble.conserved
+    count = len(model.fields)
+    scales = model.scales
+    mu = ensemble.mu
+    free = ~ensemble.conserved
     stiffness = np.reshape(model.symbol(np.zeros(1)), (count, count))
     stiffness = np.where(np.outer(free, free), stiffness, 0.0)
 

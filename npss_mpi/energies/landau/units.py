@@ -22,7 +22,8 @@ def symbol_strength(symbol: Function, wavenumber: float, least: float) -> float:
 
     A symbol that does not grow like a power gets its range around the wavenumber instead.
     """
-    square, far = wavenumber**2, 1e6
+    square = wavenumber**2
+    far = 1e6
     spread = float(np.ptp(symbol(square * np.geomspace(0.25, 4, 41)))) or 1.0
     first, second = symbol(square * far * np.array([1, 4])) - least
     power = np.round(np.log(second / first) / np.log(4), 2)

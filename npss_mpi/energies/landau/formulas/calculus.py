@@ -65,7 +65,8 @@ def _function(results: Sequence[Expression], count: int, axes: int) -> Function:
     With several fields, its argument has a leading axis for them, and its result has `axes` such
     axes.
     """
-    program, leading = Program(results), (count,) * axes if count > 1 else ()
+    program = Program(results)
+    leading = (count,) * axes if count > 1 else ()
 
     def function(u: Array) -> Array:
         shape = np.shape(u)[1:] if count > 1 else np.shape(u)
@@ -89,8 +90,11 @@ class Local:
         self, tree: Tree, names: Sequence[str], edge: float = EDGE, inside: Array | None = None
     ) -> None:
         self._edge, self._inside = edge, inside
-        count, self._tree, self._names = len(names), tree, names
-        self._make, self._margins = Expressions(count), list[Expression]()
+        count = len(names)
+        self._tree = tree
+        self._names = names
+        self._make = Expressions(count)
+        self._margins = list[Expression]()
         fields, derivative = self._make.fields, self._make.derivative
         self._energy = evaluate(tree, dict(zip(names, fields, strict=True)), self._algebra())
         slopes = [derivative(self._energy, field) for field in fields]
@@ -104,7 +108,8 @@ class Local:
 
     def require_regular_at_zero(self) -> None:
         """Refuse an f that has no value or no curvature where the fields vanish, nor a limit."""
-        zero, curvatures = np.zeros((len(self._names), 1)), Program(self._curvatures)
+        zero = np.zeros((len(self._names), 1))
+        curvatures = Program(self._curvatures)
         nearest, near = (np.hstack(_beside(zero, distance)) for distance in NUDGES[:2])
         with np.errstate(all="ignore"):
             inner, outer = (np.abs(curvatures(points)[0]).max() for points in (nearest, near))
@@ -152,7 +157,8 @@ class Local:
         x: Expression,
     ) -> Expression:
         """Return the function of x down to the edge, continued by its tangent beyond."""
-        make, start = self._make, at_zero(x)
+        make = self._make
+        start = at_zero(x)
         if not start >= 0:
             raise InputError(
                 "model.local takes the logarithm or a root of what is negative where the fields "

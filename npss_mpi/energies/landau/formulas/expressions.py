@@ -58,7 +58,8 @@ def at_zero(x: Expression) -> float:
 
 def _needed_for(results: Sequence[Expression]) -> list[Node]:
     """Return the nodes that the results depend on, each after its parts."""
-    found, waiting = set[Node](), list(results)
+    found = set[Node]()
+    waiting = list(results)
     while waiting:
         x = waiting.pop()
         if isinstance(x, Node) and x not in found:
@@ -156,7 +157,8 @@ class Program:
     """Computes some `results` from the fields' values."""
 
     def __init__(self, results: Sequence[Expression]) -> None:
-        self._results, self._nodes = results, _needed_for(results)
+        self._results = results
+        self._nodes = _needed_for(results)
         self._last_user = {part: node for node in self._nodes for part in node.parts}
         self._last_user = {x: user for x, user in self._last_user.items() if x not in results}
 
@@ -165,7 +167,8 @@ class Program:
 
         A flaw is a tie of a `max`, or a result that is not finite.
         """
-        known, ties = dict[Expression, Any](), np.zeros(fields.shape[1:], int)
+        known = dict[Expression, Any]()
+        ties = np.zeros(fields.shape[1:], int)
 
         def value(x: Expression) -> Any:
             return known[x] if isinstance(x, Node) else np.float64(x)

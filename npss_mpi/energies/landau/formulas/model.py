@@ -123,13 +123,16 @@ def _check_symbol(model: Model, dim: int) -> None:
         )
         return f"k = {np.round(k[:, wrong[len(wrong) // 2]], 4).tolist()}" if len(wrong) else None
 
-    if place := first_difference(there, np.nan_to_num(there, posinf=np.inf)):
+    place = first_difference(there, np.nan_to_num(there, posinf=np.inf))
+    if place:
         raise InputError(f"model.symbol has no value at {place}.")
     for i, j in combinations(range(len(there)), 2):
-        if place := first_difference(there[i, j], there[j, i]):
+        place = first_difference(there[i, j], there[j, i])
+        if place:
             said = f"its entries {i}.{j} and {j}.{i}, counted from 0, differ at {place}"
             raise InputError(f"model.symbol is not symmetric: {said}.")
-    if place := first_difference(there, back):
+    place = first_difference(there, back)
+    if place:
         raise InputError(f"model.symbol must be the same at k and -k, but is not at {place}.")
 
 
@@ -140,9 +143,13 @@ def formula_model(
 
     `edge` and `inside` are as for `Local`.
     """
-    fields, numbers, dim = keys["fields"] or ["u"], keys["named"] or {}, keys["dim"]
+    fields = keys["fields"] or ["u"]
+    numbers = keys["named"] or {}
+    dim = keys["dim"]
     _check_names(fields, numbers)
-    trees, formulas, waves = [], {}, WAVE_NAMES[: 2 + dim]
+    trees = []
+    formulas = {}
+    waves = WAVE_NAMES[: 2 + dim]
     for place, (key, text) in _entries(keys["symbol"], len(fields)).items():
         trees.append(parse(text, key, waves, numbers))
         formulas[place] = CarefulFormula(trees[-1], parse(text, key, waves, numbers, literal=True))
