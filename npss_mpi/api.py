@@ -26,8 +26,8 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.results import Run
 from npss_mpi.solvers.nullspace import angles_between
 from npss_mpi.spectral.vectors import Vectors
-from npss_mpi.studies.chain import run_chain
-from npss_mpi.studies.route import run_route
+from npss_mpi.studies.routes.chain import run_chain
+from npss_mpi.studies.routes.router import run_route
 
 #: The most ranks that share the drawing of a report, which has about as many panels.
 MOST_DRAWING = 8

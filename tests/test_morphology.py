@@ -65,8 +65,8 @@ def test_a_product_of_no_known_phase_is_described(tmp_path, monkeypatch):
 def test_an_end_in_the_parents_own_phase_is_said_to_be(parent, end, said):
     known = Known(Origin(None, 0.0), parent, [], "gyroid", None, 0.0, None, None, dict)
     product = stage.Product(None, -1.0, 0.0, Identity(end, "phase", end), False)
-    (caution,) = stage._cautions(known, product, 1.0)
-    assert ("another state of the parent's own phase" in caution.message) == said
+    (warning,) = stage._warnings(known, product, 1.0)
+    assert ("another state of the parent's own phase" in warning.message) == said
 
 
 @pytest.mark.ranks

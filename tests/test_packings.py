@@ -15,7 +15,7 @@ from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.physics.scales import Scales
 from npss_mpi.structure.patterns import name_pattern
 from npss_mpi.structure.phases import CATALOGUE
-from npss_mpi.structure.turning import best_turns
+from npss_mpi.structure.rotations import best_rotations
 
 PHASES = {phase.name: phase for phase in CATALOGUE}
 
@@ -80,7 +80,7 @@ def test_a_grain_is_named_in_any_orientation(name):
 def test_the_turn_that_shares_most_waves_is_found():
     ours, weights = PHASES["c14"].wavevectors, np.abs(PHASES["c14"].amplitudes)
     theirs = ours @ Rotation.random(rng=2).as_matrix().T
-    overlap, turn = best_turns(ours, weights, theirs, weights, 0.03)[0]
+    overlap, turn = best_rotations(ours, weights, theirs, weights, 0.03)[0]
     assert_allclose(overlap, weights @ weights, rtol=1e-3)
     assert_allclose(np.abs(ours @ turn.T @ theirs.T).max(axis=1)[0], ours[0] @ ours[0])
 

@@ -10,7 +10,7 @@ from npss_mpi import Model, load_case, load_run, run
 from npss_mpi.case.writing import to_toml
 from npss_mpi.plots.report import draw_all
 from npss_mpi.search import crossing, growth, strings
-from npss_mpi.search.staircase import extrema
+from npss_mpi.search.multistep import extrema
 from npss_mpi.solvers.polyline import Profile
 from npss_mpi.stages import pathway
 from npss_mpi.stages import saddle as stage

@@ -12,7 +12,7 @@ from npss_mpi import load_case, run
 from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.energies.landau import system
 from npss_mpi.energies.landau.system import Landau
-from npss_mpi.multilevel import rough
+from npss_mpi.multilevel import coarsest
 from npss_mpi.physics.preconditioner import SoftModes
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.minimise import minimise
@@ -24,7 +24,7 @@ BAND = 1e-5
 @pytest.fixture
 def on_any_grid(monkeypatch):
     monkeypatch.setattr(system, "ROUNDED_FROM", 0)
-    monkeypatch.setattr(rough, "LEAST_POINTS", 0)
+    monkeypatch.setattr(coarsest, "LEAST_POINTS", 0)
 
 
 def hexagons(shift=0.0):

@@ -12,7 +12,7 @@ from npss_mpi.driver.state import RunState
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.stages import product
-from npss_mpi.stages.stability import way_down
+from npss_mpi.stages.stability import lower_neighbour
 
 CELLS = [4, "2*sqrt(3)"], [36, 32]
 
@@ -32,7 +32,9 @@ def test_a_way_down_is_found_where_the_dense_hessian_has_one(tau, unstable):
     assert (Plain.of(case.tables()).eigenvalues(u)[0] < -1e-3) == unstable
     with open_problem(case, Communicator()) as problem:
         (sequence := Sequence(problem, RunState())).advance("parent", Monitor())
-        lower = way_down(problem, sequence.basin(), problem.energy.space.from_grid(u), Monitor())
+        lower = lower_neighbour(
+            problem, sequence.basin(), problem.system.space.from_grid(u), Monitor()
+        )
     assert (lower is not None) == unstable
 
 

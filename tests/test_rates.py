@@ -14,10 +14,10 @@ from npss_mpi import InputError, load_case, run, sweep
 from npss_mpi.spectral.positions import coordinates
 from npss_mpi.structure.lattices import lattice_of
 from npss_mpi.structure.phases import variants
-from npss_mpi.structure.placement import rotation
+from npss_mpi.structure.placement import rotation_matrix
 from npss_mpi.structure.point_groups import point_group
-from npss_mpi.studies.extrapolation import box_error
-from npss_mpi.studies.limit_rate import Prefactors
+from npss_mpi.studies.infinite.extrapolation import box_error
+from npss_mpi.studies.infinite.rate import Prefactors
 
 OPEN = {"model__ensemble": "open", "transition__via": []}
 
@@ -242,7 +242,11 @@ def test_mistakes_are_named(settings, words):
 )
 def test_the_point_groups_and_cells_of_turned_phases(name, dim, axes, order, cell):
     space = make_space((48,) * dim, 6)
-    waves = variants(name, dim)[0].rotated(rotation([17, 5, -40][: 2 * dim - 3], dim)).wavevectors
+    waves = (
+        variants(name, dim)[0]
+        .rotated(rotation_matrix([17, 5, -40][: 2 * dim - 3], dim))
+        .wavevectors
+    )
     around = np.array(np.broadcast_arrays(*coordinates(space, centre := np.full(dim, 0.4))))
     group = point_group(space, [np.cos(np.tensordot(waves, around, 1)).sum(axis=0)], centre, 12)
     assert (len(group.axes), group.order) == (axes, order)

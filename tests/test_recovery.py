@@ -10,7 +10,7 @@ from npss_mpi.energies.catalogue import landau_brazovskii
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, CoarsePhases
 from npss_mpi.multilevel.levels import Levels
-from npss_mpi.search import recovery, staircase
+from npss_mpi.search import multistep, recovery
 from npss_mpi.search.index_reduction import MOST_SLIDES
 from npss_mpi.search.progress import (
     Attempt,
@@ -54,8 +54,8 @@ def with_saddle(start=Start.DROPLET, barrier=1.0):
 
 #: An attempt's start and its loss; the next attempt's start, and whether a failure is counted.
 STEPS = [
-    (Start.STRING, Loss.LONGER_WAY, Start.STRING_THROUGH, 1),
-    (Start.DROPLET, Loss.LONGER_WAY, Start.STRING_THROUGH, 0),
+    (Start.STRING, Loss.LONGER_PATH, Start.STRING_THROUGH, 1),
+    (Start.DROPLET, Loss.LONGER_PATH, Start.STRING_THROUGH, 0),
     (Start.DROPLET, Loss.STOPPED_SHORT, Start.STRING, 0),
     (Start.STORED, Loss.DISCONNECTED, Start.STRING_THROUGH, 0),
     (Start.STORED, Loss.STALLED, Start.DROPLET, 0),
@@ -98,15 +98,15 @@ def test_a_string_is_never_dropped():
     finer = after(Start.STRING, Loss.STALLED, string=string, rounds=3).attempt
     assert (finer.string, finer.rounds) == (string, 3)
     progress = after(Start.STRING, Loss.NO_TOP, string=string)
-    again = progress.attempt.rival
+    again = progress.attempt.new_string
     assert (again.images, again.count, again.tops) == (string.images, 14, [])
     assert progress.strings_lost == 1
 
 
 def test_a_later_stage_withdraws_the_lowest_saddle_and_hands_on_its_string():
     progress, string = with_saddle(), String([X], True, 10)
-    recover(BASIN, plan(), progress, Setback(Loss.LONGER_WAY, string=string))
-    assert (progress.attempt.task, progress.attempt.rival) == (Task.STRINGS, string)
+    recover(BASIN, plan(), progress, Setback(Loss.LONGER_PATH, string=string))
+    assert (progress.attempt.task, progress.attempt.new_string) == (Task.STRINGS, string)
     assert (len(progress.found), progress.candidate, progress.failures) == (1, 3, 1)
     assert progress.lowest_top is None
 
@@ -164,7 +164,7 @@ def test_a_dip_must_stay_near_the_path_on_the_users_grid_too(fine_shift, is_kept
     def minimise(energy, x, *_, **__):
         return SimpleNamespace(x=x + fine_shift * MODES[0] * (energy is fine), residual=0.0)
 
-    monkeypatch.setattr(staircase, "minimise", minimise)
+    monkeypatch.setattr(multistep, "minimise", minimise)
     tolerant = SimpleNamespace(thresholds=SimpleNamespace(tolerance=1.0))
-    dip = staircase.refine_minimum(basin, tolerant, lambda x: x, [0 * X, X, 2 * X], 1.0, Monitor())
+    dip = multistep.refine_minimum(basin, tolerant, lambda x: x, [0 * X, X, 2 * X], 1.0, Monitor())
     assert (dip is not None) == is_kept

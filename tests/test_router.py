@@ -11,10 +11,10 @@ from npss_mpi.driver.monitor import Control
 from npss_mpi.errors import Changed
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Ring
-from npss_mpi.studies import graph, route, route_summary
-from npss_mpi.studies.leads import Lead, Rival, Scouting
+from npss_mpi.studies.routes import graph, router
+from npss_mpi.studies.routes.competitors import Competition, Competitor, Estimate
 
-LAM = [Lead("lam", 0, 1.0)]
+LAM = [Estimate("lam", 0, 1.0)]
 DEFECT = [[0.5, 0.5]]
 FAILS = found("hex", status="not_converged")
 
@@ -41,19 +41,21 @@ def explore(tmp_path, monkeypatch, asked):
                 raise answer
             return answer
 
-        def scout(job, *_):
+        def find_competitors(job, *_):
             name = str(job.folder.relative_to(tmp_path))
             if name not in (".", "box-1", "box-2"):
-                return Scouting([], (later or {}).get(name, []))
-            considered = [Rival(rival) if isinstance(rival, str) else rival for rival in rivals]
-            return Scouting(considered, list(leads))
+                return Competition([], (later or {}).get(name, []))
+            considered = [
+                Competitor(rival) if isinstance(rival, str) else rival for rival in rivals
+            ]
+            return Competition(considered, list(leads))
 
-        monkeypatch.setattr(route, "runner_for", lambda _: lambda *_: direct)
+        monkeypatch.setattr(router, "runner_for", lambda _: lambda *_: direct)
         monkeypatch.setattr(graph, "run_or_recall", search)
-        monkeypatch.setattr(route, "scout", scout)
-        for module in (route, route_summary):
+        monkeypatch.setattr(router, "find_competitors", find_competitors)
+        for module in (router, summary):
             monkeypatch.setattr(module, "duplicate", lambda *_: None)
-        return route.run_route(melt(**settings), Job(tmp_path, Communicator(), Control())).view()
+        return router.run_route(melt(**settings), Job(tmp_path, Communicator(), Control())).view()
 
     return explore
 
@@ -82,8 +84,8 @@ def test_no_route_is_sought_short_of_the_path_or_from_an_unsound_parent(direct, 
     ("leads", "answer", "outcome", "warnings"),
     [
         ([], None, "cannot_grow", []),
-        ([Lead("lam", 0, 7.0)], None, "set_aside", []),
-        ([Lead("lam", 0, None, "The grid is too poor.")], None, "unsettled", ["unsettled"]),
+        ([Estimate("lam", 0, 7.0)], None, "set_aside", []),
+        ([Estimate("lam", 0, None, "The grid is too poor.")], None, "unsettled", ["unsettled"]),
         (LAM, found("lam", 2.0, "hex"), "other_product", []),
         (LAM, found("lam", 2.0).model_copy(update={"product": None}), "higher", []),
         (LAM, found("lam", status="not_converged"), "unsettled", ["unsettled"]),
@@ -115,7 +117,7 @@ def test_rivals_are_sought_from_a_later_minimum_too(explore):
         "direct-way/way-to-hex": found("hex", 3.0, parent="lam"),
         "direct-way/way-to-hex-1": found("hex", 2.0, parent="lam"),
     }
-    later = {"direct-way/way-to-hex": [Lead("hex", 1, 2.0)]}
+    later = {"direct-way/way-to-hex": [Estimate("hex", 1, 2.0)]}
     summary = explore(found("hex", 1.0, "lam"), answers, later=later)
     assert legs(summary) == [("lam", 1.0), ("hex", 2.0)]
 
@@ -152,7 +154,7 @@ def test_a_failed_search_with_no_other_way_keeps_its_status(explore):
 
 def test_a_rivals_search_on_a_defect_is_called_held(explore):
     answers = {"way-to-hex-1": found("hex", 0.2), "way-to-hex-held": found("hex", 0.3)}
-    summary = explore(found("hex", 1.0, defects=DEFECT), answers, [Lead("hex", 1, 0.4)])
+    summary = explore(found("hex", 1.0, defects=DEFECT), answers, [Estimate("hex", 1, 0.4)])
     (leg,) = summary["route"]["legs"]
     assert (leg["search"], leg["held"]) == ("way-to-hex-1", True)
     assert "This way is held in hex." in summary["message"]
@@ -198,7 +200,7 @@ def test_why_the_target_is_not_reached(product, onward, reason, explore):
 def test_the_direct_way_alone_or_a_spent_budget_is_said_to_be(explore, monkeypatch):
     direct = found("hex", 1.0, "lam")
     assert explore(direct, transition__via=[], rivals=[])["route"]["reason"] == "direct_only"
-    monkeypatch.setattr(route, "MOST_SEARCHES", 0)
+    monkeypatch.setattr(router, "MOST_SEARCHES", 0)
     summary = explore(direct, search__held=True)
     assert (summary["route"]["reason"], kinds(summary)[-1]) == ("budget", "unsettled")
 
@@ -252,15 +254,18 @@ def test_with_no_box_a_rivals_boxes_are_found_from_outside(explore, tmp_path):
     Job(tmp_path / "box-2", Communicator(), Control()).store_result(found("hex", 1.0))
     direct, lower = (found("hex", b, limit=fakes.limit({5: b, 9: b}, b)) for b in (1.0, 0.5))
     keys = {"domain__L": None, "domain__N": None}
-    summary = explore(direct, {"way-to-hex-1": lower}, [Lead("hex", 1, 0.6)], **keys)
+    summary = explore(direct, {"way-to-hex-1": lower}, [Estimate("hex", 1, 0.6)], **keys)
     assert (legs(summary), summary["route"]["legs"][0]["error"]) == ([("hex", 0.5)], 0.0)
     assert summary["limit"]["boxes"][0]["folder"] == "way-to-hex-1/box-1"
 
 
 def test_the_targets_pattern_on_another_ring_is_another_phase(explore):
-    leads, answers = [Lead("hex", 0, 0.4, ring=Ring(1.5))], {"way-to-hex-k1.5": found("hex", 0.2)}
-    rivals = [Rival("hex", "u", 1.0), Rival("hex", "u", 1.5, Ring(1.5))]
-    rivals.append(Rival("lam", "u", 1.5, Ring(1.5), is_judged=False))
+    leads, answers = (
+        [Estimate("hex", 0, 0.4, ring=Ring(1.5))],
+        {"way-to-hex-k1.5": found("hex", 0.2)},
+    )
+    rivals = [Competitor("hex", "u", 1.0), Competitor("hex", "u", 1.5, Ring(1.5))]
+    rivals.append(Competitor("lam", "u", 1.5, Ring(1.5), is_judged=False))
     summary = explore(found("hex", 1.0), answers, leads, rivals=rivals)
     assert (summary["route"]["barrier"], summary["rivals"][0]["wavenumber"]) == (1.0, 1.5)
     assert "hex at k = 1.5 nucleates sooner" in summary["warnings"][0]["message"]

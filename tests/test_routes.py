@@ -14,7 +14,7 @@ from npss_mpi import InputError, load_case, load_run, run, sweep
 from npss_mpi.search.recovery import Setback
 from npss_mpi.solvers.search import Loss
 from npss_mpi.stages import pathway
-from npss_mpi.studies import route
+from npss_mpi.studies.routes import router
 from npss_mpi.studies.sweep import _mark_changes
 
 BRIEF = {"path.trace": False, "run.report": False}
@@ -81,7 +81,7 @@ def test_a_finished_route_is_not_searched_again_when_moved_and_is_drawn(two_legs
     again = run(two_legs.summary["case"], folder, callback=events.append)
     assert again.summary["route"]["legs"] == two_legs.summary["route"]["legs"]
     assert not [event for event in events if not event.message]
-    assert str(folder / "plots/route.png") in npss("plot", folder).stdout
+    assert str(folder / "plots/router.png") in npss("plot", folder).stdout
 
 
 def test_the_direct_way_alone(two_legs, tmp_path):
@@ -95,7 +95,7 @@ def test_the_direct_way_alone(two_legs, tmp_path):
 
 
 def test_a_spent_budget_is_named(two_legs, tmp_path, monkeypatch):
-    monkeypatch.setattr(route, "MOST_SEARCHES", 0)
+    monkeypatch.setattr(router, "MOST_SEARCHES", 0)
     result = run(two_legs.summary["case"], shutil.copytree(two_legs.folder, tmp_path / "copy"))
     assert "the searches were all spent" in warnings_of(result)["unsettled"]
 

@@ -10,7 +10,7 @@ from support import TINY, npss, slow, summary_of, tiny
 import npss_mpi
 from npss_mpi import load_case, load_run, run
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.studies.diagram_points import Diagram
+from npss_mpi.studies.diagrams.points import Diagram
 from npss_mpi.studies.spectrum import stored_spectrum
 
 PNG = b"\x89PNG"

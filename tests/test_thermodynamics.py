@@ -13,8 +13,8 @@ from npss_mpi.case.writing import to_toml
 from npss_mpi.driver import preflight
 from npss_mpi.parallel import memory
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.studies.diagram_points import Diagram
-from npss_mpi.studies.extrapolation import extrapolate
+from npss_mpi.studies.diagrams.points import Diagram
+from npss_mpi.studies.infinite.extrapolation import extrapolate
 from npss_mpi.studies.spectrum import stored_spectrum
 
 BOX = [24, "14*sqrt(3)"], 192

@@ -40,7 +40,7 @@ SLACK = 1000
 #: A phase that decays is started again, with these multiples of its first amplitude.
 RESTARTS = (1.0, 1.5, 2.2, -1.5)
 #: Steps in which the harmonics and the mean adapt, while the main waves are constrained.
-HELD_STEPS = 12
+CONSTRAINED_STEPS = 12
 #: The range of a cell's size over its ideal one, and the change at which it has settled.
 SIZES, SIZE_TOLERANCE = (0.8, 1.25), 1e-7
 #: Cell and field are relaxed in turn, at most this often. Meanwhile the field's tolerance is this
@@ -63,8 +63,8 @@ class Waves:
 
     def placed(self, space: Space, lattice: Array, angles: Array | None = None) -> Array:
         """Return the phase in a box, with its basis on the modes `lattice`, shifted by `angles`."""
-        turned = self.coefficients * np.exp(0 if angles is None else 1j * self.modes @ angles)
-        return space.with_mean(space.from_modes((self.modes @ lattice).T, turned), self.mean)
+        rotated = self.coefficients * np.exp(0 if angles is None else 1j * self.modes @ angles)
+        return space.with_mean(space.from_modes((self.modes @ lattice).T, rotated), self.mean)
 
 
 @final
@@ -149,21 +149,21 @@ class UnitCell:
         tolerance *= system.scales.gradient
         return relax_phase(system, Relaxation(x), tolerance, self._monitor, budget=TRIAL).point
 
-    def _name(self, energy: System, x: Array) -> str:
+    def _name(self, system: System, x: Array) -> str:
         """Return the name of the phase that `x` is."""
-        x = energy.density_of(x)
+        x = system.density_of(x)
         if self.phase.by_sites:  # a user's packing may be one of the catalogue, by another name
-            own = name_pattern(self.space, x, energy.scales, [self.phase]).phase
+            own = name_pattern(self.space, x, system.scales, [self.phase]).phase
             if own != UNKNOWN:
                 return own
         left_out = set(ON_REQUEST) - {self.phase.name}
         others = [p for p in CATALOGUE if p.dim == self.phase.dim and p.name not in left_out]
-        return name_pattern(self.space, x, energy.scales, [self.phase, *others]).phase
+        return name_pattern(self.space, x, system.scales, [self.phase, *others]).phase
 
-    def _exists(self, energy: System, x: Array) -> bool:
-        return self._name(energy, x) == self.phase.name
+    def _exists(self, system: System, x: Array) -> bool:
+        return self._name(system, x) == self.phase.name
 
-    def _seeds(self, energy: System) -> Iterator[Array]:
+    def _seeds(self, system: System) -> Iterator[Array]:
         """Yield the phase's main waves; then only its strongest, if it has weaker ones.
 
         Those may be too stiff to help, as for squares in a model of one wavenumber.
@@ -172,32 +172,32 @@ class UnitCell:
         indices = np.pad(phase.modes, ((0, 0), (0, space.box.dim - len(phase.basis)))).T
         fields = phase.fields
         if fields is None:
-            _, fields = energy.theory.softest(space.box.basis @ indices)
+            _, fields = system.theory.softest(space.box.basis @ indices)
         coefficients = fields * phase.amplitudes + 0j
-        yield scaled_seed(energy, indices, coefficients)
+        yield scaled_seed(system, indices, coefficients)
         sizes = np.abs(phase.amplitudes)
         if np.ptp(sizes) and not phase.by_sites:
-            yield scaled_seed(energy, indices, np.where(sizes == sizes.max(), coefficients, 0))
+            yield scaled_seed(system, indices, np.where(sizes == sizes.max(), coefficients, 0))
 
-    def _start(self, energy: System) -> Point:
+    def _start(self, system: System) -> Point:
         """Return the phase, relaxed from its main waves, or else what it first decayed to.
 
         Their amplitude is constrained at first. Without its harmonics and its mean, a phase near
         the end of its range would slide into the disordered state.
         """
         phase, space = self.phase, self.space
-        mean = energy.constrain(space.uniform(0.0 if phase.mean is None else phase.mean))
+        mean = system.constrain(space.uniform(0.0 if phase.mean is None else phase.mean))
         decayed = []
-        for seed in self._seeds(energy):
+        for seed in self._seeds(system):
             norm = space.norm(seed)
             for factor in RESTARTS:
-                point = energy.at(mean + factor * seed)
-                solver = Lbfgs(energy.suited_to(factor * seed), 5)
+                point = system.at(mean + factor * seed)
+                solver = Lbfgs(system.suited_to(factor * seed), 5)
                 solver.begin(point, seed[None] / norm)
-                for _ in range(HELD_STEPS):
+                for _ in range(CONSTRAINED_STEPS):
                     solver.step(STRIDE * norm)
-                point = self._minimise(energy, point.x)
-                if self._exists(energy, point.x) and not has_run_away(energy, point):
+                point = self._minimise(system, point.x)
+                if self._exists(system, point.x) and not has_run_away(system, point):
                     return point
                 decayed.append(point)
         return decayed[0]
@@ -226,31 +226,31 @@ class UnitCell:
         space = self.space
         edges = len(self.phase.basis)
         sizes = np.resize(near.sizes if near and resize else 1.0, space.box.dim)
-        energy = self.system(ensemble, sizes)
+        system = self.system(ensemble, sizes)
         point = None
         if near is not None:
-            point = self._minimise(energy, energy.constrain(near.x.copy()))
-        if point is None or not self._exists(energy, point.x):
-            point = self._start(energy)
-        for _ in range(ROUNDS if resize and self._exists(energy, point.x) else 0):
+            point = self._minimise(system, system.constrain(near.x.copy()))
+        if point is None or not self._exists(system, point.x):
+            point = self._start(system)
+        for _ in range(ROUNDS if resize and self._exists(system, point.x) else 0):
             before = sizes
             sizes = self._best_sizes(point.x, sizes)
-            energy = self.system(ensemble, sizes)
+            system = self.system(ensemble, sizes)
             change = float(np.abs(sizes - before).max())
-            point = self._minimise(energy, point.x, max(LOOSE * change, TOLERANCE))
+            point = self._minimise(system, point.x, max(LOOSE * change, TOLERANCE))
             if change < SIZE_TOLERANCE or not space.modulation(point.x):
                 break
-        name = RUNS_AWAY if has_run_away(energy, point) else self._name(energy, point.x)
+        name = RUNS_AWAY if has_run_away(system, point) else self._name(system, point.x)
         indices = space.strongest(space.power(point.x), space.box.points)
         coefficients = space.coefficients(space.parts(point.x), indices)
         return Bulk(
             name,
             name == self.phase.name,
             point.energy,
-            energy.chemical_potential(point.x) if not ensemble.is_open else per_field(energy.mu),
+            system.chemical_potential(point.x) if not ensemble.is_open else per_field(system.mu),
             Waves(indices[:edges].T, coefficients, space.mean(point.x)),
             point.residual
-            <= energy.accuracy.attainable(SLACK * TOLERANCE * energy.scales.gradient),
+            <= system.accuracy.attainable(SLACK * TOLERANCE * system.scales.gradient),
             point.x,
             sizes[:edges],
         )

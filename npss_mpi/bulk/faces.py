@@ -43,10 +43,12 @@ def symmetries(waves: Array) -> list[Array]:
     likes = [
         marks[np.isclose(np.linalg.norm(marks, axis=1), np.linalg.norm(m), 1e-4)] for m in first
     ]
-    turns = np.linalg.solve(np.array(first), np.array([*product(*likes)]))
-    turns = turns[np.abs(turns @ turns.swapaxes(1, 2) - np.eye(dim)).max(axis=(1, 2)) < 1e-4]
-    gaps = np.linalg.norm((both @ turns)[:, :, None] - both, axis=3).min(axis=2).max(axis=1)
-    return list(turns[gaps < 1e-3 * np.linalg.norm(both[0])])
+    rotations = np.linalg.solve(np.array(first), np.array([*product(*likes)]))
+    rotations = rotations[
+        np.abs(rotations @ rotations.swapaxes(1, 2) - np.eye(dim)).max(axis=(1, 2)) < 1e-4
+    ]
+    gaps = np.linalg.norm((both @ rotations)[:, :, None] - both, axis=3).min(axis=2).max(axis=1)
+    return list(rotations[gaps < 1e-3 * np.linalg.norm(both[0])])
 
 
 def _cell(shadows: Array, misfit: float, least: float) -> Array | None:
@@ -86,10 +88,10 @@ def _normals(waves: Array) -> Iterator[Array]:
     yield from (n / np.linalg.norm(n) for n in (sums[0], *free[:1], *sums))
 
 
-def faces_of(waves: Array, others: Array, turns: list[Array], wavenumber: float) -> list[Face]:
+def faces_of(waves: Array, others: Array, rotations: list[Array], wavenumber: float) -> list[Face]:
     """Return the faces that the lattice of these `waves` shares with that of the `others`.
 
-    Either may be empty. Of the normals that the `turns` relate, one stands for all.
+    Either may be empty. Of the normals that the `rotations` relate, one stands for all.
     """
     dim = waves.shape[1]
     found: list[Face] = []
@@ -99,7 +101,7 @@ def faces_of(waves: Array, others: Array, turns: list[Array], wavenumber: float)
             break
         if np.abs(seen @ trial).max(initial=0.0) >= 1 - 1e-6:
             continue
-        equals = [trial @ turn for turn in turns]
+        equals = [trial @ rotation for rotation in rotations]
         seen = np.vstack([seen, *equals])
         normal = max(equals, key=lambda n: tuple(n.round(6)))
         shadows = np.vstack([waves, others]) @ (np.eye(dim) - np.outer(normal, normal))

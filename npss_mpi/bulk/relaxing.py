@@ -57,7 +57,7 @@ def relax_phase(
         if repeat.tiling:  # such work is too brief to be kept in a checkpoint
             state = Relaxation(x)
             monitor = Unsaved(monitor)
-    system = repeat.energy.suited_to(state.x, shift)
+    system = repeat.system.suited_to(state.x, shift)
     space, ended = system.space, False
 
     def watch(point: Point) -> bool:
@@ -71,7 +71,7 @@ def relax_phase(
         )
         if space.modulation(point.x) < FAINT * system.scales.amplitude:
             uniform = system.at(space.uniform(space.mean(point.x)))
-            if not system.features or uniform.residual <= tolerance:  # else the ripple is real
+            if not system.potential or uniform.residual <= tolerance:  # else the ripple is real
                 state.x = uniform.x
                 return Relaxed(system, uniform, repeat)
         if ended or not (band and slides_left):

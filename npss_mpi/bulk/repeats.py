@@ -22,7 +22,7 @@ SHORTEST = 4
 
 @dataclass(frozen=True)
 class Repeat:
-    energy: System  # of one repeat
+    system: System  # of one repeat
     copies: Array  # along each axis
     tiling: Resampler | None = None  # None if the repeat is the whole box
 
@@ -34,10 +34,10 @@ class Repeat:
         return x if self.tiling is None else self.tiling.up(x)
 
 
-def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
+def repeat_of_modes(system: System, indices: Array, spaces: Spaces) -> Repeat:
     """Return the smallest repeat that holds these modes (columns) of all ranks."""
-    space = energy.space
-    shape = np.array(energy.space.box.shape)
+    space = system.space
+    shape = np.array(system.space.box.shape)
     common = space.comm.merge(np.gcd(np.gcd.reduce(indices, axis=1), shape), np.gcd)
     copies = np.array(
         [
@@ -45,14 +45,14 @@ def repeat_of_modes(energy: System, indices: Array, spaces: Spaces) -> Repeat:
             for divisor, n in zip(common.tolist(), shape.tolist(), strict=True)
         ]
     )
-    if copies.prod() == 1 or space.box.points < LEAST_POINTS or energy.features:
-        return Repeat(energy, np.ones_like(copies))
+    if copies.prod() == 1 or space.box.points < LEAST_POINTS or system.potential:
+        return Repeat(system, np.ones_like(copies))
     tiling = spaces.tiling(space, copies)
-    return Repeat(energy.on(tiling.small), copies, tiling)
+    return Repeat(system.on(tiling.small), copies, tiling)
 
 
-def repeat_of(energy: System, x: Array, spaces: Spaces) -> tuple[Repeat, Array]:
+def repeat_of(system: System, x: Array, spaces: Spaces) -> tuple[Repeat, Array]:
     """Return the smallest repeat that holds `x` exactly, and `x` in it."""
-    used = np.flatnonzero(energy.space.parts(x != 0).any(axis=0)) // 2
-    repeat = repeat_of_modes(energy, energy.space.modes.indices[:, used], spaces)
+    used = np.flatnonzero(system.space.parts(x != 0).any(axis=0)) // 2
+    repeat = repeat_of_modes(system, system.space.modes.indices[:, used], spaces)
     return repeat, repeat.fold(x)

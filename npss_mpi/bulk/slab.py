@@ -120,8 +120,8 @@ class Slabs:
             return length
         across_face = np.vstack([side.basis for side in self._sides]) @ self._face.normal
         lengths = length + self._period * np.linspace(0, LONGEST_REPEAT, 400)
-        turns = np.outer(lengths, across_face) / (2 * np.pi)
-        return float(lengths[np.argmin(np.square(turns - np.rint(turns)).sum(axis=1))])
+        rotations = np.outer(lengths, across_face) / (2 * np.pi)
+        return float(lengths[np.argmin(np.square(rotations - np.rint(rotations)).sum(axis=1))])
 
     def _in_step(self, space: Space) -> tuple[Array, Array]:
         """Return both lattices' grid values, shifted so that their shared waves agree.

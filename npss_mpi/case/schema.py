@@ -358,7 +358,7 @@ class Case(Table):
         return "path" if self.rate.kT is None else "rate"
 
     @property
-    def follows_way(self) -> bool:
+    def follows_path(self) -> bool:
         """Whether the run goes on beyond the saddle, to its product."""
         return self.run.until in ("path", "rate")
 

@@ -32,13 +32,13 @@ from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.parallel.launcher import speaks
 from npss_mpi.results import Run
 from npss_mpi.studies.bench import run_bench
-from npss_mpi.studies.clock import Schedule
-from npss_mpi.studies.diagram import run_diagram
-from npss_mpi.studies.evolution import run_evolution
+from npss_mpi.studies.diagrams.diagram import run_diagram
+from npss_mpi.studies.dynamics.clock import Schedule
+from npss_mpi.studies.dynamics.evolution import run_evolution
+from npss_mpi.studies.dynamics.sources import read_source
 from npss_mpi.studies.family import Range, axes_of, require_few, sweep_range
-from npss_mpi.studies.landscape import run_landscape
-from npss_mpi.studies.limit import first_box
-from npss_mpi.studies.sources import read_source
+from npss_mpi.studies.infinite.series import first_box
+from npss_mpi.studies.routes.landscape import run_landscape
 from npss_mpi.studies.spectrum import stored_spectrum
 from npss_mpi.studies.sweep import run_sweep
 from npss_mpi.studies.tension import run_tension

@@ -49,7 +49,7 @@ def _has_waves_of(space: Space, x: Array, phase: Phase) -> bool:
 
     A state gets its name from the angles between its broadened peaks, and from its energy. This
     uses neither. It counts, in whole numbers, the dimensions that single modes span and the
-    triangles that they close, which no turn or strain changes.
+    triangles that they close, which no rotation or strain changes.
     """
     count = len(phase.modes)
     power = space.power(space.with_mean(x, 0.0))
@@ -69,7 +69,7 @@ def _has_waves_of(space: Space, x: Array, phase: Phase) -> bool:
 def bears_name(system: System, x: Array, name: str, phases: list[Phase]) -> bool:
     """Return whether `x` can be the perfect phase of this name, in any one field or in all."""
     space = system.space
-    if system.features:  # a potential deforms any phase
+    if system.potential:  # a potential deforms any phase
         return True
     variants = [phase for phase in phases if phase.name == name]
     if not variants:

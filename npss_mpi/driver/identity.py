@@ -60,14 +60,14 @@ def digests_of(problem: Problem, sources: Mapping[str, tuple[str, str]] | None =
     `sources` are further states that the result depends on, each as a path and a dataset. A
     checksum would not do: the same field, written anew on other ranks, differs by round-off.
     """
-    case, space = problem.case, problem.energy.space
-    found = {"model": problem.energy.theory.digest(space)} if case.model.is_scripted else {}
+    case, space = problem.case, problem.system.space
+    found = {"model": problem.system.theory.digest(space)} if case.model.is_scripted else {}
     for key, file in {**named_files(case), **(sources or {})}.items():
         if space.comm.decide(partial(os.path.exists, file[0])):
             is_potential = key.startswith("potential.")
             own = space.scalar if is_potential else space
-            x = read_field(*file, own) if is_potential else read_state(*file, problem.energy)
-            x = own.with_mean(x, 0.0) if problem.energy.ensemble.is_closed else x
+            x = read_field(*file, own) if is_potential else read_state(*file, problem.system)
+            x = own.with_mean(x, 0.0) if problem.system.ensemble.is_closed else x
             found[key] = [own.norm(x), *(own.dot(x, own.random(n)) for n in range(3))]
             if is_potential:  # whose mean counts in a closed box too
                 total = space.comm.sum(read_values(*file, space).sum())

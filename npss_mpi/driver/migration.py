@@ -21,8 +21,8 @@ from npss_mpi.search.progress import (
     Attempt,
     Candidate,
     Climb,
+    ConvergedClimb,
     LeftSaddle,
-    Leg,
     Progress,
     SmallBoxSaddle,
     Start,
@@ -44,8 +44,8 @@ from npss_mpi.stages.saddle import Approach, Saddle
 from npss_mpi.stages.setting import Setting
 from npss_mpi.stages.stability import Stable
 from npss_mpi.stages.target import Target, TargetWork
-from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.nucleus import Shape
+from npss_mpi.structure.warnings import RunWarning
 
 #: Version 1's classes that are today's too. The others are read as dictionaries.
 KINDS = {
@@ -88,7 +88,7 @@ class Version1:
                 return [decode(row) for row in entry["list"]]
             if "block" in entry:
                 return stack(
-                    [decode(row) for row in entry["block"]], self._levels.energy(level).space.size
+                    [decode(row) for row in entry["block"]], self._levels.system(level).space.size
                 )
             return entry["value"]
 
@@ -97,9 +97,11 @@ class Version1:
         level = self._states[name]["level"]
         return decode(self._states[name])
 
-    def _cautions(self, *kinds: str) -> list[Caution]:
+    def _warnings(self, *kinds: str) -> list[RunWarning]:
         return [
-            Caution(**warning) for warning in self._results["warnings"] if warning["kind"] in kinds
+            RunWarning(**warning)
+            for warning in self._results["warnings"]
+            if warning["kind"] in kinds
         ]
 
     def _setting(self, parent: Parent) -> Setting | None:
@@ -118,7 +120,7 @@ class Version1:
         material = Material(marks["target"][0]) if judged else None
         numbers = marks["parent"], marks["energy"], marks["null"], marks["null_values"]
         phases = CoarsePhases(*numbers, material, self._notes["scale"])
-        return Setting(judged, self._grid, phases, self._cautions("strained"))
+        return Setting(judged, self._grid, phases, self._warnings("strained"))
 
     def _progress(self) -> Progress:
         log = self._results["search"]
@@ -131,7 +133,7 @@ class Version1:
             window=Window(**log["window"]) if "window" in log else None,
             iterations=log["iterations"],
             recoveries=log["recoveries"],
-            legs=[Leg(**leg) for leg in log["legs"]],
+            climbs=[ConvergedClimb(**climb) for climb in log["legs"]],
             segments=[Segment(**segment) for segment in log.get("segments", [])],
             left=[LeftSaddle(**saddle) for saddle in log.get("left", [])],
             from_small_box=SmallBoxSaddle(**log["pilot"]) if "pilot" in log else None,
@@ -159,7 +161,7 @@ class Version1:
         band = self._problem.thresholds.zero_band
         numbers = found.energy, found.residual, found.barrier, None, Shape(**entry["nucleus"])
         state.saddle = Saddle(
-            found.x, found.mode, *numbers, Approach(), self._cautions("touches_images")
+            found.x, found.mode, *numbers, Approach(), self._warnings("touches_images")
         )
         if "certificate" not in self._notes["done"]:
             spectrum = self._state("spectrum")
@@ -190,9 +192,9 @@ class Version1:
             state.work.append(ParentWork(None if "parent_missing" in notes else relaxed))
             return state
         entry = results["parent"]
-        mu = self._problem.energy.chemical_potential(relaxed.x)
+        mu = self._problem.system.chemical_potential(relaxed.x)
         numbers = entry["energy"], entry["residual"], entry["phase"], mu
-        state.parent = Parent(relaxed.x, *numbers, self._cautions("unresolved"))
+        state.parent = Parent(relaxed.x, *numbers, self._warnings("unresolved"))
         state.setting = self._setting(state.parent)
         if state.setting is None or "parent" not in notes["done"]:
             return state

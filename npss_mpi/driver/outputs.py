@@ -13,8 +13,8 @@ from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import Field
 from npss_mpi.io.states import STATES, datasets_of, fields_of, stored_fields, write_states
 from npss_mpi.multilevel.basin import Basin, Lift
-from npss_mpi.physics.heterogeneity import Features
-from npss_mpi.search.staircase import Step
+from npss_mpi.physics.heterogeneity import Heterogeneity
+from npss_mpi.search.multistep import Step
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
@@ -28,20 +28,20 @@ class States:
     """The content of states.h5. Fields are made one at a time, as they are written."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._space = problem, problem.energy.space
+        self._problem, self._space = problem, problem.system.space
         self._fields: dict[str, Field] = {}
         self._tables: dict[str, Any] = {}
         self._links: dict[str, str] = {}
 
     def _add(self, name: str, vector: Callable[[], Array]) -> None:
-        fields, links = fields_of(name, self._problem.energy, vector)
+        fields, links = fields_of(name, self._problem.system, vector)
         self._fields |= fields
         self._links |= links
 
     def _link(self, name: str, to: str) -> None:
         self._links.update(
             zip(
-                *(datasets_of(n, stored_fields(self._problem.energy)) for n in (name, to)),
+                *(datasets_of(n, stored_fields(self._problem.system)) for n in (name, to)),
                 strict=True,
             )
         )
@@ -49,17 +49,17 @@ class States:
     def add_state(self, name: str, x: Array) -> None:
         """Add a state, and a table of the wavevector and the amplitude of its strongest waves."""
         self._add(f"/{name}/u", lambda: x)
-        indices, values = self._space.peaks(self._problem.energy.density_of(x), PEAKS)
+        indices, values = self._space.peaks(self._problem.system.density_of(x), PEAKS)
         self._tables[f"/{name}/peaks"] = np.vstack(
             [self._space.box.basis @ indices, np.abs(values)]
         ).T
 
-    def add_features(self, features: Features) -> None:
-        for name, values in features.datasets.items():
+    def add_potential(self, potential: Heterogeneity) -> None:
+        for name, values in potential.datasets.items():
             self._fields[name] = Field.on(self._space, values.view)
 
     def add_saddle(self, saddle: Saddle, mode: Array, parent: Array) -> None:
-        space, energy = self._space, self._problem.energy
+        space, energy = self._space, self._problem.system
         self.add_state("saddle", saddle.x)
         self._add("/saddle/mode", lambda: mode)
         self._fields["/saddle/envelope"] = Field.on(
@@ -122,8 +122,8 @@ def store_states(
     states = States(problem)
     (saddle, certificate) = state.reported()
     states.add_state("parent", state.parent.x)
-    if problem.energy.features:
-        states.add_features(problem.energy.features)
+    if problem.system.potential:
+        states.add_potential(problem.system.potential)
     if saddle:
         states.add_saddle(saddle, (certificate or saddle).mode, state.parent.x)
     if saddle and state.pathway and state.steps:

@@ -105,7 +105,7 @@ def with_potential(case: Case, system: System, between_points: bool = False) -> 
 
 def aliasing(table: PotentialTable, system: System) -> float:
     """Return the share by which the shape's long waves, which phases feel, depend on sampling."""
-    if not (table.shape and system.features):
+    if not (table.shape and system.potential):
         return 0.0
     space, wavenumber = system.space.scalar, system.scales.wavenumber
     half = 0.5 / np.array(space.box.shape)

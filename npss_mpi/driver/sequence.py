@@ -5,7 +5,7 @@ from functools import partial
 from typing import TypeVar
 
 from npss_mpi.driver.state import LowerStep, RunState, W
-from npss_mpi.driver.summary import cautions
+from npss_mpi.driver.summary import warnings
 from npss_mpi.multilevel.basin import Basin
 from npss_mpi.multilevel.levels import Levels
 from npss_mpi.search.progress import Progress
@@ -39,15 +39,15 @@ class Sequence:
         self._state = state
         self._levels = levels
         self._basin: Basin | None = None
-        self._warned = cautions(state, problem.case)
+        self._warned = warnings(state, problem.case)
 
     def levels(self) -> Levels:
-        state, energy = self._state, self._problem.energy
+        state, system = self._state, self._problem.system
         if state.parent is None or state.setting is None:
-            return Levels(energy, energy)
+            return Levels(system, system)
         if self._levels is None:
             self._levels = Levels.on(
-                energy.at_mu(state.parent.mu), state.setting.grid, self._problem.spaces
+                system.at_mu(state.parent.mu), state.setting.grid, self._problem.spaces
             )
         return self._levels
 
@@ -74,10 +74,10 @@ class Sequence:
         self._warn(monitor)
 
     def _warn(self, monitor: Monitor) -> None:
-        for caution in cautions(self._state, self._problem.case):
-            if caution not in self._warned:
-                self._warned.append(caution)
-                monitor.say(f"Warning: {caution.text}")
+        for warning in warnings(self._state, self._problem.case):
+            if warning not in self._warned:
+                self._warned.append(warning)
+                monitor.say(f"Warning: {warning.text}")
 
     def _with(self, kind: type[W], stage: Callable[[W, Monitor], R], monitor: Monitor) -> R:
         """Return a stage's result. The state keeps the stage's work for as long as that takes."""
@@ -189,6 +189,6 @@ class Sequence:
         problem, state = self._problem, self._state
         assert state.parent and state.saddle and state.steps
         state.rate = state.rate or rate.Rate()
-        volume = problem.energy.space.box.volume
+        volume = problem.system.space.box.volume
         others = [s.height * volume for s in state.steps.steps[::2] if s.x is not None]
         rate.Stage(problem, state.parent, self.basin, state.saddle, state.rate, monitor).run(others)

@@ -25,8 +25,34 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Grid, Spaces
 from npss_mpi.stages.trace import FrontTrace
 
+#: Checkpoints keep the names that were released. These are today's, each with its stored one.
+STORED_NAMES = {
+    "ConstrainedImage": "HeldImage",
+    "ConvergedClimb": "Leg",
+    "EstimatorLevel": "Rung",
+    "RunWarning": "Caution",
+    "SpringState": "Holding",
+    "GROW_VOLUME": "HOLD",
+    "LONGER_PATH": "LONGER_WAY",
+    "climbs": "legs",
+    "estimator": "rungs",
+    "log_deflated": "log_held",
+    "new_string": "rival",
+    "spring": "holding",
+    "warnings": "cautions",
+}
+CURRENT_NAMES = {stored: current for current, stored in STORED_NAMES.items()}
+
 Place = Level | Grid
 Maker = Callable[[str, dict[str, Any]], Any]
+
+
+def _stored(name: str) -> str:
+    return STORED_NAMES.get(name, name)
+
+
+def _current(name: str) -> str:
+    return CURRENT_NAMES.get(name, name)
 
 
 @cache
@@ -58,13 +84,13 @@ class Storage:
 
     def _space(self, place: Place) -> Space:
         return (
-            self._spaces.get(place) if isinstance(place, Grid) else self._levels.energy(place).space
+            self._spaces.get(place) if isinstance(place, Grid) else self._levels.system(place).space
         )
 
     def pack(self, state: RunState) -> tuple[dict[str, Any], dict[str, Field]]:
         """Return the entries of a checkpoint's document, and its fields."""
         packer = Packer()
-        names: dict[int, tuple[str, Array]] = {}  # an array that is held twice is stored once
+        names: dict[int, tuple[str, Array]] = {}  # an array that occurs twice is stored once
 
         def vector(x: Array, name: str, place: Place, stored_as: str) -> str:
             if id(x) not in names:
@@ -83,7 +109,7 @@ class Storage:
                     encode(item, f"{name}/{i}", place, stored_as) for i, item in enumerate(value)
                 ]
             if isinstance(value, Enum):
-                return {"kind": type(value).__name__, "member": value.name}
+                return {"kind": _stored(type(value).__name__), "member": _stored(value.name)}
             if is_dataclass(value):
                 if isinstance(value, SmallBox | FrontTrace):
                     place = value.grid
@@ -93,10 +119,10 @@ class Storage:
                 if not (place == "coarse" and self._levels.single):
                     stored_as = getattr(value, "stored_as", stored_as)
                 parts = {
-                    f.name: encode(getattr(value, f.name), f"{name}/{f.name}", place, stored_as)
-                    for f in fields(value)
+                    key: encode(getattr(value, _current(key)), f"{name}/{key}", place, stored_as)
+                    for key in (_stored(f.name) for f in fields(value))
                 }
-                return {"kind": type(value).__name__, "parts": parts}
+                return {"kind": _stored(type(value).__name__), "parts": parts}
             if isinstance(value, dict):
                 return {"table": value}
             return value.item() if isinstance(value, np.generic) else value
@@ -113,10 +139,10 @@ class Storage:
             if not isinstance(entry, dict) or "table" in entry:
                 return entry["table"] if isinstance(entry, dict) else entry
             if "member" in entry:
-                return _kinds()[entry["kind"]][entry["member"]]
+                return _kinds()[_current(entry["kind"])][_current(entry["member"])]
             if "parts" in entry:
-                parts = {key: decode(part) for key, part in entry["parts"].items()}
-                return make(entry["kind"], parts)
+                parts = {_current(key): decode(part) for key, part in entry["parts"].items()}
+                return make(_current(entry["kind"]), parts)
             space = self._space(
                 Grid(**entry["on"]) if isinstance(entry["on"], dict) else entry["on"]
             )

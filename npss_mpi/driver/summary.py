@@ -30,7 +30,7 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.stages.certificate import CertificateWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.stability import StabilityWork
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.warnings import RunWarning
 from npss_mpi.version import __version__
 
 Section = dict[str, Any]
@@ -192,7 +192,7 @@ def _search(progress: Progress | None) -> Section | None:
     return progress and _present(
         iterations=progress.iterations,
         recoveries=progress.recoveries,
-        legs=[_present(**asdict(leg)) for leg in progress.legs],
+        legs=[_present(**asdict(climb)) for climb in progress.climbs],
         candidates=[
             {"barrier": found.barrier, **_window(found.window)} for found in progress.found
         ],
@@ -203,20 +203,20 @@ def _search(progress: Progress | None) -> Section | None:
     )
 
 
-def cautions(state: RunState, case: Case) -> list[Caution]:
+def warnings(state: RunState, case: Case) -> list[RunWarning]:
     """Return the warnings of every stage's result; of each kind, the first."""
     earlier = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
     results = (*earlier, state.rate_for(case))
-    found: dict[str, Caution] = {}
-    for caution in (caution for result in results if result for caution in result.cautions):
-        found.setdefault(caution.kind, caution)
+    found: dict[str, RunWarning] = {}
+    for warning in (warning for result in results if result for warning in result.warnings):
+        found.setdefault(warning.kind, warning)
     return list(found.values())
 
 
 def summarise(
     problem: Problem, state: RunState, folder: Path, status: str, message: str
 ) -> RunResult:
-    case, space = problem.case, problem.energy.space
+    case, space = problem.case, problem.system.space
     grid = state.setting and state.setting.grid
     coarse = problem.spaces.get(grid) if grid else space
     launch = describe_setup(case, space, folder)
@@ -228,15 +228,15 @@ def summarise(
         case=case.record(),
         fields=list(space.fields),
         stages=state.done(case),
-        parent=_parent(state, problem.energy.theory),
-        target=_target(state, problem.energy.theory),
+        parent=_parent(state, problem.system.theory),
+        target=_target(state, problem.system.theory),
         saddle=_saddle(state),
         pathway=_pathway(state, space.box.volume),
         product=_product(state),
         path=_path(state),
         rate=_rate(state, case),
         search=_search(state.search),
-        warnings=[WarningResult.of(caution) for caution in cautions(state, case)],
+        warnings=[WarningResult.of(warning) for warning in warnings(state, case)],
         cost=state.accounts.cost,
         **launch,
     )

@@ -57,8 +57,8 @@ class Transition:
         self._job = job
         self._folder = job.folder
         self._control = job.control
-        self._space, self._comm = problem.energy.space, problem.energy.space.comm
-        self._identity = identity_of(problem.case, problem.energy.theory)
+        self._space, self._comm = problem.system.space, problem.system.space.comm
+        self._identity = identity_of(problem.case, problem.system.theory)
         self._digests = digests_of(problem)
         self._read = set(self._digests)
         self._unstored = False  # whether states.h5 lacks the parent or the saddle
@@ -103,11 +103,11 @@ class Transition:
         problem, document = self._problem, checkpoint.document
         coarse = document["coarse"]
         grid = Grid(**coarse) if coarse and coarse["cutoff"] else None
-        levels = Levels.on(problem.energy.at_mu(document.get("mu", 0.0)), grid, problem.spaces)
+        levels = Levels.on(problem.system.at_mu(document.get("mu", 0.0)), grid, problem.spaces)
         state = RunState()
         storage = Storage(levels, problem.spaces)
         with closing(checkpoint.reader):
-            if checkpoint.version < 3 and problem.energy.theory.left_out:
+            if checkpoint.version < 3 and problem.system.theory.left_out:
                 self._job.say("Warning: the stored energies hold f's constant; starting anew")
             elif checkpoint.version == 1:
                 state = Version1(problem, checkpoint, levels, grid).migrated()
@@ -130,7 +130,7 @@ class Transition:
         parent = state.parent
         if parent is None:
             return
-        system = self._problem.energy.at_mu(parent.mu)
+        system = self._problem.system.at_mu(parent.mu)
         saddles = state.search and state.search.found
         for x, energy in [(parent.x, parent.energy), *((s.x, s.energy) for s in saddles or [])]:
             if not has_energy(system, x, energy):
@@ -214,7 +214,7 @@ class Transition:
             shortfall = failure
             monitor.checkpoint()
         except FloatingPointError:
-            if self._problem.energy.theory.is_bounded:  # so the fault is not the model's
+            if self._problem.system.theory.is_bounded:  # so the fault is not the model's
                 self._summarise("failed", f"A field became NaN in the {monitor.stage} stage.")
                 raise
             return self._summarise(*UNBOUNDED)
@@ -238,7 +238,7 @@ class Transition:
     def _audit(self, monitor: RunMonitor) -> Failure | None:
         claims = self._result("converged", "")
         try:
-            audit(self._problem.energy, self._problem.phases, claims, self._folder)
+            audit(self._problem.system, self._problem.phases, claims, self._folder)
         except Failure as failure:
             return failure
         monitor.charge("output")
@@ -261,6 +261,6 @@ def _greeting(case: Case, space: Space, folder: Path) -> str:
 def run_single(case: Case, job: Job) -> RunResult:
     with open_problem(case, job.comm, job.own) as problem:
         if job.fresh or not job.comm.decide(lambda: os.path.exists(job.folder / STATES)):
-            preflight.check_files(case, problem.energy)
+            preflight.check_files(case, problem.system)
         with job.claimed(files_read(case)):
             return Transition(problem, job).run()

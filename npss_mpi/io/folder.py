@@ -18,12 +18,14 @@ from npss_mpi.io.versions import FORMAT_VERSION, require_known
 
 SUMMARY, HISTORY, REPORT = "summary.json", "history.csv", "report.png"
 COLUMNS = ("iteration", "stage", "task", "energy", "residual", "curvature", "transforms", "seconds")
-LEADS, DIRECT, EVOLVE = "leads.json", "direct-way", "evolve.json"
+COMPETITORS, DIRECT, EVOLVE = "leads.json", "direct-way", "evolve.json"
 #: The content of a JSON file.
 Summary = dict[str, Any]
 #: What runs and studies write, and so all that --fresh may move.
 OURS = re.compile(
-    "|".join(map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS, LEADS, DIRECT)))
+    "|".join(
+        map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS, COMPETITORS, DIRECT))
+    )
     + r"|(sweep|phases|landscape|evolve|tension)\.(json|csv|png)"
     + r"|(step|point|search|box)-\d+|plots|paraview"
     + r"|(boundaries|series)\.csv|frames|evolution\.vtkhdf|way-to-[\w.-]+"

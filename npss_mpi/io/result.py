@@ -9,9 +9,9 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from npss_mpi.arrays import PerField
-from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import Kind
 from npss_mpi.structure.nucleus import Shape
+from npss_mpi.structure.warnings import RunWarning
 
 #: A part of the summary that only people read.
 Table = dict[str, Any]
@@ -48,8 +48,8 @@ class WarningResult(Remark):
     kind: str
 
     @classmethod
-    def of(cls, caution: Caution) -> "WarningResult":
-        return cls(kind=caution.kind, message=caution.text, box_advice=caution.box_advice or None)
+    def of(cls, warning: RunWarning) -> "WarningResult":
+        return cls(kind=warning.kind, message=warning.text, box_advice=warning.box_advice or None)
 
 
 class ParentResult(Section):

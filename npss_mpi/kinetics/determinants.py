@@ -28,7 +28,7 @@ from npss_mpi.spectral.spaces import Spaces
 
 #: The Lanczos steps of the estimator's levels, as far as they are under half of those that
 #: converge.
-LADDER = (3, 9, 27, 81)
+STEP_COUNTS = (3, 9, 27, 81)
 #: A probe has converged once a quarter more steps change it by under this much.
 SETTLED = 0.02
 #: It gets at most this many steps.
@@ -43,11 +43,11 @@ MOST_GROUPS = 32
 STREAMS = 1_000_000
 
 #: A state, and the orthonormal directions that are deflated at it.
-Held = tuple[Array, Array]
+Deflated = tuple[Array, Array]
 
 
 @dataclass
-class Rung:
+class EstimatorLevel:
     """A level of the estimator: what `steps` Lanczos steps add to the level before.
 
     Zero steps stand for as many as converge.
@@ -68,10 +68,10 @@ class Rung:
         return float(np.var(self.samples, ddof=1)) * (n - 1) / (n - 3) / n if n > 3 else np.inf
 
 
-def estimate(rungs: list[Rung]) -> tuple[float, float]:
+def estimate(estimator: list[EstimatorLevel]) -> tuple[float, float]:
     """Return the sum of the levels' means, and its standard error."""
-    mean = sum(float(np.mean(rung.samples)) for rung in rungs if rung.samples)
-    return mean, float(np.sqrt(sum(rung.variance for rung in rungs))) if rungs else np.inf
+    mean = sum(float(np.mean(level.samples)) for level in estimator if level.samples)
+    return mean, float(np.sqrt(sum(level.variance for level in estimator))) if estimator else np.inf
 
 
 def _scaled(system: System, root: Array, shift: float, x: Array, deflated: Array) -> Operator:
@@ -99,7 +99,7 @@ class Prober:
     def __init__(
         self,
         system: System,
-        states: tuple[Held, Held],
+        states: tuple[Deflated, Deflated],
         spaces: Spaces,
         precision: type,
         monitor: Monitor,
@@ -108,7 +108,7 @@ class Prober:
         shift = system.typical_curvature
         self._comm = system.space.comm
         self.groups = (
-            1 if system.features else group_count(space.box.shape, space.comm.size, MOST_GROUPS)
+            1 if system.potential else group_count(space.box.shape, space.comm.size, MOST_GROUPS)
         )
         if self.groups > 1 or precision is not space.precision:
             inner = spaces.on_groups(space, self.groups, precision)
@@ -141,7 +141,7 @@ class Prober:
                 last = value
                 self._monitor.pulse()
                 settled = self._system.space.comm.all(change < SETTLED and not np.isinf(change))
-                if wanted or steps == MOST_STEPS or (settled and steps > LADDER[1]):
+                if wanted or steps == MOST_STEPS or (settled and steps > STEP_COUNTS[1]):
                     break
             values.append(last)
         return [*values, steps, min(form.lowest for form in forms)]
@@ -156,30 +156,38 @@ class Prober:
         return self._comm.sum(rows if leads_group else np.zeros_like(rows))
 
 
-class Ladder:
+class MultilevelEstimator:
     """Adds probes to the levels, in place. With no `coarse` prober, all are on the user's grid."""
 
-    def __init__(self, rungs: list[Rung], fine: Prober, coarse: Prober | None, seed: int) -> None:
-        self._rungs = rungs
+    def __init__(
+        self, estimator: list[EstimatorLevel], fine: Prober, coarse: Prober | None, seed: int
+    ) -> None:
+        self._levels = estimator
         self._fine = fine
         self._cheap = coarse or fine
-        self._first_stream = (seed + 1) * STREAMS * (len(LADDER) + 3)
-        if not rungs:
+        self._first_stream = (seed + 1) * STREAMS * (len(STEP_COUNTS) + 3)
+        if not estimator:
             steps = self._cheap.probe([self._first_stream - 1], [0])[0, -2]
-            step_counts = [*(n for n in LADDER if 2 * n <= steps), 0]
-            rungs += [Rung(n, False, (n or steps) * self._cheap.points) for n in step_counts]
-            rungs += [Rung(0, True, steps * (fine.points + coarse.points))] if coarse else []
+            step_counts = [*(n for n in STEP_COUNTS if 2 * n <= steps), 0]
+            estimator += [
+                EstimatorLevel(n, False, (n or steps) * self._cheap.points) for n in step_counts
+            ]
+            estimator += (
+                [EstimatorLevel(0, True, steps * (fine.points + coarse.points))] if coarse else []
+            )
 
     def _sample(self, number: int, seeds: list[int]) -> list[float]:
-        rung = self._rungs[number]
-        before = self._rungs[number - 1 : number] if number else []
-        if rung.is_fine:
+        level = self._levels[number]
+        before = self._levels[number - 1 : number] if number else []
+        if level.is_fine:
             rows = self._fine.probe(seeds, [0])
             values = rows[:, 0] - self._cheap.probe(seeds, [0])[:, 0]
         else:
-            rows = self._cheap.probe(seeds, [*(lower.steps for lower in before), rung.steps])
+            rows = self._cheap.probe(seeds, [*(lower.steps for lower in before), level.steps])
             values = rows[:, 1] - rows[:, 0] if before else rows[:, 0]
-        if rung is self._rungs[-1] and (rows[:, -2].max() >= MOST_STEPS or rows[:, -1].min() <= 0):
+        if level is self._levels[-1] and (
+            rows[:, -2].max() >= MOST_STEPS or rows[:, -1].min() <= 0
+        ):
             raise Failure(
                 "not_converged",
                 "The determinants do not converge: the parent or the saddle has a mode that is all "
@@ -191,12 +199,12 @@ class Ladder:
         """Return the level that is furthest behind, the probes to add, and the share of the work
         done.
         """
-        sizes = np.array([len(rung.samples) for rung in self._rungs])
+        sizes = np.array([len(level.samples) for level in self._levels])
         if sizes.min() < FEWEST:
             number = int(np.argmax(sizes < FEWEST))
             return number, FEWEST - sizes[number], 0.0
-        costs = np.array([rung.cost for rung in self._rungs])
-        spreads = np.sqrt([rung.variance for rung in self._rungs] * sizes)
+        costs = np.array([level.cost for level in self._levels])
+        spreads = np.sqrt([level.variance for level in self._levels] * sizes)
         wanted = spreads / np.sqrt(costs) * (spreads @ np.sqrt(costs)) / error**2
         if wanted.max() > STREAMS:
             raise Failure(
@@ -209,14 +217,16 @@ class Ladder:
 
     def refine(self, error: float, monitor: Monitor) -> None:
         """Add probes until the standard error is under this."""
-        while min(len(r.samples) for r in self._rungs) < FEWEST or estimate(self._rungs)[1] > error:
+        while (
+            min(len(r.samples) for r in self._levels) < FEWEST or estimate(self._levels)[1] > error
+        ):
             number, more, share = self._next(error)
-            samples = self._rungs[number].samples
+            samples = self._levels[number].samples
             first = self._first_stream + number * STREAMS
             seeds = list(range(first + len(samples), first + len(samples) + more))
-            at_once = max(self._cheap.groups, 1 if self._rungs[number].is_fine else BATCH)
+            at_once = max(self._cheap.groups, 1 if self._levels[number].is_fine else BATCH)
             for start in range(0, more, at_once):
                 samples += self._sample(number, seeds[start : start + at_once])
                 monitor.expect(share)
-                left = estimate(self._rungs)[1] / 2
+                left = estimate(self._levels)[1] / 2
                 monitor.record("determinants", residual=left if left < np.inf else None)

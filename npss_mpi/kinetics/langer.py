@@ -15,7 +15,7 @@ from scipy.special import i0e, logsumexp
 from npss_mpi.kinetics.orbits import Counting, ZeroMode
 from npss_mpi.kinetics.soft_modes import SoftMode, SoftPart
 from npss_mpi.physics.capabilities import ShortWaves
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.warnings import RunWarning
 
 #: The formula is the first term for a barrier of many kT, and is doubtful under this many.
 LOW_BARRIER = 6.0
@@ -31,7 +31,7 @@ class Prefactor:
 
     counting: Counting
     soft: SoftPart
-    log_held: float  # what the deflated directions add to the ratio that the probes give
+    log_deflated: float  # what the deflated directions add to the ratio that the probes give
     short_waves: ShortWaves | None
     softening: float  # the shift of the parent's curvature over itself, for a unit of kT
     volume: float  # of the box
@@ -72,7 +72,7 @@ def rate_of(
     counting = known.counting
     width = np.sqrt(2 * np.pi * kT)
     tail = known.short_waves
-    log_det = probed[0] + known.log_held - known.soft.log_det
+    log_det = probed[0] + known.log_deflated - known.soft.log_det
     slides = _log_slides(known, kT)
     volumes = [mode.volume / (1.0 if mode.shared else width) for mode in counting.modes]
     converges = tail is not None and not tail.diverges
@@ -108,7 +108,7 @@ def rate_of(
     return section
 
 
-def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
+def warnings_of(known: Prefactor, section: dict[str, Any]) -> list[RunWarning]:
     """Return a warning for each reason why the formula may not hold."""
     parts = section["parts"]
     shift = abs(known.softening * section["kT"])
@@ -166,4 +166,4 @@ def cautions_of(known: Prefactor, section: dict[str, Any]) -> list[Caution]:
             "error are those of this grid, as a simulation's are.",
         ),
     ]
-    return [Caution(kind, message) for applies, kind, message in doubts if applies]
+    return [RunWarning(kind, message) for applies, kind, message in doubts if applies]

@@ -17,7 +17,7 @@ from npss_mpi.spectral.positions import coordinates, peak_position
 from npss_mpi.spectral.space import Space
 from npss_mpi.structure.defects import ON_DEFECT
 from npss_mpi.structure.lattices import Lattice, lattice_of
-from npss_mpi.structure.nucleus import difference, envelope, local_average, turning_modes
+from npss_mpi.structure.nucleus import difference, envelope, local_average, rotation_modes
 from npss_mpi.structure.patterns import PEAK_WIDTH, clustered_peaks
 from npss_mpi.structure.places import ON_POTENTIAL
 from npss_mpi.structure.point_groups import PointGroup, point_group
@@ -177,7 +177,7 @@ class Orbits:
     def __init__(
         self, system: System, parent: Array, bulk: Array, nucleus: Nucleus, site: str | None
     ) -> None:
-        space, features = system.space, system.features
+        space, potential = system.space, system.potential
         self._system = system
         self._space = space
         self._parent = parent
@@ -186,7 +186,7 @@ class Orbits:
         self._site = site
         self._all = np.eye(space.box.dim)
         #: The directions in which the energy is the same everywhere, and the nucleus could be.
-        self._kept = span_of(features.kept @ space.box.edges) if features else self._all
+        self._kept = span_of(potential.kept @ space.box.edges) if potential else self._all
         self._free = self._kept if site == ON_POTENTIAL else self._all
         modes = strong_modes(space, bulk) if space.modulation(bulk) else self._all[:, :0]
         self._lattice = lattice_of((space.box.basis @ modes).T, self._free, COMMENSURATE)
@@ -213,10 +213,10 @@ class Orbits:
         if not system.theory.is_isotropic:
             anisotropy = [_autocorrelation(space, np.sqrt(_response(system)))]
         surroundings = []
-        if system.features and self._site == ON_POTENTIAL:
-            surroundings = [*system.features.maps, *space.by_field(space.to_grid(self._parent))]
+        if system.potential and self._site == ON_POTENTIAL:
+            surroundings = [*system.potential.maps, *space.by_field(space.to_grid(self._parent))]
             if not len(self._kept):
-                centre = _middle(space, np.max(np.abs(system.features.maps), axis=0))
+                centre = _middle(space, np.max(np.abs(system.potential.maps), axis=0))
             groups = [point_group(space, surroundings, centre, reach)]
             if anisotropy:
                 groups.append(point_group(space, anisotropy, origin, reach))
@@ -240,9 +240,11 @@ class Orbits:
         space = self._space
         if not len(axes):
             return space.no_vectors()
-        turns = turning_modes(space, self._nucleus.change, centre)  # about −z, y and −x
-        turns = axes @ (turns if len(turns) == 1 else turns[::-1] * [[1], [-1], [1]])
-        duals = np.linalg.inv(space.gram(self._system.constrain(turns), turns)) @ turns
+        rotations = rotation_modes(space, self._nucleus.change, centre)  # about −z, y and −x
+        rotations = axes @ (
+            rotations if len(rotations) == 1 else rotations[::-1] * [[1], [-1], [1]]
+        )
+        duals = np.linalg.inv(space.gram(self._system.constrain(rotations), rotations)) @ rotations
         return np.asarray(duals / volume ** (1 / len(axes)))
 
     def _places(self, sites: float, is_round: bool) -> Array:
@@ -277,7 +279,7 @@ class Orbits:
         system, space = self._system, self._space
 
         def moves_of(x: Array) -> list[Array]:
-            return [_slopes(space, x, self._moving), system.field_turns(x)]
+            return [_slopes(space, x, self._moving), system.field_rotations(x)]
 
         # The parent shares the first two kinds. The nucleus alone moves along the third.
         translations, rotations = moves_of(saddle)

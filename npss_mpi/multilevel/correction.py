@@ -17,8 +17,8 @@ LEAST_POINTS, SHARE = 200_000, 0.65
 class Tilted(Modified, Energy):
     """An energy plus the work of a constant `force` from `origin` on."""
 
-    def __init__(self, energy: System, force: Array, origin: Array) -> None:
-        super().__init__(energy)
+    def __init__(self, system: System, force: Array, origin: Array) -> None:
+        super().__init__(system)
         self._force = force
         self._offset = float(force @ origin)
 

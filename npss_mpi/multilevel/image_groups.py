@@ -33,9 +33,9 @@ def group_count(shape: Sequence[int], ranks: int, tasks: int) -> int:
 class ImageGroups:
     """Evaluates images on groups of ranks. `inner` is the energy's space on this rank's group."""
 
-    def __init__(self, energy: System, inner: Space) -> None:
-        space = self._space = energy.space
-        self._energy = energy.on(inner)
+    def __init__(self, system: System, inner: Space) -> None:
+        space = self._space = system.space
+        self._system = system.on(inner)
         self._comm = space.comm
         self._count = space.comm.size // inner.comm.size
         indices = space.modes.indices
@@ -55,7 +55,7 @@ class ImageGroups:
 
     def __call__(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
         """Yield, for each image, this rank's share of its energy, and its gradient."""
-        inner = self._energy.space
+        inner = self._system.space
         group = self._comm.rank * self._count // self._comm.size
         for first in range(0, len(images), self._count):
             batch = images[first : first + self._count]
@@ -64,7 +64,7 @@ class ImageGroups:
             for field, part in enumerate(complex_view(inner.parts(x))):
                 rows = [complex_view(self._space.parts(y))[field] for y in padded]
                 part[self._theirs] = self._to_groups(rows)
-            share = self._energy.evaluate(x, gradient)
+            share = self._system.evaluate(x, gradient)
             back = [
                 self._comm.route(part[self._theirs], self._received, self._sent)
                 for part in complex_view(inner.parts(gradient))

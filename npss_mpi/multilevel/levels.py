@@ -67,7 +67,7 @@ class Levels:
     def single(self) -> bool:
         return self.resampler is None
 
-    def energy(self, level: Level) -> System:
+    def system(self, level: Level) -> System:
         return self.coarse if level == "coarse" else self.fine
 
     def up(self, vectors: Array) -> Array:
@@ -110,7 +110,7 @@ class Levels:
 
     def stiffened(self, amount: float) -> "Levels":
         """Return the levels with this amount added to the curvatures of the parent's phonons."""
-        return self._with(lambda energy: replace(energy.preconditioner, stiffening=amount))
+        return self._with(lambda system: replace(system.preconditioner, stiffening=amount))
 
     def fine_with_soft(self, modes: Array, curvatures: Array) -> System:
         """Return the fine energy, with a preconditioner that also lifts these coarse modes."""
@@ -118,13 +118,13 @@ class Levels:
             return self.fine
         whole = np.arange(modes.shape[1] // 2), modes
         entries, rows = self.resampler.up_sparse(modes) if self.resampler else whole
-        rows = rows.astype(self.fine.scales.rough_precision, copy=False)
+        rows = rows.astype(self.fine.scales.low_precision, copy=False)
         soft = SoftModes(self.fine.space, entries, rows, curvatures)
         return self.fine.preconditioned(replace(self.fine.preconditioner, soft=soft))
 
     def without_lattice(self) -> "Levels":
         """Return the levels, preconditioned for states in which little of the parent is left."""
-        return self._with(lambda energy: replace(energy.preconditioner, blocks=None, phonons=None))
+        return self._with(lambda system: replace(system.preconditioner, blocks=None, phonons=None))
 
 
 def strong_modes(space: Space, x: Array) -> Array:
@@ -151,13 +151,13 @@ def choose_coarse(
     cutoff = 0.0
     longest = 0.0
     for repeat, x in (repeat_of(fine, phase, spaces) for phase in phases):
-        space = repeat.energy.space
+        space = repeat.system.space
         shells = (np.sqrt(space.per_mode(space.box.k_squared)) / step).astype(np.int16)
         count = int(space.comm.max(shells.max(initial=0))) + 1
-        costs = space.power(np.sqrt(repeat.energy.stiffness() / 2) * space.with_mean(x, 0.0))
+        costs = space.power(np.sqrt(repeat.system.stiffness() / 2) * space.with_mean(x, 0.0))
         spectrum = space.comm.sum(np.bincount(shells, costs, count))
         tail = np.cumsum(spectrum[::-1])[::-1]
-        energies.append(repeat.energy.value(x))
+        energies.append(repeat.system.value(x))
         strong = strong_modes(space, x) * repeat.copies[:, None]
         reach = np.maximum(reach, np.abs(strong).max(axis=1))
         longest = max(longest, float(np.sqrt(box.k_squared(strong).max())))
@@ -178,7 +178,7 @@ def choose_coarse(
         grid = Grid(shape, float(cutoff))
         levels = Levels.on(fine, grid, spaces)
         repeats = (repeat_of(levels.coarse, levels.down(x), spaces) for x in phases)
-        errors = [repeat.energy.value(x) for repeat, x in repeats] - np.array(energies)
+        errors = [repeat.system.value(x) for repeat, x in repeats] - np.array(energies)
         if np.abs(errors).max() < ALIASING * allowed:
             return grid
         spaces.release(grid)

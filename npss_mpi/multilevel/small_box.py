@@ -102,12 +102,12 @@ def small_basin(large: Basin, space: Space, phases: CoarsePhases) -> Basin:
 
 def enlarged(small: Basin, saddle: Array, mode: Array, large: Space) -> Nucleus | None:
     """Return the small box's nucleus in the `large` space, or None if it filled its box."""
-    energy, parent = small.levels.fine, small.fine_parent.x
-    space = energy.space
+    system, parent = small.levels.fine, small.fine_parent.x
+    space = system.space
     drift = best_shift(space, parent, saddle)
     change = space.shifted(saddle, drift) - parent
     mode = space.shifted(mode, drift)
-    shape = measure(energy, change)
+    shape = measure(system, change)
     if shape.boundary > CRAMPED:
         return None
     stretch = large.box.lengths / space.box.lengths

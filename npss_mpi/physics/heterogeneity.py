@@ -18,7 +18,7 @@ REACH = 0.4
 LEAST_BULK = 0.02
 
 
-class Features:
+class Heterogeneity:
     """The places that break the symmetry of translation, and the bulk between them.
 
     `datasets` are this rank's blocks of what varies, by their names in states.h5. `best_shift`

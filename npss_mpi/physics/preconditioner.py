@@ -69,7 +69,7 @@ class FourierPreconditioner(Preconditioner):
     inverse: Array  # a factor for each entry, or mode matrices
     blocks: BlockInverse | None = None
     phonons: PhononCorrection | None = None
-    #: Added to the sound waves' curvatures, which a nucleus raises.
+    #: Added to the phonons' curvatures, which a nucleus raises.
     stiffening: float = 0.0
     soft: SoftModes | None = None
 

@@ -38,7 +38,7 @@ class Scales:
         return self.curvature * self.amplitude**2
 
     @property
-    def rough_precision(self) -> type[np.floating]:
+    def low_precision(self) -> type[np.floating]:
         """The precision of work that needs few digits: single, if it has the range."""
         is_moderate = np.abs(np.log([self.amplitude, self.curvature])).max() <= np.log(SINGLE_RANGE)
         return np.float32 if is_moderate else np.float64

@@ -19,7 +19,7 @@ from npss_mpi.arrays import Array, PerField, per_field, pieces, stack
 from npss_mpi.physics.capabilities import Potentials, SeparateDensity
 from npss_mpi.physics.energy import Energy, Operator
 from npss_mpi.physics.ensemble import Ensemble
-from npss_mpi.physics.heterogeneity import Features
+from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.physics.lanczos import Lanczos
 from npss_mpi.physics.mode_matrices import diagonal_matrices
 from npss_mpi.physics.preconditioner import FourierPreconditioner
@@ -48,7 +48,7 @@ class System(Energy):
 
     space: Space
     #: Where an external potential acts, if there is one. The system is then tied to its grid.
-    features: Features | None = None
+    potential: Heterogeneity | None = None
 
     def __init__(self, theory: Theory, space: Space) -> None:
         self.theory = theory
@@ -220,7 +220,7 @@ class System(Energy):
 
     def diagonal(self, shift: float) -> FourierPreconditioner:
         """Return the preconditioner 1/(stiffness + shift)."""
-        inverse = self.stiffness().astype(self.scales.rough_precision)
+        inverse = self.stiffness().astype(self.scales.low_precision)
         inverse += shift
         return FourierPreconditioner(shift, inverse=np.reciprocal(inverse, out=inverse))
 
@@ -251,7 +251,7 @@ class System(Energy):
 
     # Symmetries
 
-    def field_turns(self, x: Array) -> Array:
+    def field_rotations(self, x: Array) -> Array:
         """Return dx/dθ for each symmetry that rotates the fields into each other."""
         return self.space.no_vectors()
 
@@ -265,7 +265,9 @@ class System(Energy):
             for part in pieces(space.size):  # in place, for these are three long vectors
                 slopes[: len(axes), part] = axes @ slopes[:, part]
             rows = slopes[: len(axes)]
-        rotations = [r for r in self.field_turns(x) if space.norm(r) > UNCHANGED * space.norm(x)]
+        rotations = [
+            r for r in self.field_rotations(x) if space.norm(r) > UNCHANGED * space.norm(x)
+        ]
         if not rotations:
             return rows
         return space.orthonormal(stack([rows, *rotations], space.size), UNCHANGED)
@@ -276,11 +278,11 @@ class System(Energy):
         `gram` has the derivatives' inner products. Translations that a potential breaks are left
         out.
         """
-        return principal_axes(gram, self.features.kept if self.features else None)
+        return principal_axes(gram, self.potential.kept if self.potential else None)
 
     def aligned(self, moved: Array, fixed: Array) -> Array:
         """Return `moved`, translated to be most like `fixed`, as far as a potential allows."""
-        kept = self.features.kept if self.features else np.eye(self.space.box.dim)
+        kept = self.potential.kept if self.potential else np.eye(self.space.box.dim)
         if not (len(kept) and self.space.modulation(moved)):
             return moved
         shift = best_shift(self.space, fixed, moved)

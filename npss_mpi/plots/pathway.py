@@ -14,7 +14,7 @@ from npss_mpi.plots.kinetics import plot_rate
 MOST_SHOWN = 8
 
 
-def draw_staircase(figure: SubFigure, view: View) -> None:
+def draw_steps(figure: SubFigure, view: View) -> None:
     """Draw the height along the path, and beside it the nucleus at each saddle."""
     run = view.run
     steps = view.run.summary["pathway"]["steps"]

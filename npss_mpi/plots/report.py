@@ -56,7 +56,7 @@ def _panels(view: View) -> dict[str, Panel]:
         ("diffraction", (fields.draw_diffraction, states), states),
         ("eigenvalues", (curves.draw_eigenvalues, 1), summary.get("saddle", {}).get("eigenvalues")),
         ("path", (curves.draw_path, 2), traced and "product" in summary),
-        ("pathway", (pathway.draw_staircase, 4), "/pathway/steps/0000" in view.names),
+        ("pathway", (pathway.draw_steps, 4), "/pathway/steps/0000" in view.names),
         ("route", (pathway.draw_route, 2), pathway.has_route_to_draw(summary)),
         ("rate", (kinetics.draw_rate, 2), "rate" in summary),
         ("convergence", (curves.draw_convergence, 2), True),

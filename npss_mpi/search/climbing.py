@@ -9,7 +9,7 @@ from npss_mpi.multilevel.correction import Tilted
 from npss_mpi.physics.system import System
 from npss_mpi.search.gliding import downhill_shift
 from npss_mpi.search.plan import Plan
-from npss_mpi.search.progress import Climb, Cost, Leg, Progress
+from npss_mpi.search.progress import Climb, ConvergedClimb, Cost, Progress
 from npss_mpi.search.spring_stepper import SpringStepper
 from npss_mpi.search.target_volume import NewPeaks, TargetVolume
 from npss_mpi.solvers.grid_slide import pinned, pinning_shift
@@ -57,12 +57,12 @@ def make_search(
     elif not single:
         goal = Goal(np.inf, plan.band, ROUGHLY_SETTLED if rough else goal.settled)
     levels = basin.levels.without_lattice() if peaks else basin.near(x)
-    plain = levels.energy(climb.level)
+    plain = levels.system(climb.level)
     energy = plain if force is None else Tilted(plain, force, origin.x)
     stepper: Stepper
     if peaks:
         volume = TargetVolume(plain.space, origin.x, peaks)
-        stepper = SpringStepper(energy, volume, climb.holding, origin.energy, plan.band, memory)
+        stepper = SpringStepper(energy, volume, climb.spring, origin.energy, plan.band, memory)
     elif settings.stepper == "semi-implicit":
         stepper = SemiImplicit(energy, settings.beta, settings.zeta)
     else:
@@ -72,14 +72,14 @@ def make_search(
     return Npss(stepper, origin, goal, climb.state, plan.thresholds.renew_below)
 
 
-def _shift(search: Search, energy: System, shift: Array | None, fixed: Array | float) -> None:
+def _shift(search: Search, system: System, shift: Array | None, fixed: Array | float) -> None:
     """Translate the state, but for its `fixed` part, and its modes."""
     if shift is None:
         return
-    state, space = search.state, energy.space
+    state, space = search.state, system.space
     state.x = fixed + space.shifted(state.x - fixed, shift)
     state.modes = np.array([space.shifted(mode, shift) for mode in state.modes])
-    search.point = energy.at(state.x)
+    search.point = system.at(state.x)
 
 
 def _slide(basin: Basin, search: Search) -> None:
@@ -90,7 +90,7 @@ def _slide(basin: Basin, search: Search) -> None:
     if pinned(energy, search.point):
         _shift(search, energy, pinning_shift(energy, search.point, goal.tolerance, goal.band), 0.0)
     is_creeping = search.state.stage == 2 and search.state.iteration >= CREEPING
-    if is_creeping and energy.features and not len(basin.phases.lattice_modes):
+    if is_creeping and energy.potential and not len(basin.phases.lattice_modes):
         _shift(search, energy, downhill_shift(energy, search.point, parent), parent)
 
 
@@ -149,8 +149,8 @@ def converge(
             _slide(basin, search)
     now = cost()
     climb.began = None
-    progress.legs.append(
-        Leg(
+    progress.climbs.append(
+        ConvergedClimb(
             climb.level,
             len(state.modes),
             now.iterations - began.iterations,

@@ -62,17 +62,17 @@ class Crossing:
         return [*halves[0], saddle, *halves[1]]
 
 
-def step_off(energy: System, x: Array, mode: Array, parent: Array, share: float) -> Array:
+def step_off(system: System, x: Array, mode: Array, parent: Array, share: float) -> Array:
     """Return a step along the unstable mode, toward the parent.
 
     Its length is this `share` of the distance to the parent. For a thin wall it is shortened until
     both directions lead downhill.
     """
-    space = energy.space
+    space = system.space
     away = x - parent
     step = mode * -np.copysign(share * space.norm(away) / space.norm(mode), space.dot(mode, away))
-    for _ in range(0 if energy.theory.forms_patterns else HALVINGS):
-        if max(energy.value(x + step), energy.value(x - step)) < energy.value(x):
+    for _ in range(0 if system.theory.forms_patterns else HALVINGS):
+        if max(system.value(x + step), system.value(x - step)) < system.value(x):
             break
         step /= 2
     return np.asarray(step)
@@ -82,24 +82,24 @@ class _Trail:
     """Leaves images along a descent from the saddle, so that straight segments can join them."""
 
     def __init__(
-        self, energy: System, saddle: Array, images: list[Array], start: Array, limit: float
+        self, system: System, saddle: Array, images: list[Array], start: Array, limit: float
     ) -> None:
-        self._energy = energy
+        self._system = system
         self._saddle = saddle
         self._limit = limit
         self.images = images
         #: The last image's distance from the saddle.
-        self.reach = energy.space.norm(images[-1] - saddle)
+        self.reach = system.space.norm(images[-1] - saddle)
         # A thin wall moves by many of its widths, and a straight segment over that would rise
         # above the `limit`. So the state before is kept, to become an image in time.
-        self._previous = None if energy.theory.forms_patterns else start.copy()
+        self._previous = None if system.theory.forms_patterns else start.copy()
 
     def follow(self, x: Array) -> None:
         """Take note of the descent's next state."""
-        space = self._energy.space
+        space = self._system.space
         last = self.images[-1]
         if self._previous is not None:
-            would_rise = self._energy.value((last + x) / 2) > self._limit
+            would_rise = self._system.value((last + x) / 2) > self._limit
             if would_rise and space.norm(self._previous - last):
                 self.images.append(self._previous.copy())
             self._previous[:] = x
@@ -108,7 +108,7 @@ class _Trail:
             self.reach = space.norm(x - self._saddle)
 
     def end_at(self, x: Array) -> None:
-        if self._energy.space.norm(x - self.images[-1]):
+        if self._system.space.norm(x - self.images[-1]):
             self.images.append(x)
 
 
@@ -126,18 +126,18 @@ def _descend(
 
     If it is `homeward` that is the parent, and else any state well below the parent.
     """
-    parent, energy = basin.parent, basin.levels.coarse
-    height = abs(energy.value(saddle) - parent.energy)
-    nucleus_size = energy.space.norm(saddle - parent.x)
+    parent, system = basin.parent, basin.levels.coarse
+    height = abs(system.value(saddle) - parent.energy)
+    nucleus_size = system.space.norm(saddle - parent.x)
     if crossing.descent is None or crossing.trail is None:
         crossing.descent = Relaxation(start.copy())
         crossing.trail = [start]
     highest_allowed = parent.energy + (1 + EXCESS / 2) * height
-    trail = _Trail(energy, saddle, crossing.trail, crossing.descent.x, highest_allowed)
+    trail = _Trail(system, saddle, crossing.trail, crossing.descent.x, highest_allowed)
 
-    is_home = is_parent(energy.space, parent, saddle, parent.energy + height, HOME)
+    is_home = is_parent(system.space, parent, saddle, parent.energy + height, HOME)
     deep_enough = parent.energy - (NEARLY_HOME if homeward else DEPTH) * height
-    pace = 1.0 if energy.theory.forms_patterns else THIN_WALL_PACE
+    pace = 1.0 if system.theory.forms_patterns else THIN_WALL_PACE
     has_stagnated = stagnation(STAGNANT * height * pace)
 
     def has_ended(point: Point) -> bool:
@@ -153,11 +153,11 @@ def _descend(
         return DESCENT_STRIDE * (nucleus_size if homeward else max(nucleus_size, trail.reach))
 
     end = relax(
-        energy if homeward else basin.levels.without_lattice().coarse,
+        system if homeward else basin.levels.without_lattice().coarse,
         crossing.descent,
         monitor,
         "connect" if homeward else "descend",
-        AT_REST * energy.scales.gradient,
+        AT_REST * system.scales.gradient,
         budget=budget,
         stride=longest_step,
         enough=has_ended,
@@ -182,14 +182,14 @@ def descend_onward(
     basin: Basin, crossing: Crossing, saddle: Array, mode: Array, monitor: Monitor, budget: Budget
 ) -> None:
     """Make the second half, or carry it on, until it is well below the parent or in a minimum."""
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     floor = basin.parent.energy
     known = crossing.after
     if known is None:
-        start = saddle - step_off(energy, saddle, mode, basin.parent.x, STEP_OFF)
+        start = saddle - step_off(system, saddle, mode, basin.parent.x, STEP_OFF)
     else:
         start = known.images[-1]
-    if known is None or energy.value(start) - floor > DEPTH * (floor - energy.value(saddle)):
+    if known is None or system.value(start) - floor > DEPTH * (floor - system.value(saddle)):
         trail, _ = _descend(basin, crossing, saddle, start, monitor, budget, homeward=False)
         crossing.after = String(
             [*(known.images[:-1] if known else []), *trail], True, strings.IMAGES

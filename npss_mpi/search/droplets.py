@@ -78,7 +78,7 @@ class Droplets:
 
     def __init__(
         self,
-        energy: System,
+        system: System,
         parent: Array,
         target: Array,
         site: list[float],
@@ -86,15 +86,15 @@ class Droplets:
         axes: list[int] | None = None,
         face: Place | None = None,
     ) -> None:
-        self._energy = energy
-        self._space = energy.space
+        self._system = system
+        self._space = system.space
         self._parent = parent
         self.site = site
         self._change = self._space.to_grid(target - parent)
         if face is not None and face.normal is not None:
             around = coordinates(self._space, np.array(face.site))
             height = sum(n * x for n, x in zip(face.normal, around, strict=True))
-            self._change *= (1 + np.tanh(height / (THINNEST_WALL * energy.scales.period) + 2)) / 2
+            self._change *= (1 + np.tanh(height / (THINNEST_WALL * system.scales.period) + 2)) / 2
         position = [x.astype(np.float32) for x in coordinates(self._space, np.array(site), axes)]
         self._distance = np.sqrt(sum(x * x for x in position), dtype=np.float32)
         if wobble is not None:
@@ -116,19 +116,19 @@ class Droplets:
             edge = np.float32(radius / width)
             return np.asarray(0.5 * (np.tanh(edge + r) + np.tanh(edge - r)))
 
-        return self._energy.constrain(self._space.from_grid(self._change, window))
+        return self._system.constrain(self._space.from_grid(self._change, window))
 
     def relaxed_energy(self, radius: float, width: float) -> float:
         """Return the droplet's energy after one step of descent."""
-        energy = self._energy
+        system = self._system
         x = self.change(radius, width)
         x += self._parent
-        raw = energy.at(x)
+        raw = system.at(x)
         step = np.empty_like(x)
-        energy.preconditioner.apply(raw.gradient, energy.typical_curvature, step)
+        system.preconditioner.apply(raw.gradient, system.typical_curvature, step)
         add_scaled(x, -DAMPING, step)
         promised = DAMPING * self._space.dot(raw.gradient, step)
-        relaxed = energy.value(x)
+        relaxed = system.value(x)
         if relaxed <= raw.energy:
             return relaxed
         # In a stiff target the step overshoots, and the parabola's minimum stands for it.
@@ -139,7 +139,7 @@ class Droplets:
 
         Its height is measured from the parent's energy `floor`.
         """
-        period = self._energy.scales.period
+        period = self._system.scales.period
         tops = list[Window]()
 
         @cache

@@ -14,12 +14,12 @@ from npss_mpi.physics.system import System
 FIRST_SHIFT = 1 / 64
 
 
-def downhill_shift(energy: System, point: Point, parent: Array) -> Array | None:
+def downhill_shift(system: System, point: Point, parent: Array) -> Array | None:
     """Return the shift of x − parent, in fractions of the edges, that lowers the energy most.
 
     It goes along the force, and no further than the first rise. None if no shift gains.
     """
-    space = energy.space
+    space = system.space
     nucleus = point.x - parent
     slopes = space.derivatives(nucleus)
     force, metric = space.gram(slopes, point.gradient), space.gram(slopes, slopes)
@@ -28,9 +28,9 @@ def downhill_shift(energy: System, point: Point, parent: Array) -> Array | None:
     if not length:
         return None
     best, lowest = None, point.energy
-    shift = direction * FIRST_SHIFT * energy.scales.period / length
+    shift = direction * FIRST_SHIFT * system.scales.period / length
     while np.abs(shift).max() < 1 / 2:
-        value = energy.value(parent + space.shifted(nucleus, shift))
+        value = system.value(parent + space.shifted(nucleus, shift))
         if value >= lowest:
             break
         best = shift

@@ -49,10 +49,10 @@ def choose_site(
     The first is where both phases peak. Then come the extremes of their difference, and then random
     places. With `near`, it is within about a period of that place.
     """
-    energy, space = basin.levels.coarse, basin.levels.coarse.space
+    system, space = basin.levels.coarse, basin.levels.coarse.space
     if plan.settings.site is not None:
         return plan.settings.site
-    if near is not None and not energy.theory.forms_patterns:
+    if near is not None and not system.theory.forms_patterns:
         return near
     if number >= len(SITES) and near is None:
         return list(
@@ -67,7 +67,7 @@ def choose_site(
         values = -values  # phases of negative amplitude
     if near is not None:
         squares = sum(x * x for x in coordinates(space, np.array(near)))
-        values *= np.exp(-squares / energy.scales.period**2)
+        values *= np.exp(-squares / system.scales.period**2)
     return list(peak_position(space, values).tolist())
 
 
@@ -117,41 +117,41 @@ def from_kick(basin: Basin, plan: Plan, number: int, monitor: Monitor) -> Search
 
     Every second attempt takes a soft wave packet instead.
     """
-    phases, energy = basin.phases, basin.levels.coarse
-    space = energy.space
-    scales = energy.scales
+    phases, system = basin.phases, basin.levels.coarse
+    space = system.space
+    scales = system.scales
     seed = 1000 * plan.settings.seed + number
-    noise = energy.soft_noise(seed, energy.typical_curvature)
+    noise = system.soft_noise(seed, system.typical_curvature)
     packet = number % 2
     if packet:
         site = np.random.default_rng(seed).random(space.box.dim).tolist()
-        droplets = Droplets(energy, 0 * noise, noise, site)
+        droplets = Droplets(system, 0 * noise, noise, site)
         noise = droplets.change(scales.period, scales.period)
     budget = PACKET_BUDGET if packet else lobpcg.BUDGET
-    _, mode = lobpcg.lowest_mode(energy, phases.parent, [noise], phases.null, monitor.pulse, budget)
+    _, mode = lobpcg.lowest_mode(system, phases.parent, [noise], phases.null, monitor.pulse, budget)
     # A uniform parent has no amplitude: take that at which f″ has changed by a typical curvature.
-    softness = energy.typical_curvature / scales.curvature
+    softness = system.typical_curvature / scales.curvature
     kick = KICK * (space.modulation(phases.parent) or scales.amplitude * np.sqrt(softness))
     state = _pushed(basin, plan, kick * mode, mode)
-    depth = abs(phases.energy - energy.value(space.zeros()))
+    depth = abs(phases.energy - system.value(space.zeros()))
     state.ceiling = phases.energy + max(depth, scales.energy * softness**2)
     return state
 
 
-def widen(state: SearchState, energy: System, index: int | None, seed: int) -> None:
+def widen(state: SearchState, system: System, index: int | None, seed: int) -> None:
     """Make the state HiSD's start: the nullspace is climbed too, rather than avoided."""
-    space = energy.space
+    space = system.space
     count = index or len(state.null) + 1
-    noise = [energy.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
+    noise = [system.soft_noise(seed + i) for i in range(count - len(state.null) - 1)]
     state.modes = space.orthonormal(stack([state.modes, state.null, *noise], space.size))[:count]
     state.null = state.guide = space.no_vectors()
 
 
 def from_nucleus(basin: Basin, plan: Plan, nucleus: Nucleus) -> SearchState:
     """Return a start from the parent with a nucleus that was found elsewhere."""
-    energy = basin.levels.coarse
-    change, mode = map(energy.constrain, nucleus)
-    modes = energy.space.orthonormal(mode[None])
+    system = basin.levels.coarse
+    change, mode = map(system.constrain, nucleus)
+    modes = system.space.orthonormal(mode[None])
     return SearchState.near_saddle(basin.parent.x + change, modes, plan.settings.step)
 
 

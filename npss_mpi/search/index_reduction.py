@@ -35,15 +35,15 @@ def step_down(
 
 
 def find_slide(
-    energy: System, state: SearchState, parent: Array, band: float, monitor: Monitor
+    system: System, state: SearchState, parent: Array, band: float, monitor: Monitor
 ) -> Array | None:
     """Return a direction in which the nucleus slides downhill along the lattice, if one shows."""
-    space = energy.space
-    if not (space.modulation(parent) or energy.features):
+    space = system.space
+    if not (space.modulation(parent) or system.potential):
         return None
-    known = space.orthonormal(stack([state.modes, energy.generators(state.x)], space.size))
-    slides = slides_of(energy, state.x, state.modes[0], parent)
-    rounded = energy.in_single_precision()
+    known = space.orthonormal(stack([state.modes, system.generators(state.x)], space.size))
+    slides = slides_of(system, state.x, state.modes[0], parent)
+    rounded = system.in_single_precision()
     solver = Lobpcg(rounded, rounded.hessian(state.x), slides, rounded.space.converted(known))
 
     def decided() -> bool:

@@ -53,7 +53,7 @@ PINNED_STEP = 0.015
 
 
 @dataclass
-class HeldImage:
+class ConstrainedImage:
     level: ClassVar[Level] = "coarse"
     x: Array
     volume: float
@@ -66,8 +66,8 @@ class HeldImage:
 class Ascent:
     """Where the search for the top stands."""
 
-    last: HeldImage
-    highest: HeldImage
+    last: ConstrainedImage
+    highest: ConstrainedImage
 
     @property
     def has_collapsed(self) -> bool:
@@ -84,15 +84,15 @@ class LargeNucleus:
         self._basin = basin
         self._monitor = monitor
         self._spend = spend
-        # The parent's Bloch blocks and sound waves do not hold inside so large a nucleus.
-        self._energy = basin.levels.without_lattice().coarse
-        self._space, self._floor = self._energy.space, basin.parent.energy
+        # The parent's Bloch blocks and phonons do not hold inside so large a nucleus.
+        self._system = basin.levels.without_lattice().coarse
+        self._space, self._floor = self._system.space, basin.parent.energy
         self._volume = TargetVolume(self._space, basin.parent.x, peaks)
 
-    def _hold(self, x: Array, wanted: float, barrier: float, steps: int) -> HeldImage:
+    def _constrained(self, x: Array, wanted: float, barrier: float, steps: int) -> ConstrainedImage:
         """Return `x`, relaxed by this many steps while it is constrained to the `wanted` volume."""
         self._spend()
-        spring = Spring(self._energy, self._volume, wanted, barrier)
+        spring = Spring(self._system, self._volume, wanted, barrier)
         point = spring.at(x.copy())
         solver = Lbfgs(spring, MEMORY)
         longest = crossing.DESCENT_STRIDE * self._space.norm(x - self._basin.parent.x)
@@ -102,16 +102,18 @@ class LargeNucleus:
                 break
         volume = self._volume.of(point.x)
         height = point.energy - spring.stored_energy(volume) - self._floor
-        return HeldImage(point.x, volume, height, spring.slope(volume) / barrier, point.residual)
+        return ConstrainedImage(
+            point.x, volume, height, spring.slope(volume) / barrier, point.residual
+        )
 
-    def _record(self, image: HeldImage) -> None:
+    def _record(self, image: ConstrainedImage) -> None:
         self._monitor.record("volume", self._floor + image.height, image.residual)
 
     def begin(self, x: Array, barrier: float) -> Ascent:
         """Return the ascent that starts from a state below the top, whose height is about
         `barrier`.
         """
-        image = self._hold(x, self._volume.of(x), barrier, RELAXATIONS)
+        image = self._constrained(x, self._volume.of(x), barrier, RELAXATIONS)
         return Ascent(image, image)
 
     def top(self, ascent: Ascent, target: Array) -> SearchState | None:
@@ -126,7 +128,9 @@ class LargeNucleus:
                 return None
             last, highest = ascent.last, ascent.highest
             step = np.clip(last.slope, SHORTEST_STEP, LONGEST_STEP)
-            image = self._hold(last.x, last.volume * np.exp(step), highest.height, RELAXATIONS)
+            image = self._constrained(
+                last.x, last.volume * np.exp(step), highest.height, RELAXATIONS
+            )
             if image.volume <= last.volume:
                 raise SearchLost(Loss.STALLED)
             ascent.last = image
@@ -160,7 +164,7 @@ class LargeNucleus:
             steps = RELAXATIONS if step < LONGEST_STEP else RELAXATIONS // 2
             for share in (1, 1 / 3):
                 wanted = self._volume.of(last) * np.exp(sign * share * step)
-                image = self._hold(last, wanted, barrier, steps)
+                image = self._constrained(last, wanted, barrier, steps)
                 place, top = self._highest_between(last, image.x)
                 if top < limit:
                     break
@@ -174,38 +178,40 @@ class LargeNucleus:
             self._record(image)
         raise SearchLost(Loss.STOPPED_SHORT if sign > 0 else Loss.DISCONNECTED)
 
-    def cross(self, way: Crossing, saddle: Array, mode: Array, excess: float) -> Array | None:
+    def cross(self, path: Crossing, saddle: Array, mode: Array, excess: float) -> Array | None:
         """Fill in both halves of the path, each from the saddle outward.
 
         Return a state on it that is higher than the saddle by over the share `excess`, if there is
         one.
         """
-        energy = self._energy
-        barrier = energy.value(saddle) - self._floor
+        system = self._system
+        barrier = system.value(saddle) - self._floor
         growing = self._space.dot(mode, self._volume.gradient(saddle))
         length = STEP_OFF * self._space.norm(saddle - self._basin.parent.x)
         step = np.copysign(length / self._space.norm(mode), growing) * mode
 
         def beside(x: Array, free_end: bool) -> String:
-            return String([x], free_end, strings.IMAGES, [energy.value(x) - self._floor])
+            return String([x], free_end, strings.IMAGES, [system.value(x) - self._floor])
 
-        way.after = way.after or beside(saddle + step, True)
-        way.before = way.before or beside(saddle - step, False)
-        for half, sign in ((way.after, 1), (way.before, -1)):
+        path.after = path.after or beside(saddle + step, True)
+        path.before = path.before or beside(saddle - step, False)
+        for half, sign in ((path.after, 1), (path.before, -1)):
             higher = self._pull(half, sign, barrier, (1 + excess) * barrier)
             if higher is not None:
                 return higher
-        way.before = String([self._basin.parent.x, *way.before.images[::-1]], False, strings.IMAGES)
+        path.before = String(
+            [self._basin.parent.x, *path.before.images[::-1]], False, strings.IMAGES
+        )
         return None
 
     def next_step(self, pinned: Array, barrier: float) -> String:
         """Return a string from a pinned nucleus over its next step, yet to be relaxed."""
-        level = self._energy.value(pinned) - self._floor
+        level = self._system.value(pinned) - self._floor
         scale = barrier + abs(level)
         images = [pinned]
         for _ in range(MOST_IMAGES):
             wanted = self._volume.of(images[-1]) * np.exp(PINNED_STEP)
-            image = self._hold(images[-1], wanted, 4 * scale, RELAXATIONS // 2)
+            image = self._constrained(images[-1], wanted, 4 * scale, RELAXATIONS // 2)
             images.append(image.x)
             self._monitor.pulse()
             if image.height < level:

@@ -10,7 +10,7 @@ from npss_mpi.multilevel.levels import Level
 from npss_mpi.search.crossing import Crossing
 from npss_mpi.search.droplets import Window
 from npss_mpi.search.large_nucleus import Ascent
-from npss_mpi.search.spring_stepper import Holding
+from npss_mpi.search.spring_stepper import SpringState
 from npss_mpi.search.target_volume import NewPeaks
 from npss_mpi.solvers.certificate import Spectrum
 from npss_mpi.solvers.search import Loss, SearchState, Segment
@@ -38,7 +38,7 @@ class Task(Enum):
     START = "make the first guess"
     STRINGS = "relax several strings, and keep the lowest"
     TOP = "take the string's highest point"
-    HOLD = "find the top of the energy against the volume"
+    GROW_VOLUME = "find the top of the energy against the volume"
     CLIMB = "NPSS or HiSD on the coarse level"
     LOWER = "look for a second unstable mode, and step off along it"
     CONNECT = "join the saddle to the parent by a path that is no higher"
@@ -59,11 +59,11 @@ class Climb:
     level: Level
     state: SearchState
     began: Cost | None = None
-    holding: Holding = field(default_factory=Holding)  # of a large nucleus
+    spring: SpringState = field(default_factory=SpringState)  # of a large nucleus
 
 
 @dataclass
-class Leg:
+class ConvergedClimb:
     """A climb that converged."""
 
     level: Level
@@ -83,7 +83,7 @@ class Attempt:
     climb: Climb | None = None
     spectrum: Spectrum | None = None  # while HiSD counts its index
     string: String | None = None
-    rival: String | None = None  # a further one, which takes its place if it ends lower
+    new_string: String | None = None  # a further one, which takes its place if it ends lower
     tops: list[float] = field(default_factory=list)  # of the strings that have settled
     crossing: Crossing | None = None
     on_site: bool = False  # whether the look for a second unstable mode is behind it
@@ -151,7 +151,7 @@ class Progress:
     recoveries: list[str] = field(default_factory=list)
     lowest_top: float | None = None  # per volume, of the whole paths that this candidate has seen
     last_loss: Loss | None = None
-    legs: list[Leg] = field(default_factory=list)
+    climbs: list[ConvergedClimb] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
     left: list[LeftSaddle] = field(default_factory=list)
     from_small_box: SmallBoxSaddle | None = None

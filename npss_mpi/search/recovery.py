@@ -52,8 +52,8 @@ RECOVERIES = (
     # The saddle is sound, and the start of a search on the user's grid alone.
     Recovery(EVERY, (Loss.TOO_COARSE,), Start.STORED, counts=False),
     # A path that grows longer again and again must come to an end.
-    Recovery(STRINGS, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=True),
-    Recovery(EVERY, (Loss.LONGER_WAY,), Start.STRING_THROUGH, counts=False),
+    Recovery(STRINGS, (Loss.LONGER_PATH,), Start.STRING_THROUGH, counts=True),
+    Recovery(EVERY, (Loss.LONGER_PATH,), Start.STRING_THROUGH, counts=False),
     # The saddle is sound, but the path goes on over further ones: that is no failure. A string
     # through it competes with new ones.
     Recovery(EVERY, (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
@@ -124,7 +124,7 @@ def _next_attempt(
     if plan.target is None or then is None:
         return Attempt(Start.KICK)
     if why.string:
-        return Attempt(then, Task.STRINGS, rival=why.string)
+        return Attempt(then, Task.STRINGS, new_string=why.string)
     if then in (Start.FINER_STRING, Start.STRING_THROUGH):
         return Attempt(
             then, climb=last.climb, string=last.string, rounds=last.rounds, to_beat=last.to_beat
@@ -132,7 +132,7 @@ def _next_attempt(
     if why.loss is Loss.NO_TOP and last.string:  # it competes with the new ones, with more images
         count = min(round(strings.REFINEMENT * last.string.count), strings.MOST_IMAGES)
         again = replace(last.string, count=count, heights=[], tops=[])
-        return Attempt(then, Task.STRINGS, rival=again)
+        return Attempt(then, Task.STRINGS, new_string=again)
     return Attempt(then)
 
 

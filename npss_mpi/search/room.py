@@ -16,7 +16,7 @@ from npss_mpi.search.droplets import Droplets
 from npss_mpi.search.strings import WALL
 from npss_mpi.solvers.string import DEPTH
 from npss_mpi.spectral.positions import peak_position
-from npss_mpi.structure.cautions import short
+from npss_mpi.structure.warnings import short
 
 #: The droplet whose cost gives S has this share of the box's shortest side as its radius.
 TRIAL_RADIUS = 0.3
@@ -30,20 +30,20 @@ class NoRoom(Exception):
 
 def _classical_terms(basin: Basin, drive: float) -> tuple[float, float]:
     """Return S, from the cost of one droplet; and K Δm²/2, which is zero in an open box."""
-    energy, target = basin.levels.coarse, basin.phases.target
+    system, target = basin.levels.coarse, basin.phases.target
     assert target is not None
-    space = energy.space
+    space = system.space
     parent = basin.parent
     box = basin.levels.fine.space.box
     excess = space.uniform(space.mean(target.x - parent.x))
     image = space.zeros()
-    energy.conserving(False).hessian(parent.x)(excess, image)
-    drain = space.dot(excess, image) / 2 if energy.is_closed else 0.0
+    system.conserving(False).hessian(parent.x)(excess, image)
+    drain = space.dot(excess, image) / 2 if system.is_closed else 0.0
     radius = TRIAL_RADIUS * 2 * np.pi * box.lengths.min()
     volume = box.volume * (radius / box.ball_radius(1.0)) ** box.dim
     site = peak_position(space, space.scalar.to_grid(space.first(parent.x + target.x))).tolist()
-    droplets = Droplets(energy, parent.x, target.x, site)
-    wall = WALL * energy.scales.period
+    droplets = Droplets(system, parent.x, target.x, site)
+    wall = WALL * system.scales.period
     cost = min(droplets.relaxed_energy(radius, n * wall) for n in (1, 2)) - parent.energy
     surface = cost * box.volume + drive * volume - drain * volume**2 / box.volume
     return surface / volume ** (1 - 1 / box.dim), drain
@@ -62,7 +62,7 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
 
     `from_file` says that an end is given as a field, which another box would stretch.
     """
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     box = basin.levels.fine.space.box
     drive = driving_force or 0.0
     tension, drain = _classical_terms(basin, drive)
@@ -79,7 +79,7 @@ def too_small(basin: Basin, driving_force: float | None, from_file: bool) -> Fai
     return Failure(
         "box_too_small",
         f"The target can grow, with a driving force of {drive:.3e}, but this "
-        f"{'closed ' if energy.is_closed else ''}box is too small to hold a nucleus: no state "
+        f"{'closed ' if system.is_closed else ''}box is too small to hold a nucleus: no state "
         "on the path lies below the parent.",
         (
             f"Repeat the file's field {multiple} times along each axis, as numpy.tile does, and "

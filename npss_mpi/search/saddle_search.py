@@ -37,7 +37,7 @@ class SaddleSearch:
         self._plan = plan
         self._progress = progress
         self._monitor = monitor
-        self._settings, self._energy = plan.settings, basin.levels.coarse
+        self._settings, self._system = plan.settings, basin.levels.coarse
         self._corrects = plan.settings.stepper == "quasi-newton" and correction.pays(basin)
         self._starts = Starts(basin, plan, progress, monitor, lambda *a: SaddleSearch(*a).run())
 
@@ -51,7 +51,7 @@ class SaddleSearch:
                 progress.attempt = None
                 progress.given_up.append(progress.candidate)
                 if progress.lowest_top is not None:
-                    progress.dropped.append(progress.lowest_top * self._energy.space.box.volume)
+                    progress.dropped.append(progress.lowest_top * self._system.space.box.volume)
             elif progress.attempt:
                 try:
                     self._advance(progress.attempt)
@@ -77,7 +77,7 @@ class SaddleSearch:
             Task.START: starts.start,
             Task.STRINGS: starts.relax_strings,
             Task.TOP: starts.take_top,
-            Task.HOLD: starts.hold,
+            Task.GROW_VOLUME: starts.grow_volume,
         }
         if attempt.task in first:
             first[attempt.task](attempt)
@@ -110,7 +110,7 @@ class SaddleSearch:
         )
         goal = SpectrumGoal(plan.band, plan.spectrum_budget, warm_up=spectra.WARM_UP, seed=seed)
         certifier = spectra.certifier(energy, state.x, spectrum, goal, self._monitor, "index")
-        self._progress.legs[-1].index = certifier.certify()
+        self._progress.climbs[-1].index = certifier.certify()
         attempt.spectrum = None
         index = spectrum.negative(plan.band)
         self._monitor.say(
@@ -142,7 +142,7 @@ class SaddleSearch:
         if attempt.slides > index_reduction.MOST_SLIDES:
             raise SearchLost(Loss.HIGH_INDEX)
         climb.state = index_reduction.step_down(
-            self._energy.space, state.x, basin.parent.x, along, modes, self._settings.step
+            self._system.space, state.x, basin.parent.x, along, modes, self._settings.step
         )
         if attempt.string is not None:
             attempt.string = strings.pushed(basin, attempt.string, state.x, climb.state.x - state.x)
@@ -155,7 +155,7 @@ class SaddleSearch:
         x = state.x
         mode = state.modes[0]
         lowest = self._progress.lowest_top
-        height = self._energy.value(x) - basin.parent.energy
+        height = self._system.value(x) - basin.parent.energy
         if lowest is not None and height > (1 + strings.AGREEMENT) * lowest:
             raise SearchLost(Loss.ABOVE_PATH)
         if attempt.peaks:
@@ -191,18 +191,18 @@ class SaddleSearch:
         if attempt.string is not None:
             return True
         nucleus = self._starts.large_nucleus(attempt)
-        way = attempt.crossing
+        path = attempt.crossing
         excess = crossing.EXCESS * (2 if attempt.rounds > MOST_CLIMBS // 2 else 1 / 2)
-        higher = nucleus.cross(way, saddle, mode, excess)
+        higher = nucleus.cross(path, saddle, mode, excess)
         if higher is None:
-            attempt.string = String(way.images(saddle), True, strings.MOST_IMAGES)
+            attempt.string = String(path.images(saddle), True, strings.MOST_IMAGES)
             return True
         if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say("The path has a higher step")
-        barrier = self._energy.value(higher) - self._basin.parent.energy
+        barrier = self._system.value(higher) - self._basin.parent.energy
         attempt.ascent = nucleus.begin(higher, barrier)
-        attempt.task = Task.HOLD
+        attempt.task = Task.GROW_VOLUME
         return False
 
     def _begin_polish(self, attempt: Attempt, climb: Climb) -> None:
@@ -210,7 +210,7 @@ class SaddleSearch:
         start = self._corrected(climb) if self._corrects else Lift(basin)(state.x)
         fine = SearchState.near_saddle(start, basin.levels.up(state.modes), state.trust)
         fine.curvatures = state.curvatures
-        attempt.climb = Climb("fine", fine, holding=climb.holding)
+        attempt.climb = Climb("fine", fine, spring=climb.spring)
         attempt.task = Task.POLISH
 
     def _corrected(self, rough: Climb) -> Array:
@@ -219,7 +219,7 @@ class SaddleSearch:
         lifted = correction.with_harmonics(basin, state.x)
         force = correction.missing_force(basin, state.x, lifted)
         climb = Climb("coarse", SearchState.near_saddle(state.x.copy(), state.modes, state.trust))
-        climb.state.curvatures, climb.holding = state.curvatures, rough.holding
+        climb.state.curvatures, climb.spring = state.curvatures, rough.spring
         try:
             converge(
                 basin, self._plan, self._progress, climb, self._monitor, False, CORRECTIONS, force

@@ -39,7 +39,7 @@ SOFT = 0.2
 #: A jump is left once the energy is this share of the barrier under the one that it ended at.
 SUNK = 0.01
 #: The growth mode is sought once d ln E / d ln A is under this, in at most this many iterations.
-LEVEL, GROWTH_MODE_TURNS = 1e-3, 40
+LEVEL, GROWTH_MODE_ITERATIONS = 1e-3, 40
 
 
 @dataclass
@@ -51,7 +51,7 @@ class Jump:
 
 
 @dataclass
-class Holding:
+class SpringState:
     """What the stepper hands on to a checkpoint, and to the next level."""
 
     jump: Jump | None = None
@@ -60,7 +60,7 @@ class Holding:
 class JumpStepper(QuasiNewton):
     """The stepper within a jump. Its moves are short, since the next row's saddle is near."""
 
-    turns, RELAXATIONS, PATIENCE = 12, 10, 10**9
+    mode_iterations, RELAXATIONS, PATIENCE = 12, 10, 10**9
     #: The share of the search's trust radius that it uses.
     TRUST = 0.2
 
@@ -68,13 +68,13 @@ class JumpStepper(QuasiNewton):
 class SpringStepper(Stepper):
     """Moves toward zero force. `floor` is the parent's energy, and `band` the zero band."""
 
-    turns = GROWTH_MODE_TURNS
+    mode_iterations = GROWTH_MODE_ITERATIONS
 
     def __init__(
         self,
         energy: Energy,
         volume: TargetVolume,
-        state: Holding,
+        state: SpringState,
         floor: float,
         band: float,
         memory: int | None = None,
@@ -90,7 +90,7 @@ class SpringStepper(Stepper):
         self._slope: float | None = None  # d ln E / d ln A, after the last move
         self._chord: Array | None = None  # of a jump that has just been met
         self._least_slope, self._vain_flips = np.inf, 0
-        self._has_turned = False
+        self._has_mode = False
 
     @property
     def drift(self) -> float:
@@ -132,7 +132,7 @@ class SpringStepper(Stepper):
             if frame.curvatures[0] < SOFT * jump.curvature and not has_sunk:
                 radius *= JumpStepper.TRUST
                 return self._jump_stepper().move(point, frame, radius, False, done)
-            self._state.jump, self._has_turned = None, False
+            self._state.jump, self._has_mode = None, False
         return self._move_spring(point, radius)
 
     def _move_spring(self, point: Point, radius: float) -> Point:
@@ -171,7 +171,7 @@ class SpringStepper(Stepper):
             self._bend = float(np.clip(secant, *BENDS))
         return point
 
-    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
+    def update_modes(self, x: Array, frame: Frame, null: Array) -> Frame:
         """Return the frame.
 
         The spring needs no mode, so outside a jump that is sought only on top.
@@ -180,9 +180,9 @@ class SpringStepper(Stepper):
             frame = Frame(self.energy.space.orthonormal(self._chord[None]), [])
             self._chord = None
         if self._state.jump or not frame.curvatures:
-            return self._jump_stepper().turn(x, frame, null)
-        is_known = self._has_turned and frame.curvatures[0] < -self._band
+            return self._jump_stepper().update_modes(x, frame, null)
+        is_known = self._has_mode and frame.curvatures[0] < -self._band
         if is_known or self._slope is None or abs(self._slope) > LEVEL:
             return frame
-        self._has_turned = True
-        return super().turn(x, frame, null)
+        self._has_mode = True
+        return super().update_modes(x, frame, null)

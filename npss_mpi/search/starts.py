@@ -44,7 +44,7 @@ ABOVE_STRING = 0.05
 Search = Callable[[Basin, Plan, Progress, Monitor], Candidate | None]
 
 
-def _only_target(basin: Basin, turn: int) -> Material:
+def _only_target(basin: Basin, orientation: int) -> Material:
     assert basin.phases.target is not None
     return basin.phases.target
 
@@ -58,7 +58,7 @@ class Starts:
         self._progress = progress
         self._monitor = monitor
         self._settings = plan.settings
-        self._energy = basin.levels.coarse
+        self._system = basin.levels.coarse
         self._search = search
 
     def first_start(self) -> Start:
@@ -72,7 +72,7 @@ class Starts:
             return Start.STRING
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)
-        repeats = settings.coarse and not self._energy.features
+        repeats = settings.coarse and not self._system.potential
         return Start.SMALL_BOX if first and large and repeats and not by_hand else Start.DROPLET
 
     def spend(self) -> None:
@@ -95,7 +95,7 @@ class Starts:
         near = place.site if place else target.centre
         site = guesses.choose_site(basin, self._plan, target, number, near)
         wobble = None if string is None else 1000 * self._settings.seed + string
-        return Droplets(self._energy, basin.parent.x, target.x, site, wobble, face=place)
+        return Droplets(self._system, basin.parent.x, target.x, site, wobble, face=place)
 
     def window(self, droplets: Droplets | None = None) -> Window:
         progress = self._progress
@@ -115,7 +115,7 @@ class Starts:
             return
         attempt.on_site = attempt.start in BORROWED
         if settings.method == "hisd" and not attempt.on_site:
-            guesses.widen(state, self._energy, settings.index, settings.seed)
+            guesses.widen(state, self._system, settings.index, settings.seed)
         attempt.climb = Climb("coarse", state)
         attempt.task = Task.CLIMB
 
@@ -128,7 +128,7 @@ class Starts:
             nucleus = guesses.stored_nucleus(basin.levels, self._settings.start or [])
             state = guesses.from_nucleus(basin, plan, nucleus)
             if plan.target is not None:
-                attempt.peaks = self._peaks_if_large(measure(self._energy, nucleus[0]).radius)
+                attempt.peaks = self._peaks_if_large(measure(self._system, nucleus[0]).radius)
             return state
         if attempt.start is Start.KICK:
             number = progress.candidate * self._settings.attempts + progress.failures
@@ -152,7 +152,7 @@ class Starts:
         if peaks:
             self._start_large(attempt, window, peaks)
             return None
-        if is_default and thin_walls.is_thin(self._energy, window):
+        if is_default and thin_walls.is_thin(self._system, window):
             state = thin_walls.balanced(basin, plan, droplets, window, self._monitor)
         else:
             state = guesses.from_droplet(basin, plan, droplets, window, faint=False)
@@ -161,11 +161,15 @@ class Starts:
 
     def _peaks_if_large(self, radius: float) -> NewPeaks | None:
         """Return the peaks that measure a nucleus' volume, if it is large enough to need that."""
-        energy, settings = self._energy, self._settings
+        system, settings = self._system, self._settings
         is_default = settings.method == "npss" and settings.stepper == "quasi-newton"
-        if not is_default or energy.features or radius < large_nucleus.LARGE * energy.scales.period:
+        if (
+            not is_default
+            or system.potential
+            or radius < large_nucleus.LARGE * system.scales.period
+        ):
             return None
-        return new_peaks(energy, self._basin.parent.x, self._target().x)
+        return new_peaks(system, self._basin.parent.x, self._target().x)
 
     def _peaks_for(self, window: Window) -> NewPeaks | None:
         """Return the same for a droplet.
@@ -184,14 +188,14 @@ class Starts:
         assert window.height is not None
         self._monitor.say("The nucleus is large: constraining it to a growing volume")
         # In a box that is too small for them, droplets have no maximum until they fill it.
-        half_box = np.pi * float(self._energy.space.box.lengths.min())
+        half_box = np.pi * float(self._system.space.box.lengths.min())
         radius = large_nucleus.FIRST_RADIUS * min(window.radius, half_box / 2)
         x = self._basin.parent.x + self._droplets(string=0).change(radius, window.width)
         attempt.peaks = peaks
         attempt.ascent = self.large_nucleus(attempt).begin(x, window.height)
-        attempt.start, attempt.task = Start.VOLUME, Task.HOLD
+        attempt.start, attempt.task = Start.VOLUME, Task.GROW_VOLUME
 
-    def hold(self, attempt: Attempt) -> None:
+    def grow_volume(self, attempt: Attempt) -> None:
         """Grow a large nucleus past its top, and begin the climb there."""
         assert attempt.ascent is not None
         state = self.large_nucleus(attempt).top(attempt.ascent, self._target().x)
@@ -215,8 +219,8 @@ class Starts:
         basin = self._basin
         plan = self._plan
         progress = self._progress
-        large = self._energy.space
-        side = small_box.side_for(basin, self._energy.scales.period)
+        large = self._system.space
+        side = small_box.side_for(basin, self._system.scales.period)
         while True:
             if progress.small_box is None:
                 shrunk = small_box.shrink(basin, self._target(), side, plan.band, plan.spaces)
@@ -265,28 +269,28 @@ class Starts:
         self._monitor.say("Finding the whole path by a string")
         if attempt.start is Start.STRING_THROUGH and climb is not None:
             x = basin.lower(climb.state.x) if climb.level == "fine" else climb.state.x
-            attempt.rival = strings.through_state(basin, x, self._target().x, count)
+            attempt.new_string = strings.through_state(basin, x, self._target().x, count)
         attempt.climb, attempt.task = None, Task.STRINGS
 
     def relax_strings(self, attempt: Attempt) -> None:
         """Relax one more string, and keep it if it is the lowest so far."""
         basin, progress = self._basin, self._progress
-        if attempt.rival is None:
+        if attempt.new_string is None:
             count = strings.image_count(progress.strings_lost)
             # In a small box a rim can cost more than the crystal gains, where a strain does not.
             strained = self._plan.strained if attempt.tops[:1] == [np.inf] else None
             droplets = self._droplets(progress.strings, strained() if strained else None)
-            attempt.rival = strings.from_droplets(
+            attempt.new_string = strings.from_droplets(
                 basin, droplets, progress.window, count, self._plan.deepest
             )
             progress.strings += 1
-        rival = attempt.rival
-        strings.relax_string(basin, rival, self._monitor, self.spend)
-        top = strings.top_of_whole(basin, rival, self._monitor)
+        new_string = attempt.new_string
+        strings.relax_string(basin, new_string, self._monitor, self.spend)
+        top = strings.top_of_whole(basin, new_string, self._monitor)
         if top < min(attempt.tops, default=np.inf):
-            attempt.string = rival
-            self._monitor.say(f"A string's top is at {top * self._energy.space.box.volume:.6g}")
-        attempt.rival, attempt.tops = None, [*attempt.tops, top]
+            attempt.string = new_string
+            self._monitor.say(f"A string's top is at {top * self._system.space.box.volume:.6g}")
+        attempt.new_string, attempt.tops = None, [*attempt.tops, top]
         if attempt.string is None and strings.enough_strings(attempt.tops):
             raise SearchLost(Loss.NO_TOP) if self._plan.has_room else NoRoom()
         if attempt.string and (
@@ -307,7 +311,7 @@ class Starts:
         if attempt.rounds >= MOST_CLIMBS:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say(
-            f"Climbing from the string's top, at {profile.top * self._energy.space.box.volume:.6g}"
+            f"Climbing from the string's top, at {profile.top * self._system.space.box.volume:.6g}"
         )
         state = strings.start_at(basin, string.images, profile.top_place)
         state.ceiling = basin.parent.energy + (1 + ABOVE_STRING) * profile.top
@@ -318,7 +322,7 @@ class Starts:
         attempt.crossing = None
 
 
-def lowest_pass(basin: Basin, plan: Plan, monitor: Monitor) -> float:
+def droplet_estimate(basin: Basin, plan: Plan, monitor: Monitor) -> float:
     """Return the droplet estimate of the barrier per volume, the least over all places."""
     count = len(plan.places) or 1
     starts = (

@@ -82,12 +82,12 @@ def growing(
     """Return `start` with ever larger droplets, until one is well below the parent or fills the
     box.
     """
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     images = []
     heights = [0.0]
     for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
-        heights.append(energy.value(images[-1]) - basin.parent.energy)
+        heights.append(system.value(images[-1]) - basin.parent.energy)
         if end_of(heights, 0.0, deepest):
             break
     if len(images) < FEWEST_DROPLETS and radius - radii[0] > LEAST_RADIUS * width:
@@ -114,21 +114,21 @@ def from_droplets(
 
 def filling(basin: Basin, x: Array, target: Array) -> list[Array]:
     """Return images with ever more of the target around its drop in `x`, while that gains."""
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     wall = WALL * basin.levels.coarse.scales.period
-    shape = measure(energy, x - basin.parent.x)
-    droplets = Droplets(energy, x, target, shape.centre)
+    shape = measure(system, x - basin.parent.x)
+    droplets = Droplets(system, x, target, shape.centre)
     radii = np.linspace(shape.radius, droplets.reach + 3 * wall, IMAGES)
     images = [x, *(x + droplets.change(radius, wall) for radius in radii)]
-    return images[1 : 1 + int(np.argmin([energy.value(image) for image in images]))]
+    return images[1 : 1 + int(np.argmin([system.value(image) for image in images]))]
 
 
 def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
     """Return a string with ever more of the nucleus in `x`, and then of the target around it."""
-    energy, parent = basin.levels.coarse, basin.parent.x
-    shape = measure(energy, x - parent)
-    wall = WALL * energy.scales.period
-    inner = Droplets(energy, parent, x, shape.centre, wobble=0)
+    system, parent = basin.levels.coarse, basin.parent.x
+    shape = measure(system, x - parent)
+    wall = WALL * system.scales.period
+    inner = Droplets(system, parent, x, shape.centre, wobble=0)
     images = [
         parent + inner.change(radius, wall)
         for radius in np.linspace(0, shape.radius, count // 2)[1:]
@@ -138,11 +138,11 @@ def through_state(basin: Basin, x: Array, target: Array, count: int) -> String:
 
 def grown_on(basin: Basin, images: list[Array], target: Array, count: int) -> String:
     """Return a string of these images, and then ever more of the target around the last nucleus."""
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     x = images[-1]
-    shape = measure(energy, x - basin.parent.x)
-    wall = WALL * energy.scales.period
-    outer = Droplets(energy, x, target, shape.centre, wobble=0)
+    shape = measure(system, x - basin.parent.x)
+    wall = WALL * system.scales.period
+    outer = Droplets(system, x, target, shape.centre, wobble=0)
     later = growing(basin, outer, x, (shape.radius / 2, outer.reach + wall), wall)
     return String([*images, *later], True, count)
 
@@ -164,22 +164,22 @@ def solver(basin: Basin, string: String) -> StringSolver:
 
     σ comes from the curvatures at both ends, and in the phase that the string grows into.
     """
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     null = basin.phases.null
     target = basin.phases.target
-    space = energy.space
+    space = system.space
     ends = [string.images[0], string.images[-1]]
-    shifts = [energy.mean_curvature(x) for x in ends]
+    shifts = [system.mean_curvature(x) for x in ends]
     ends += [target.x] if target else []
-    shifts += [STIFFEST * energy.curvature_range(x)[1] for x in ends]
-    metric = energy.stiffness() + max(shifts)
+    shifts += [STIFFEST * system.curvature_range(x)[1] for x in ends]
+    metric = system.stiffness() + max(shifts)
     if len(null):
         gram = space.gram(null, null * metric)
         null = space.comm.decide(lambda: gram_schmidt(gram, 1e-6)) @ null
     spaces = basin.levels.spaces
     count = group_count(space.box.shape, space.comm.size, string.count - 1)
-    groups = ImageGroups(energy, spaces.on_groups(space, count)) if spaces and count > 1 else None
-    return StringSolver(energy, string, basin.parent.energy, metric, null, groups)
+    groups = ImageGroups(system, spaces.on_groups(space, count)) if spaces and count > 1 else None
+    return StringSolver(system, string, basin.parent.energy, metric, null, groups)
 
 
 def settled(string: String) -> bool:

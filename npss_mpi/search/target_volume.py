@@ -43,9 +43,9 @@ def _peaks(space: Space, x: Array) -> Array:
     return np.hstack([half, -half])
 
 
-def new_peaks(energy: System, parent: Array, target: Array) -> NewPeaks | None:
+def new_peaks(system: System, parent: Array, target: Array) -> NewPeaks | None:
     """Return the peaks that the target has and the parent lacks, if both are ordered."""
-    space, wavenumber = energy.space, energy.scales.wavenumber
+    space, wavenumber = system.space, system.scales.wavenumber
     if not (space.modulation(parent) and space.modulation(target)):
         return None
     old, new = _peaks(space, parent), _peaks(space, target)

@@ -30,13 +30,13 @@ MOST_AMOUNTS = 30
 RELAXED = 0.01
 
 
-def is_thin(energy: System, window: Window) -> bool:
-    thin = window.radius > THIN * max(energy.scales.period, window.width)
-    return thin and not energy.theory.forms_patterns
+def is_thin(system: System, window: Window) -> bool:
+    thin = window.radius > THIN * max(system.scales.period, window.width)
+    return thin and not system.theory.forms_patterns
 
 
-def _hold(
-    energy: System,
+def _constrained(
+    system: System,
     point: Point,
     amount_mode: Array,
     longest: float,
@@ -44,7 +44,7 @@ def _hold(
     monitor: Monitor,
 ) -> float:
     """Lower the point across the unit vector `amount_mode`, and return the slope along that."""
-    solver = Lbfgs(energy, 20)
+    solver = Lbfgs(system, 20)
     solver.begin(point, amount_mode[None])
     for _ in range(TRIAL.iterations):
         relaxed = solver.rest < max(RELAXED * abs(solver.slopes[0]), tolerance)
@@ -58,18 +58,18 @@ def balanced(
     basin: Basin, plan: Plan, droplets: Droplets, window: Window, monitor: Monitor
 ) -> SearchState:
     """Return a start for Stage II that is all but the saddle."""
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     parent = basin.parent.x
     tolerance = plan.thresholds.tolerance / 3
-    space = energy.space
+    space = system.space
     amount_mode = droplets.change(COUNTED_REACH * window.radius, window.width)
     amount_mode /= space.norm(amount_mode)
-    point = energy.at(parent + droplets.change(window.radius, window.width))
+    point = system.at(parent + droplets.change(window.radius, window.width))
     last = None
     for _ in range(MOST_AMOUNTS):
         amount = space.dot(amount_mode, point.x - parent)
         longest = plan.settings.step * amount
-        slope = _hold(energy, point, amount_mode, longest, tolerance, monitor)
+        slope = _constrained(system, point, amount_mode, longest, tolerance, monitor)
         monitor.record("droplet", point.energy, point.residual)
         if abs(slope) < tolerance:
             break
@@ -77,7 +77,7 @@ def balanced(
         rate = (slope - last[1]) / (amount - last[0]) if last else 0.0
         if rate < 0:
             change = np.clip(-slope / rate, -2 * longest, 2 * longest)
-        point = energy.at(point.x + change * amount_mode)
+        point = system.at(point.x + change * amount_mode)
         last = (amount, slope)
     # The wall is where the field is furthest from both phases, and where its curvature is least.
     values = space.to_grid(point.x - parent)
@@ -85,6 +85,6 @@ def balanced(
         values * (space.comm.max(np.abs(values).max(initial=0)) - np.abs(values))
     )
     _, mode = lowest_mode(
-        energy, point.x, [wall], energy.generators(point.x), monitor.pulse, TRIAL.iterations
+        system, point.x, [wall], system.generators(point.x), monitor.pulse, TRIAL.iterations
     )
     return SearchState.near_saddle(point.x, mode[None], plan.settings.step)

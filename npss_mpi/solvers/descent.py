@@ -105,7 +105,7 @@ def _step(energy: Energy, x: Array, mobility: Array, velocity: Array, dt: float,
 
 
 def descend(
-    energy: System,
+    system: System,
     trace: Trace,
     most_frames: int,
     budget: int,
@@ -113,15 +113,15 @@ def descend(
     change: float = CHANGE,
 ) -> None:
     """Extend `trace` until it is flat, has `budget` points, or `watch` returns True."""
-    space = energy.space
-    point = energy.at(trace.x)
+    space = system.space
+    point = system.at(trace.x)
     tries = 0
     rounded = (
-        energy.in_single_precision() if energy.degree else energy
+        system.in_single_precision() if system.degree else system
     )  # only a polynomial's error is known
     while not trace.finished and len(trace.arcs) < budget:
         if tries % LOOK_EVERY == 0:
-            stiffest, mobility = energy.flow_at(point.x)
+            stiffest, mobility = system.flow_at(point.x)
             error = np.finfo(rounded.space.precision).eps * stiffest * space.norm(point.x)
         tries += 1
         dt = min(trace.time_step or 1 / stiffest, _stable_span(MOST_STAGES) / stiffest)
@@ -129,24 +129,24 @@ def descend(
             s for s in range(2, MOST_STAGES + 1) if _stable_span(s) >= 0.999 * dt * stiffest
         )
         old = mobility * point.gradient
-        inner = rounded if point.residual > ABOVE_ROUNDING * error else energy
+        inner = rounded if point.residual > ABOVE_ROUNDING * error else system
         with np.errstate(all="ignore"):
             step = _step(inner, point.x, mobility, old, float(dt), stages)
-            trial = energy.at(point.x + step)
+            trial = system.at(point.x + step)
         new = mobility * trial.gradient
         speeds = np.sqrt(space.comm.sum([old @ old, new @ new]))
-        turn = np.arccos(np.clip(space.dot(old, new) / speeds.prod(), -1, 1))
+        angle = np.arccos(np.clip(space.dot(old, new) / speeds.prod(), -1, 1))
         # A peak of the velocity within the step shows only in the energy's fall.
         fall = point.energy - trial.energy
         unseen = abs(fall + space.dot(point.gradient + trial.gradient, step) / 2)
-        unseen /= abs(fall) + 100 * (ENERGY_NOISE * abs(point.energy) + energy.accuracy.energy)
-        changed = max(np.hypot(turn, np.log(speeds[1] / speeds[0])), np.sqrt(6 * unseen))
+        unseen /= abs(fall) + 100 * (ENERGY_NOISE * abs(point.energy) + system.accuracy.energy)
+        changed = max(np.hypot(angle, np.log(speeds[1] / speeds[0])), np.sqrt(6 * unseen))
         trace.time_step = dt * float(np.clip(change / max(changed, 1e-12), *STEP_RATIOS))
         if changed > 2 * change:
             tries = 0
             continue
         point, trace.x = trial, trial.x
-        trace.arc += space.norm(step) / float(np.sinc(turn / (2 * np.pi)))  # the chord's arc
+        trace.arc += space.norm(step) / float(np.sinc(angle / (2 * np.pi)))  # the chord's arc
         trace.record(point.energy, most_frames)
         trace.steepest = max(trace.steepest, point.residual)
         trace.finished = point.residual < END_GRADIENT * trace.steepest

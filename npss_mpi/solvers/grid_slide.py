@@ -12,14 +12,14 @@ from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 
 
-def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -> Array | None:
+def pinning_shift(system: System, point: Point, tolerance: float, band: float) -> Array | None:
     """Return the shift toward the minimum of the grid's potential, or None if it is there.
 
     The shift is in fractions of the edges, and at most a quarter of a cell.
     """
-    space, dim = energy.space, energy.space.box.dim
+    space, dim = system.space, system.space.box.dim
     slopes = space.derivatives(point.x)
-    hessian = energy.hessian(point.x)
+    hessian = system.hessian(point.x)
     image = np.empty(space.size)
     rows = [slopes @ point.gradient, *products(slopes, slopes)]
     for row in slopes:
@@ -28,13 +28,13 @@ def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -
     sums = space.comm.sum(rows)
 
     def newton() -> Array | None:
-        unit = energy.shift_axes(sums[1 : 1 + dim]).T
-        curvatures, turn = np.linalg.eigh(unit.T @ sums[1 + dim :] @ unit)
-        forces = sums[0] @ unit @ turn
+        unit = system.shift_axes(sums[1 : 1 + dim]).T
+        curvatures, axes = np.linalg.eigh(unit.T @ sums[1 + dim :] @ unit)
+        forces = sums[0] @ unit @ axes
         needed = (np.abs(forces) > tolerance / 4) | (curvatures < -band / 2)
         if not needed.any():
             return None
-        in_cells = (unit @ turn) * np.array(space.box.shape)[:, None] / (2 * np.pi)
+        in_cells = (unit @ axes) * np.array(space.box.shape)[:, None] / (2 * np.pi)
         quarter = 0.25 / np.abs(in_cells).max(axis=0)
         newtons = np.minimum(np.abs(forces) / np.maximum(curvatures, 1e-300), quarter)
         steps = np.copysign(np.where(curvatures > 0, newtons, quarter), forces)
@@ -43,7 +43,7 @@ def pinning_shift(energy: System, point: Point, tolerance: float, band: float) -
     return space.comm.decide(newton)
 
 
-def pinned(energy: System, point: Point) -> bool:
+def pinned(system: System, point: Point) -> bool:
     """Return whether most of the gradient lies along the translations."""
-    along = energy.space.gram(energy.generators(point.x), point.gradient)
+    along = system.space.gram(system.generators(point.x), point.gradient)
     return bool(np.linalg.norm(along) > 0.5 * point.residual)

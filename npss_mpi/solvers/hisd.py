@@ -18,6 +18,6 @@ class Hisd(Search):
         state = self.state
         escaping = state.stage == 1 and state.curvatures[0] >= -self.goal.band
         self._move(state.modes, escaping)
-        self._turn(self.energy.space.no_vectors())
+        self._update_modes(self.energy.space.no_vectors())
         if state.curvatures[0] < -self.goal.band:
             state.stage = 2

@@ -34,11 +34,11 @@ class Lbfgs:
         self._energy, self._comm = energy, energy.space.comm
         size, units = energy.space.size, energy.scales
         self._units = units
-        self._steps = np.empty((memory, size), units.rough_precision)
-        self._changes = np.empty((memory, size), units.rough_precision)
+        self._steps = np.empty((memory, size), units.low_precision)
+        self._changes = np.empty((memory, size), units.low_precision)
         self._products = np.zeros((memory, memory))  # steps[i] · changes[j], for i not after j
         self._order: list[int] = []  # the slots in use, oldest first
-        self._across, self._spare, self._direction = np.empty((3, size), units.rough_precision)
+        self._across, self._spare, self._direction = np.empty((3, size), units.low_precision)
         self._trial = Point(np.empty(size), np.empty(size), 0.0, 0.0)
         #: The gradient's components along the fixed directions, and the norm of the rest.
         self.slopes: Array = np.empty(0)
@@ -50,7 +50,7 @@ class Lbfgs:
         `energy` replaces the last one, if it is much like it.
         """
         self._point, self._fixed, self._energy = point, fixed, energy or self._energy
-        self._fixed_single = fixed.astype(self._units.rough_precision)
+        self._fixed_single = fixed.astype(self._units.low_precision)
         sums = self._comm.sum(np.append(fixed @ point.gradient, point.x @ point.x))
         self.slopes, self._noise = sums[:-1], TERM_NOISE * self._energy.typical_curvature * sums[-1]
         self._noise += 2 * self._energy.accuracy.energy

@@ -52,7 +52,7 @@ class Npss(Search):
         """Take a step of the paper's Stage I, up the softest mode outside the nullspace."""
         state = self.state
         self._move(state.modes, escaping=True)
-        self._turn(state.null)
+        self._update_modes(state.null)
         if state.curvatures[0] < self._renew_below:
             self._renew()
         if state.curvatures[0] < 0:
@@ -75,7 +75,7 @@ class Npss(Search):
         if raw or (0 < slope_before < slope and state.iteration % LOOK_EVERY[1]):
             return
         state.modes = state.guide
-        self._turn(state.null)
+        self._update_modes(state.null)
         if state.curvatures[0] < -self.goal.band:
             state.stage = 2
         elif state.curvatures[0] < self._renew_below:
@@ -94,7 +94,7 @@ class Npss(Search):
             return
         last = state.modes
         last_curvature = state.curvatures[0]
-        self._turn(space.no_vectors())
+        self._update_modes(space.no_vectors())
         if state.curvatures[0] >= 0 and len(state.guide):
             self._return_to_stage_one(last, state.curvatures[0] - last_curvature)
 

@@ -37,15 +37,15 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     return np.reshape(rows, (len(rows), space.size))
 
 
-def phase_nullspace(energy: System, x: Array, band: float) -> tuple[Array, Array]:
+def phase_nullspace(system: System, x: Array, band: float) -> tuple[Array, Array]:
     """Return a relaxed phase's zero modes, its translations and phasons, and their values."""
-    space = energy.space
-    guesses = energy.generators(x)
+    space = system.space
+    guesses = system.generators(x)
     if space.modulation(x):
         guesses = stack([guesses, _phase_shifts(space, x)], space.size)
     elif not len(guesses):
         return guesses, np.empty(0)
-    return find_nullspace(energy, energy.hessian(x), space.orthonormal(guesses, 0.3), band)
+    return find_nullspace(system, system.hessian(x), space.orthonormal(guesses, 0.3), band)
 
 
 def find_nullspace(

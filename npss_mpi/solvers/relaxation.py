@@ -53,7 +53,7 @@ def stagnation(change: float) -> Callable[[Point], bool]:
 
 
 def relax(
-    energy: System,
+    system: System,
     state: Relaxation,
     monitor: Monitor,
     task: str | None,
@@ -68,7 +68,7 @@ def relax(
     It also ends at round-off. `stride` gives the longest step, and is asked anew as the descent
     goes on. A descent with no `task` leaves no history.
     """
-    tolerance = energy.accuracy.attainable(tolerance)
+    tolerance = system.accuracy.attainable(tolerance)
     budget = budget or Budget()
     stuck = False
     ended = False
@@ -82,21 +82,21 @@ def relax(
             monitor.pulse()
         else:
             monitor.record(task, point.energy, point.residual)
-        stuck = not ended and state.iteration % SLIDE_CHECK == 0 and pinned(energy, point)
+        stuck = not ended and state.iteration % SLIDE_CHECK == 0 and pinned(system, point)
         return stuck or ended
 
     while True:
         left = budget.iterations - state.iteration
         stuck = False
-        point = minimise(energy, state.x, tolerance, stride=stride, budget=left, watch=watch)
+        point = minimise(system, state.x, tolerance, stride=stride, budget=left, watch=watch)
         state.x = point.x
-        if budget.binding and has_run_away(energy, point):
+        if budget.binding and has_run_away(system, point):
             raise Failure(*UNBOUNDED)
         if not stuck:
             break
-        shift = pinning_shift(energy, point, tolerance, band=np.inf)
+        shift = pinning_shift(system, point, tolerance, band=np.inf)
         if shift is not None:
-            state.x = energy.space.shifted(point.x, shift)
+            state.x = system.space.shifted(point.x, shift)
     spent = state.iteration >= budget.iterations and point.residual > tolerance
     if spent and budget.binding and not ended:
         raise Failure(

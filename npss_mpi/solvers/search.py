@@ -41,7 +41,7 @@ class Loss(Enum):
     NO_TOP = "found no saddle at the top of its string"
     ABOVE_PATH = "reached a saddle that is higher than a path it had seen"
     HIGHER_INDEX = "reached a saddle of higher index"
-    LONGER_WAY = "found that the path goes on over a further step"
+    LONGER_PATH = "found that the path goes on over a further step"
     TOO_COARSE = "found the coarse level too poor for its path"
 
 
@@ -119,7 +119,7 @@ class Search(ABC):
             # A guided search measures it when it needs it.
             state.curvatures = [self.energy.typical_curvature]
         elif not state.curvatures:
-            self._turn(state.null if state.stage == 1 else self.energy.space.no_vectors())
+            self._update_modes(state.null if state.stage == 1 else self.energy.space.no_vectors())
 
     @abstractmethod
     def step(self) -> None:
@@ -139,10 +139,10 @@ class Search(ABC):
             state.energies.append(self.point.energy)
             state.residuals.append(self.point.residual)
 
-    def _turn(self, null: Array) -> None:
+    def _update_modes(self, null: Array) -> None:
         state = self.state
         self.energy.start_from(self.point.inner)
-        frame = self.stepper.turn(state.x, Frame(state.modes, state.curvatures), null)
+        frame = self.stepper.update_modes(state.x, Frame(state.modes, state.curvatures), null)
         state.modes, state.curvatures = frame.directions, frame.curvatures
 
     def _noise(self, energy: float) -> float:

@@ -34,7 +34,7 @@ class Frame:
 
 class Stepper(ABC):
     #: The most eigensolver iterations that follow each move.
-    turns = 1
+    mode_iterations = 1
     #: How many moves make about as much progress as one quasi-Newton round.
     pace = 1
 
@@ -56,7 +56,7 @@ class Stepper(ABC):
         ends early at a point that is `done`.
         """
 
-    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
+    def update_modes(self, x: Array, frame: Frame, null: Array) -> Frame:
         """Return the frame, moved toward the lowest eigenvectors at `x` orthogonal to `null`.
 
         They are only wanted as directions, so single precision will do.
@@ -67,11 +67,12 @@ class Stepper(ABC):
             rounded, rounded.hessian(x), frame.directions, rounded.space.converted(null)
         )
         floor = LEAST_CURVATURE * self.energy.typical_curvature
-        if self.turns == 1:
+        if self.mode_iterations == 1:
             solver.step()
         else:
             solver.converge(
-                lambda values: MODE_ACCURACY * np.maximum(np.abs(values), floor), self.turns
+                lambda values: MODE_ACCURACY * np.maximum(np.abs(values), floor),
+                self.mode_iterations,
             )
         vectors = space.converted(solver.vectors)
         overlaps = space.gram(vectors, frame.directions).diagonal()
@@ -81,7 +82,7 @@ class Stepper(ABC):
 class QuasiNewton(Stepper):
     """A trust-limited Newton step along each direction, then L-BFGS across them all."""
 
-    turns = 8
+    mode_iterations = 8
     #: The steps that L-BFGS remembers by default.
     MEMORY = 12
     #: The most L-BFGS steps in a move. They end sooner, once the rest of the gradient is under
@@ -143,7 +144,7 @@ class QuasiNewton(Stepper):
     ) -> Point:
         """Descend across `fixed` until the rest of the gradient is small beside its slopes.
 
-        The whole move is limited, not only each step: the unstable mode turns as the state moves,
+        The whole move is limited, not only each step: the unstable mode rotates as the state moves,
         and a long descent would leak along it.
         """
         solver = self._lbfgs
@@ -205,9 +206,9 @@ class SemiImplicit(Stepper):
         self._energies.append(point.energy)
         return self.energy.at(point.x, point.gradient)
 
-    def turn(self, x: Array, frame: Frame, null: Array) -> Frame:
+    def update_modes(self, x: Array, frame: Frame, null: Array) -> Frame:
         if self._zeta is None:
-            return super().turn(x, frame, null)
+            return super().update_modes(x, frame, null)
         hessian = self.energy.hessian(x)
         space = self.energy.space
         directions = frame.directions.copy()

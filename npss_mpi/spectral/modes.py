@@ -2,7 +2,7 @@
 
 A vector holds √2 û(k) for one mode of each pair ±k, real and imaginary parts side by side, so the
 mean of u v over the grid is the plain dot product. A real FFT repeats the pairs in its planes
-k_last = 0 and Nyquist. Their second copies are held at exactly zero, so no round-off can grow in
+k_last = 0 and Nyquist. Their second copies are kept at exactly zero, so no round-off can grow in
 directions that are not real fields. The mean is the first entry of the rank that holds k = 0.
 """
 

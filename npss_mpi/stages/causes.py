@@ -14,9 +14,9 @@ from npss_mpi.errors import UNBOUNDED, Failure
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
-from npss_mpi.structure.cautions import Caution, short
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.warnings import RunWarning, short
 
 #: With under this many points to a wave, aliasing may make or break a phase.
 DOUBTFUL = 6
@@ -26,15 +26,15 @@ AMPLE = 9
 T = TypeVar("T")
 
 
-def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
+def coarse_grid(problem: Problem, phase: Phase) -> RunWarning | None:
     """Return the refusal of a phase that misbehaves in the box, if a poor grid explains that."""
-    box = problem.energy.space.box
-    longest = problem.energy.scales.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
+    box = problem.system.space.box
+    longest = problem.system.scales.wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
     points = float((box.shape / (longest * box.lengths)).min())
     if points >= DOUBTFUL:
         return None
     better = short([fast_size(AMPLE * longest * length) for length in box.lengths])
-    return Caution(
+    return RunWarning(
         "unresolved",
         f'The grid is too coarse for "{phase.name}", which exists at these parameters: it has '
         f"{points:.2g} points to a wavelength.",
@@ -42,18 +42,18 @@ def coarse_grid(problem: Problem, phase: Phase) -> Caution | None:
     )
 
 
-def missing(role: str, name: str, became: str) -> Caution:
+def missing(role: str, name: str, became: str) -> RunWarning:
     if became == RUNS_AWAY:
-        return Caution(*UNBOUNDED)
+        return RunWarning(*UNBOUNDED)
     became = "an unknown structure" if became == UNKNOWN else became
     said = f'The {role}, "{name}", does not exist at these parameters: it decays to {became}.'
-    return Caution("phase_missing", said)
+    return RunWarning("phase_missing", said)
 
 
 def _where(problem: Problem, shift: float, stable: float) -> str:
     """Return a sentence that says at which parameter the spinodal lies."""
     table = problem.case.model
-    digits = 3 - int(np.floor(np.log10(problem.energy.scales.curvature)))
+    digits = 3 - int(np.floor(np.log10(problem.system.scales.curvature)))
     key, rate = table.kind.temperature or (None, 1.0)
     name, _, entry = (key or "").partition(".")
     value = table.parameters().get(name, 0.0)
@@ -66,10 +66,10 @@ def _where(problem: Problem, shift: float, stable: float) -> str:
 def _in_own_cell(problem: Problem, phase: Phase | str, question: Callable[..., T]) -> T:
     """Return what a function of `bulk.spinodal` says of the parent."""
     case = problem.case
-    theory = problem.energy.theory
+    theory = problem.system.theory
     band = problem.thresholds.zero_band
     ensemble = ensemble_for(phase, problem.parent_ensemble, theory)
-    return problem.energy.space.comm.decide(
+    return problem.system.space.comm.decide(
         lambda: question(theory, phase, ensemble, case.domain.dim, band)
     )
 
@@ -110,8 +110,8 @@ def missing_parent(problem: Problem, became: str) -> Failure:
     return Failure(found.kind, f"{found.message} {why.cause}", why.box_advice)
 
 
-def no_barrier(sign: str) -> Caution:
-    return Caution(
+def no_barrier(sign: str) -> RunWarning:
+    return RunWarning(
         "no_barrier",
         f"The potential leaves no barrier: {sign}. The bulk would be metastable, so a weaker "
         "potential, or parameters nearer to coexistence, bring one back.",
@@ -124,7 +124,7 @@ def unstable_parent(problem: Problem, sign: str) -> Failure:
     The potential and the grid are looked at before the phase itself is blamed.
     """
     phase = parent_end(problem).bulk
-    if problem.energy.features and phase and _in_own_cell(problem, phase, is_metastable):
+    if problem.system.potential and phase and _in_own_cell(problem, phase, is_metastable):
         return no_barrier(f"the parent is no minimum in it, as {sign}").as_failure()
     why = _diagnose(problem)
     grid = coarse_grid(problem, phase) if isinstance(phase, Phase) else None

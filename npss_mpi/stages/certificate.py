@@ -126,7 +126,7 @@ def run(
     symmetries = max(case.domain.dim, len(phases.null))
     if levels.fine.space.box.points > LARGE:
         goal = replace(goal, width=1, most_soft=symmetries + 1)
-    rough = spectra.rough_goal(goal, symmetries)
+    rough = spectra.coarse_goal(goal, symmetries)
     coarse = levels.coarse
     work.spectrum = work.spectrum or spectra.start_spectrum(
         coarse, x, levels.down(saddle.mode[None]), phases.parent, phases.null, seed
@@ -143,9 +143,9 @@ def run(
             _add_harmonics(levels.fine.in_single_precision(), saddle.x, modes)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
         del modes
-    energy = levels.fine
+    system = levels.fine
     if work.slides is not None:
-        energy = levels.fine_with_soft(work.slides.modes, np.array(work.slides.curvatures))
-    spectra.certifier(energy, saddle.x, work.spectrum, goal, monitor, "eigenvalues").certify()
+        system = levels.fine_with_soft(work.slides.modes, np.array(work.slides.curvatures))
+    spectra.certifier(system, saddle.x, work.spectrum, goal, monitor, "eigenvalues").certify()
     work.verdict = work.spectrum.verdict(band)
-    return _conclude(energy.space, work.spectrum, work.verdict, monitor)
+    return _conclude(system.space, work.spectrum, work.verdict, monitor)

@@ -13,7 +13,7 @@ from npss_mpi.multilevel.basin import Basin
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Budget, Relaxation
 from npss_mpi.stages.problem import Problem
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.warnings import RunWarning
 
 #: A cost of over this share of the barrier gets a warning.
 NOTABLE = 0.02
@@ -40,8 +40,10 @@ def closure_cost(problem: Problem, basin: Basin, saddle: Array, monitor: Monitor
     return max(before - after.energy, 0.0) * free.space.box.volume
 
 
-def cautions_of(cost: float | None, barrier: float) -> list[Caution]:
+def warnings_of(cost: float | None, barrier: float) -> list[RunWarning]:
     if cost is None or cost <= NOTABLE * barrier:
         return []
     said = f"the closed box makes about {cost / barrier:.0%} of the barrier: the nucleus drains it."
-    return [Caution("closed_box", said, "Leave out domain.L and domain.N for the infinite system.")]
+    return [
+        RunWarning("closed_box", said, "Leave out domain.L and domain.N for the infinite system.")
+    ]

@@ -39,7 +39,7 @@ class End(ABC):
     def __init__(self, problem: Problem, name: str) -> None:
         self._problem = problem
         self.name = name
-        self._space = problem.energy.space
+        self._space = problem.system.space
 
     @abstractmethod
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
@@ -111,7 +111,7 @@ class OrderedEnd(End):
     def __init__(self, problem: Problem, name: str) -> None:
         super().__init__(problem, name)
         self.bulk = problem.variants(name)[0]
-        self._wavenumber = problem.energy.scales.wavenumber
+        self._wavenumber = problem.system.scales.wavenumber
         self._first_orientation = (
             problem.case.transition.orientation if name == problem.target else 0
         )
@@ -121,7 +121,7 @@ class OrderedEnd(End):
         return choices[0 if parent is None else self._first_orientation % len(choices)]
 
     def orientations(self, parent: Array) -> list[int]:
-        return placing.distinct_turns(self._problem, self.name, parent)
+        return placing.distinct_orientations(self._problem, self.name, parent)
 
     def driving_force(self, energy: float, mu: PerField) -> float | None:
         return self._in_cell(self._problem.variants(self.name)[0], energy, mu)[0]
@@ -178,15 +178,15 @@ class OrderedEnd(End):
 
 class FileEnd(End):
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array:
-        energy = self._problem.energy
+        system = self._problem.system
         space = self._space
         file = split_file(self.name)
         assert file is not None
-        x = energy.constrain(read_state(*file, energy))
+        x = system.constrain(read_state(*file, system))
         offset = self._problem.case.transition.offset
         if parent is not None and offset is not None:
             return space.shifted(x, np.array(offset))
-        return energy.aligned(x, parent) if parent is not None and space.modulation(parent) else x
+        return system.aligned(x, parent) if parent is not None and space.modulation(parent) else x
 
     def phase_of(self, pattern: Pattern) -> str:
         return pattern.phase

@@ -8,7 +8,7 @@ from npss_mpi.arrays import Array, stack
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift
 from npss_mpi.physics.energy import Point
-from npss_mpi.search.staircase import BRIEF
+from npss_mpi.search.multistep import BRIEF_RELAXATION
 from npss_mpi.solvers.descent import Trace, descend
 from npss_mpi.solvers.lobpcg import Lobpcg, lowest_mode
 from npss_mpi.solvers.monitor import Monitor
@@ -53,25 +53,27 @@ class SpectrumFollower:
     """Walks down from the saddle, starting each eigensolve from the one before."""
 
     def __init__(self, problem: Problem, basin: Basin, mode: Array, monitor: Monitor) -> None:
-        energy = self._energy = basin.levels.fine
+        system = self._system = basin.levels.fine
         self._band = problem.thresholds.zero_band
         self._budget = problem.case.certificate.max_iterations
         guesses = basin.levels.up(basin.phases.null)
-        hessian = energy.hessian(basin.fine_parent.x)
-        self._null, _ = find_nullspace(energy, hessian, guesses, self._band)
-        noise = [energy.soft_noise(problem.case.search.seed + i) for i in range(COUNT + GUARDS - 1)]
-        self._modes = stack([mode, self._null, *noise], energy.space.size)[: COUNT + GUARDS]
+        hessian = system.hessian(basin.fine_parent.x)
+        self._null, _ = find_nullspace(system, hessian, guesses, self._band)
+        noise = [system.soft_noise(problem.case.search.seed + i) for i in range(COUNT + GUARDS - 1)]
+        self._modes = stack([mode, self._null, *noise], system.space.size)[: COUNT + GUARDS]
         self._growth, self._monitor = mode, monitor
 
     def at(self, x: Array, arc: float) -> PathState:
-        energy, space = self._energy, self._energy.space
-        hessian = energy.hessian(x)
-        # The sound waves of the state before are all but converged here, and would satisfy the
+        system, space = self._system, self._system.space
+        hessian = system.hessian(x)
+        # The phonons of the state before are all but converged here, and would satisfy the
         # eigensolver. The growth mode, which crosses them, has to be followed on its own.
-        starts = [self._growth, energy.at(x).gradient]
-        _, growth = lowest_mode(energy, x, starts, self._null, self._monitor.pulse, BRIEF)
-        start = stack([self._modes, growth, energy.generators(x)], space.size)
-        solver = Lobpcg(energy, hessian, start, count=COUNT + GUARDS)
+        starts = [self._growth, system.at(x).gradient]
+        _, growth = lowest_mode(
+            system, x, starts, self._null, self._monitor.pulse, BRIEF_RELAXATION
+        )
+        start = stack([self._modes, growth, system.generators(x)], space.size)
+        solver = Lobpcg(system, hessian, start, count=COUNT + GUARDS)
 
         def tolerances(values: Array) -> Array:
             needed = np.maximum(0.02 * np.abs(values), 0.1 * self._band)
@@ -93,10 +95,10 @@ class SpectrumFollower:
         # The inflection point is where Stage I would end: the least curvature orthogonal to the
         # parent's nullspace turns negative.
         start = space.orthonormal(stack([self._null, self._modes], space.size), 0.1)
-        across = Lobpcg(energy, hessian, start[len(self._null) :], self._null, count=1)
+        across = Lobpcg(system, hessian, start[len(self._null) :], self._null, count=1)
         across.converge(tolerances, self._budget, self._monitor.pulse)
         residuals = solver.residuals[:COUNT].tolist()
-        return PathState(arc, energy.value(x), values, residuals, angles, float(across.values[0]))
+        return PathState(arc, system.value(x), values, residuals, angles, float(across.values[0]))
 
 
 def run(
@@ -109,7 +111,7 @@ def run(
     monitor: Monitor,
 ) -> Inflection:
     trace = traces.backward
-    energy = basin.levels.fine
+    system = basin.levels.fine
     rows = work.states
     states = [saddle.x, *map(Lift(basin, saddle.x), trace.frames), basin.fine_parent.x]
     arcs = [0.0, *(-trace.arcs[step] for step in trace.frame_steps), curve.arcs[0]]
@@ -132,13 +134,13 @@ def run(
         middle = sum(row.arc_length for row in bracket()) / 2
         above = max(i for i, arc in enumerate(arcs) if arc > middle)
         start = states[above] if above else states[0] + 0.1 * (states[1] - states[0])
-        piece = Trace(start.copy(), arc=energy.space.norm(start - states[above]) - arcs[above])
+        piece = Trace(start.copy(), arc=system.space.norm(start - states[above]) - arcs[above])
 
         def arrived(_: Point, piece: Trace = piece, middle: float = middle) -> bool:
             monitor.pulse()
             return piece.arc >= -middle
 
-        descend(energy, piece, 0, problem.case.path.max_iterations, arrived, FINE_STEPS)
+        descend(system, piece, 0, problem.case.path.max_iterations, arrived, FINE_STEPS)
         add(piece.x, -piece.arc)
     before, after = bracket()
     share = before.softest / (before.softest - after.softest)

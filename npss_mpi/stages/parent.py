@@ -17,12 +17,12 @@ from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.stages import causes, settling
 from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
-from npss_mpi.structure import cautions
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure import warnings
 from npss_mpi.structure.defects import find_defects
 from npss_mpi.structure.patterns import UNKNOWN, Pattern
 from npss_mpi.structure.regions import pattern_of
 from npss_mpi.structure.sameness import same_state
+from npss_mpi.structure.warnings import RunWarning
 
 #: The barrier is measured from the parent, so that is converged this many times further.
 FURTHER = 100
@@ -39,7 +39,7 @@ class Parent:
     residual: float
     phase: str
     mu: PerField
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
     bare: "Parent | None" = None  # the phase before a potential deformed it
     defects: list[list[float]] | None = None  # their sites; None if they were not looked for
 
@@ -52,11 +52,11 @@ class ParentWork:
 
 
 def parent_tolerance(problem: Problem) -> float:
-    least = FINEST_GRADIENT * problem.energy.scales.gradient
-    return problem.energy.accuracy.attainable(max(problem.thresholds.tolerance / FURTHER, least))
+    least = FINEST_GRADIENT * problem.system.scales.gradient
+    return problem.system.accuracy.attainable(max(problem.thresholds.tolerance / FURTHER, least))
 
 
-def _raised_thresholds(problem: Problem) -> list[Caution]:
+def _raised_thresholds(problem: Problem) -> list[RunWarning]:
     """Return the warning that the energy is too inexact for the case's thresholds, if it is."""
     used = problem.thresholds
     if used == Thresholds.of(problem.case):
@@ -65,15 +65,15 @@ def _raised_thresholds(problem: Problem) -> list[Caution]:
         f"the energy's accuracy allows only search.tolerance = {used.tolerance:.2g} and "
         f"certificate.zero_band = {used.zero_band:.2g}, which are used instead."
     )
-    return [Caution("inexact", message)]
+    return [RunWarning("inexact", message)]
 
 
 def _system(problem: Problem) -> System:
     """Return the parent's system. With no μ given it keeps its mean, at whatever μ that takes."""
-    energy, ensemble = problem.energy, problem.parent_ensemble
-    if ensemble.is_closed or energy.ensemble.is_closed:
-        return energy.conserving(True)
-    return energy.at_mu(ensemble.mu)
+    system, ensemble = problem.system, problem.parent_ensemble
+    if ensemble.is_closed or system.ensemble.is_closed:
+        return system.conserving(True)
+    return system.at_mu(ensemble.mu)
 
 
 def first_guess(problem: Problem) -> Array:
@@ -103,33 +103,37 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
 def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
     """Return a start beside the saddle on which symmetry has kept a guess, if it was a guess."""
     system = _system(problem)
-    space = problem.energy.space
+    space = problem.system.space
     if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
         return None
     step = system.constrain(mode) * STEP_OFF**2 * (space.norm(parent.x) or system.scales.amplitude)
     return ParentWork(Relaxation(parent.x + step), stepped_off=True)
 
 
-def _changes_of_file(problem: Problem, x: Array, seen: Pattern, stepped_off: bool) -> list[Caution]:
+def _changes_of_file(
+    problem: Problem, x: Array, seen: Pattern, stepped_off: bool
+) -> list[RunWarning]:
     """Return warnings of what relaxing did to a file's field, beyond amplitude and mean."""
-    space = problem.energy.space
+    space = problem.system.space
     given = first_guess(problem)
-    before = pattern_of(problem.energy, given, problem.phases)
+    before = pattern_of(problem.system, given, problem.phases)
     found = []
     if stepped_off:
         said = "the file's field relaxes onto a saddle, on which its symmetry holds it."
-        found.append(Caution("stepped_off", f"{said} The parent is the minimum beside that."))
+        found.append(RunWarning("stepped_off", f"{said} The parent is the minimum beside that."))
     a, b = (space.with_mean(y, 0.0) / (space.modulation(y) or 1.0) for y in (given, x))
     if before != seen or not same_state(space, a, b, space.zeros()):
         healed = ": its defects are gone" if seen.perfect and not before.perfect else ""
         became = f"to {seen}{healed}" if before != seen else "to another arrangement of that"
         said = f"the file's field looks like {before}, but it relaxes {became}."
-        found.append(Caution("parent_changed", f"{said} The barrier is that of the relaxed state."))
+        found.append(
+            RunWarning("parent_changed", f"{said} The barrier is that of the relaxed state.")
+        )
     return found
 
 
 def _decayed(problem: Problem, pattern: Pattern) -> Failure:
-    coarse = cautions.of_grid(problem.energy.space, first_guess(problem), "parent")
+    coarse = warnings.of_grid(problem.system.space, first_guess(problem), "parent")
     if coarse:
         name = problem.case.transition.parent
         said = f'The parent, "{name}", exists, but in this box it decays to {pattern}'
@@ -140,9 +144,9 @@ def _decayed(problem: Problem, pattern: Pattern) -> Failure:
 
 def with_defects(problem: Problem, parent: Parent) -> Parent:
     """Return the parent with the sites of its defects, if it is from a file and in no potential."""
-    if parent_end(problem).bulk or problem.energy.features or parent.defects is not None:
+    if parent_end(problem).bulk or problem.system.potential or parent.defects is not None:
         return parent
-    system = problem.energy.at_mu(parent.mu).suited_to(parent.x)
+    system = problem.system.at_mu(parent.mu).suited_to(parent.x)
     found = find_defects(system, parent.x, problem.phases)
     return replace(parent, defects=[site for _, site in found.peaks()] if found else [])
 
@@ -172,9 +176,9 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
         mu = per_field(np.where(system.conserved, own, system.mu))
         point.energy -= float((mu - system.mu) @ space.mean(point.x))
     x = found.x
-    notes = cautions.of_grid(space, point.x, "parent", found.repeat.copies)
-    notes += cautions.of_potential(problem.energy.space.box, problem.aliasing)
-    notes += cautions.of_model(system.theory, problem.case.model.closed)
+    notes = warnings.of_grid(space, point.x, "parent", found.repeat.copies)
+    notes += warnings.of_potential(problem.system.space.box, problem.aliasing)
+    notes += warnings.of_model(system.theory, problem.case.model.closed)
     notes += _raised_thresholds(problem)
     if end.bulk is None:
         notes += _changes_of_file(problem, x, pattern, work.stepped_off)
@@ -189,21 +193,21 @@ def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     open box the bulk around that stays the reservoir, at its own μ.
     """
     end = parent_end(problem)
-    if not (problem.energy.features and end.bulk):
+    if not (problem.system.potential and end.bulk):
         return _relaxed(problem, work, monitor)
     if work.bare is None:
         work.bare = _relaxed(problem.bulk(), work, monitor)
         work.relaxation = None
     bare = work.bare
-    system = problem.energy.at_mu(work.bare.mu)
+    system = problem.system.at_mu(work.bare.mu)
     seed = problem.case.search.seed
     work.relaxation = work.relaxation or settling.start_deforming(system, bare.x, seed)
     point = settling.deform(system, bare.x, work.relaxation, parent_tolerance(problem), monitor)
     mu = system.chemical_potential(point.x) if system.is_closed else bare.mu
-    notes = bare.cautions + cautions.of_grid(system.space, point.x, "parent")
+    notes = bare.warnings + warnings.of_grid(system.space, point.x, "parent")
     seen = pattern_of(system, point.x, problem.phases)
     if seen.phase != UNKNOWN and end.phase_of(Pattern(seen.phase, True)) is None:
         said = f"the potential reaches far into the parent, which now looks like {seen}"
-        notes.append(Caution("deformed", f"{said}, not {bare.phase}."))
+        notes.append(RunWarning("deformed", f"{said}, not {bare.phase}."))
     monitor.say(f"The parent in the potential: energy {point.energy:.12g}")
     return Parent(point.x, point.energy, point.residual, bare.phase, mu, notes, bare)

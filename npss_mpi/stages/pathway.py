@@ -96,42 +96,42 @@ def run(
     mode = levels.down(saddle.mode)
     height = saddle.energy - basin.fine_parent.energy
     by_string = saddle.approach.string is not None
-    way = work.crossing = work.crossing or _first_crossing(basin, saddle, x, mode)
+    path = work.crossing = work.crossing or _first_crossing(basin, saddle, x, mode)
     if work.task is Joining.HOME:
-        if not (way.before or crossing.descend_home(basin, way, x, mode, monitor, budget)):
+        if not (path.before or crossing.descend_home(basin, path, x, mode, monitor, budget)):
             return Setback(Loss.DISCONNECTED)
         work.task = Joining.ONWARD
     if work.task is Joining.ONWARD:
         target = basin.phases.target
-        if way.after and not way.after.free_end and target:
-            way.after.images += strings.filling(basin, way.after.images[-1], target.x)
+        if path.after and not path.after.free_end and target:
+            path.after.images += strings.filling(basin, path.after.images[-1], target.x)
         else:
-            crossing.descend_onward(basin, way, x, mode, monitor, budget)
+            crossing.descend_onward(basin, path, x, mode, monitor, budget)
         work.task = Joining.CHECK
-    short, depth = _falls_short(basin, known, way.images(x)[-1], height)
+    short, depth = _falls_short(basin, known, path.images(x)[-1], height)
     if short and not by_string:
         assert basin.phases.target is not None
-        onward = strings.grown_on(basin, way.images(x), basin.phases.target.x, strings.IMAGES)
+        onward = strings.grown_on(basin, path.images(x), basin.phases.target.x, strings.IMAGES)
         return Setback(Loss.STOPPED_SHORT, string=onward)
     if setting.target and depth <= 0:
         raise no_room(problem, setting, basin)
-    found = _profile(basin, lift, way.images(x), monitor)
+    found = _profile(basin, lift, path.images(x), monitor)
     if found.top > (1 + MARGIN) * height:
-        assert way.after is not None
-        way = work.crossing = crossing.through(
-            basin, replace(way.after, images=way.images(x)), x, mode
+        assert path.after is not None
+        path = work.crossing = crossing.through(
+            basin, replace(path.after, images=path.images(x)), x, mode
         )
-        excess = crossing.lower(basin, way, x, monitor, lambda: None)
-        found = _profile(basin, lift, way.images(x), monitor)
+        excess = crossing.lower(basin, path, x, monitor, lambda: None)
+        found = _profile(basin, lift, path.images(x), monitor)
     if found.top <= (1 + MARGIN) * height:
-        assert way.before is not None
-        top = len(way.before.images)
-        return Pathway(way.images(x), top, found, by_string, bool(saddle.approach.peaks))
+        assert path.before is not None
+        top = len(path.before.images)
+        return Pathway(path.images(x), top, found, by_string, bool(saddle.approach.peaks))
     if excess > crossing.EXCESS and setting.target:
-        assert way.after is not None
-        longer = String(way.images(x), way.after.free_end, strings.MOST_IMAGES)
-        longer.deepest = way.after.deepest
-        return Setback(Loss.LONGER_WAY, string=longer)
+        assert path.after is not None
+        longer = String(path.images(x), path.after.free_end, strings.MOST_IMAGES)
+        longer.deepest = path.after.deepest
+        return Setback(Loss.LONGER_PATH, string=longer)
     if not levels.single:
         return Setback(Loss.TOO_COARSE)
     raise Failure(

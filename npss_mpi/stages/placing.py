@@ -17,8 +17,14 @@ from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.phases import Phase
-from npss_mpi.structure.placement import matching_angles, orientations, rotation, strain, wave_pairs
-from npss_mpi.structure.turning import best_turns, nearness
+from npss_mpi.structure.placement import (
+    matching_angles,
+    orientations,
+    rotation_matrix,
+    strain,
+    wave_pairs,
+)
+from npss_mpi.structure.rotations import best_rotations, nearness
 
 #: A target fits the box up to this strain, which costs a droplet less than a rim would.
 FITS = 0.05
@@ -29,7 +35,7 @@ ROOMY = 6
 #: Waves of the two phases count as shared within about this many wavenumbers.
 SHARED = 0.12
 #: At most this many orientations are compared, since the barrier rises with each wave not shared.
-MOST_TURNS = 3
+MOST_ORIENTATIONS = 3
 #: A crystal is summed wave by wave, so those under this share of the strongest are left out.
 FAINTEST_WAVE = 1e-3
 #: The crystal fades over this many periods at the rim, which the grid can still carry.
@@ -50,14 +56,16 @@ def stress_free(problem: Problem, phase: Phase) -> Phase:
 
 def placements(problem: Problem, name: str, space: Space, parent: Array | None) -> list[Phase]:
     """Return the phase's orientations in the box, best first: as the target if given a `parent`."""
-    turn, box = problem.case.transition.rotation, problem.energy.space.box
-    wavenumber = problem.energy.scales.wavenumber
+    rotation, box = problem.case.transition.rotation, problem.system.space.box
+    wavenumber = problem.system.scales.wavenumber
     variants = [  # where no symmetry fixes a cell's proportions, they are those that it relaxes to
         stress_free(problem, phase) if phase.changes_cell else phase
         for phase in problem.variants(name)
     ]
-    if parent is not None and turn is not None:
-        return [orientations(variants, box, wavenumber)[0].rotated(rotation(turn, box.dim))]
+    if parent is not None and rotation is not None:
+        return [
+            orientations(variants, box, wavenumber)[0].rotated(rotation_matrix(rotation, box.dim))
+        ]
     neighbour = strong_modes(space, parent) if parent is not None and _orients(problem) else None
     found = orientations(variants, box, wavenumber, neighbour)
     resolved = [phase for phase in found if box.holds(phase.indices(box, wavenumber)).all()]
@@ -70,7 +78,7 @@ def periodic(
     problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array | None
 ) -> Array:
     """Return the phase all over the box, shifted to match any `parent` or as the case says."""
-    lattice = phase.lattice(space.box, problem.energy.scales.wavenumber)
+    lattice = phase.lattice(space.box, problem.system.scales.wavenumber)
     if parent is None:
         return waves.placed(space, lattice)
     offset = problem.case.transition.offset
@@ -86,7 +94,7 @@ def fits(problem: Problem, phase: Phase) -> bool:
 
     Between packings the best orientation is seldom one of the box, so they are not.
     """
-    box, wavenumber = problem.energy.space.box, problem.energy.scales.wavenumber
+    box, wavenumber = problem.system.space.box, problem.system.scales.wavenumber
     if wavenumber * box.lengths.min() < ROOMY:
         return strain(phase, box, wavenumber) <= FITS
     parents = problem.variants(problem.case.transition.parent)
@@ -96,25 +104,25 @@ def fits(problem: Problem, phase: Phase) -> bool:
     return strain(phase, box, wavenumber) <= (PACKING_FITS if phase.by_sites else FITS)
 
 
-def distinct_turns(problem: Problem, name: str, parent: Array) -> list[int]:
+def distinct_orientations(problem: Problem, name: str, parent: Array) -> list[int]:
     """Return the numbers of the best few `placements` that share different parent waves."""
-    space, wavenumber = problem.energy.space, problem.energy.scales.wavenumber
+    space, wavenumber = problem.system.space, problem.system.scales.wavenumber
     if problem.case.transition.rotation:
         return [0]
     choices = placements(problem, name, space, parent)
     theirs = strong_modes(space, parent)
     if not (_orients(problem) and space.modulation(parent)):  # then only the box tells them apart
         strains = [round(strain(phase, space.box, wavenumber), 9) for phase in choices]
-        return sorted({0, *(strains.index(s) for s in strains if s <= FITS)})[:MOST_TURNS]
+        return sorted({0, *(strains.index(s) for s in strains if s <= FITS)})[:MOST_ORIENTATIONS]
     if not fits(problem, choices[0]):
-        return list(range(MOST_TURNS))
+        return list(range(MOST_ORIENTATIONS))
     found: dict[bytes, int] = {}
     for number, phase in enumerate(choices):
         shares = wave_pairs(phase.indices(space.box, wavenumber)) & wave_pairs(theirs)
         if not number or (shares and fits(problem, phase)):
             products = np.abs(phase.wavevectors @ space.box.basis @ theirs).ravel() / wavenumber
             found.setdefault(np.rint(np.sort(products) / SHARED + 0.1).tobytes(), number)
-    return list(found.values())[:MOST_TURNS]
+    return list(found.values())[:MOST_ORIENTATIONS]
 
 
 def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre: Array) -> Array:
@@ -133,7 +141,7 @@ def _sum_of_waves(space: Space, wavevectors: Array, coefficients: Array, centre:
     return values
 
 
-def _turn_and_shift(
+def _rotation_and_shift(
     problem: Problem, phase: Phase, waves: Waves, space: Space, parent: Array, orientation: int
 ) -> tuple[Array, Array, Array]:
     """Return a crystal's rotation, its phase angles, and its centre.
@@ -141,7 +149,7 @@ def _turn_and_shift(
     The rotation has this rank in sharing waves with the parent. The angles put those waves in step
     at the centre.
     """
-    wavenumber, dim = problem.energy.scales.wavenumber, space.box.dim
+    wavenumber, dim = problem.system.scales.wavenumber, space.box.dim
     if not (_orients(problem) and space.modulation(parent)):
         return np.eye(dim), np.zeros(len(phase.basis)), np.full(dim, 0.5)
     indices = strong_modes(space, parent)
@@ -151,11 +159,11 @@ def _turn_and_shift(
     values = space.coefficients(parent, indices) * np.exp(2j * np.pi * centre @ indices)
 
     def choose() -> tuple[Array, Array, Array]:
-        turns = best_turns(phase.wavevectors, np.abs(ours), theirs, np.abs(values), SHARED)
+        rotations = best_rotations(phase.wavevectors, np.abs(ours), theirs, np.abs(values), SHARED)
         matrix = (
             np.eye(dim)
             if problem.case.transition.rotation or phase.is_fixed
-            else turns[orientation % len(turns)][1]
+            else rotations[orientation % len(rotations)][1]
         )
         weights = nearness(phase.wavevectors @ matrix.T, np.vstack([theirs, -theirs]), SHARED)
         beside = weights @ np.append(values, values.conj())
@@ -170,8 +178,8 @@ def crystal(
     """Return a crystal that has its own `cell`, and ends at the rim of the box."""
     waves = cell.waves
     phase = phase.stretched(cell.sizes)
-    matrix, angles, centre = _turn_and_shift(problem, phase, waves, space, parent, orientation)
-    wavevectors = problem.energy.scales.wavenumber * waves.modes @ phase.rotated(matrix).basis
+    matrix, angles, centre = _rotation_and_shift(problem, phase, waves, space, parent, orientation)
+    wavevectors = problem.system.scales.wavenumber * waves.modes @ phase.rotated(matrix).basis
     indices = (wavevectors @ space.box.edges.T).T
     factors = np.exp(1j * waves.modes @ angles)
     offset = problem.case.transition.offset

@@ -17,7 +17,7 @@ from npss_mpi.structure.phases import Phase
 @dataclass(frozen=True)
 class Problem:
     case: Case
-    energy: System  # on the user's grid; the chemical potential is the parent stage's to find
+    system: System  # on the user's grid; the chemical potential is the parent stage's to find
     thresholds: Thresholds
     phases: list[Phase]  # all that can be named
     spaces: Spaces
@@ -29,7 +29,7 @@ class Problem:
 
     def bulk(self) -> "Problem":
         """Return the same problem without the potential."""
-        return replace(self, energy=self.energy.bulk())
+        return replace(self, system=self.system.bulk())
 
     def variants(self, name: str) -> list[Phase]:
         """Return an ordered phase in its usual orientations; nothing for any other name."""
@@ -37,7 +37,7 @@ class Problem:
 
     @property
     def parent_ensemble(self) -> Ensemble:
-        return parent_ensemble(self.case, self.energy.theory)
+        return parent_ensemble(self.case, self.system.theory)
 
     @property
     def target(self) -> str | None:

@@ -16,8 +16,8 @@ from npss_mpi.physics.energy import Point
 from npss_mpi.search import growth, strings
 from npss_mpi.search.crossing import STAGNANT
 from npss_mpi.search.large_nucleus import LargeNucleus
+from npss_mpi.search.multistep import BRIEF_RELAXATION
 from npss_mpi.search.recovery import Setback
-from npss_mpi.search.staircase import BRIEF
 from npss_mpi.solvers.minimise import STRIDE
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import profile
@@ -27,11 +27,11 @@ from npss_mpi.solvers.string import String
 from npss_mpi.stages.pathway import MARGIN, Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
-from npss_mpi.stages.stability import way_down
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.stages.stability import lower_neighbour
 from npss_mpi.structure.identity import DEFECT, Identity, Known, find_mixture, identify
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.sameness import is_parent
+from npss_mpi.structure.warnings import RunWarning
 
 #: Beyond a faint saddle the gradient starts under any tolerance, so it must fall to this share.
 FALL = 1e-3
@@ -62,7 +62,7 @@ class Product:
     identity: Identity
     is_parent: bool
     pinning: Pinning | None = None
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
 
 
 @dataclass
@@ -96,14 +96,14 @@ def _perfected(problem: Problem, basin: Basin, point: Point) -> Array | None:
 
     Those are the slowest to die, and a descent would spend most of its time on them.
     """
-    energy = basin.levels.coarse
-    repeat = repeat_of_modes(energy, strong_modes(energy.space, point.x), problem.spaces)
+    system = basin.levels.coarse
+    repeat = repeat_of_modes(system, strong_modes(system.space, point.x), problem.spaces)
     if repeat.tiling is None:
         return None
     x = repeat.fold(point.x)
-    whole = energy.space.modulation(point.x)
-    near = repeat.energy.space.modulation(x) > (1 - PERFECT) * whole > 0
-    return repeat.tile(x) if near and repeat.energy.value(x) <= point.energy else None
+    whole = system.space.modulation(point.x)
+    near = repeat.system.space.modulation(x) > (1 - PERFECT) * whole > 0
+    return repeat.tile(x) if near and repeat.system.value(x) <= point.energy else None
 
 
 def _on_users_grid(problem: Problem, basin: Basin, point: Point, monitor: Monitor) -> Array:
@@ -123,12 +123,12 @@ def _descend(
 
     Given the `barrier` per volume, it ends once it stagnates beside that.
     """
-    energy = basin.levels.without_lattice().energy(descent.level)
+    system = basin.levels.without_lattice().system(descent.level)
     state = descent.state
     tolerance = problem.thresholds.tolerance
     lengths = dict[int, float]()
     if barrier is not None:
-        tolerance *= max(min(FALL * energy.at(state.x).residual / tolerance, 1.0), FALL)
+        tolerance *= max(min(FALL * system.at(state.x).residual / tolerance, 1.0), FALL)
 
     def stride() -> float:
         """Return the longest step.
@@ -137,7 +137,7 @@ def _descend(
         """
         period = state.iteration // 8
         if period not in lengths:
-            lengths[period] = STRIDE * energy.space.norm(state.x)
+            lengths[period] = STRIDE * system.space.norm(state.x)
         return lengths[period]
 
     budget = problem.descent_budget
@@ -148,7 +148,7 @@ def _descend(
         return stagnant(point) or (due and _perfected(problem, basin, point) is not None)
 
     return relax(
-        energy, state, monitor, "product", tolerance, budget=budget, stride=stride, enough=enough
+        system, state, monitor, "product", tolerance, budget=budget, stride=stride, enough=enough
     )
 
 
@@ -160,10 +160,10 @@ def _carry_on(
     A drop that no larger drop improves on is not pinned, but as large as the box can feed.
     """
     assert work.first is not None
-    energy, misses = basin.levels.coarse, 0
-    best = energy.value(work.first if work.lowest is None else work.lowest)
+    system, misses = basin.levels.coarse, 0
+    best = system.value(work.first if work.lowest is None else work.lowest)
     for share in (share for share in front.larger_shares(fraction) if share > work.tried):
-        as_drop = front.is_drop and work.lowest is None and energy.is_closed
+        as_drop = front.is_drop and work.lowest is None and system.is_closed
         if as_drop and front.meets_images(share):
             break
         if as_drop or misses < MISSES or share == 1:
@@ -174,9 +174,9 @@ def _carry_on(
         work.tried = share
 
 
-def _longer_way(images: list[Array], deepest: float) -> Setback:
+def _longer_path(images: list[Array], deepest: float) -> Setback:
     return Setback(
-        Loss.LONGER_WAY, string=String(images, True, strings.MOST_IMAGES, deepest=deepest)
+        Loss.LONGER_PATH, string=String(images, True, strings.MOST_IMAGES, deepest=deepest)
     )
 
 
@@ -206,7 +206,7 @@ def _pinned_step(
 
     def enough() -> bool:
         """Return whether the step is known to be lower. If not, it is relaxed in full."""
-        due = len(step.tops) >= BRIEF and not len(step.tops) % strings.STRETCH
+        due = len(step.tops) >= BRIEF_RELAXATION and not len(step.tops) % strings.STRETCH
         return due and strings.profile_of(inner, step.images, monitor).top <= limit
 
     strings.relax_string(inner, step, monitor, lambda: None, enough)
@@ -215,7 +215,7 @@ def _pinned_step(
     if found.heights[-1] < 0 and (higher or not pathway.is_deep):
         images = [*pathway.images, *step.images]
         deepest = height + found.heights[-1] / 2
-        return _longer_way(images, deepest)
+        return _longer_path(images, deepest)
     return Pinning(height * volume, found.top * volume)
 
 
@@ -250,7 +250,7 @@ def _past_pinning(
     return _pinned_step(basin, front, saddle, pathway, work, monitor)
 
 
-def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
+def _warnings(known: Known, product: Product, volume: float) -> list[RunWarning]:
     found = []
     identity = product.identity
     height = (product.energy - known.parent.energy) * volume
@@ -261,7 +261,7 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
             f"below the parent, and goes on by steps, of which the next is at most "
             f"{pinning.step:.4g} high."
         )
-        found.append(Caution("pinned", message))
+        found.append(RunWarning("pinned", message))
     if product.is_parent or height >= 0:
         end = (
             "the parent again"
@@ -269,7 +269,7 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
             else f"{identity.name}, {height:.4g} above the parent"
         )
         said = f"nothing grows: beyond the saddle the path ends in {end}. So this barrier is not"
-        found.append(Caution("no_growth", f"{said} that of a transition."))
+        found.append(RunWarning("no_growth", f"{said} that of a transition."))
     if known.target not in (None, UNKNOWN, identity.phase):
         is_same = identity.phase == known.parent_phase != UNKNOWN and identity.kind == "phase"
         same = ", another state of the parent's own phase" if is_same else ""
@@ -277,7 +277,7 @@ def _cautions(known: Known, product: Product, volume: float) -> list[Caution]:
             f"the nucleus grows into {identity.name}{same}, not into {known.target}. The barrier "
             "is that of leaving the parent, and the path on to the target may have further ones."
         )
-        found.append(Caution("other_product", message))
+        found.append(RunWarning("other_product", message))
     return found
 
 
@@ -288,7 +288,7 @@ def _named(
     identity = identify(levels.coarse, levels.down(end.x), end.energy, known)
     home = is_parent(space, basin.fine_parent, saddle.x, saddle.energy, STAGNANT)(end)
     product = Product(end.x, end.energy, end.residual, identity, home, pinning)
-    product.cautions = _cautions(known, product, space.box.volume)
+    product.warnings = _warnings(known, product, space.box.volume)
     return product
 
 
@@ -324,7 +324,7 @@ def run(
     assert work.descent is not None
     while work.task is Growing.DESCEND:
         x = _on_users_grid(problem, basin, _descend(problem, basin, work.descent, monitor), monitor)
-        lower = way_down(problem, basin, x, monitor)
+        lower = lower_neighbour(problem, basin, x, monitor)
         if lower is None:
             work.task = Growing.POLISH
             work.descent = Descent("fine", Relaxation(x))
@@ -340,7 +340,9 @@ def run(
     if known.target and not pathway.is_deep:  # so the pathway has to end in the product itself
         last = Lift(basin, saddle.x)(pathway.images[-1])
         if profile(levels.fine, [last, end.x], floor, monitor.pulse).top > pathway.profile.top:
-            return _longer_way([*pathway.images, levels.down(end.x)], NEARLY * (end.energy - floor))
+            return _longer_path(
+                [*pathway.images, levels.down(end.x)], NEARLY * (end.energy - floor)
+            )
     product = _named(known, basin, saddle, end, work.pinning)
     monitor.say(f"The nucleus grows into {product.identity.name}: energy {end.energy:.12g}")
     return product

@@ -14,7 +14,14 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.building import build_mobility
 from npss_mpi.case.schema import Case
 from npss_mpi.kinetics import langer, soft_modes
-from npss_mpi.kinetics.determinants import FEWEST, Held, Ladder, Prober, Rung, estimate
+from npss_mpi.kinetics.determinants import (
+    FEWEST,
+    Deflated,
+    EstimatorLevel,
+    MultilevelEstimator,
+    Prober,
+    estimate,
+)
 from npss_mpi.kinetics.growth_rate import growth_rate
 from npss_mpi.kinetics.langer import Prefactor
 from npss_mpi.kinetics.orbits import Nucleus, Orbit, Orbits
@@ -27,7 +34,7 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.stages.parent import Parent
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure.warnings import RunWarning
 
 #: The probes' error may always be this share of the accuracy, whatever else is in that.
 LEAST_SHARE = 0.5
@@ -42,12 +49,12 @@ class Rate:
     stored_as: ClassVar[str] = "f4"
     further: Array | None = None  # soft modes of no known kind
     prefactor: Prefactor | None = None
-    rungs: list[Rung] = field(default_factory=list)
+    estimator: list[EstimatorLevel] = field(default_factory=list)
     mobility: Mobility | None = None  # scaled to a first entry of 1
     growth: float = 0.0  # under that
     settings: dict[str, Any] = field(default_factory=dict)  # those that `section` answers
     section: dict[str, Any] = field(default_factory=dict)
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
 
     def answers(self, case: Case) -> bool:
         return self.settings == case.rate.model_dump()
@@ -143,7 +150,7 @@ class Stage:
         spaces = self._problem.spaces
         monitor = self._monitor
         levels, coarse = basin.levels, None
-        states: tuple[Held, Held] = (
+        states: tuple[Deflated, Deflated] = (
             (self._parent.x, self._orbit.of_parent),
             (self._saddle.x, self._deflated),
         )
@@ -152,12 +159,12 @@ class Stage:
                 levels.coarse.space.orthonormal(levels.down(deflated)) for _, deflated in states
             )
             lowered = (basin.parent.x, ours), (basin.lower(self._saddle.x), theirs)
-            precision = levels.coarse.scales.rough_precision
+            precision = levels.coarse.scales.low_precision
             coarse = Prober(levels.coarse, lowered, spaces, precision, monitor)
         fine = Prober(levels.fine, states, spaces, np.float64, monitor)
-        Ladder(self._rate.rungs, fine, coarse, self._problem.case.search.seed).refine(
-            error, monitor
-        )
+        MultilevelEstimator(
+            self._rate.estimator, fine, coarse, self._problem.case.search.seed
+        ).refine(error, monitor)
 
     def run(self, heights: list[float]) -> None:
         """Fill in the rate. `heights` are those of the path's other saddles."""
@@ -165,7 +172,7 @@ class Stage:
         table = self._problem.case.rate
         saddle = self._saddle
         assert table.kT is not None
-        mobility = build_mobility(self._problem.case, self._problem.energy)
+        mobility = build_mobility(self._problem.case, self._problem.system)
         unit = replace(mobility, values=[value / mobility.values[0] for value in mobility.values])
         if unit != rate.mobility:
             rate.growth = growth_rate(
@@ -177,11 +184,11 @@ class Stage:
             known.short_waves.error if known.short_waves else 0
         ) ** 2
         error = float(np.sqrt(max(spared, (2 * LEAST_SHARE * table.accuracy) ** 2)))
-        if estimate(rate.rungs)[1] > error or len(rate.rungs[-1].samples) < FEWEST:
+        if estimate(rate.estimator)[1] > error or len(rate.estimator[-1].samples) < FEWEST:
             self._probe(error)
         growth = rate.growth * mobility.values[0]
         heights = [saddle.barrier, *heights]
-        rate.section = langer.rate_of(known, estimate(rate.rungs), growth, heights, table.kT)
-        rate.section["probes"] = [len(rung.samples) for rung in rate.rungs]
-        rate.cautions = langer.cautions_of(known, rate.section)
+        rate.section = langer.rate_of(known, estimate(rate.estimator), growth, heights, table.kT)
+        rate.section["probes"] = [len(level.samples) for level in rate.estimator]
+        rate.warnings = langer.warnings_of(known, rate.section)
         rate.settings = table.model_dump()

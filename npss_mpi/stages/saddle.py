@@ -28,13 +28,13 @@ from npss_mpi.stages import closure
 from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.setting import Setting, material_of
-from npss_mpi.structure import cautions, places
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure import places, warnings
 from npss_mpi.structure.defects import ON_DEFECT, Defects, find_defects
 from npss_mpi.structure.nucleus import Shape, difference, measure
+from npss_mpi.structure.warnings import RunWarning
 
 #: A path that is constrained to the target gains this share of what a box full of that would.
-HELD_SHARE = 0.1
+CONSTRAINED_SHARE = 0.1
 START_ANEW = "Try another search.seed, or more search.attempts, with --fresh."
 
 
@@ -58,7 +58,7 @@ class Saddle:
     drift: float | None
     nucleus: Shape
     approach: Approach
-    cautions: list[Caution]
+    warnings: list[RunWarning]
     site: str | None = None  # with a potential or a defect: whether the nucleus sits on it
     closure: float | None = None  # about what a closed box adds to the barrier
     free_radius: float | None = None  # if it touches its images: about its radius in a larger box
@@ -82,7 +82,9 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
 
     sites = places.places_to_try(basin.levels.fine)
     if best and case.search.constraint is Constraint.TARGET:
-        depth = HELD_SHARE * min(basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0)
+        depth = CONSTRAINED_SHARE * min(
+            basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0
+        )
         defects = defects_of(problem, basin)
         if defects:
             sites = defects.places()
@@ -113,7 +115,7 @@ def _out_of_attempts(problem: Problem, progress: Progress) -> Failure:
         "search.attempts to go on."
     )
     advice = ""
-    half = np.pi * problem.energy.space.box.lengths.min()
+    half = np.pi * problem.system.space.box.lengths.min()
     if window is not None and window.radius + window.width >= half:
         message += f" The first guess at the nucleus, of radius {window.radius:.3g}, fills the box."
         advice = "Try a larger domain.L, or parameters further from coexistence."
@@ -123,16 +125,16 @@ def _out_of_attempts(problem: Problem, progress: Progress) -> Failure:
 
 def _bound(basin: Basin, attempt: Attempt | None) -> float | None:
     """Return the top of an unfinished attempt's string on the user's grid, if that ends low."""
-    string = attempt and (attempt.string or attempt.rival)
+    string = attempt and (attempt.string or attempt.new_string)
     if string is None:
         return None
-    energy = basin.levels.fine
+    system = basin.levels.fine
     images = map(Lift(basin), string.images)
-    found = profile(energy, images, basin.fine_parent.energy, lambda: None)
-    return found.top * energy.space.box.volume if found.heights[-1] < 0 else None
+    found = profile(system, images, basin.fine_parent.energy, lambda: None)
+    return found.top * system.space.box.volume if found.heights[-1] < 0 else None
 
 
-def _unsettled(plan: Plan, progress: Progress) -> list[Caution]:
+def _unsettled(plan: Plan, progress: Progress) -> list[RunWarning]:
     """Return the warning that some candidates were given up, and might have been lower."""
     doubts = []
     for number in progress.given_up:
@@ -141,7 +143,9 @@ def _unsettled(plan: Plan, progress: Progress) -> list[Caution]:
         doubts.append(f"the attempts of candidate {number + 1}{where} found no saddle")
     if not doubts:
         return []
-    return [Caution("unsettled", f"a lower barrier may exist: {'; '.join(doubts)}. {START_ANEW}")]
+    return [
+        RunWarning("unsettled", f"a lower barrier may exist: {'; '.join(doubts)}. {START_ANEW}")
+    ]
 
 
 def _require_lowest(progress: Progress, barrier: float) -> None:
@@ -173,28 +177,28 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     change = difference(levels.coarse, basin.lower(found.x), basin.parent.x)
     shape = measure(levels.coarse, change)
     site = None
-    marks = levels.fine.features or defects_of(problem, basin)
+    marks = levels.fine.potential or defects_of(problem, basin)
     if marks:
-        on = places.ON_POTENTIAL if levels.fine.features else ON_DEFECT
+        on = places.ON_POTENTIAL if levels.fine.potential else ON_DEFECT
         site = on if places.touches(levels.coarse, marks, change) else places.IN_BULK
     axes = " x ".join(f"{a:.3g}" for a in shape.semi_axes)
     where = f", {site}" if site else ""
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}{where}")
-    notes = cautions.of_contact(shape) + cautions.of_grid(levels.fine.space, found.x, "nucleus")
-    notes += cautions.of_sampling(levels.fine.space.box, _sampling_error(problem, basin, found))
+    notes = warnings.of_contact(shape) + warnings.of_grid(levels.fine.space, found.x, "nucleus")
+    notes += warnings.of_sampling(levels.fine.space.box, _sampling_error(problem, basin, found))
     approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
     numbers = found.energy, found.residual, found.barrier, found.drift
     cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)
-    notes += closure.cautions_of(cost, found.barrier)
+    notes += closure.warnings_of(cost, found.barrier)
     return Saddle(found.x, found.mode, *numbers, shape, approach, notes, site, cost)
 
 
-def _require_smooth(energy: System, states: list[Array]) -> None:
-    kink = energy.kink_among(states) if isinstance(energy, LimitedDomain) else None
+def _require_smooth(system: System, states: list[Array]) -> None:
+    kink = system.kink_among(states) if isinstance(system, LimitedDomain) else None
     if kink is not None:
-        rounded = np.where(np.abs(kink) < 1e-6 * energy.scales.amplitude, 0.0, kink)
+        rounded = np.where(np.abs(kink) < 1e-6 * system.scales.amplitude, 0.0, kink)
         where = ", ".join(
-            f"{n} = {u:.4g}" for n, u in zip(energy.space.fields, rounded, strict=True)
+            f"{n} = {u:.4g}" for n, u in zip(system.space.fields, rounded, strict=True)
         )
         raise Failure(
             "not_smooth",
@@ -210,8 +214,8 @@ def run(
     """Return the lowest saddle that the search finds, with its nucleus."""
     if setting.target and setting.target.refusal:
         raise setting.target.refusal.as_failure()
-    if problem.aliasing > cautions.MISSAMPLED:
-        (why,) = cautions.of_potential(problem.energy.space.box, problem.aliasing)
+    if problem.aliasing > warnings.MISSAMPLED:
+        (why,) = warnings.of_potential(problem.system.space.box, problem.aliasing)
         raise why.as_failure()
     target = [basin.phases.target.x] if basin.phases.target else []
     _require_smooth(basin.levels.coarse, [basin.parent.x, *target])
@@ -232,7 +236,7 @@ def run(
     _require_smooth(basin.levels.fine, [found.x])
     saddle = _describe(problem, basin, found, monitor)
     drive = setting.target and setting.target.driving_force
-    if drive and basin.phases.target and saddle.nucleus.boundary > cautions.CONTACT:
+    if drive and basin.phases.target and saddle.nucleus.boundary > warnings.CONTACT:
         saddle.free_radius = classical_radius(basin, drive)
-    saddle.cautions += _unsettled(plan, progress)
+    saddle.warnings += _unsettled(plan, progress)
     return saddle

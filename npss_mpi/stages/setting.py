@@ -20,11 +20,11 @@ from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.parent import Parent, parent_tolerance
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.target import Target, TargetWork, judge
-from npss_mpi.structure import cautions
-from npss_mpi.structure.cautions import Caution
+from npss_mpi.structure import warnings
 from npss_mpi.structure.identity import Known
 from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.placement import strain
+from npss_mpi.structure.warnings import RunWarning
 
 #: The preconditioner's σ is the parent's mean curvature, but at least this share of the target's.
 TARGET_SHARE = 0.1
@@ -46,24 +46,24 @@ class Setting:
     target: Target | None
     grid: Grid | None  # of the coarse level
     phases: CoarsePhases
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
 
 
-def _among_features(
-    energy: System, parent: Parent, target: Material | None, shift: float, band: float
+def _in_potential(
+    system: System, parent: Parent, target: Material | None, shift: float, band: float
 ) -> CoarsePhases:
     """Return the phases in a potential.
 
     The zero modes are those of the lattice that the potential has not lifted out of the band.
     """
-    space = energy.space
-    energy = energy.suited_to(parent.x, shift)
+    space = system.space
+    system = system.suited_to(parent.x, shift)
     lattice = space.no_vectors()
     if parent.bare and space.modulation(parent.bare.x):
-        plain = energy.bulk()
+        plain = system.bulk()
         lattice, _ = phase_nullspace(plain, plain.aligned(parent.bare.x, parent.x), band)
-    guesses = space.orthonormal(stack([energy.generators(parent.x), lattice], space.size), 0.5)
-    null, values = find_nullspace(energy, energy.hessian(parent.x), guesses, band)
+    guesses = space.orthonormal(stack([system.generators(parent.x), lattice], space.size), 0.5)
+    null, values = find_nullspace(system, system.hessian(parent.x), guesses, band)
     return CoarsePhases(parent.x, parent.energy, null, values.tolist(), target, shift, lattice)
 
 
@@ -80,36 +80,36 @@ def _coarse_phases(
     It does not if its grid pins the parent, or lets that fall into another minimum.
     """
     band = problem.thresholds.zero_band
-    if levels.fine.features:
-        return _among_features(levels.fine, parent, target, shift, band)
+    if levels.fine.potential:
+        return _in_potential(levels.fine, parent, target, shift, band)
     repeat, start = repeat_of(levels.coarse, levels.down(parent.x), problem.spaces)
-    near = LEFT * repeat.energy.space.norm(start)
+    near = LEFT * repeat.system.space.norm(start)
 
-    def has_left(energy: System, point: Point) -> bool:
-        return not levels.single and energy.space.norm(point.x - start) > near
+    def has_left(system: System, point: Point) -> bool:
+        return not levels.single and system.space.norm(point.x - start) > near
 
     state = Relaxation(start.copy())
     tolerance = parent_tolerance(problem)
-    found = relax_phase(repeat.energy, state, tolerance, monitor, shift=shift, enough=has_left)
-    energy, point = found.system, found.point
-    null, values = phase_nullspace(energy, point.x, band)
-    pinned = not levels.single and len(null) < len(energy.generators(point.x))
-    if pinned or has_left(energy, point):
+    found = relax_phase(repeat.system, state, tolerance, monitor, shift=shift, enough=has_left)
+    system, point = found.system, found.point
+    null, values = phase_nullspace(system, point.x, band)
+    pinned = not levels.single and len(null) < len(system.generators(point.x))
+    if pinned or has_left(system, point):
         return None
     material = target and replace(target, x=levels.down(target.x))
     x, null = repeat.tile(point.x), repeat.tile(null)
     return CoarsePhases(x, point.energy, null, values.tolist(), material, shift)
 
 
-def _cautions(
+def _warnings(
     problem: Problem, parent: Parent, target: Target | None, material: Material | None
-) -> list[Caution]:
-    box = problem.energy.space.box
-    wavenumber = problem.energy.scales.wavenumber
+) -> list[RunWarning]:
+    box = problem.system.space.box
+    wavenumber = problem.system.scales.wavenumber
     found = []
 
     def is_strained(phase: Phase) -> bool:
-        return strain(phase, box, wavenumber) > cautions.STRAIN
+        return strain(phase, box, wavenumber) > warnings.STRAIN
 
     # The box may be off the model's wavenumber only because it fits the parent's own cell.
     first = parent_end(problem).placed()
@@ -123,28 +123,28 @@ def _cautions(
             end_of(problem, name).placed(lattice) for name in problem.case.transition.targets
         ]
     if material and not material.centre:
-        repeat, x = repeat_of(problem.energy, material.x, problem.spaces)
-        found = cautions.of_grid(repeat.energy.space, x, "target", repeat.copies)
-    found += cautions.of_strain(box, [phase for phase in placed if phase], wavenumber)
+        repeat, x = repeat_of(problem.system, material.x, problem.spaces)
+        found = warnings.of_grid(repeat.system.space, x, "target", repeat.copies)
+    found += warnings.of_strain(box, [phase for phase in placed if phase], wavenumber)
     return [*found, target.refusal] if target and target.refusal else found
 
 
-def _shift(problem: Problem, energy: System, parent: Array, target: Material | None) -> float:
+def _shift(problem: Problem, system: System, parent: Array, target: Material | None) -> float:
     """Return the preconditioner's shift σ."""
 
     def mean_curvature(x: Array) -> float:
-        repeat, x = repeat_of(energy, x, problem.spaces)
-        return repeat.energy.mean_curvature(x)
+        repeat, x = repeat_of(system, x, problem.spaces)
+        return repeat.system.mean_curvature(x)
 
-    least = energy.scales.curvature * (SOFTEST_SHIFT if target else BLIND_SHIFT)
+    least = system.scales.curvature * (SOFTEST_SHIFT if target else BLIND_SHIFT)
     theirs = TARGET_SHARE * mean_curvature(target.x) if target else 0.0
     return max(mean_curvature(parent), theirs, least)
 
 
 def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) -> Setting:
-    energy = problem.energy.at_mu(parent.mu)
+    system = problem.system.at_mu(parent.mu)
     settings = problem.case.search
-    space = problem.energy.space
+    space = problem.system.space
     target = None
     material = None
     grid = None
@@ -155,16 +155,16 @@ def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) ->
         height = "none at zero mean" if target.energy is None else f"{target.energy:.12g}"
         monitor.say(f"Target {target.phase}: energy {height}, driving force {drive:.6g}")
     ordered = [x for x in (parent.x, *([material.x] if material else [])) if space.modulation(x)]
-    if settings.coarse and ordered and not energy.features:
+    if settings.coarse and ordered and not system.potential:
         drive = target.driving_force if target and material else None
-        drive = drive or BLIND_DRIVE * abs(parent.energy - energy.value(space.zeros()))
-        grid = choose_coarse(energy, ordered, drive, problem.spaces)
-    shift = settings.shift or _shift(problem, energy, parent.x, material)
+        drive = drive or BLIND_DRIVE * abs(parent.energy - system.value(space.zeros()))
+        grid = choose_coarse(system, ordered, drive, problem.spaces)
+    shift = settings.shift or _shift(problem, system, parent.x, material)
     while True:
-        levels = Levels.on(energy, grid, problem.spaces)
+        levels = Levels.on(system, grid, problem.spaces)
         phases = _coarse_phases(problem, levels, parent, material, shift, monitor)
         if phases:
-            return Setting(target, grid, phases, _cautions(problem, parent, target, material))
+            return Setting(target, grid, phases, _warnings(problem, parent, target, material))
         assert grid is not None
         problem.spaces.release(grid)
         grid = None
@@ -179,7 +179,7 @@ def without_coarse(
     material = target and replace(target, x=levels.up(target.x))
     phases = _coarse_phases(problem, single, parent, material, setting.phases.shift, monitor)
     assert phases is not None
-    return Setting(setting.target, None, phases, setting.cautions)
+    return Setting(setting.target, None, phases, setting.warnings)
 
 
 def material_of(

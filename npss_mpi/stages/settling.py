@@ -103,11 +103,11 @@ def best_placed(system: System, bare: Array) -> Array:
     A wall that is a whole number of periods thick costs a rigid lattice the same anywhere. So other
     shifts are tried too, and one that promises to gain more as the lattice yields is checked.
     """
-    assert system.features is not None
+    assert system.potential is not None
     space = system.space
     if not space.modulation(bare):
         return bare
-    rigid = space.shifted(bare, system.features.best_shift(bare))
+    rigid = space.shifted(bare, system.potential.best_shift(bare))
     system = system.suited_to(bare)
     waves = space.peaks(bare, TRIED_WAVES)[0].T
     shifts = [np.zeros(space.box.dim), *(t * m / (m @ m) for m in waves for t in TRIED_SHIFTS)]

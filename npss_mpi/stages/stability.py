@@ -46,25 +46,25 @@ def _refusal(problem: Problem, work: StabilityWork, lowest: float) -> Failure:
 
 
 def _has_stable_blocks(problem: Problem, x: Array, monitor: Monitor) -> bool:
-    whole, band = problem.energy, problem.thresholds.zero_band
+    whole, band = problem.system, problem.thresholds.zero_band
     if not isinstance(whole, BlochAnalysis):
         return False
     repeat, x = repeat_of(whole, x, problem.spaces)
-    return whole.proves_stable(repeat.energy, x, band, monitor.pulse)
+    return whole.proves_stable(repeat.system, x, band, monitor.pulse)
 
 
-def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Array | None:
+def lower_neighbour(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Array | None:
     """Return a lower coarse state beside the fine `x`, if only symmetry has kept it there."""
-    if problem.energy.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
+    if problem.system.space.modulation(x) and _has_stable_blocks(problem, x, monitor):
         return None
     exact = basin.levels.without_lattice().coarse
     x = basin.levels.down(x)
-    energy = exact.in_single_precision()
+    system = exact.in_single_precision()
     band = PLAINLY_UNSTABLE * exact.typical_curvature
-    none = energy.space.no_vectors()
-    probe = start_probe(energy, none, problem.case.search.seed)
-    hessian = energy.hessian(x)
-    run_probe(energy, hessian, probe, none, np.empty(0), band, PRODUCT_ITERATIONS, monitor.pulse)
+    none = system.space.no_vectors()
+    probe = start_probe(system, none, problem.case.search.seed)
+    hessian = system.hessian(x)
+    run_probe(system, hessian, probe, none, np.empty(0), band, PRODUCT_ITERATIONS, monitor.pulse)
     if not probe.negative:
         return None
     mode = probe.direction.astype(float)
@@ -75,8 +75,8 @@ def way_down(problem: Problem, basin: Basin, x: Array, monitor: Monitor) -> Arra
 
 
 def _is_plainly_stable(problem: Problem, x: Array, work: StabilityWork, monitor: Monitor) -> bool:
-    whole, band = problem.energy, problem.thresholds.zero_band
-    if whole.features or whole.space.modulation(x):
+    whole, band = problem.system, problem.thresholds.zero_band
+    if whole.potential or whole.space.modulation(x):
         return _has_stable_blocks(problem, x, monitor)
     lowest = whole.uniform_curvature(x)
     if lowest <= band:  # it has no zero modes, so that is marginal
@@ -85,21 +85,21 @@ def _is_plainly_stable(problem: Problem, x: Array, work: StabilityWork, monitor:
 
 
 def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor) -> ProbeState:
-    energy = basin.levels.fine
+    system = basin.levels.fine
     x = basin.fine_parent.x
     band = problem.thresholds.zero_band
     seed = problem.case.search.seed
     budget = Budget().iterations
-    probe = work.probe = work.probe or start_probe(energy, energy.space.no_vectors(), seed)
+    probe = work.probe = work.probe or start_probe(system, system.space.no_vectors(), seed)
     null = basin.levels.up_with_translations(basin.phases.null, x)
 
     def watch() -> None:
-        monitor.expect(probe.share_done(energy.space.dimension))
+        monitor.expect(probe.share_done(system.space.dimension))
         monitor.record("stability", residual=probe.risk)
 
     values = np.zeros(len(null))
-    error = energy.hessian_error(x)
-    run_probe(energy, energy.hessian(x), probe, null, values, band, budget, watch, error)
+    error = system.hessian_error(x)
+    run_probe(system, system.hessian(x), probe, null, values, band, budget, watch, error)
     if not (probe.passed or probe.negative):
         raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
     return probe
@@ -118,12 +118,12 @@ def run(
     probe = _probe(problem, basin(), work, monitor)
     if probe.passed:
         return Stable(probe.risk)
-    energy = basin().levels.fine
+    system = basin().levels.fine
     x = parent.x
-    noise = energy.soft_noise(problem.case.search.seed + 1, energy.typical_curvature)
+    noise = system.soft_noise(problem.case.search.seed + 1, system.typical_curvature)
     starts = [probe.direction, noise]
-    across = energy.generators(x)
-    lowest, mode = lowest_mode(energy, x, starts, across, monitor.pulse)
+    across = system.generators(x)
+    lowest, mode = lowest_mode(system, x, starts, across, monitor.pulse)
     if lowest >= -problem.thresholds.zero_band:
         raise Failure("unresolved", "The grid pins the parent in place.", "Use a larger domain.N.")
     again = step_off(problem, parent, mode)

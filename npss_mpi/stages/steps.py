@@ -4,15 +4,15 @@ from dataclasses import dataclass, field
 from typing import Literal, final
 
 from npss_mpi.multilevel.basin import Basin, Lift
-from npss_mpi.search import staircase
-from npss_mpi.search.staircase import Step
+from npss_mpi.search import multistep
+from npss_mpi.search.multistep import Step
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import point_at
 from npss_mpi.stages.pathway import Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle, make_plan
-from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import Known, identify
+from npss_mpi.structure.warnings import RunWarning
 from npss_mpi.words import counted
 
 
@@ -22,7 +22,7 @@ class Steps:
     """The steps of the path. This is both the stage's work and its result."""
 
     steps: list[Step] = field(default_factory=list)
-    cautions: list[Caution] = field(default_factory=list)
+    warnings: list[RunWarning] = field(default_factory=list)
 
     def in_words(self) -> str:
         """Return how many saddles the path crosses, and how many peaks that are not converged."""
@@ -51,21 +51,21 @@ def run(
     volume = fine.space.box.volume
     # Constrained images lie too far apart to show a large nucleus' many small ripples.
     has_steps = pathway.by_string and not pathway.by_volume
-    found = staircase.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
+    found = multistep.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
     for number, (place, rough) in list(enumerate(found))[len(work.steps) :]:
         if place == top:
             work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
             continue
         is_minimum = number % 2
         if is_minimum:
-            point = staircase.refine_minimum(basin, plan, lift, images, place, monitor)
+            point = multistep.refine_minimum(basin, plan, lift, images, place, monitor)
         else:
             dips = [height for _, height in found[abs(number - 1) : number + 2 : 2]]
             least = max(dips, default=0.0)
-            point = staircase.refine_saddle(basin, plan, lift, images, place, monitor, least)
-        if point is None or point.energy - floor > rough + staircase.SHALLOW * barrier:
+            point = multistep.refine_saddle(basin, plan, lift, images, place, monitor, least)
+        if point is None or point.energy - floor > rough + multistep.SHALLOW * barrier:
             point = fine.at(lift(point_at(images, place)))
-        converged = point.residual <= staircase.tolerance_of(plan)
+        converged = point.residual <= multistep.tolerance_of(plan)
         kind: Literal["saddle", "minimum"] = "minimum" if is_minimum else "saddle"
         step = Step(kind, place, point.energy - floor, point.x, None, point.residual, converged)
         if is_minimum:
@@ -76,13 +76,15 @@ def run(
         work.steps.append(step)
         monitor.expect((number + 1) / len(found))
         monitor.record("steps", point.energy, point.residual)
-    result = Steps(staircase.without_bumps(basin, work.steps, barrier))
+    result = Steps(multistep.without_bumps(basin, work.steps, barrier))
     highest = max(step.height for step in result.steps)
-    if highest > (1 + staircase.SHALLOW) * barrier:
+    if highest > (1 + multistep.SHALLOW) * barrier:
         said = (
             f"another step of the path rises to {highest * volume:.6g}, above the certified saddle."
         )
-        result.cautions.append(Caution("higher_step", f"{said} The barrier lies between the two."))
+        result.warnings.append(
+            RunWarning("higher_step", f"{said} The barrier lies between the two.")
+        )
     bound = pathway.profile.top * volume
     monitor.say(f"A path from the parent over {result.in_words()} rises no higher than {bound:.7g}")
     return result

@@ -21,10 +21,10 @@ from npss_mpi.stages import causes, settling
 from npss_mpi.stages.ends import Droplet, End, end_of
 from npss_mpi.stages.parent import Parent, first_guess
 from npss_mpi.stages.problem import Problem
-from npss_mpi.structure.cautions import Caution
 from npss_mpi.structure.identity import BALANCE, drive_left
 from npss_mpi.structure.regions import grown_region, pattern_of
 from npss_mpi.structure.sameness import same_state
+from npss_mpi.structure.warnings import RunWarning
 
 #: Two grand potentials are equal within this share, which is as far as relaxing settles them.
 EQUAL = 1e-9
@@ -35,7 +35,7 @@ DROP = 0.02
 #: A defect has outgrown itself once the target has taken this further share of the box.
 OUTGROWN = 0.2
 
-THE_SAME = Caution(
+THE_SAME = RunWarning(
     "target_above_parent",
     "Once relaxed, the parent and the target are the same state, or shifted copies of one. "
     "So there is no transition between them: name another target.",
@@ -52,7 +52,7 @@ class Target:
     #: At the parent's chemical potential. None if it does not exist there.
     driving_force: float | None = None
     mean: PerField | None = None
-    refusal: Caution | None = None  # the status and the reason, if no nucleus of it can grow
+    refusal: RunWarning | None = None  # the status and the reason, if no nucleus of it can grow
 
 
 @dataclass
@@ -72,7 +72,7 @@ def _adapted(problem: Problem, system: System, x: Array, monitor: Monitor) -> Po
 
 def _alike(problem: Problem, first: Array, second: Array) -> bool:
     """Return whether two states have the pattern of one phase."""
-    return len({pattern_of(problem.energy, x, problem.phases).phase for x in (first, second)}) == 1
+    return len({pattern_of(problem.system, x, problem.phases).phase for x in (first, second)}) == 1
 
 
 def _in_box(
@@ -118,7 +118,7 @@ def _on_its_own(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """Return the target and what its droplets are made of, where no potential deforms it."""
-    system = problem.energy.at_mu(parent.mu)
+    system = problem.system.at_mu(parent.mu)
     end = end_of(problem, name)
     target, x = _in_box(problem, system, parent, end, work, monitor)
     droplet = end.droplet(system.space, Origin(parent.x, parent.energy), parent.mu)
@@ -138,9 +138,9 @@ def _on_its_own(
 
 def _has_transformed(system: System, parent: Parent, bulk: Array, drive: float) -> bool:
     """Return whether the target fills most of the deformed parent, or all a box can feed."""
-    if parent.bare is None or system.features is None:
+    if parent.bare is None or system.potential is None:
         return False
-    share = system.features.share_of_bulk(grown_region(system, parent.x, parent.bare.x, bulk))
+    share = system.potential.share_of_bulk(grown_region(system, parent.x, parent.bare.x, bulk))
     excess = system.space.mean(bulk - parent.bare.x)
     if not system.is_closed:  # the reservoir never runs out
         excess[:] = 0
@@ -155,7 +155,7 @@ def _deformed(
 
     The first keeps the box's ensemble. The second has a free mean, as a droplet has in any box.
     """
-    system = problem.energy.at_mu(parent.mu)
+    system = problem.system.at_mu(parent.mu)
     placed = bulk.x
     is_placed_already = bulk.centre or problem.case.transition.offset
     if parent.bare and not (system.space.modulation(parent.bare.x) or is_placed_already):
@@ -166,11 +166,11 @@ def _deformed(
     return placed, in_box, in_box
 
 
-def _among_features(
+def _in_potential(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """Return the target as a potential deforms it, and what its droplets are made of."""
-    system = problem.energy.at_mu(parent.mu)
+    system = problem.system.at_mu(parent.mu)
     reservoir = replace(parent.bare or parent, x=parent.x)
     target, bulk = _on_its_own(problem.bulk(), reservoir, name, work, monitor)
     bulk_drive = target.driving_force
@@ -194,14 +194,14 @@ def _among_features(
         target.refusal = causes.no_barrier("as the parent relaxes, the target grows out of it")
     elif same_state(system.space, as_droplet.x, parent.x, placed):
         said = "In this potential the target decays into the parent. Weaken it, or widen the box."
-        target.refusal = Caution("phase_missing", said)
+        target.refusal = RunWarning("phase_missing", said)
     return target, replace(bulk, x=as_droplet.x)
 
 
 def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool:
     """Return whether much of a file's field has become the target as it relaxed."""
-    system = problem.energy
-    space = problem.energy.space
+    system = problem.system
+    space = problem.system.space
     given = first_guess(problem)
     if not (space.modulation(given) and space.modulation(parent.x)):
         return False
@@ -219,21 +219,21 @@ def _has_healed(problem: Problem, parent: Parent, target: Target) -> bool:
         return False
     is_target = abs(target.energy - parent.energy) <= EQUAL * abs(parent.energy)
     return (
-        is_target and not pattern_of(problem.energy, first_guess(problem), problem.phases).perfect
+        is_target and not pattern_of(problem.system, first_guess(problem), problem.phases).perfect
     )
 
 
-def _without_drive(problem: Problem, parent: Parent, drive: float) -> Caution | None:
+def _without_drive(problem: Problem, parent: Parent, drive: float) -> RunWarning | None:
     """Return the refusal of a target that gains nothing on the parent, if it does not."""
-    scale = problem.thresholds.zero_band * problem.energy.scales.amplitude**2
+    scale = problem.thresholds.zero_band * problem.system.scales.amplitude**2
     if abs(drive) <= EQUAL * max(abs(parent.energy), scale):
-        return Caution(
+        return RunWarning(
             "target_above_parent",
             "The parent and the target have equal grand potentials: they coexist, or one is the "
-            "other turned or mirrored. Nothing drives a nucleus of either, and the barrier is "
+            "other rotated or mirrored. Nothing drives a nucleus of either, and the barrier is "
             "infinite. Change the parameters, or name another target.",
         )
-    above = Caution(
+    above = RunWarning(
         "target_above_parent",
         f"At the parent's chemical potential the target's grand potential is {abs(drive):.3e} "
         "above the parent's, so no nucleus of it can grow. Swap transition.from and transition.to "
@@ -247,15 +247,15 @@ def judge(
     problem: Problem, parent: Parent, name: str, work: TargetWork, monitor: Monitor
 ) -> tuple[Target, Material | None]:
     """Return the target, and on the fine level what its droplets are made of, if any can grow."""
-    if problem.energy.features and end_of(problem, name).bulk:
-        target, material = _among_features(problem, parent, name, work, monitor)
+    if problem.system.potential and end_of(problem, name).bulk:
+        target, material = _in_potential(problem, parent, name, work, monitor)
     else:
         target, material = _on_its_own(problem, parent, name, work, monitor)
     if target.driving_force is None:
         target.refusal = causes.missing("target", name, target.phase)
     else:
         target.refusal = target.refusal or _without_drive(problem, parent, target.driving_force)
-    changed = any(note.kind in ("parent_changed", "stepped_off") for note in parent.cautions)
+    changed = any(note.kind in ("parent_changed", "stepped_off") for note in parent.warnings)
     if (
         changed
         and material
@@ -264,8 +264,8 @@ def judge(
     ):
         said = f"There is no barrier: as the file's field relaxes, {target.phase} grows out of its "
         said += "defects. Parameters nearer to coexistence bring one back."
-        target.refusal = Caution("no_barrier", said)
+        target.refusal = RunWarning("no_barrier", said)
     if changed and target.refusal and _has_healed(problem, parent, target):
         said = f"There is no barrier: the file's field heals by itself, to perfect {target.phase}."
-        target.refusal = Caution("no_barrier", said)
+        target.refusal = RunWarning("no_barrier", said)
     return target, None if target.refusal else material

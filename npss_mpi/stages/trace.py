@@ -18,9 +18,9 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.multilevel.coarsest import choose_coarsest, coarsest_basin, height_error
 from npss_mpi.multilevel.correction import with_harmonics
 from npss_mpi.multilevel.levels import Level
-from npss_mpi.multilevel.rough import choose_rough, height_error, rough_basin
 from npss_mpi.physics.energy import Point
 from npss_mpi.search.crossing import step_off
 from npss_mpi.solvers.descent import Trace, descend, descend_quickly
@@ -144,12 +144,12 @@ def _extend(
         return bool(trace.energies and trace.energies[-1] - basin.parent.energy < until)
 
     if not is_low():
-        energy = basin.levels.coarse
+        system = basin.levels.coarse
         limits = (settings.frames, settings.max_iterations)
         if trace.exact_until is None:
-            descend(energy, trace, *limits, arrived)
+            descend(system, trace, *limits, arrived)
         else:
-            descend_quickly(energy.suited_to(trace.x, basin.phases.shift), trace, *limits, arrived)
+            descend_quickly(system.suited_to(trace.x, basin.phases.shift), trace, *limits, arrived)
     if not (trace.finished or is_low()):
         raise Failure(
             "not_converged",
@@ -193,16 +193,16 @@ def _forward(
         early = not trace.finished and trace.energies[-1] - basin.parent.energy > EARLY * depth
         if early and not problem.case.path.exact:
             trace.exact_until = trace.arc
-        grid = choose_rough(basin, target.driving_force) if early else None
+        grid = choose_coarsest(basin, target.driving_force) if early else None
         if grid:
-            x = rough_basin(basin, grid).levels.down(trace.x)
+            x = coarsest_basin(basin, grid).levels.down(trace.x)
             rest = Trace(x, arc=trace.arc, spacing=trace.arc, time_step=trace.time_step)
             rest.exact_until = trace.exact_until
             work.front = FrontTrace(grid, rest)
     if work.front and basin.phases.target:
-        rough = rough_basin(basin, work.front.grid)
-        depth += height_error(rough, basin.phases.target.x)
-        _extend(problem, rough, work.front.trace, "forward", (height, depth), monitor)
+        coarsest = coarsest_basin(basin, work.front.grid)
+        depth += height_error(coarsest, basin.phases.target.x)
+        _extend(problem, coarsest, work.front.trace, "forward", (height, depth), monitor)
     else:
         _extend(problem, basin, trace, "forward", (height, depth), monitor)
 
@@ -218,10 +218,10 @@ def _joined(first: Trace, rest: Trace) -> Trace:
 
 
 def _with_front(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Trace:
-    rough = rough_basin(basin, front.grid)
+    coarsest = coarsest_basin(basin, front.grid)
     rest = front.trace
-    x, *frames = (with_harmonics(rough, x) for x in (rest.x, *rest.frames))
-    top = rough.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
+    x, *frames = (with_harmonics(coarsest, x) for x in (rest.x, *rest.frames))
+    top = coarsest.parent.energy + first.energies[-1] - basin.fine_parent.energy, first.energies[-1]
     return _joined(first, _matched(basin, lift, replace(rest, x=x, frames=frames), top))
 
 
@@ -255,7 +255,7 @@ def run(
     def along_images(side: Side) -> Trace:
         return _along_images(problem, basin, pathway, side)
 
-    energy = basin.levels.coarse
+    system = basin.levels.coarse
     parent = basin.parent.x
     lift = Lift(basin, saddle.x)
     if pathway.by_string and not pathway.by_volume:
@@ -263,9 +263,9 @@ def run(
     if pathway.by_volume and not problem.case.path.exact:
         forward = _beyond_images(problem, basin, lift, pathway, work, monitor)
         return Traces(along_images("backward"), forward)
-    space = energy.space
-    top = (energy.value(lift.top), saddle.energy)
-    step = step_off(energy, lift.top, basin.levels.down(saddle.mode), parent, FIRST_STEP)
+    space = system.space
+    top = (system.value(lift.top), saddle.energy)
+    step = step_off(system, lift.top, basin.levels.down(saddle.mode), parent, FIRST_STEP)
 
     def start(sign: int) -> Trace:
         return Trace(lift.top + sign * step, arc=space.norm(step), spacing=space.norm(step))

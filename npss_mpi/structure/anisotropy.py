@@ -9,7 +9,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.directions import spread_directions
 from npss_mpi.structure.phases import Phase
-from npss_mpi.structure.placement import rotation, signed_permutations
+from npss_mpi.structure.placement import rotation_matrix, signed_permutations
 
 #: The cheapest wave is sought in this many directions, and among these shares of the wavenumber.
 DIRECTIONS, RADII = 60, np.geomspace(0.1, 3, 400)
@@ -37,14 +37,16 @@ def _stretch(theory: Theory, dim: int) -> Array:
     return np.asarray(axes / np.sqrt(values) @ axes.T) if values[0] > 0 else np.eye(dim)
 
 
-def turned_copies(phase: Phase) -> list[Phase]:
+def rotated_copies(phase: Phase) -> list[Phase]:
     """Return the phase in each of its distinct orientations among the usual ones."""
-    turns = signed_permutations(phase.dim)
+    rotations = signed_permutations(phase.dim)
     found = dict[frozenset[tuple[float, ...]], Phase]()
-    turns += [rotation([angle], 2) for angle in range(15, 180, 15)] if phase.dim == 2 else []
-    for turned in map(phase.rotated, turns):
-        waves = turned.wavevectors.round(6) + 0.0
-        found.setdefault(frozenset(max(tuple(k), tuple(-k + 0.0)) for k in waves), turned)
+    rotations += (
+        [rotation_matrix([angle], 2) for angle in range(15, 180, 15)] if phase.dim == 2 else []
+    )
+    for rotated in map(phase.rotated, rotations):
+        waves = rotated.wavevectors.round(6) + 0.0
+        found.setdefault(frozenset(max(tuple(k), tuple(-k + 0.0)) for k in waves), rotated)
     return list(found.values())
 
 
@@ -57,5 +59,5 @@ def stretched_to_fit(phases: list[Phase], theory: Theory) -> list[Phase]:
     return [
         replace(copy.rotated(stretch), is_fixed=True)
         for phase in phases
-        for copy in ([phase] if phase.by_sites else turned_copies(phase))
+        for copy in ([phase] if phase.by_sites else rotated_copies(phase))
     ]

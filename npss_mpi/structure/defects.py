@@ -3,7 +3,7 @@
 import numpy as np
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.heterogeneity import Features
+from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.positions import coordinates, peak_position
 from npss_mpi.spectral.space import Space
@@ -25,7 +25,7 @@ MOST_PEAKS = 8
 ONE_KIND = 0.1
 
 
-class Defects(Features):
+class Defects(Heterogeneity):
     """The cores of a state's defects, as a map of how much the pattern is changed there."""
 
     def __init__(self, space: Space, cores: Array, period: float) -> None:
@@ -62,7 +62,7 @@ def find_defects(system: System, x: Array, phases: list[Phase]) -> Defects | Non
     Their map adds the local changes in the pattern's amplitude and in its bending.
     """
     space = system.space
-    if system.features or pattern_of(system, x, phases).perfect:
+    if system.potential or pattern_of(system, x, phases).perfect:
         return None
     waves = space.with_mean(x, 0.0)
     amplitude = envelope(system, waves)

@@ -110,7 +110,7 @@ def find_mixture(system: System, x: Array, known: Known) -> Mixture | None:
 
 def _described(system: System, x: Array, region: Array | None = None) -> str:
     """Return words for a structure that is no known phase, by the shape of its domains."""
-    if system.features:
+    if system.potential:
         return "an unknown structure"
     return f"{morphology(system, x, region)} of unknown order"
 
@@ -118,9 +118,9 @@ def _described(system: System, x: Array, region: Array | None = None) -> str:
 def _bulk_means(system: System, x: Array) -> Array:
     """Return each field's mean, away from any potential."""
     space = system.space
-    if system.features is None:
+    if system.potential is None:
         return space.mean(x)
-    return np.array([system.features.bulk_mean(u) for u in space.by_field(space.to_grid(x))])
+    return np.array([system.potential.bulk_mean(u) for u in space.by_field(space.to_grid(x))])
 
 
 def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
@@ -129,7 +129,7 @@ def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
     states = dict(known.uniform_states())
     is_from_uniform = before.phase == DISORDERED
     if is_from_uniform:
-        least = (RIPPLE if system.features else FAINT) * system.scales.amplitude
+        least = (RIPPLE if system.potential else FAINT) * system.scales.amplitude
         if np.abs(means - _bulk_means(system, known.parent.x)).max() <= least:
             return known.parent_phase if known.parent_phase in UNIFORM_NAMES else DISORDERED
         states.pop(known.parent_phase, None)
@@ -141,7 +141,7 @@ def _uniform(system: System, x: Array, known: Known, before: Pattern) -> str:
 
 def _is_localised(system: System, x: Array, parent: Array) -> bool:
     shape = measure(system, difference(system, x, parent))
-    rim = 0.0 if system.features else shape.boundary  # a film on a wall reaches it
+    rim = 0.0 if system.potential else shape.boundary  # a film on a wall reaches it
     return max(shape.volume_fraction, rim) < LOCALISED and not same_state(system.space, x, parent)
 
 
@@ -162,7 +162,7 @@ def _by_energy(system: System, pattern: Pattern, energy: float, known: Known) ->
     for phase, ideal in in_box:
         if phase == name and ideal is not None and matches(ideal):
             return Identity(name, "phase", name, phase_energy=ideal)
-    if system.features or pattern.fitted is None:  # its own cell knows nothing of features
+    if system.potential or pattern.fitted is None:  # its own cell knows nothing of a potential
         return Identity(name, "phase", name)
     ideal = known.energy_of(pattern.fitted)
     if ideal is None:
@@ -214,16 +214,16 @@ def _beside_potential(system: System, x: Array, energy: float, known: Known) -> 
     In a closed box the target itself may relax to that, so its energy does not tell.
     """
     mixed = _coexistence(system, x, energy, known)
-    if not (mixed and mixed.fractions and system.features):
+    if not (mixed and mixed.fractions and system.potential):
         return None
-    beyond = mixed.fractions[known.parent_phase] - system.features.core_share
+    beyond = mixed.fractions[known.parent_phase] - system.potential.core_share
     return mixed if beyond > WETTING else None
 
 
 def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
     """Return what the minimum `x` is. Its `energy` is that on the user's grid, as the known are."""
     pattern, before = (pattern_of(system, y, known.phases) for y in (x, known.parent.x))
-    if system.features and _is_like_target(pattern, energy, known):
+    if system.potential and _is_like_target(pattern, energy, known):
         perfect = Identity(pattern.phase, "phase", pattern.phase, phase_energy=known.target_energy)
         return _beside_potential(system, x, energy, known) or perfect
     localised = (not pattern.perfect or pattern == before) and _is_localised(

@@ -50,13 +50,13 @@ def _curvatures(space: Space, x: Array, region: Array | None) -> tuple[float, fl
     return (float(bent / surface), float(weighted / size)) if size else (0.0, 0.0)
 
 
-def morphology(energy: System, x: Array, region: Array | None = None) -> str:
+def morphology(system: System, x: Array, region: Array | None = None) -> str:
     """Return a word for the shape of the domains, in the whole field or in a `region`."""
     bent, roundness = _curvatures(
-        energy.space.scalar, energy.space.first(energy.density_of(x)), region
+        system.space.scalar, system.space.first(system.density_of(x)), region
     )
-    flat = bent < LEAST_BENT * energy.scales.wavenumber
-    if energy.space.box.dim == 2:
+    flat = bent < LEAST_BENT * system.scales.wavenumber
+    if system.space.box.dim == 2:
         return "stripes" if flat else "spots"
     if flat:
         return "layers"

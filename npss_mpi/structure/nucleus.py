@@ -89,7 +89,7 @@ def sliding_modes(space: Space, mode: Array, centre: Array) -> Array:
     )
 
 
-def turning_modes(space: Space, x: Array, centre: Array) -> Array:
+def rotation_modes(space: Space, x: Array, centre: Array) -> Array:
     """Return the infinitesimal rotations of a localised field about `centre`."""
     dim = space.box.dim
     position = coordinates(space, centre)

@@ -9,7 +9,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.physics.scales import Scales
 from npss_mpi.spectral.space import Space
 from npss_mpi.structure.phases import DISORDERED, Phase
-from npss_mpi.structure.turning import best_turns
+from npss_mpi.structure.rotations import best_rotations
 
 UNKNOWN = "unknown"
 #: Modes within this distance, in units of the wavenumber, are one broadened peak.
@@ -36,7 +36,7 @@ FAINT_PEAK = 0.01
 class Pattern:
     phase: str
     perfect: bool
-    #: The phase as it is turned and strained here.
+    #: The phase as it is rotated and strained here.
     fitted: Phase | None = field(default=None, compare=False)
 
     def __str__(self) -> str:
@@ -77,8 +77,10 @@ def _overlay(
     ours = np.average(np.linalg.norm(phase.wavevectors, axis=1), weights=weights**2)
     theirs = np.average(np.linalg.norm(centres, axis=1), weights=powers)
     phase = replace(phase, basis=phase.basis * theirs / ours)
-    likeness, turn = best_turns(phase.wavevectors, weights, centres, np.sqrt(powers), width)[0]
-    phase = phase.rotated(turn)
+    likeness, rotation = best_rotations(
+        phase.wavevectors, weights, centres, np.sqrt(powers), width
+    )[0]
+    phase = phase.rotated(rotation)
     misses = np.vstack([centres, -centres]) - phase.wavevectors[:, None]
     nearest = np.linalg.norm(misses, axis=2).argmin(axis=1)
     misses = misses[range(len(nearest)), nearest]

@@ -17,7 +17,7 @@ UNHOLDABLE = 0.3
 SHIFT_TRIALS = 500
 
 
-def rotation(degrees: Sequence[float], dim: int) -> Array:
+def rotation_matrix(degrees: Sequence[float], dim: int) -> Array:
     """Return the matrix for an angle in the plane, or for a rotation vector in space."""
     vector = [0, 0, *degrees] if dim == 2 else degrees
     return np.asarray(Rotation.from_rotvec(vector, degrees=True).as_matrix()[:dim, :dim])
@@ -68,14 +68,16 @@ def orientations(
     The best shares most modes with `neighbour` (indices as columns), for the barrier rises steeply
     with each wave that must be made anew. Then come the box's own axes, and the least strain.
     """
-    turns = [(False, turn) for turn in signed_permutations(box.dim)]
+    rotations = [(False, rotation) for rotation in signed_permutations(box.dim)]
     if box.dim == 2:
-        turns += [(True, rotation([angle], 2)) for angle in range(15, 180, 15) if angle != 90]
+        rotations += [
+            (True, rotation_matrix([angle], 2)) for angle in range(15, 180, 15) if angle != 90
+        ]
     theirs = set() if neighbour is None else wave_pairs(neighbour)
     ranked: dict[frozenset[tuple[int, ...]], tuple[tuple[int, bool, float], Phase]] = {}
     for variant in variants:
-        for oblique, turn in turns[: 1 if variant.is_fixed else None]:
-            phase = variant.rotated(turn)
+        for oblique, rotation in rotations[: 1 if variant.is_fixed else None]:
+            phase = variant.rotated(rotation)
             ours = wave_pairs(phase.indices(box, wavenumber))
             merit = (-len(ours & theirs), oblique, round(strain(phase, box, wavenumber), 9))
             ranked.setdefault(frozenset(ours), (merit, phase))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from npss_mpi.arrays import Array
-from npss_mpi.physics.heterogeneity import Features
+from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.structure.nucleus import envelope
@@ -27,20 +27,23 @@ class Place:
     normal: Array | None = None  # on a face, the unit vector that points out of it
 
 
-def _distance(features: Features, first: ArrayLike, second: ArrayLike) -> float:
+def _distance(heterogeneity: Heterogeneity, first: ArrayLike, second: ArrayLike) -> float:
     """Return the distance between two sites, across the directions of symmetry."""
     offset = (np.subtract(first, second) + 0.5) % 1 - 0.5
-    offset -= features.kept.T @ features.kept @ offset
-    return float(2 * np.pi * np.linalg.norm(offset @ features.space.box.edges))
+    offset -= heterogeneity.kept.T @ heterogeneity.kept @ offset
+    return float(2 * np.pi * np.linalg.norm(offset @ heterogeneity.space.box.edges))
 
 
-def _feature(features: Features, values: Array) -> Place:
+def _feature(heterogeneity: Heterogeneity, values: Array) -> Place:
     """Return the top of a small bump; or of a wall or a large body, the steepest place on it."""
-    space = features.space
+    space = heterogeneity.space
     slopes = space.box.basis @ space.derivatives(space.from_grid(np.maximum(values, 0)))
     face = peak_position(space, sum(space.to_grid(row) ** 2 for row in slopes) + 0 * values)
     top = peak_position(space, values)
-    small = not len(features.kept) and _distance(features, top, face) < features.period / 2
+    small = (
+        not len(heterogeneity.kept)
+        and _distance(heterogeneity, top, face) < heterogeneity.period / 2
+    )
     if small:
         return Place(top.tolist())
     here = reduce(np.logical_and, (np.abs(t) < 1e-9 for t in offsets(space, face)))
@@ -48,34 +51,34 @@ def _feature(features: Features, values: Array) -> Place:
     return Place(face.tolist(), outward / np.linalg.norm(outward))
 
 
-def places_to_try(energy: System) -> list[Place]:
+def places_to_try(system: System) -> list[Place]:
     """Return the strongest peak and trough of h and of m, and then a place in the bulk."""
-    features = energy.features
-    if features is None:
+    heterogeneity = system.potential
+    if heterogeneity is None:
         return []
-    space = features.space
+    space = heterogeneity.space
     places = list[Place]()
-    for values in (sign * strength for strength in features.maps for sign in (-1, 1)):
+    for values in (sign * strength for strength in heterogeneity.maps for sign in (-1, 1)):
         if space.comm.max(values.max(initial=0.0)) > LEAST_FEATURE:
-            place = _feature(features, values)
-            distances = [_distance(features, place.site, other.site) for other in places]
-            if min(distances, default=np.inf) > features.period / 2:
+            place = _feature(heterogeneity, values)
+            distances = [_distance(heterogeneity, place.site, other.site) for other in places]
+            if min(distances, default=np.inf) > heterogeneity.period / 2:
                 places.append(place)
-    return places + in_the_bulk(features)
+    return places + in_the_bulk(heterogeneity)
 
 
-def in_the_bulk(features: Features) -> list[Place]:
+def in_the_bulk(heterogeneity: Heterogeneity) -> list[Place]:
     """Return the place furthest from the heterogeneity, if that leaves any bulk."""
-    if not features.has_bulk:
+    if not heterogeneity.has_bulk:
         return []
-    reach = FAR * 2 * np.pi * features.space.box.lengths.max()
-    return [Place(peak_position(features.space, -features.nearness(reach)).tolist())]
+    reach = FAR * 2 * np.pi * heterogeneity.space.box.lengths.max()
+    return [Place(peak_position(heterogeneity.space, -heterogeneity.nearness(reach)).tolist())]
 
 
-def touches(energy: System, features: Features, change: Array) -> bool:
+def touches(system: System, heterogeneity: Heterogeneity, change: Array) -> bool:
     """Return whether the nucleus, which is this `change` of the parent, sits on it."""
-    values = envelope(energy, change)
-    at_features, peak = energy.space.comm.max(
-        [(values * (1 - features.bulk)).max(initial=0.0), values.max(initial=0.0)]
+    values = envelope(system, change)
+    at_features, peak = system.space.comm.max(
+        [(values * (1 - heterogeneity.bulk)).max(initial=0.0), values.max(initial=0.0)]
     )
-    return not features.has_bulk or bool(at_features >= CONTACT * peak)
+    return not heterogeneity.has_bulk or bool(at_features >= CONTACT * peak)

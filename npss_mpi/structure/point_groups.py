@@ -11,7 +11,7 @@ from scipy import optimize, spatial
 from npss_mpi.arrays import Array
 from npss_mpi.spectral.directions import across, spread_directions
 from npss_mpi.spectral.space import Space
-from npss_mpi.structure.placement import rotation
+from npss_mpi.structure.placement import rotation_matrix
 
 #: A patch has at most this many points on each side of its centre, and a margin for the splines.
 PATCH, MARGIN = 24, 4
@@ -73,8 +73,8 @@ def _patch(space: Space, values: Array, centre: Array, reach: float) -> Probe:
     return probe
 
 
-def _turn(angles: Array) -> Array:
-    return rotation(np.degrees(angles).tolist(), 2 if len(angles) == 1 else 3)
+def _rotation(angles: Array) -> Array:
+    return rotation_matrix(np.degrees(angles).tolist(), 2 if len(angles) == 1 else 3)
 
 
 def _frame(first: Array, second: Array) -> Array:
@@ -112,7 +112,7 @@ def _group_of(probe: Probe, points: Array, reach: float) -> PointGroup:
     """Return the group of the operations that leave the probed values at `points` as they are."""
     dim = points.shape[1]
     values = probe(points)
-    turns = np.eye(2 * dim - 3)
+    rotations = np.eye(2 * dim - 3)
 
     def change(matrix: Array) -> Array:
         return np.asarray((probe(points @ matrix.T) - values).ravel() / np.sqrt(len(points)))
@@ -120,27 +120,27 @@ def _group_of(probe: Probe, points: Array, reach: float) -> PointGroup:
     def holds(matrix: Array) -> bool:
         return bool(np.linalg.norm(change(matrix)) < ALIKE)
 
-    slopes = np.array([change(_turn(1e-3 * axis)) / 1e-3 for axis in turns])
+    slopes = np.array([change(_rotation(1e-3 * axis)) / 1e-3 for axis in rotations])
     squares, axes = np.linalg.eigh(slopes @ slopes.T)
     if squares[len(squares) // 2] < ROUND**2:
-        return PointGroup(turns, 2)
+        return PointGroup(rotations, 2)
     if squares[0] < ROUND**2:
-        normals = axes[:, 0], across(axes.T[:1], turns)[0]
-        flip, mirror = (turns - 2 * np.outer(normal, normal) for normal in normals)
+        normals = axes[:, 0], across(axes.T[:1], rotations)[0]
+        flip, mirror = (rotations - 2 * np.outer(normal, normal) for normal in normals)
         return PointGroup(axes.T[:1], 1 + sum(map(holds, (flip, mirror, flip @ mirror))))
     found = [np.eye(dim)]
     for trial in islice(_trials(probe, dim, reach), MOST_TRIALS):
         if all(np.abs(trial - known).max() > NEAR for known in found):
             fit = optimize.least_squares(
-                lambda angles, first: change(_turn(angles) @ first),
-                0 * turns[0],
+                lambda angles, first: change(_rotation(angles) @ first),
+                0 * rotations[0],
                 args=(trial,),
                 max_nfev=6,
             )
-            matrix = _turn(fit.x) @ trial
+            matrix = _rotation(fit.x) @ trial
             if holds(matrix) and all(np.abs(matrix - known).max() > NEAR for known in found):
                 found.append(matrix)
-    return PointGroup(turns[:0], len(found))
+    return PointGroup(rotations[:0], len(found))
 
 
 def point_group(

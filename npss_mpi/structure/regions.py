@@ -24,23 +24,23 @@ def pattern_of(
     """
     space = system.space
     scales = system.scales
-    features = system.features
+    potential = system.potential
     x = system.density_of(x)
     if region is not None:
         inside = space.from_grid(space.to_grid(space.with_mean(x, 0.0)) * region)
         # The region's own outline shows at long waves, and is no part of the pattern.
         space.parts(inside)[...] *= space.multiplier(lambda k2: k2 > (scales.wavenumber / 2) ** 2)
         return name_pattern(space, inside, scales, phases)
-    if features is None:
+    if potential is None:
         return name_pattern(space, x, scales, phases)
     u = space.to_grid(x)
-    weight = features.bulk
+    weight = potential.bulk
     for values in space.by_field(u):
-        values -= features.bulk_mean(values)
+        values -= potential.bulk_mean(values)
     ripple = space.from_grid(weight * u)
-    if features.share_of_bulk(envelope(system, ripple) > RIPPLE * scales.amplitude) < FRINGE:
+    if potential.share_of_bulk(envelope(system, ripple) > RIPPLE * scales.amplitude) < FRINGE:
         return Pattern(DISORDERED, True)
-    if not features.has_bulk:  # then no window blurs its peaks
+    if not potential.has_bulk:  # then no window blurs its peaks
         return name_pattern(space, ripple, scales, phases)
     total, square = space.comm.sum([weight.sum(), np.vdot(weight, weight)])
     coherent = total**2 / (square * space.box.points)  # the window itself broadens each peak

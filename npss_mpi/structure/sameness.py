@@ -61,9 +61,11 @@ class Signature:
     def matches(self, space: Space, x: Array) -> bool:
         """Return whether `x` is this state, up to a symmetry of the box too."""
         metric = space.box.basis.T @ space.box.basis
-        turns = signed_permutations(space.box.dim)
+        rotations = signed_permutations(space.box.dim)
         waves = [
-            turn @ self._indices for turn in turns if np.allclose(turn.T @ metric @ turn, metric)
+            rotation @ self._indices
+            for rotation in rotations
+            if np.allclose(rotation.T @ metric @ rotation, metric)
         ]
         found = np.abs(space.coefficients(x, np.hstack(waves))).reshape(len(waves), -1)
         distance = np.linalg.norm(found - self._amplitudes, axis=1).min()

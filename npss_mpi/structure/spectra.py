@@ -8,7 +8,7 @@ from npss_mpi.arrays import Array, stack
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.structure.nucleus import measure, sliding_modes, turning_modes
+from npss_mpi.structure.nucleus import measure, rotation_modes, sliding_modes
 
 #: The coarse level only prepares the fine one, so it gets no more iterations than this, and stops
 #: at residuals of this share of the eigenvalues.
@@ -19,27 +19,27 @@ WARM_UP = 6
 REDUNDANT = 0.3
 
 
-def slides_of(energy: System, x: Array, mode: Array, parent: Array) -> Array:
+def slides_of(system: System, x: Array, mode: Array, parent: Array) -> Array:
     """Return the motions of a nucleus against its parent. In a uniform one it can only rotate."""
-    space = energy.space
-    centre = np.array(measure(energy, x - parent).centre)
-    if energy.features:  # the nucleus can also leave its place, and the parent need be no lattice
-        moves = [space.derivatives(x - parent), turning_modes(space, x - parent, centre)]
+    space = system.space
+    centre = np.array(measure(system, x - parent).centre)
+    if system.potential:  # the nucleus can also leave its place, and the parent need be no lattice
+        moves = [space.derivatives(x - parent), rotation_modes(space, x - parent, centre)]
         return stack([sliding_modes(space, mode, centre), *moves], space.size)
     ordered = space.modulation(parent)
-    return sliding_modes(space, mode, centre) if ordered else turning_modes(space, x, centre)
+    return sliding_modes(space, mode, centre) if ordered else rotation_modes(space, x, centre)
 
 
 def start_spectrum(
-    energy: System, x: Array, modes: Array, parent: Array, null: Array, seed: int
+    system: System, x: Array, modes: Array, parent: Array, null: Array, seed: int
 ) -> Spectrum:
     """Return a start from a saddle's modes, its translations, phasons, slides and noise."""
-    slides = slides_of(energy, x, modes[0], parent)
-    rows = [modes, energy.generators(x), null, slides, energy.soft_noise(seed)]
-    return Spectrum(energy.space.orthonormal(energy.constrain(stack(rows, x.size)), REDUNDANT))
+    slides = slides_of(system, x, modes[0], parent)
+    rows = [modes, system.generators(x), null, slides, system.soft_noise(seed)]
+    return Spectrum(system.space.orthonormal(system.constrain(stack(rows, x.size)), REDUNDANT))
 
 
-def rough_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
+def coarse_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
     """Return the goal for the coarse level.
 
     That grid can pin the translations above the band, so it asks for more eigenvalues.
@@ -56,16 +56,16 @@ def rough_goal(goal: SpectrumGoal, symmetries: int) -> SpectrumGoal:
 
 
 def certifier(
-    energy: System, x: Array, state: Spectrum, goal: SpectrumGoal, monitor: Monitor, task: str
+    system: System, x: Array, state: Spectrum, goal: SpectrumGoal, monitor: Monitor, task: str
 ) -> Certifier:
     """Return a certifier that reports its iterations as `task`."""
 
     def watch() -> None:
         if state.probe is not None:
-            monitor.expect(state.probe.share_done(energy.space.dimension))
+            monitor.expect(state.probe.share_done(system.space.dimension))
             monitor.record("probe", residual=state.probe.risk)
         else:
             wanted = state.residuals[: goal.wanted(np.array(state.values))]
             monitor.record(task, curvature=state.values[0], residual=max(wanted))
 
-    return Certifier(energy, x, state, goal, watch)
+    return Certifier(system, x, state, goal, watch)

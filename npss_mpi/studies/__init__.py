@@ -1,1 +1,1 @@
-"""Work made of many runs, or of the parts of one: chains, sweeps, diagrams and benchmarks."""
+"""Work made of many runs, or of the parts of one."""

@@ -101,22 +101,22 @@ def _whole(case: Case, comm: Communicator, scratch: Path) -> dict[str, Any]:
 def _measure(case: Case, comm: Communicator, iterations: int, scratch: Path) -> dict[str, Any]:
     baseline = peak_memory()
     with open_problem(case, comm) as problem:
-        energy = problem.energy
-        space = problem.energy.space
+        system = problem.system
+        space = problem.system.space
         meter = comm.meter
         space.transform.tune()
-        mode = energy.soft_noise(0)
+        mode = system.soft_noise(0)
         mode /= space.norm(mode)
-        amplitude = energy.scales.amplitude
-        point = energy.at(first_guess(problem) + 0.2 * amplitude * mode)
-        hessian = energy.hessian(point.x)
+        amplitude = system.scales.amplitude
+        point = system.at(first_guess(problem) + 0.2 * amplitude * mode)
+        hessian = system.hessian(point.x)
         out = np.empty(space.size)
         kernels = {
             "hessian_seconds": _best(comm, lambda: hessian(mode, out)),
-            "gradient_seconds": _best(comm, lambda: energy.evaluate(point.x, out)),
+            "gradient_seconds": _best(comm, lambda: system.evaluate(point.x, out)),
         }
-        relaxer = Lbfgs(energy, MEMORY)
-        eigensolver = Lobpcg(energy, hessian, [mode])
+        relaxer = Lbfgs(system, MEMORY)
+        eigensolver = Lobpcg(system, hessian, [mode])
         relaxer.begin(point, mode[None])
 
         def work(count: int) -> None:

@@ -18,7 +18,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.certificate import Certifier, Spectrum, SpectrumGoal
 from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.structure.spectra import slides_of
-from npss_mpi.studies.sources import OF_LAUNCH, stored_case
+from npss_mpi.studies.dynamics.sources import OF_LAUNCH, stored_case
 
 #: A residual over its eigenvalue, and the preconditioner's least shift in curvature scales.
 ACCURACY, LEAST_SHIFT = 0.005, 0.01
@@ -28,12 +28,12 @@ MOST_VALUES = 500
 BYTES_EACH = 64
 
 
-def _require_same_energy(energy: System, path: Path, tolerance: float) -> None:
+def _require_same_energy(system: System, path: Path, tolerance: float) -> None:
     """Refuse an energy in which the stored parent is not at rest.
 
     A script's model and a potential's files are not stored, and may have changed.
     """
-    if energy.at(read_state(str(path), "/parent/u", energy)).residual > tolerance:
+    if system.at(read_state(str(path), "/parent/u", system)).residual > tolerance:
         raise InputError(
             f"The parent in {path} is not at rest in this energy. Is the model, or the "
             "potential's file, not the one that the run had?"
@@ -55,8 +55,8 @@ def stored_spectrum(
         comm.decide(lambda: stored_case(path)), {**OF_LAUNCH, "run.until": "certificate"}
     )
     with open_problem(case, comm, own) as problem:
-        energy = problem.energy
-        space = problem.energy.space
+        system = problem.system
+        space = problem.system.space
         band = problem.thresholds.zero_band
         if 4 * count > space.dimension:
             raise InputError(
@@ -65,23 +65,23 @@ def stored_spectrum(
         short = shortage(comm, BYTES_EACH * count * float(comm.max(space.size)))
         if short:
             raise InputError(f"--count {count} {short}")
-        x = read_state(str(path), state if "/" in state else f"/{state}/u", energy)
-        lattice = read_state(str(path), "/parent/u", energy) if state == "saddle" else x
-        energy = energy.at_mu(problem.parent_ensemble.mu)
-        if problem.parent_ensemble.is_closed and not energy.ensemble.is_closed:
-            parent = read_state(str(path), "/parent/u", energy)
-            energy = energy.at_mu(energy.chemical_potential(parent))
+        x = read_state(str(path), state if "/" in state else f"/{state}/u", system)
+        lattice = read_state(str(path), "/parent/u", system) if state == "saddle" else x
+        system = system.at_mu(problem.parent_ensemble.mu)
+        if problem.parent_ensemble.is_closed and not system.ensemble.is_closed:
+            parent = read_state(str(path), "/parent/u", system)
+            system = system.at_mu(system.chemical_potential(parent))
         if own is not None or case.potential.is_given:
-            _require_same_energy(energy, path, case.search.tolerance or 0.0)
-        shift = max(energy.mean_curvature(x), LEAST_SHIFT * energy.scales.curvature)
-        null, _ = phase_nullspace(energy.suited_to(x, shift), lattice, band)
-        energy = Levels(energy, energy).preconditioned(lattice, null, shift).fine
-        start = [energy.generators(x), null]
+            _require_same_energy(system, path, case.search.tolerance or 0.0)
+        shift = max(system.mean_curvature(x), LEAST_SHIFT * system.scales.curvature)
+        null, _ = phase_nullspace(system.suited_to(x, shift), lattice, band)
+        system = Levels(system, system).preconditioned(lattice, null, shift).fine
+        start = [system.generators(x), null]
         if state == "saddle":
-            mode = read_state(str(path), "/saddle/mode", energy)
-            start += [mode, slides_of(energy, x, mode, lattice)]
-        start += [energy.soft_noise(seed) for seed in range(max(count - len(null), 0) + 2)]
-        spectrum = Spectrum(space.orthonormal(energy.constrain(stack(start, space.size)), 0.1))
+            mode = read_state(str(path), "/saddle/mode", system)
+            start += [mode, slides_of(system, x, mode, lattice)]
+        start += [system.soft_noise(seed) for seed in range(max(count - len(null), 0) + 2)]
+        spectrum = Spectrum(space.orthonormal(system.constrain(stack(start, space.size)), 0.1))
         del start
         goal = SpectrumGoal(
             band,
@@ -91,8 +91,8 @@ def stored_spectrum(
             warm_up=25,
             seed=case.search.seed,
         )
-        index = Certifier(energy, x, spectrum, goal, lambda: None).certify()
-        point = energy.at(x)
+        index = Certifier(system, x, spectrum, goal, lambda: None).certify()
+        point = system.at(x)
     return {
         "status": "not_certified" if index is None else "converged",
         "energy": point.energy,

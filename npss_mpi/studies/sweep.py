@@ -21,7 +21,7 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.studies.common import Study, group_of, run_or_recall, start_of
 from npss_mpi.studies.family import Family, ModelSource
-from npss_mpi.studies.route import has_route, run_route
+from npss_mpi.studies.routes.router import has_route, run_route
 from npss_mpi.studies.tension import TENSION, classical_columns
 
 #: A point's path is followed to its end, but not traced.
@@ -36,7 +36,7 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
     """Return the case at one value. A change of the box keeps its proportions and its spacing."""
     case = family.case
     settings = dict[str, Any](FOR_POINTS)
-    if not case.follows_way:
+    if not case.follows_path:
         settings["run.until"] = "certificate"
     if key.lower() == "domain.l" and not case.infinite:
         factor = value / case.domain.L[0]

@@ -31,9 +31,9 @@ from npss_mpi.spectral.directions import span_of
 from npss_mpi.spectral.space import Space
 from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.placement import signed_permutations
-from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Study, Watch
 from npss_mpi.studies.family import Family, ModelSource
+from npss_mpi.studies.infinite.boxes import Boxes
 from npss_mpi.studies.roots import find_root
 
 TENSION = "tension.json"
@@ -92,7 +92,7 @@ def _pair(family: Family, key: str, value: float, job: Job) -> Pair:
     cells = Cells(theory, job.comm, alone=True)
     known = phases_of(case, theory, job.comm)
     parent, target = (next((p for p in known if p.name == name), name) for name in names)
-    if isinstance(parent, Phase) and isinstance(target, Phase):  # turned to share most waves
+    if isinstance(parent, Phase) and isinstance(target, Phase):  # rotated to share most waves
         first, second = job.comm.decide(lambda: Boxes.of(case, theory).pairs[0])
         parent = first or parent
         target = second or target
@@ -143,12 +143,12 @@ class Tensions:
         """Return the faces that fit both lattices, and the symmetries that relate equal ones."""
         theory, dim = pair.cells.theory, self._dim
         first, second = sorted((pair.waves(n, dim) for n in (1, 0)), key=lambda waves: -len(waves))
-        turns = [np.eye(dim), -np.eye(dim)]
+        rotations = [np.eye(dim), -np.eye(dim)]
         if theory.is_isotropic and len(first):
-            turns = symmetries(np.vstack([first, second]))
+            rotations = symmetries(np.vstack([first, second]))
         elif theory.is_isotropic:
-            turns = signed_permutations(dim)
-        return faces_of(first, second, turns, theory.wavenumber), turns
+            rotations = signed_permutations(dim)
+        return faces_of(first, second, rotations, theory.wavenumber), rotations
 
     def of_face(self, pair: Pair, face: Face) -> Summary:
         theory = pair.cells.theory
@@ -176,7 +176,7 @@ def _measure(study: Study, tensions: Tensions, key: str, results: Summary) -> tu
     done = study.earlier.get("faces", [])
     results["coexistence"] = value = job.comm.decide(partial(float, tensions.coexistence()))
     pair = tensions.pair(value)
-    faces, turns = job.comm.decide(lambda: tensions.faces(pair))
+    faces, rotations = job.comm.decide(lambda: tensions.faces(pair))
     sizes = [bulk.size for bulk in pair.bulks if bulk.size]
     results["wavenumber"] = pair.cells.theory.wavenumber / sizes[-1] if sizes else None
     results["mu"], results["faces"] = pair.cells.theory.users_mu(pair.mu), list(done)
@@ -197,8 +197,8 @@ def _measure(study: Study, tensions: Tensions, key: str, results: Summary) -> tu
         job.control.advanced = True
         study.save("running", "It was under way when this was written.", **results)
     known = [entry for entry in results["faces"] if entry["tension"]]
-    normals = np.array([entry["normal"] @ turn for entry in known for turn in turns])
-    values = np.repeat([entry["tension"] for entry in known], len(turns))
+    normals = np.array([entry["normal"] @ rotation for entry in known for rotation in rotations])
+    values = np.repeat([entry["tension"] for entry in known], len(rotations))
     if len(known) < len(faces):
         return "incomplete", f"Only {len(known)} of {len(faces)} faces have a tension."
     said = f"At {key} = {value:.7g} the tension is {values.min():.6g}"

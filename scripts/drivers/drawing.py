@@ -18,7 +18,7 @@ from npss_mpi.bulk.coexistence import BulkPhases
 from npss_mpi.case.building import build_model
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.structure.phases import CATALOGUE
-from npss_mpi.studies.boxes import Boxes
+from npss_mpi.studies.infinite.boxes import Boxes
 
 FAMILIES = {
     ("lb", 2): ("dis", "lam", "hex"),

@@ -12,7 +12,7 @@ from npss_mpi import InputError
 from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Control
 from npss_mpi.parallel.launch import world
-from npss_mpi.studies import graph
+from npss_mpi.studies.routes import graph
 
 
 def search(case, *_):

@@ -101,7 +101,7 @@ def lowest_curvature(model: "Model", space: Space, x: Array, dim: int, large: bo
         waves = random.normal(size=(80 * (dim - 1) ** 2, dim))
         waves *= (np.resize(model.shells, len(waves)) / np.linalg.norm(waves, axis=1))[:, None]
         found = lowest(waves)
-        # Sound waves are always soft. Starts spread over the softest fifth keep them from crowding
+        # Phonons are always soft. Starts spread over the softest fifth keep them from crowding
         # out a shallow instability elsewhere.
         order = np.argsort(found)[: len(found) // 5 : dim - 1]
         waves = waves[order]

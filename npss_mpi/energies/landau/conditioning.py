@@ -193,7 +193,7 @@ def _scaled(model: Model, wavenumber: float) -> Model:
     return _mixed(model, np.diag(np.where(alike, 1.0, 2 ** np.rint(np.log2(factors)))))
 
 
-def _turned(model: Model, kinds: Sequence[object]) -> Model:
+def _rotated(model: Model, kinds: Sequence[object]) -> Model:
     """Return the model in rotated fields, of which the first carries the softest wave.
 
     Only fields of the first one's kind are mixed, so that a conserved mean stays conserved.
@@ -237,10 +237,10 @@ def conditioned(
     if ring is None:
         return replace(model, wavenumber=guess)
     model = replace(model, wavenumber=ring)
-    turned = _turned(
+    rotated = _rotated(
         model, list(zip(np.resize(closed, len(model.fields)), model.always_conserved, strict=True))
     )
-    return _scaled(turned, ring) if turned.forms_patterns else model
+    return _scaled(rotated, ring) if rotated.forms_patterns else model
 
 
 def require_bounded(model: Model, dim: int) -> None:

@@ -29,8 +29,8 @@ def generators_of(model: "Model") -> Array:
         forces = np.hstack([model.df(u), np.einsum("abk,bk->ak", symbols, v)])
     changes = np.einsum("ak,bk->kab", forces, np.hstack([u, v])).reshape(-1, count**2)
     changes = np.nan_to_num(changes / np.linalg.norm(changes, axis=1, keepdims=True))
-    turns = null_space(changes, EXACT).T.reshape(-1, count, count)
-    rates = [np.abs(np.linalg.eigvals(turn).imag).max() for turn in turns]
+    rotations = null_space(changes, EXACT).T.reshape(-1, count, count)
+    rates = [np.abs(np.linalg.eigvals(rotation).imag).max() for rotation in rotations]
     return np.reshape(
-        [t / r for t, r in zip(turns, rates, strict=True) if r > EXACT], (-1, count, count)
+        [t / r for t, r in zip(rotations, rates, strict=True) if r > EXACT], (-1, count, count)
     )

@@ -79,7 +79,7 @@ class Model(Theory, Spinodals):
         return self.directional is None
 
     @cached_property
-    def turns(self) -> Array:
+    def rotations(self) -> Array:
         """The matrices A for which u → u + ε A u leaves the energy as it is."""
         return generators_of(self)
 

@@ -1,4 +1,4 @@
-"""A preconditioner for the sound waves of an ordered phase.
+"""A preconditioner for the phonons of an ordered phase.
 
 A null vector n of a phase, modulated by a long wave exp(i q·x), has a curvature of order q² or q⁴.
 These modes, and no others, make the Hessian ill conditioned under 1/(D + σ), and more so as the

@@ -89,7 +89,7 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
 
     def __init__(self, model: "Model", space: Space) -> None:
         super().__init__(model, space)
-        self._potential: Potential | None = None
+        self._term: Potential | None = None
         self._several = bool(space.fields[1:])
         self._is_plain = model.is_isotropic and not (self._several or model.terms)
         self._symbol = _symbol_on(space, model)
@@ -97,8 +97,8 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         self._stiffness: list[Array] = []  # the mode matrices, once they are asked for
 
     def on(self, space: Space) -> System:
-        shared = {key: vars(self)[key] for key in ("mu", "_conserved", "_potential")}
-        return Landau(self.theory, space)._with(features=self.features, **shared)
+        shared = {key: vars(self)[key] for key in ("mu", "_conserved", "_term")}
+        return Landau(self.theory, space)._with(potential=self.potential, **shared)
 
     def with_potential(self, linear: Array, quadratic: Array) -> System:
         """The potential's constant background joins the model, and breaks no symmetry."""
@@ -110,14 +110,14 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         if space.comm.all(not (linear.any() or quadratic.any())):
             return shifted
         term = Potential(space, linear, quadratic, self.scales.period)
-        return shifted._with(features=term.features, _potential=term)
+        return shifted._with(potential=term.heterogeneity, _term=term)
 
     def without_potential(self) -> System:
-        return self._with(features=None, _potential=None)
+        return self._with(potential=None, _term=None)
 
     def in_single_precision(self) -> System:
         large = self.space.box.points >= ROUNDED_FROM
-        if self.theory.terms or not large or self.scales.rough_precision is np.float64:
+        if self.theory.terms or not large or self.scales.low_precision is np.float64:
             return self
         space = self.space.in_precision(np.float32)
         symbol = self._symbol.astype(np.float32)
@@ -137,7 +137,7 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
     def free_energy(self, x: Array, gradient: Array) -> float:
         space = self.space
         model = self.theory
-        potential = self._potential
+        potential = self._term
         sums = []
 
         def replace_by_slope(u: Array, rows: slice) -> None:
@@ -159,18 +159,18 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
 
     def _local_sum(self, u: Array, rows: slice, step: Array | None = None, t: float = 0.0) -> float:
         """Return the sum of the local terms over the grid values u + t · step."""
-        if isinstance(self.theory.f, Polynomial) and not self._potential:
+        if isinstance(self.theory.f, Polynomial) and not self._term:
             return self.theory.f.sum(u, step, t)
         u = u + t * step if step is not None and t else u
-        extra = self._potential.total(self._first(u), rows) if self._potential else 0
+        extra = self._term.total(self._first(u), rows) if self._term else 0
         return float(self.theory.f(u).sum() + extra)
 
     def _local_curvature(self, u: Array, rows: slice) -> Array:
         """Return f″(u), with a potential's m added."""
         values = self.theory.d2f(u)
-        if self._potential:
+        if self._term:
             pairs = np.outer(self._weights, self._weights) if self._several else 1.0
-            values = values + np.multiply.outer(pairs, self._potential.quadratic[rows])
+            values = values + np.multiply.outer(pairs, self._term.quadratic[rows])
         return values
 
     def value(self, x: Array) -> float:
@@ -274,12 +274,14 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
     def linear_part(self) -> Array:
         return np.asarray(self._diagonal() + self.theory.first.d2f(np.zeros(1))[0])
 
-    def field_turns(self, x: Array) -> Array:
+    def field_rotations(self, x: Array) -> Array:
         """Return the model's rotations of the fields that μ and any potential leave intact."""
-        pulled = self._weights if self._potential else np.zeros_like(self._weights)
+        pulled = self._weights if self._term else np.zeros_like(self._weights)
         forces = np.vstack([self.mu / self.scales.gradient, pulled])
-        turns = [turn for turn in self.theory.turns if np.abs(forces @ turn).max() < 1e-9]
-        rows = [(turn @ self.space.parts(x)).ravel() for turn in turns]
+        rotations = [
+            rotation for rotation in self.theory.rotations if np.abs(forces @ rotation).max() < 1e-9
+        ]
+        rows = [(rotation @ self.space.parts(x)).ravel() for rotation in rotations]
         return self.constrain(stack(rows, x.size).astype(x.dtype))
 
     def is_defined(self, x: Array) -> bool:
@@ -415,7 +417,7 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
     def proves_stable(
         self, repeat: System, x: Array, band: float, watch: Callable[[], object]
     ) -> bool:
-        if self._potential or not self._is_plain:
+        if self._term or not self._is_plain:
             return False
         return bloch_bound.is_proved_stable(self.theory, self.space, repeat.space, x, band, watch)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, complex_view
 from npss_mpi.physics.energy import Operator
-from npss_mpi.physics.heterogeneity import Features
+from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.spectral.positions import shift_of_peak
 from npss_mpi.spectral.space import Space
 
@@ -34,7 +34,7 @@ class Potential:
         self.linear = linear
         self.quadratic = quadratic
         datasets = {"/potential/linear": linear, "/potential/quadratic": quadratic}
-        self.features = Features(space, datasets, period, self._best_shift)
+        self.heterogeneity = Heterogeneity(space, datasets, period, self._best_shift)
 
     def force(self, u: Array, rows: slice) -> Array:
         """Return h + m u, for the values in these rows of the block."""

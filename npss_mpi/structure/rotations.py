@@ -28,7 +28,9 @@ def _oblique_to(first: Array, waves: Array) -> Array:
     return np.asarray(waves[np.linalg.norm(np.cross(first, waves), axis=1) > OBLIQUE * lengths])
 
 
-def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -> Iterator[Array]:
+def _rotations(
+    ours: Array, weights: Array, theirs: Array, dim: int, slack: float
+) -> Iterator[Array]:
     """Yield blocks of trial rotations, each of which takes two of our waves onto two of theirs."""
     yield np.eye(3)[None]
     # Of waves that lie alike among all the others, one stands for all.
@@ -42,14 +44,14 @@ def _turns(ours: Array, weights: Array, theirs: Array, dim: int, slack: float) -
             continue
         partners = _oblique_to(anchor, theirs)
         seconds = _oblique_to(first, np.vstack([ours, -ours]))
-        if not (len(partners) and len(seconds)):  # lamellae leave the turn about their normal free
+        if not (len(partners) and len(seconds)):  # lamellae leave one rotation free
             target = _frames(anchor, _oblique_to(anchor, axes)[:1])[0]
             yield target.T @ _frames(first, _oblique_to(first, axes)[:1])
         for partner in partners[:PAIRS]:
             target = _frames(anchor, partner[None])[0]
-            turns = target.T @ _frames(first, seconds)
-            misses = np.linalg.norm(np.einsum("nab,nb->na", turns, seconds) - partner, axis=1)
-            yield turns[misses < slack]
+            rotations = target.T @ _frames(first, seconds)
+            misses = np.linalg.norm(np.einsum("nab,nb->na", rotations, seconds) - partner, axis=1)
+            yield rotations[misses < slack]
 
 
 def nearness(ours: Array, theirs: Array, width: float) -> Array:
@@ -58,7 +60,7 @@ def nearness(ours: Array, theirs: Array, width: float) -> Array:
     return np.asarray(np.exp(-np.minimum(squares / (2 * width**2), 30)))
 
 
-def best_turns(
+def best_rotations(
     ours: Array, weights: Array, theirs: Array, amplitudes: Array, width: float
 ) -> list[tuple[float, Array]]:
     """Return overlaps and the rotations of `ours` that give them: the greatest first, each once.
@@ -68,17 +70,19 @@ def best_turns(
     """
     dim = ours.shape[1]
     ours, theirs = (np.pad(waves, ((0, 0), (0, 3 - dim))) for waves in (ours, theirs))
-    turns = np.concatenate(list(_turns(ours, weights, theirs, dim, 2 * width)))
+    rotations = np.concatenate(list(_rotations(ours, weights, theirs, dim, 2 * width)))
     both = np.vstack([theirs, -theirs])
     doubled = np.tile(amplitudes, 2)
 
-    def shares(turn: Array) -> Array:
-        return np.asarray(weights[:, None] * nearness(ours @ turn.T, both, width) * doubled)
+    def shares(rotation: Array) -> Array:
+        return np.asarray(weights[:, None] * nearness(ours @ rotation.T, both, width) * doubled)
 
-    overlaps = np.array([shares(turn).sum() for turn in turns])
+    overlaps = np.array([shares(rotation).sum() for rotation in rotations])
     for i in np.tile(np.argsort(-overlaps, kind="stable")[:REFINED], 2):
-        # The turn that brings the matched waves nearest, and leaves alone what they do not fix.
-        turns[i] = polar(both.T @ shares(turns[i]).T @ ours + 1e-6 * overlaps[i] * turns[i])[0]
-        overlaps[i] = shares(turns[i]).sum()
+        # The rotation that brings the matched waves nearest, and leaves alone what they do not fix.
+        rotations[i] = polar(
+            both.T @ shares(rotations[i]).T @ ours + 1e-6 * overlaps[i] * rotations[i]
+        )[0]
+        overlaps[i] = shares(rotations[i]).sum()
     _, distinct = np.unique(-(overlaps / overlaps.max()).round(5), return_index=True)
-    return [(float(overlaps[i]), turns[i, :dim, :dim]) for i in distinct]
+    return [(float(overlaps[i]), rotations[i, :dim, :dim]) for i in distinct]

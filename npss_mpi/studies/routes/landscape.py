@@ -20,7 +20,7 @@ from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import DISORDERED
 from npss_mpi.structure.sameness import Signature
 from npss_mpi.studies.common import Study, phases_to_consider, run_or_recall
-from npss_mpi.studies.graph import Graph, Minimum, Route, Search, Way
+from npss_mpi.studies.routes.graph import Edge, Graph, Minimum, Route, Search
 
 #: Each search finds its ends only, and is soon given up for another.
 ENDS_ONLY = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
@@ -49,7 +49,7 @@ class Landscape:
         self._known: dict[str, list[tuple[float, Signature]]] = {"minima": [], "saddles": []}
         self._graph = Graph(case, job, self._merge)
         self._merge(self._graph.begin(FIRST, first))
-        self._saddles: list[Way] = []
+        self._saddles: list[Edge] = []
         self._saddle_of: dict[str, int] = {}
         self._checked = {self._graph.minima[0]: True}
         self.searches: list[Summary] = []
@@ -78,30 +78,30 @@ class Landscape:
 
         It starts from the lowest of the minima that have had fewest.
         """
-        counts = Counter(way.start for way in self._graph.ways.values())
+        counts = Counter(edge.start for edge in self._graph.edges.values())
         usable = [m for m in self._graph.minima if self._checked.get(m) is not False]
         start = min(usable, key=lambda minimum: (counts[minimum], minimum.energy))
         plan = _plan(start, names, counts[start])
         name = f"search-{len(self.searches) + 1:03d}"
         parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
-        (way,) = self._graph.search([Search(start, plan | parent, name)])
-        if way.status == "interrupted":
+        (edge,) = self._graph.search([Search(start, plan | parent, name)])
+        if edge.status == "interrupted":
             return False
-        if "parent" in way.result.stages or way.status == "parent_unstable":
-            self._checked[start] = way.status != "parent_unstable"
-        if way.end:
+        if "parent" in edge.result.stages or edge.status == "parent_unstable":
+            self._checked[start] = edge.status != "parent_unstable"
+        if edge.end:
             field = f"{name}/{STATES}:/saddle/u"
-            energy = way.saddle.energy
+            energy = edge.saddle.energy
             self._saddle_of[name] = self._number("saddles", field, energy)
             if self._saddle_of[name] == len(self._saddles):
-                self._saddles.append(way)
+                self._saddles.append(edge)
         asked = {
             "from": self._id(start),
             "to": plan["transition.to"],
             "method": plan["search.method"],
         }
-        self.searches.append({"folder": name, **asked, "status": way.status})
-        self._job.say(f"{name}, from {asked['from']} ({start.name}): {way.result.message}")
+        self.searches.append({"folder": name, **asked, "status": edge.status})
+        self._job.say(f"{name}, from {asked['from']} ({start.name}): {edge.result.message}")
         return True
 
     def route(self, phase: str) -> Summary | None:
@@ -113,16 +113,16 @@ class Landscape:
         volume = self._system.space.box.volume
 
         def top(route: Route) -> float:
-            rises = (way.saddle.energy - first.energy for way in route)
+            rises = (edge.saddle.energy - first.energy for edge in route)
             return float(max(rises, default=0.0) * volume)
 
-        back = [replace(way, start=way.end, end=way.start) for way in self._saddles if way.end]
+        back = [replace(edge, start=edge.end, end=edge.start) for edge in self._saddles if edge.end]
         routes = self._graph.routes(top, [*self._saddles, *back])
         found = [route for end, route in routes.items() if route and end.name == phase]
         best = min(found, key=top, default=None)
         if not best:
             return None
-        steps = [(f"S{self._saddle_of[way.folder]}", self._id(way.end)) for way in best]
+        steps = [(f"S{self._saddle_of[edge.folder]}", self._id(edge.end)) for edge in best]
         return {"states": ["M0", *chain(*steps)], "barrier": top(best)}
 
     def states(self) -> Summary:
@@ -132,14 +132,14 @@ class Landscape:
             for m in self._graph.minima
         ]
         saddles = [
-            {"id": f"S{number}", "ends": [self._id(way.start), self._id(way.end)]}
+            {"id": f"S{number}", "ends": [self._id(edge.start), self._id(edge.end)]}
             | {
-                "energy": way.saddle.energy,
-                "index": way.saddle.index,
-                "barrier": way.saddle.barrier,
+                "energy": edge.saddle.energy,
+                "index": edge.saddle.index,
+                "barrier": edge.saddle.barrier,
             }
-            | {"field": f"{way.folder}/{STATES}:/saddle/u"}
-            for number, way in enumerate(self._saddles)
+            | {"field": f"{edge.folder}/{STATES}:/saddle/u"}
+            for number, edge in enumerate(self._saddles)
         ]
         return {"minima": minima, "saddles": saddles}
 
@@ -172,7 +172,7 @@ def run_landscape(
     base = load_case(case, ENDS_ONLY)
     study = Study("landscape.json", case, job, landscape={"phases": names})
     with open_problem(case, job.comm, own) as problem:
-        check_files(case, problem.energy)
+        check_files(case, problem.system)
         with study.claimed():
             first = run_or_recall(load_case(base, {"run.until": "parent"}), job.within(FIRST))
             if not (first.converged and first.parent):
@@ -181,12 +181,12 @@ def run_landscape(
                 return study.earlier | outcome if kept else study.save(**outcome)
             if case.model.is_open:  # its first minimum is read from a file too
                 base = load_case(base, {"model.mu": first.parent.mu})
-            found = Landscape(base, job, problem.energy, first)
+            found = Landscape(base, job, problem.system, first)
             known = len(study.earlier.get("searches", []))
             budget = max(budget, known)
             whole = all(found.search(names) for _ in range(budget))
             if len(found.searches) < known:  # stopped as it went over them: the stored graph stands
                 return study.earlier | {"status": "interrupted", "message": f"Stopped. {AGAIN}"}
             status = "converged" if whole else "interrupted"
-            volume = problem.energy.space.box.volume
+            volume = problem.system.space.box.volume
             return _conclude(study, found, problem.target, status, volume=volume)

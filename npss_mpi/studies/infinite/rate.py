@@ -18,7 +18,7 @@ from npss_mpi.io.result import (
     RunResult,
 )
 from npss_mpi.studies.common import run_or_recall
-from npss_mpi.studies.extrapolation import box_error
+from npss_mpi.studies.infinite.extrapolation import box_error
 
 #: The shares of rate.accuracy that the probes and the box may take.
 PROBES_SHARE, BOX_SHARE = 0.8, 0.5

@@ -23,9 +23,9 @@ from npss_mpi.solvers.exponential import Exponential
 from npss_mpi.solvers.minimise import has_run_away
 from npss_mpi.spectral.vectors import scramble
 from npss_mpi.stages.problem import Problem
-from npss_mpi.studies.clock import Clock, Schedule
 from npss_mpi.studies.common import Study, Watch
-from npss_mpi.studies.sources import Source, starting_state
+from npss_mpi.studies.dynamics.clock import Clock, Schedule
+from npss_mpi.studies.dynamics.sources import Source, starting_state
 
 #: The first step is this share of the time in which the stiffest local curvature acts.
 FIRST_STEP = 0.5
@@ -59,10 +59,10 @@ class Evolution:
         self._problem = problem
         self._job = job
         self._schedule = schedule
-        case, space = problem.case, problem.energy.space
+        case, space = problem.case, problem.system.space
         self._space = space
         self._digests = digests_of(problem, source.fields)
-        self._root = build_mobility(case, problem.energy).root(problem.energy)
+        self._root = build_mobility(case, problem.system).root(problem.system)
         found = frames.restore(job.folder, space)
         x = self._resume(*found) if found else self._begin(source)
         self.point = self._system.at(x)
@@ -96,7 +96,7 @@ class Evolution:
         self.clock.carry_on(self._schedule)
         if self.clock.stream is None:
             self.clock.stream = _first_stream(case.search.seed, None)
-        self._system = self._problem.energy.at_mu(self.clock.mu)
+        self._system = self._problem.system.at_mu(self.clock.mu)
         job.say(f"Resuming from the time {self.clock.time:.6g}")
         return x
 

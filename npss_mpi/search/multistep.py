@@ -29,7 +29,7 @@ STEP_ROUNDS = 20
 #: It is converged within this many times the search's tolerance, which settles its height.
 LAXER = 100
 #: A state that is only to be compared with others is relaxed for this many steps.
-BRIEF = 60
+BRIEF_RELAXATION = 60
 #: A refined saddle or minimum must stay within this many spacings of the images, or it has left the
 #: path.
 TETHER = 2.0
@@ -101,9 +101,13 @@ def _is_near(basin: Basin, x: Array, images: list[Array], place: float) -> bool:
 
 
 def _climbed(
-    basin: Basin, plan: Plan, climb: Climb, monitor: Monitor, on_way: Callable[[Array, float], bool]
+    basin: Basin,
+    plan: Plan,
+    climb: Climb,
+    monitor: Monitor,
+    on_path: Callable[[Array, float], bool],
 ) -> Point | None:
-    """Return the saddle, if Stage II soon finds one and all its states and heights are `on_way`."""
+    """Return the saddle, if Stage II soon finds one without leaving the path."""
     search = make_search(basin, plan, climb, rough=True)
     if climb.level == "fine":
         search.goal = Goal(tolerance_of(plan), plan.band, np.inf)
@@ -113,7 +117,7 @@ def _climbed(
             search.check()
             monitor.pulse()
             x = basin.lower(search.point.x) if climb.level == "fine" else search.point.x
-            if not on_way(x, search.point.energy - search.origin.energy):
+            if not on_path(x, search.point.energy - search.origin.energy):
                 break
             if search.converged:
                 return search.point
@@ -134,17 +138,17 @@ def refine_saddle(
     One under the `least` height, that of the dips beside it, is not the one that the path crosses.
     """
 
-    def on_way(x: Array, height: float) -> bool:
+    def on_path(x: Array, height: float) -> bool:
         return height > least and _is_near(basin, x, images, place)
 
     state = strings.start_at(basin, images, place)
     levels = basin.levels
     if not levels.single:
-        rough = _climbed(basin, plan, Climb("coarse", state), monitor, on_way)
+        rough = _climbed(basin, plan, Climb("coarse", state), monitor, on_path)
         if rough is None:
             return None
         state = SearchState.near_saddle(lift(rough.x), levels.up(state.modes), state.trust)
-    return _climbed(basin, plan, Climb("fine", state), monitor, on_way)
+    return _climbed(basin, plan, Climb("fine", state), monitor, on_path)
 
 
 def refine_minimum(
@@ -157,13 +161,15 @@ def refine_minimum(
     longest = strings.TOP_TRUST * strings.spacing_at(basin, images, place)
     levels = basin.levels
 
-    def descend(energy: System, x: Array) -> Point:
+    def descend(system: System, x: Array) -> Point:
         def has_left(point: Point) -> bool:
             monitor.pulse()
-            return energy is levels.coarse and not _is_near(basin, point.x, images, place)
+            return system is levels.coarse and not _is_near(basin, point.x, images, place)
 
         goal = tolerance_of(plan)
-        return minimise(energy, x, goal, stride=lambda: longest, budget=2 * BRIEF, watch=has_left)
+        return minimise(
+            system, x, goal, stride=lambda: longest, budget=2 * BRIEF_RELAXATION, watch=has_left
+        )
 
     found = descend(levels.coarse, point_at(images, place).copy())
     if not _is_near(basin, found.x, images, place):

@@ -116,18 +116,18 @@ def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
     """Return the energy at the reservoir's μ, and the first state. A file's is not relaxed."""
-    energy, ensemble = problem.energy, problem.parent_ensemble
+    system, ensemble = problem.system, problem.parent_ensemble
     if source.path is None and parent_end(problem).bulk:
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
-        return energy.at_mu(found.mu), found.x
+        return system.at_mu(found.mu), found.x
     path = source.path
     if path is None:
         x = reservoir = parent.first_guess(problem)
     else:
-        x, reservoir = (read_state(*file, energy) for file in source.fields.values())
+        x, reservoir = (read_state(*file, system) for file in source.fields.values())
         if source.pushed:
-            x = x - step_off(energy, x, read_state(path, "/saddle/mode", energy), reservoir, PUSH)
+            x = x - step_off(system, x, read_state(path, "/saddle/mode", system), reservoir, PUSH)
     say(f"Starting from {source.name}" + (f" of {path}" if path else ""))
-    mu = energy.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
-    return energy.at_mu(mu), energy.constrain(x)
+    mu = system.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
+    return system.at_mu(mu), system.constrain(x)

@@ -83,13 +83,13 @@ class Boxes:
             free = parents or targets
             if bulk.exists and free[0].free_edges:
                 free[0] = free[0].stretched(bulk.sizes / size)
-        turned = [
-            t.rotated(turn)
+        rotated = [
+            t.rotated(rotation)
             for t in targets
-            for turn in signed_permutations(dim)[: 1 if t.is_fixed else None]
+            for rotation in signed_permutations(dim)[: 1 if t.is_fixed else None]
         ]
         ours: list[Phase | None] = [*parents] or [None]
-        theirs: list[Phase | None] = [*(turned if parents else targets[:1])] or [None]
+        theirs: list[Phase | None] = [*(rotated if parents else targets[:1])] or [None]
         pairs = list(product(ours, theirs))
         most = max(_shared(*pair) for pair in pairs)
         best = [pair for pair in pairs if _shared(*pair) == most]

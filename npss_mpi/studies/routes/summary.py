@@ -10,8 +10,8 @@ from npss_mpi.io.folder import Summary
 from npss_mpi.io.result import RouteResult, RunResult, TriedResult, WarningResult
 from npss_mpi.io.states import STATES
 from npss_mpi.structure.patterns import UNKNOWN
-from npss_mpi.studies.findings import Findings, cannot_grow
-from npss_mpi.studies.graph import TIE, Route, Way, top_of
+from npss_mpi.studies.routes.findings import Findings, cannot_grow
+from npss_mpi.studies.routes.graph import TIE, Edge, Route, top_of
 
 NONE_GROWS = "None of the competing phases can grow in the parent. transition.via can name others."
 
@@ -24,10 +24,10 @@ def moved(result: RunResult, folder: str) -> RunResult:
     return result.model_copy(update={"limit": result.limit.model_copy(update={"boxes": boxes})})
 
 
-def _product(way: Way) -> str:
+def _product(edge: Edge) -> str:
     """Return the product's name, with its ring if that is not the usual one."""
-    ring = way.end.ring if way.end else None
-    return f"{way.product_name} {ring}" if ring else f"{way.product_name}"
+    ring = edge.end.ring if edge.end else None
+    return f"{edge.product_name} {ring}" if ring else f"{edge.product_name}"
 
 
 def _tried_in_words(tried: list[TriedResult], parent: str) -> str:
@@ -49,7 +49,7 @@ def _why_it_ends(found: Findings, route: Route) -> tuple[str, str]:
     """Return a word and a sentence for why no search leads on from the route's last minimum."""
     end = route[-1].end
     assert end is not None
-    from_end = [way for way in found.graph.ways.values() if way.start is end]
+    from_end = [edge for edge in found.graph.edges.values() if edge.start is end]
     onward = from_end[0] if from_end and end is not found.parent else None
     if onward is None and end.phase in (found.parent.phase, "localised"):
         return "no_way_out", f"the path ends in {end.name}, which is no new phase."
@@ -67,22 +67,22 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
     if found.alone:
         return "direct_only", "transition.via = [] asks for the direct search alone."
     if found.exhausted:
-        return "budget", f"{len(found.graph.ways)} searches were spent first."
+        return "budget", f"{len(found.graph.edges)} searches were spent first."
     word, said = _why_it_ends(found, route)
-    for way in found.from_(found.parent):
-        if way.constraint is Constraint.TARGET and not way.is_direct:
+    for edge in found.from_(found.parent):
+        if edge.constraint is Constraint.TARGET and not edge.is_direct:
             outcome = (
-                f"ends in {way.end.name}." if way.end else f"is not found. {way.result.finding}"
+                f"ends in {edge.end.name}." if edge.end else f"is not found. {edge.result.finding}"
             )
-            said += f" A path that is constrained to {way.aim}, in {way.folder}, {outcome}"
+            said += f" A path that is constrained to {edge.aim}, in {edge.folder}, {outcome}"
     return word, said
 
 
-def _other_product(found: Findings, first: Way) -> str | None:
+def _other_product(found: Findings, first: Edge) -> str | None:
     """Return the warning that a free nucleus does not grow into the target, if one is due."""
     if found.best and first.constraint is Constraint.NONE:
         return None
-    direct = next((way for way in found.graph.ways.values() if way.is_direct), first)
+    direct = next((edge for edge in found.graph.edges.values() if edge.is_direct), first)
     for warning in direct.result.warnings:
         if warning.kind == "other_product":
             return warning.message
@@ -94,22 +94,24 @@ def _other_product(found: Findings, first: Way) -> str | None:
     )
 
 
-def _other_phase_first(found: Findings, first: Way) -> str | None:
+def _other_phase_first(found: Findings, first: Edge) -> str | None:
     """Return the warning that a phase off the route nucleates before its first leg does."""
     assert first.end is not None
-    ways_out = found.ways_out(first.start)
-    others = [way for way in ways_out if way.end and way.end.identity != first.end.identity]
-    if others and others[0] is ways_out[0] and others[0].barrier < (1 - TIE) * first.barrier:
+    exits = found.exits(first.start)
+    others = [edge for edge in exits if edge.end and edge.end.identity != first.end.identity]
+    if others and others[0] is exits[0] and others[0].barrier < (1 - TIE) * first.barrier:
         return (
             f"{_product(others[0])} nucleates sooner, over a barrier of {others[0].barrier:.7g}, "
             f"but no lower route leads on from it. See {others[0].folder}."
         )
-    for way in others:
-        ours, theirs = first.result.rate, way.result.rate
+    for edge in others:
+        ours, theirs = first.result.rate, edge.result.rate
         if ours and theirs:
             gain = theirs.log_rate - ours.log_rate
             if gain > 2 * hypot(ours.error, theirs.error):
-                return f"{_product(way)} nucleates faster, by {gain:.2g} in ln J. See {way.folder}."
+                return (
+                    f"{_product(edge)} nucleates faster, by {gain:.2g} in ln J. See {edge.folder}."
+                )
     return None
 
 
@@ -121,8 +123,8 @@ def _unsettled(found: Findings) -> str | None:
 def _warnings(found: Findings, route: Route) -> list[WarningResult]:
     """Return one of each kind: each leg's own, and those of the route."""
     by_kind: dict[str, WarningResult] = {}
-    for number, way in enumerate(route, 1):
-        for warning in way.result.warnings:
+    for number, edge in enumerate(route, 1):
+        for warning in edge.result.warnings:
             if number > 1:
                 warning = warning.model_copy(
                     update={"message": f"in leg {number}, {warning.message}"}
@@ -143,14 +145,14 @@ def _warnings(found: Findings, route: Route) -> list[WarningResult]:
 def _searches(found: Findings) -> list[Summary]:
     return [
         {
-            "folder": found.folder_of(way),
-            "from": way.start.name,
-            "to": way.aim,
-            "status": way.status,
-            "barrier": way.barrier if way.barrier < inf else None,
-            "product": way.product_name,
+            "folder": found.folder_of(edge),
+            "from": edge.start.name,
+            "to": edge.aim,
+            "status": edge.status,
+            "barrier": edge.barrier if edge.barrier < inf else None,
+            "product": edge.product_name,
         }
-        for way in found.graph.ways.values()
+        for edge in found.graph.edges.values()
     ]
 
 
@@ -158,8 +160,8 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
     first = route[0]
     sentences = [first.result.message]
     if len(route) > 1:
-        names = " -> ".join([first.start.phase, *(f"{way.product_name}" for way in route)])
-        barriers = ", ".join(f"{way.barrier:.7g}" for way in route)
+        names = " -> ".join([first.start.phase, *(f"{edge.product_name}" for edge in route)])
+        barriers = ", ".join(f"{edge.barrier:.7g}" for edge in route)
         sentences.append(f"The route is {names}, over barriers of {barriers}.")
     if first.end and first.end.ring:
         sentences.append(f"This is {_product(first)}, on another of the model's rings.")
@@ -176,7 +178,7 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
 
 
 def _route_section(found: Findings, route: Route) -> RouteResult:
-    legs = [way.as_leg() for way in route]
+    legs = [edge.as_leg() for edge in route]
     if legs:
         search = None if route[0].is_direct else route[0].folder
         legs[0] = legs[0].model_copy(update={"folder": ".", "search": search})
@@ -204,7 +206,7 @@ def _with_first_leg(job: Job, direct: RunResult, found: Findings, route: Route) 
             job.comm.decide(partial(duplicate, states, job.folder / STATES))
     warnings = _warnings(found, route)
     for warning in warnings:
-        if not any(warning in way.result.warnings for way in route):
+        if not any(warning in edge.result.warnings for edge in route):
             job.say(f"Warning: {warning.message}")
     message = _message(direct, found, route)
     return result.model_copy(update={"message": message, "warnings": warnings})
@@ -218,7 +220,7 @@ def publish(job: Job, direct: RunResult, found: Findings) -> RunResult:
         route = []
     if route:
         result = _with_first_leg(job, direct, found, route)
-    elif found.target is None and found.scouted.leads:
+    elif found.target is None and found.competition.estimates:
         said = "No search from the parent found a nucleus."
         result = direct.ending("no_route", " ".join([said, *found.doubts]))
     elif found.target is None:

@@ -18,16 +18,16 @@ SAFETY = 2.0
 TWO_BOXES = 0.02
 
 
-def continuum_energy(energy: System, x: Array) -> float:
+def continuum_energy(system: System, x: Array) -> float:
     """Return the energy of the critical point next to `x`, which is one of a coarser grid.
 
     What is missing lies at high wavenumbers, where the preconditioner is all but the inverse
     Hessian. So one Newton step gives the gain, and need not be taken.
     """
-    point = energy.at(x)
+    point = system.at(x)
     step = point.gradient.copy()
-    energy.suited_to(x).preconditioner.apply(step)
-    return point.energy - energy.space.dot(step, point.gradient) / 2
+    system.suited_to(x).preconditioner.apply(step)
+    return point.energy - system.space.dot(step, point.gradient) / 2
 
 
 def extrapolate(

@@ -22,7 +22,7 @@ from npss_mpi.io.states import STATES
 from npss_mpi.physics.theory import Ring
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.studies.common import group_of, run_or_recall
-from npss_mpi.studies.limit import runner_for
+from npss_mpi.studies.infinite.series import runner_for
 
 #: One route replaces another only if it is lower by this share, which sites alone can make.
 TIE = 1e-3
@@ -63,7 +63,7 @@ class Search:
 
 
 @dataclass(eq=False)
-class Way:
+class Edge:
     """A search with its result: an edge of the graph. It has an `end` if its product is known."""
 
     folder: str
@@ -116,12 +116,12 @@ class Way:
         )
 
 
-Route = list[Way]
+Route = list[Edge]
 
 
 def top_of(route: Route) -> float:
     """Return a route's barrier, which is that of its highest leg."""
-    return max((way.barrier for way in route), default=0.0)
+    return max((edge.barrier for edge in route), default=0.0)
 
 
 class Graph:
@@ -135,7 +135,7 @@ class Graph:
         self._merge = merge
         self._reservoir: Summary = {}
         self.minima: list[Minimum] = []
-        self.ways: dict[str, Way] = {}
+        self.edges: dict[str, Edge] = {}
 
     def begin(self, folder: str, result: RunResult) -> Minimum:
         """Enter and return the first minimum, this run's parent.
@@ -161,7 +161,7 @@ class Graph:
             settings = {"transition.from": parent, **self._reservoir, **settings}
         return load_case(self._case, settings)
 
-    def add(self, search: Search, result: RunResult) -> Way:
+    def add(self, search: Search, result: RunResult) -> Edge:
         """Enter a search with what it gave."""
         case = self._case
         settings = search.settings
@@ -170,20 +170,20 @@ class Graph:
         aim = result.target.phase if result.target else named
         is_constrained = settings.get("search.held", case.search.held)
         constraint = Constraint.TARGET if is_constrained else Constraint.NONE
-        way = Way(
+        edge = Edge(
             search.folder, search.start, result, aim, search.ring, constraint, search.is_direct
         )
-        self.ways[search.folder] = way
+        self.edges[search.folder] = edge
         if result.converged and product:
             end = Minimum(
                 product.phase, product.name, product.kind, product.energy, search.folder, "product"
             )
             end.by_name = case.infinite
             end.ring = search.ring if product.phase == aim else None
-            way.end = self._merge(end)
-            if way.end not in self.minima:
-                self.minima.append(way.end)
-        return way
+            edge.end = self._merge(end)
+            if edge.end not in self.minima:
+                self.minima.append(edge.end)
+        return edge
 
     def _run(self, search: Search, job: Job) -> RunResult | InputError:
         """Return the search's result, or its refusal, of which other groups of ranks know nothing
@@ -197,7 +197,7 @@ class Graph:
 
     def search(
         self, searches: Sequence[Search], groups: int = 1, optional: bool = False
-    ) -> list[Way]:
+    ) -> list[Edge]:
         """Run the searches side by side on this many groups of ranks, and return their edges.
 
         One that is refused ends the study, unless they are `optional`. A folder that holds the
@@ -210,24 +210,24 @@ class Graph:
                 search.folder: self._run(search, job.on(ours)) for search in searches[group::groups]
             }
         found = job.comm.merge(mine, lambda first, second: second | first)
-        ways = []
+        edges = []
         for search in searches:
             result = found[search.folder]
             if isinstance(result, InputError):
                 if isinstance(result, Changed) or not optional:
                     raise result
                 result = RunResult(status="refused", message=str(result))
-            ways.append(self.add(search, result))
-        return ways
+            edges.append(self.add(search, result))
+        return edges
 
     def routes(
-        self, top: Callable[[Route], float] = top_of, ways: Sequence[Way] | None = None
+        self, top: Callable[[Route], float] = top_of, edges: Sequence[Edge] | None = None
     ) -> dict[Minimum, Route]:
-        """Return the route of lowest `top` to each minimum that the `ways` reach."""
+        """Return the route of lowest `top` to each minimum that the `edges` reach."""
         best: dict[Minimum, Route] = {self.minima[0]: []}
-        for way in [*(self.ways.values() if ways is None else ways)] * len(self.minima):
-            if way.end and way.start in best:
-                route = [*best[way.start], way]
-                if way.end not in best or top(route) < (1 - TIE) * top(best[way.end]):
-                    best[way.end] = route
+        for edge in [*(self.edges.values() if edges is None else edges)] * len(self.minima):
+            if edge.end and edge.start in best:
+                route = [*best[edge.start], edge]
+                if edge.end not in best or top(route) < (1 - TIE) * top(best[edge.end]):
+                    best[edge.end] = route
         return best

@@ -35,10 +35,15 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
-from npss_mpi.studies.boxes import Boxes
 from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
-from npss_mpi.studies.extrapolation import continuum_energy, extrapolate, limit_of_rate, volume_of
-from npss_mpi.studies.limit_rate import Prefactors
+from npss_mpi.studies.infinite.boxes import Boxes
+from npss_mpi.studies.infinite.extrapolation import (
+    continuum_energy,
+    extrapolate,
+    limit_of_rate,
+    volume_of,
+)
+from npss_mpi.studies.infinite.rate import Prefactors
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
@@ -95,7 +100,7 @@ class Series:
         box |= {"model.wavenumber": self._boxes.wavenumber}
         if self.case.model.mu is not None and any(self.case.model.closed):
             box["model.mu"] = self._model.users_mu(self._boxes.mu)
-        until = "path" if self.case.follows_way else self.case.run.until
+        until = "path" if self.case.follows_path else self.case.run.until
         return load_case(self.case.record(), {**FOR_BOXES, **box, "run.until": until})
 
     def finished(self, box: Case) -> Case:
@@ -121,8 +126,8 @@ class Series:
         with open_problem(
             load_case(case, {**finer, "run.process_grid": None}), self._comm, self._own
         ) as problem:
-            energy = problem.energy.at_mu(self._model.own_mu(mu))
-            space = problem.energy.space
+            energy = problem.system.at_mu(self._model.own_mu(mu))
+            space = problem.system.space
             saddle, parent = (
                 continuum_energy(energy, read_state(str(states), f"/{name}/u", energy))
                 for name in ("saddle", "parent")

@@ -16,7 +16,7 @@ LEAST_POINTS = 1_000_000
 DRIVE_ERROR = 7e-3
 
 
-def rough_basin(basin: Basin, grid: Grid) -> Basin:
+def coarsest_basin(basin: Basin, grid: Grid) -> Basin:
     """Return the basin whose two levels are the coarse one and the coarsest, on this grid."""
     assert basin.levels.spaces is not None
     levels = Levels.on(basin.levels.coarse, grid, basin.levels.spaces)
@@ -25,14 +25,14 @@ def rough_basin(basin: Basin, grid: Grid) -> Basin:
     return Basin(levels, basin.parent, phases)
 
 
-def height_error(rough: Basin, x: Array) -> float:
+def height_error(coarsest: Basin, x: Array) -> float:
     """Return how much higher above the parent this coarse state lies on the coarsest level."""
-    levels = rough.levels
-    height = rough.levels.fine.value(x) - rough.fine_parent.energy
-    return levels.coarse.value(levels.down(x)) - rough.parent.energy - height
+    levels = coarsest.levels
+    height = coarsest.levels.fine.value(x) - coarsest.fine_parent.energy
+    return levels.coarse.value(levels.down(x)) - coarsest.parent.energy - height
 
 
-def choose_rough(basin: Basin, drive: float | None) -> Grid | None:
+def choose_coarsest(basin: Basin, drive: float | None) -> Grid | None:
     """Return the coarsest level's grid, or None unless that is accurate and saves time.
 
     `drive` is the target's driving force.
@@ -44,7 +44,7 @@ def choose_rough(basin: Basin, drive: float | None) -> Grid | None:
         return None
     ordered = [x for x in (basin.parent.x, target.x) if coarse.space.modulation(x)]
     grid = choose_coarse(coarse, ordered, drive, spaces, FOR_FRONTS)
-    if grid and abs(height_error(rough_basin(basin, grid), target.x)) > DRIVE_ERROR * drive:
+    if grid and abs(height_error(coarsest_basin(basin, grid), target.x)) > DRIVE_ERROR * drive:
         spaces.release(grid)
         return None
     return grid

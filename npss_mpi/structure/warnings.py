@@ -23,7 +23,7 @@ CONTACT = 0.1  # of the nucleus' envelope, half a box away
 
 
 @dataclass
-class Caution:
+class RunWarning:
     """One of the summary's `warnings`."""
 
     kind: str
@@ -39,18 +39,18 @@ class Caution:
         return Failure(self.kind, sentence, self.box_advice)
 
 
-def of_model(theory: Theory, closed: list[bool]) -> list[Caution]:
+def of_model(theory: Theory, closed: list[bool]) -> list[RunWarning]:
     found = []
     if np.any(np.logical_not(closed) & theory.always_conserved):
         said = "the symbol has a pole at k = 0, which conserves the mean. So the mean stays at zero"
-        found.append(Caution("fixed_mean", f'{said}, although model.ensemble is "open".'))
+        found.append(RunWarning("fixed_mean", f'{said}, although model.ensemble is "open".'))
     if theory.left_out:
         said = f"energies are given without f's constant, {theory.left_out:.7g}"
-        found.append(Caution("constant", f"{said}, which would drown a barrier in round-off."))
+        found.append(RunWarning("constant", f"{said}, which would drown a barrier in round-off."))
     return found
 
 
-def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[Caution]:
+def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[RunWarning]:
     """Return the warning that the grid does not resolve `x`, if that is so.
 
     The user's grid may be several `copies` of this one.
@@ -64,27 +64,27 @@ def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[
         f"the grid does not resolve the {name}: {part / total:.1e} of it lies in the highest "
         "frequencies."
     )
-    return [Caution("unresolved", message, f"Try domain.N = {short(better)}.")]
+    return [RunWarning("unresolved", message, f"Try domain.N = {short(better)}.")]
 
 
-def of_potential(box: Box, aliasing: float) -> list[Caution]:
+def of_potential(box: Box, aliasing: float) -> list[RunWarning]:
     message = (
         f"the grid does not resolve the potential: half a cell away it would act differently by "
         f"{aliasing:.0%}. Use a larger potential.size or potential.edge, or try domain.N = "
         f"{short([fast_size(2 * n) for n in box.shape])}."
     )
-    return [Caution("unresolved", message)] if aliasing > ALIASED else []
+    return [RunWarning("unresolved", message)] if aliasing > ALIASED else []
 
 
-def of_sampling(box: Box, error: float) -> list[Caution]:
+def of_sampling(box: Box, error: float) -> list[RunWarning]:
     if error <= MISSAMPLED_BARRIER:
         return []
     message = f"the grid's sampling of the potential changes the barrier by about {error:.1%}."
     advice = f"Try domain.N = {short([fast_size(1.4 * n) for n in box.shape])}."
-    return [Caution("unresolved", message, advice)]
+    return [RunWarning("unresolved", message, advice)]
 
 
-def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]:
+def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[RunWarning]:
     strains = [(phase.name, strain(phase, box, wavenumber)) for phase in phases]
     strained = [(name, amount) for name, amount in strains if amount > STRAIN]
     if not strained:
@@ -93,16 +93,16 @@ def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[Caution]
     which = " and ".join(f"{name} by {amount:.1%}" for name, amount in strained)
     lengths = short([float(f"{length:.5g}") for length in better])
     advice = f"The nearest better domain.L is {lengths}."
-    return [Caution("strained", f"the box strains {which}.", advice)]
+    return [RunWarning("strained", f"the box strains {which}.", advice)]
 
 
-def of_contact(shape: Shape) -> list[Caution]:
+def of_contact(shape: Shape) -> list[RunWarning]:
     message = (
         f"the nucleus touches its periodic images: half a box from its centre it still has "
         f"{shape.boundary:.0%} of its amplitude."
     )
     advice = "The barrier depends on domain.L."
-    return [Caution("touches_images", message, advice)] if shape.boundary > CONTACT else []
+    return [RunWarning("touches_images", message, advice)] if shape.boundary > CONTACT else []
 
 
 def short(values: list[int] | list[float]) -> object:

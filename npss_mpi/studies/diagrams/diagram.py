@@ -17,7 +17,7 @@ from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, InputError, Interrupted
 from npss_mpi.io.folder import Summary, write_table
 from npss_mpi.studies.common import Study, Watch, group_of, phases_to_consider
-from npss_mpi.studies.diagram_points import Diagram, Point
+from npss_mpi.studies.diagrams.points import Diagram, Point
 from npss_mpi.studies.family import Family, ModelSource
 
 #: The most ranks that share one cell, whose grid is small.

@@ -28,16 +28,23 @@ from npss_mpi.io.states import STATES
 from npss_mpi.multilevel.image_groups import group_count
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.phases import DISORDERED, UNIFORM
-from npss_mpi.studies import route_summary
 from npss_mpi.studies.common import phases_to_consider
-from npss_mpi.studies.findings import Findings
-from npss_mpi.studies.graph import TIE, Graph, Minimum, Route, Search, Way, top_of
-from npss_mpi.studies.leads import OF_TARGET, Lead, Question, Scouting, keys_on_ring, scout
-from npss_mpi.studies.limit import runner_for
+from npss_mpi.studies.infinite.series import runner_for
+from npss_mpi.studies.routes import summary
+from npss_mpi.studies.routes.competitors import (
+    OF_TARGET,
+    Competition,
+    Estimate,
+    Question,
+    find_competitors,
+    keys_on_ring,
+)
+from npss_mpi.studies.routes.findings import Findings
+from npss_mpi.studies.routes.graph import TIE, Edge, Graph, Minimum, Route, Search, top_of
 
 #: A competing phase is set aside if its droplet estimate is over this many times the best route's
 #: barrier.
-PASS_OVER_SADDLE = 6.0
+ESTIMATE_OVER_SADDLE = 6.0
 #: With a rate, competing phases are followed up to this many times that barrier, for their
 #: prefactors differ.
 RATE_MARGIN = 1.5
@@ -75,7 +82,7 @@ class Router:
         self._target = direct.target.phase if direct.target else None
         self.graph = Graph(case, job, self._merge)
         self.first = self.graph.begin(DIRECT, direct)
-        self.scouted = Scouting()  # in the first minimum
+        self.competition = Competition()  # in the first minimum
         # For each search or estimate that gave no saddle: its least barrier, and a sentence.
         self._doubts: dict[str, tuple[float, str]] = {}
         self._tasks: list[Task] = []
@@ -142,18 +149,18 @@ class Router:
         best = self.best()
         return margin * top_of(best) if best else inf
 
-    def _search(self, searches: list[Search]) -> list[Way]:
+    def _search(self, searches: list[Search]) -> list[Edge]:
         comm = self._job.comm
-        if all(way.is_direct for way in self.graph.ways.values()):
+        if all(edge.is_direct for edge in self.graph.edges.values()):
             self._keep_direct()
         for search in searches:
             aim = search.settings["transition.to"]
             self._job.say(f"From {search.start.name} toward {aim}, in {search.folder}:")
         groups = group_count(self._shape, comm.size, len(searches)) if self._shape else 1
-        ways = self.graph.search(searches, groups, optional=True)
-        if any(way.status == "interrupted" for way in ways):
+        edges = self.graph.search(searches, groups, optional=True)
+        if any(edge.status == "interrupted" for edge in edges):
             raise Interrupted
-        return ways
+        return edges
 
     def _keep_direct(self) -> None:
         """Copy the direct search to a folder of its own.
@@ -162,7 +169,7 @@ class Router:
         """
         job = self._job
         job.store_result(self._direct.ending("running", "Competing phases are being tried."))
-        job.within(DIRECT).store_result(route_summary.moved(self._direct, ".."))
+        job.within(DIRECT).store_result(summary.moved(self._direct, ".."))
         if not self._case.infinite:
             job.comm.decide(partial(duplicate, job.folder / STATES, job.folder / DIRECT / STATES))
 
@@ -184,10 +191,10 @@ class Router:
     def _expand(self, start: Minimum, least: float) -> None:
         """Search on to the target. Of a glass it is only asked whether that could grow there."""
         keys = {"run.until": "parent"} if start.phase == UNKNOWN else {}
-        (way,) = self._search([self._toward(start, self._case.transition.to[0], keys)])
-        if "parent" in way.result.stages and start.phase not in (self._target, UNKNOWN):
+        (edge,) = self._search([self._toward(start, self._case.transition.to[0], keys)])
+        if "parent" in edge.result.stages and start.phase not in (self._target, UNKNOWN):
             self._tasks.append(
-                Task(least, partial(self._scout, way.folder, way.result, start, least))
+                Task(least, partial(self._find_competitors, edge.folder, edge.result, start, least))
             )
 
     def _question(self, start: Minimum) -> Question:
@@ -195,51 +202,51 @@ class Router:
         case, via = self._case, self._case.transition.via
         usual = [DISORDERED, *phases_to_consider(case, None, self._job.own), UNIFORM]
         targets = [name for name in case.transition.targets if not split_file(name)]
-        behind = {start.phase, *(way.start.phase for way in self.graph.routes()[start])}
-        rivals = dict.fromkeys([*targets, *(usual if via is None else via)])
+        behind = {start.phase, *(edge.start.phase for edge in self.graph.routes()[start])}
+        competitors = dict.fromkeys([*targets, *(usual if via is None else via)])
         # A search from a stored nucleus has not tried the target's own, unless it ended there.
         is_borrowed = start is self.first and case.search.start and self.bound == inf
         return Question(
-            names=[name for name in rivals if name not in behind],
+            names=[name for name in competitors if name not in behind],
             tried=[] if is_borrowed else targets,
             is_users_box=not case.infinite,
             asks_model=start is self.first and via is None,
         )
 
-    def _scout(self, folder: str, run: RunResult, start: Minimum, least: float) -> None:
+    def _find_competitors(self, folder: str, run: RunResult, start: Minimum, least: float) -> None:
         """Queue a search for each phase that can nucleate in the parent of this `run`."""
         job = self._job.within(folder)
         if self._case.infinite:  # its largest box stands for it
             job = job.within(run.limit.boxes[-1].folder if run.limit else "box-1")
             run = RunResult(**job.stored(SUMMARY))
         assert run.case is not None
-        scouted = scout(job, run, self._question(start))
+        competition = find_competitors(job, run, self._question(start))
         self._shape = load_case(run.case).domain.N
         if start is self.first:
-            self.scouted = scouted
-        for lead in scouted.leads:
-            if lead.estimate is None:
-                said = f"{lead.name} can grow in {start.name}. {lead.doubt}"
+            self.competition = competition
+        for estimate in competition.estimates:
+            if estimate.barrier is None:
+                said = f"{estimate.name} can grow in {start.name}. {estimate.doubt}"
                 self._doubts[said] = least, said
             else:
-                self._follow(start, lead, least)
+                self._follow(start, estimate, least)
 
-    def _toward_lead(self, start: Minimum, lead: Lead) -> Search:
+    def _toward_competitor(self, start: Minimum, estimate: Estimate) -> Search:
         """Return the search toward a competing phase.
 
         In a parent with defects its path is constrained, since a free search would only move those.
         """
-        keys = self._budgets() | {"transition.orientation": lead.orientation}
+        keys = self._budgets() | {"transition.orientation": estimate.orientation}
         label = ""
-        ring = lead.ring
+        ring = estimate.ring
         if ring:
             usual = build_model(self._case, self._job.own).wavenumber
             states = self._job.folder / DIRECT / STATES
             keys |= keys_on_ring(self._case, ring, self._parent, states, usual)
             label = f"-k{ring.wavenumber:.4g}" + (f"-{ring.field}" if ring.field else "")
-        if lead.orientation:
-            label += f"-{lead.orientation}"
-        search = self._toward(start, lead.phase, keys, label)
+        if estimate.orientation:
+            label += f"-{estimate.orientation}"
+        search = self._toward(start, estimate.phase, keys, label)
         is_constrained = start is self.first and bool(self._parent.defects)
         with suppress(Damaged):  # then it is computed anew
             begun = self._job.within(search.folder).stored(SUMMARY)
@@ -249,44 +256,48 @@ class Router:
             search, settings=search.settings | {"search.held": is_constrained}, ring=ring
         )
 
-    def _follow(self, start: Minimum, lead: Lead, earlier_legs: float) -> None:
+    def _follow(self, start: Minimum, estimate: Estimate, earlier_legs: float) -> None:
         """Queue the search for a competing phase, after legs of this barrier.
 
         It goes in two parts. Its first saddle of index 1 bounds its path from below, at a small
         part of the cost, so the whole path is followed only if that saddle is low enough to matter.
         """
-        assert lead.estimate is not None
-        least_barrier = max(earlier_legs, lead.estimate / PASS_OVER_SADDLE)
-        to_product = self._toward_lead(start, lead)
+        assert estimate.barrier is not None
+        least_barrier = max(earlier_legs, estimate.barrier / ESTIMATE_OVER_SADDLE)
+        to_product = self._toward_competitor(start, estimate)
         settings = to_product.settings | self._rough_accuracy | {"run.until": "certificate"}
         to_first_saddle = replace(to_product, settings=settings)
-        then = partial(self._judge_first_saddle, to_product, lead, least_barrier, earlier_legs)
+        then = partial(self._judge_first_saddle, to_product, estimate, least_barrier, earlier_legs)
         self._tasks.append(Task(least_barrier, then, to_first_saddle))
 
-    def _judge_first_saddle(self, whole: Search, lead: Lead, least: float, before: float) -> None:
+    def _judge_first_saddle(
+        self, whole: Search, estimate: Estimate, least: float, before: float
+    ) -> None:
         """Queue the rest of a search whose first saddle has been sought.
 
         `least` was its route's least barrier until now, and `before` is that of the legs before it.
         """
-        way = self.graph.ways[whole.folder]
-        if way.result.converged:
-            finish = partial(self._finish, whole, lead, way.barrier)
-            self._tasks.append(Task(max(before, way.barrier), finish))
-        elif way.status == "not_converged" and self._target is None:
+        edge = self.graph.edges[whole.folder]
+        if edge.result.converged:
+            finish = partial(self._finish, whole, estimate, edge.barrier)
+            self._tasks.append(Task(max(before, edge.barrier), finish))
+        elif edge.status == "not_converged" and self._target is None:
             budgets = {f"search.{key}": getattr(self._case.search, key) for key in BUDGETS}
             patient = replace(whole, settings=whole.settings | budgets)
-            self._tasks.append(Task(LAST_RESORT, partial(self._finish, patient, lead, least)))
-        self._note_outcome(way, lead, least)
+            self._tasks.append(Task(LAST_RESORT, partial(self._finish, patient, estimate, least)))
+        self._note_outcome(edge, estimate, least)
 
-    def _finish(self, whole: Search, lead: Lead, least: float) -> None:
-        (way,) = self._search([whole])
-        self._note_outcome(way, lead, least)
+    def _finish(self, whole: Search, estimate: Estimate, least: float) -> None:
+        (edge,) = self._search([whole])
+        self._note_outcome(edge, estimate, least)
 
-    def _note_outcome(self, way: Way, lead: Lead, least: float) -> None:
-        self._doubts.pop(way.folder, None)
-        if way.status not in ("converged", "box_too_small"):
-            said = f"the search from {way.start.name} toward {lead.name} ended as {way.status}."
-            self._doubts[way.folder] = least, said
+    def _note_outcome(self, edge: Edge, estimate: Estimate, least: float) -> None:
+        self._doubts.pop(edge.folder, None)
+        if edge.status not in ("converged", "box_too_small"):
+            said = (
+                f"the search from {edge.start.name} toward {estimate.name} ended as {edge.status}."
+            )
+            self._doubts[edge.folder] = least, said
 
     def _queue_new_minima(self) -> None:
         for minimum, route in self.graph.routes().items():
@@ -303,7 +314,7 @@ class Router:
             self._tasks = sorted(
                 task for task in self._tasks if task.least < (1 - TIE) * self.bound
             )
-            if not self._tasks or len(self.graph.ways) > MOST_SEARCHES:
+            if not self._tasks or len(self.graph.edges) > MOST_SEARCHES:
                 return
             tasks = self._tasks[:1]
             if tasks[0].search:
@@ -318,17 +329,25 @@ class Router:
         doubts = [said for least, said in self._doubts.values() if least < self.bound]
         alone = self._case.transition.via == []
         return Findings(
-            self.graph, self._target, self.best(), self.scouted, doubts, bool(self._tasks), alone
+            self.graph,
+            self._target,
+            self.best(),
+            self.competition,
+            doubts,
+            bool(self._tasks),
+            alone,
         )
 
     def explore(self) -> None:
-        self._tasks.append(Task(0.0, partial(self._scout, ".", self._direct, self.first, 0.0)))
+        self._tasks.append(
+            Task(0.0, partial(self._find_competitors, ".", self._direct, self.first, 0.0))
+        )
         self._work()
-        if self._may_hold():
+        if self._may_constrain():
             keys = self._budgets() | self._rough_accuracy | {"search.held": True}
             self._search([self._toward(self.first, self._case.transition.to[0], keys, "-held")])
 
-    def _may_hold(self) -> bool:
+    def _may_constrain(self) -> bool:
         """Return whether a path that is constrained to the target might be the lowest.
 
         It is not tried past a clean other phase: it would lead through that, and hide the leg out
@@ -346,7 +365,7 @@ class Router:
         best = self.best()
         if best is None:
             return True
-        direct = self.graph.ways[DIRECT]
+        direct = self.graph.edges[DIRECT]
         spoilt = self._direct.product.kind in ("defective", "unknown")
         return spoilt and direct.barrier < (1 - TIE) * top_of(best)
 
@@ -356,13 +375,13 @@ def has_route(case: Case) -> bool:
 
     An early `run.until` has the direct search alone.
     """
-    return bool(case.transition.to) and (case.follows_way or case.transition.to == [ANY])
+    return bool(case.transition.to) and (case.follows_path or case.transition.to == [ANY])
 
 
 def run_route(case: Case, job: Job) -> RunResult:
     if not has_route(case):
         return runner_for(case)(case, job)
-    whole = case if case.follows_way else load_case(case, {"run.until": case.last_stage})
+    whole = case if case.follows_path else load_case(case, {"run.until": case.last_stage})
     base = whole if case.transition.targets else load_case(case, {"run.until": "parent"})
     direct = runner_for(case)(base, job)
     if direct.status not in OPEN_QUESTION or "parent" not in direct.stages:
@@ -378,4 +397,4 @@ def run_route(case: Case, job: Job) -> RunResult:
         except Interrupted:
             said = f"Stopped while competing phases and further legs were tried. {AGAIN}"
             return job.store_result(direct.ending("interrupted", said))
-        return route_summary.publish(job, direct, router.findings())
+        return summary.publish(job, direct, router.findings())

@@ -1,0 +1,1 @@
+"""The infinite system, from a series of ever larger boxes."""

@@ -1,0 +1,1 @@
+"""Minima joined by searches: routes among competing phases, chains and landscapes."""
