@@ -114,7 +114,7 @@ def test_a_stored_large_nucleus_is_held_too(held, tmp_path, monkeypatch):
 
 def test_a_box_that_the_held_nucleus_fills_is_too_small(tmp_path):
     result, log = log_of(lb("lam", "hex", -0.3, 0.28, 15, 120, transition__via=[]), tmp_path)
-    assert "holding it at a growing volume" in log
+    assert "constraining it to a growing volume" in log
     assert result.status == "box_too_small"
     assert "domain.L" in result.summary["message"]
 

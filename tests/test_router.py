@@ -11,7 +11,7 @@ from npss_mpi.driver.monitor import Control
 from npss_mpi.errors import Changed
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Ring
-from npss_mpi.studies.routes import graph, router
+from npss_mpi.studies.routes import graph, router, summary
 from npss_mpi.studies.routes.competitors import Competition, Competitor, Estimate
 
 LAM = [Estimate("lam", 0, 1.0)]
@@ -157,7 +157,7 @@ def test_a_rivals_search_on_a_defect_is_called_held(explore):
     summary = explore(found("hex", 1.0, defects=DEFECT), answers, [Estimate("hex", 1, 0.4)])
     (leg,) = summary["route"]["legs"]
     assert (leg["search"], leg["held"]) == ("way-to-hex-1", True)
-    assert "This way is held in hex." in summary["message"]
+    assert "This path is constrained to hex." in summary["message"]
 
 
 def test_a_rivals_search_stays_as_it_began(explore, asked, tmp_path):
@@ -176,7 +176,7 @@ def test_a_held_way_is_the_route_where_a_free_one_ends_in_a_glass(explore):
     direct = found("hex", 1.0, "unknown", warnings=["strained", "other_product"])
     summary = explore(direct, answers)
     assert legs(summary) == [("hex", 2.0)]
-    assert "held in hex; a free one ends in unknown." in summary["message"]
+    assert "constrained to hex; a free one ends in unknown." in summary["message"]
     assert kinds(summary) == ["other_product", "other_phase_first"]
 
 
@@ -193,7 +193,7 @@ def test_why_the_target_is_not_reached(product, onward, reason, explore):
     answers = {"direct-way/way-to-hex": onward, "way-to-hex-held": FAILS}
     summary = explore(found("hex", 1.0, product), answers)
     assert (summary["route"]["reason"], legs(summary)) == (reason, [(product, 1.0)])
-    assert "held in hex, in way-to-hex-held, is not found" in summary["message"]
+    assert "constrained to hex, in way-to-hex-held, was not found" in summary["message"]
     assert kinds(summary) == ["other_product"]
 
 

@@ -1,5 +1,6 @@
 """Rivals, routes of several legs, ways that are held in the target, and parents with defects."""
 
+import re
 import shutil
 from itertools import count
 
@@ -72,7 +73,9 @@ def two_legs(tmp_path_factory):
 
 def test_a_route_carries_on_from_another_phase_and_says_so(two_legs):
     assert legs_of(two_legs) == [("hex", "lq"), ("lq", "ddqc")]
-    assert "The route is hex -> lq -> ddqc" in two_legs.summary["message"]
+    assert re.search(
+        "hex turns into lq. One more step, .* leads to ddqc", two_legs.summary["message"]
+    )
     assert two_legs.summary["product"]["name"] == "lq"
 
 
@@ -81,7 +84,7 @@ def test_a_finished_route_is_not_searched_again_when_moved_and_is_drawn(two_legs
     again = run(two_legs.summary["case"], folder, callback=events.append)
     assert again.summary["route"]["legs"] == two_legs.summary["route"]["legs"]
     assert not [event for event in events if not event.message]
-    assert str(folder / "plots/router.png") in npss("plot", folder).stdout
+    assert str(folder / "plots/route.png") in npss("plot", folder).stdout
 
 
 def test_the_direct_way_alone(two_legs, tmp_path):
@@ -175,7 +178,7 @@ def test_a_held_way_goes_before_a_higher_route_out_of_a_faulty_crystal(tmp_path)
     summary = run_on(2, load_case(case, {"transition.via": ["bcc"]}), tmp_path)
     assert [leg["product"] for leg in summary["route"]["legs"]] == ["bcc"]
     assert_allclose(summary["route"]["barrier"], 3.936, rtol=1e-3)
-    assert "This way is held in bcc" in summary["message"]
+    assert "This path is constrained to bcc" in summary["message"]
 
 
 def test_a_held_way_ends_in_the_target(tmp_path):

@@ -260,7 +260,9 @@ def test_a_sweep_follows_the_barrier_past_equal_energies(tmp_path):
 )
 def test_the_infinite_system(parent, tau, gamma, barrier, ranks, tmp_path):
     case = lb(parent, "hex", tau, gamma, run__report=True)
-    stopped = run(case, tmp_path, callback=lambda event: (event.message or "").startswith("L = "))
+    stopped = run(
+        case, tmp_path, callback=lambda event: (event.message or "").startswith("In the box of")
+    )
     assert (stopped.status, len(stopped.summary["limit"]["boxes"])) == ("interrupted", 1)
     limit = run_on(ranks, case, tmp_path)["limit"]
     assert abs(limit["barrier"] - barrier) < limit["error"] < 0.005 * barrier

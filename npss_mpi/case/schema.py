@@ -295,9 +295,7 @@ class CertificateTable(Table):
 
 class PathTable(Table):
     trace: bool = key(True, "trace the minimum energy path; if false, only find its ends")
-    exact: bool = key(
-        False, "in a large box too, follow steepest descent all the way to the product"
-    )
+    exact: bool = key(False, "in a large box too, follow steepest descent right up to the product")
     frames: Whole = key(6, "the most fields stored on each side of the saddle", ge=0, le=1000)
     spectrum: bool = key(False, "eigenvalues and angles toward the parent; the inflection point")
     keep_images: bool = key(False, "store the whole pathway, so that its bound can be checked")

@@ -23,6 +23,7 @@ from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import estimate
 from npss_mpi.errors import InputError
+from npss_mpi.io.conclusion import closing_lines
 from npss_mpi.io.folder import SUMMARY, Summary, write_json
 from npss_mpi.io.paraview import export
 from npss_mpi.io.states import STATES
@@ -173,6 +174,9 @@ def _job(arguments: Namespace, comm: Communicator, control: Control) -> int:
         summary = _work(arguments, case, Job(folder, comm, control, arguments.fresh))
     if comm.rank == 0:
         print(f"Results are in {folder}", flush=True)
+        for line in closing_lines(summary):
+            print(line, flush=True)
+        # The answer comes last, where a job script looks for it.
         failed = "" if summary["status"] == "converged" else f"npss: {summary['status']}: "
         print(failed + summary["message"], file=sys.stderr if failed else sys.stdout, flush=True)
     # No rank passes this before the first has spoken: its exit may get the others killed.

@@ -2,7 +2,8 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from npss_mpi.driver.state import Accounts
@@ -11,6 +12,34 @@ from npss_mpi.io.folder import History
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.meter import COUNTS
 from npss_mpi.solvers.monitor import Monitor, Spent
+
+#: For each task of the history: what is being done, and what its residual is.
+TASKS = {
+    "parent": ("relaxing the parent", "gradient"),
+    "target": ("relaxing the target", "gradient"),
+    "stability": ("probing the parent for unstable modes", "noise left"),
+    "small box": ("searching in a smaller box", "gradient"),
+    "stage I": ("leaving the parent's basin", "gradient"),
+    "stage II": ("climbing to the saddle", "gradient"),
+    "volume": ("growing the nucleus", "gradient"),
+    "droplet": ("finding the critical size", "gradient"),
+    "string": ("relaxing a string", "gradient"),
+    "index": ("counting unstable modes", "residual"),
+    "connect": ("descending to the parent", "gradient"),
+    "descend": ("descending toward the product", "gradient"),
+    "polish": ("converging on the full grid", "gradient"),
+    "coarse eigenvalues": ("finding eigenvalues on the coarse grid", "residual"),
+    "eigenvalues": ("finding the lowest eigenvalues", "residual"),
+    "probe": ("probing for further unstable modes", "noise left"),
+    "steps": ("converging the path's other steps", "gradient"),
+    "trace backward": ("tracing the path to the parent", "gradient"),
+    "trace forward": ("tracing the path to the product", "gradient"),
+    "product": ("relaxing the product", "gradient"),
+    "path spectrum": ("finding eigenvalues along the path", "residual"),
+    "soft modes": ("separating the soft modes", "residual"),
+    "determinants": ("sampling the determinants", "error in ln J"),
+    "time step": ("stepping in time", "gradient"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,19 +64,21 @@ class Event:
         """The event as a line of the log."""
         if self.message:
             return self.message
-        parts = [f"{self.seconds:6.1f} s  {self.stage}: {self.task}"]
-        for name, form in (("energy", ".11g"), ("residual", ".1e"), ("curvature", ".2e")):
-            value = getattr(self, name)
-            if value is not None:
-                parts.append(f"{name} {value:{form}}")
+        doing, residual_name = TASKS.get(self.task, (self.task, "residual"))
+        line = f"{self.seconds:6.1f} s  {self.stage}: {doing}"
         if self.share is not None:
-            parts.insert(1, f"{self.share:.0%}")
-        left = self.seconds_left
-        if left is not None:
-            parts.insert(
-                2, f"about {left:.0f} s left" if left < 100 else f"about {left / 60:.0f} min left"
-            )
-        return "  ".join(parts)
+            line += f", {self.share:.0%} done"
+        if self.seconds_left is not None and self.seconds_left < 100:
+            line += f", about {self.seconds_left:.0f} s left"
+        elif self.seconds_left is not None:
+            line += f", about {self.seconds_left / 60:.0f} min left"
+        numbers = (
+            ("energy", self.energy, ".11g"),
+            (residual_name, self.residual, ".1e"),
+            ("lowest curvature", self.curvature, ".2e"),
+        )
+        known = [f"{name} {value:{form}}" for name, value, form in numbers if value is not None]
+        return f"{line} ({', '.join(known)})" if known else line
 
 
 Callback = Callable[[Event], object]
@@ -63,12 +94,32 @@ class Control:
     signals: list[int] = field(default_factory=list)  # a handler on any rank appends here
     called_off: bool = False
     advanced: bool = False  # whether this job has done anything that a checkpoint would keep
+    is_aside: bool = False
 
     def tell(self, comm: Communicator, event: Event) -> None:
         if self.callback is not None and comm.rank == 0 and self.callback(event) is True:
             self.called_off = True
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Mark the searches within as other than the user's own.
+
+        Their lines are indented. Their warnings, whose advice is not for the user's case, are left
+        to their own summaries.
+        """
+        self.is_aside = True
+        try:
+            yield
+        finally:
+            self.is_aside = False
+
+    def warn(self, comm: Communicator, message: str, stage: str) -> None:
+        if not self.is_aside:
+            self.say(comm, f"Warning: {message}", stage)
+
     def say(self, comm: Communicator, message: str, stage: str = "") -> None:
+        if self.is_aside:
+            message = f"  {message}"
         self.tell(comm, Event(stage, message=message))
 
     def reason(self, reserve: float = 0.0) -> int:
@@ -134,6 +185,9 @@ class RunMonitor(Monitor):
 
     def say(self, message: str) -> None:
         self._control.say(self._comm, message, self.stage)
+
+    def warn(self, message: str) -> None:
+        self._control.warn(self._comm, message, self.stage)
 
     def expect(self, share: float) -> None:
         self._share = min(max(float(share), 0.0), 1.0)

@@ -77,7 +77,7 @@ class Sequence:
         for warning in warnings(self._state, self._problem.case):
             if warning not in self._warned:
                 self._warned.append(warning)
-                monitor.say(f"Warning: {warning.text}")
+                monitor.warn(warning.text)
 
     def _with(self, kind: type[W], stage: Callable[[W, Monitor], R], monitor: Monitor) -> R:
         """Return a stage's result. The state keeps the stage's work for as long as that takes."""

@@ -240,21 +240,3 @@ def summarise(
         cost=state.accounts.cost,
         **launch,
     )
-
-
-def conclusion(state: RunState, case: Case) -> str:
-    """The message of a run that has reached its goal."""
-    assert state.parent is not None
-    if state.saddle is None:
-        return f"The parent is a minimum of energy {state.parent.energy:.10g}."
-    index = " at index 1" if state.certificate else "; the index is not certified"
-    said = f"Barrier {state.saddle.barrier:.7g}{index}"
-    said += f", {state.saddle.site}" if state.saddle.site else ""
-    if state.product is None or state.steps is None:
-        return f"{said}. The way on has not been followed, and a higher saddle may follow."
-    steps = f", over {state.steps.in_words()}" if state.steps.steps[1:] else ""
-    pinning = state.product.pinning
-    pinned = f" Growth is pinned, in steps of about {pinning.step:.3g}." if pinning else ""
-    said = f"{said}, from {state.parent.phase} to {state.product.identity.name}{steps}.{pinned}"
-    rate = _rate(state, case)
-    return f"{said} {rate.in_words()}" if rate else said

@@ -35,6 +35,7 @@ from npss_mpi.io.checkpoint import (
     find_checkpoint,
     write_checkpoint,
 )
+from npss_mpi.io.conclusion import answer
 from npss_mpi.io.given_fields import describe_reading
 from npss_mpi.io.result import (
     RunResult,
@@ -233,7 +234,7 @@ class Transition:
         shortfall = shortfall or self._audit(monitor)
         if shortfall:
             return self._summarise(shortfall.status, str(shortfall), shortfall.box_advice)
-        return self._summarise("converged", summary.conclusion(self._state, case))
+        return self._summarise("converged", answer(self._result("converged", "")))
 
     def _audit(self, monitor: RunMonitor) -> Failure | None:
         claims = self._result("converged", "")

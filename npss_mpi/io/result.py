@@ -145,6 +145,10 @@ class LimitResult(Section):
     wavenumber: float
     boxes: list[BoxResult]
 
+    def in_words(self) -> str:
+        error = ", with no error yet," if self.error is None else f" ± {self.error:.2g}"
+        return f"Barrier {self.barrier:.6g}{error} in the infinite system"
+
 
 class LegResult(Section):
     start: str = Field(validation_alias="from", serialization_alias="from")

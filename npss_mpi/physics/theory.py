@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 RING_RANGE = 10
 #: A ring that lies within this share of the wavenumber is the usual one.
 SAME_RING = 0.1
+#: Beyond a grid, rings are sought up to this many times its reach. One is soft if it costs at most
+#: the second number of typical curvatures more than the usual ring.
+BEYOND_GRID, AS_SOFT = 100, 10
 #: A field needs no ring of its own if it has this share of the square of the softest wave there.
 IN_SOFTEST = 0.2
 
@@ -55,6 +58,10 @@ def local_minima(heights: Array) -> Array:
     inner = heights[1:-1]
     noise = 1e-11 * np.abs(inner)
     return 1 + np.flatnonzero((inner < heights[:-2] - noise) & (inner <= heights[2:]))
+
+
+def _lowest_eigenvalues(matrices: Array) -> Array:
+    return np.linalg.eigvalsh(matrices)[:, 0]
 
 
 class Theory(ABC):
@@ -142,13 +149,13 @@ class Theory(ABC):
         heights = self.curvatures(np.maximum(radii, radii[1]))[:, 0, 0]
         return float(radii[np.nanargmin(heights)])
 
-    def _minima_over_k(self, cost: Function) -> list[float]:
-        """Return the wavenumbers at which the `cost` of the curvature matrices has a minimum."""
+    def _minima_over_k(self, cost: Function, span: tuple[float, float]) -> list[float]:
+        """Return the wavenumbers within `span` at which the `cost` of S⁻¹ has a minimum."""
 
         def costs(radii: Array) -> Array:
             return cost(np.nan_to_num(self.curvatures(radii)))
 
-        radii = self.wavenumber * np.geomspace(1 / RING_RANGE, RING_RANGE, 801)
+        radii = np.geomspace(*span, 801)
         found = []
         for index in local_minima(costs(radii)):
             best = optimize.minimize_scalar(
@@ -161,17 +168,26 @@ class Theory(ABC):
 
     def other_rings(self) -> list[Ring]:
         """Return the rings of soft waves beside the one on which named phases form."""
-        softest = self._minima_over_k(lambda matrices: np.linalg.eigvalsh(matrices)[:, 0])
+        span = (self.wavenumber / RING_RANGE, self.wavenumber * RING_RANGE)
+        softest = self._minima_over_k(_lowest_eigenvalues, span)
         rings = [Ring(k) for k in softest if abs(k / self.wavenumber - 1) > SAME_RING]
         # The user's fields, as unit vectors among ours.
         directions = np.linalg.inv(self.mixing)
         directions /= np.linalg.norm(directions, axis=0)
         for name, direction in zip(self.fields, directions.T, strict=True):
-            for k in self._minima_over_k(partial(np.einsum, "a,b,kab->k", direction, direction)):
+            cost_to_field = partial(np.einsum, "a,b,kab->k", direction, direction)
+            for k in self._minima_over_k(cost_to_field, span):
                 softest_wave = np.linalg.eigh(self.curvatures(np.array([k]))[0])[1][:, 0]
                 if (softest_wave @ direction) ** 2 < IN_SOFTEST:
                     rings.append(Ring(k, name))
         return rings
+
+    def soft_ring_beyond(self, reach: float) -> float | None:
+        """Return the wavenumber of a soft ring that a grid of this `reach` lacks, if any."""
+        rings = self._minima_over_k(_lowest_eigenvalues, (reach, BEYOND_GRID * reach))
+        usual, *costs = _lowest_eigenvalues(self.curvatures(np.array([self.wavenumber, *rings])))
+        highest = usual + AS_SOFT * self.scales.curvature
+        return next((k for k, cost in zip(rings, costs, strict=True) if cost <= highest), None)
 
     # Uniform states
 

@@ -44,7 +44,7 @@ def plot_path(axes: Any, run: Stored, start: float = 0.0, colour: str = "#2471a3
         axes.legend(frameon=False, fontsize=8)
     axes.plot(
         np.array([arcs[0], 0, arcs[-1]]) + start,
-        [energies[0], energies.max(), energies[-1]],
+        [energies[0], energies[np.abs(arcs).argmin()], energies[-1]],
         "o",
         color="k",
         ms=4,
@@ -109,7 +109,7 @@ def draw_convergence(figure: SubFigure, view: View) -> None:
     axes.set(xlabel="transforms", ylabel="residual", yscale="log", title="Convergence")
     if rows:
         axes.set_xscale("log" if rows[-1]["transforms"] > 3000 else "linear")
-        axes.legend(fontsize=7, ncols=2, framealpha=0.6)
+        axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _symmetric_log(axes: Any, band: float) -> None:

@@ -1,5 +1,6 @@
 """Panels of fields. Only a plane, or a thinned copy, of a stored grid is ever read."""
 
+from functools import cached_property
 from textwrap import fill
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from matplotlib.colors import LightSource, LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.transforms import Affine2D
+from scipy import ndimage
 from scipy.linalg import block_diag
 
 from npss_mpi.arrays import Array
@@ -18,8 +20,16 @@ from npss_mpi.io.stored import Stored
 WIDEST = 360
 #: The envelope is smooth, and is thinned to this many points along each axis.
 SMOOTH = {2: 400, 3: 80}
+#: A potential is outlined if it has at most this many separate parts.
+MOST_OUTLINES = 4
 AXES = "xyz"
 TITLES = {"parent": "Parent", "saddle": "Critical nucleus", "product": "Product"}
+
+
+def _is_everywhere(strength: Array) -> bool:
+    """Return whether a potential has many separate parts, as a guiding pattern has."""
+    is_strong = strength > strength.max() / 2
+    return bool(is_strong.all() or ndimage.label(is_strong)[1] > MOST_OUTLINES)
 
 
 class View:
@@ -83,12 +93,13 @@ class View:
             **style,
         )
         for part, line in (("/potential/linear", "-"), ("/potential/quadratic", "--")):
-            if part in self.names and not name.startswith("/potential/"):
+            if part in self.potentials and not name.startswith("/potential/"):
                 strength = np.abs(self.read(part, offsets)).reshape(values.shape).T
-                if strength.min() < strength.max() / 2:
+                # The outline of a pattern that covers the box would hide all else.
+                if strength.any() and not _is_everywhere(strength):
                     places = (offsets[i] for i in plane)
                     level = [strength.max() / 2]
-                    outline = {"colors": "#1e8449", "linestyles": line, "linewidths": 1}
+                    outline = {"colors": "#1e8449", "linestyles": line, "linewidths": 0.6}
                     axes.contour(*places, strength, level, transform=shear, **outline)
         corners = np.array([(x, y) for x in bounds[0] for y in bounds[1]]) @ basis
         low = corners.min(axis=0)
@@ -101,8 +112,26 @@ class View:
         )
         return image
 
+    @cached_property
+    def potentials(self) -> list[str]:
+        """The datasets of the potential that are not zero."""
+        thinned = [self.offsets(axis, True) for axis in range(self.dim)]
+        stored = [name for name in self.names if name.startswith("/potential/")]
+        return [name for name in stored if self.read(name, thinned).any()] or stored[:1]
+
     def states(self) -> list[str]:
         return [state for state in TITLES if f"/{state}/u" in self.names]
+
+
+def _outside_potential(view: View, image: Any) -> Array:
+    """Return an image's values, without those within a potential, which may dwarf the rest."""
+    values = np.asarray(image.get_array())
+    offsets = [view.offsets(i, False) if i < 2 else np.zeros(1, int) for i in range(view.dim)]
+    outside = np.ones(values.shape, bool)
+    for part in view.potentials:
+        strength = np.abs(view.read(part, offsets)).reshape(values.T.shape).T
+        outside &= strength <= 0.1 * strength.max()
+    return np.asarray(values[outside] if outside.mean() > 0.2 else values.ravel())
 
 
 def _title(run: Stored, state: str) -> str:
@@ -118,7 +147,7 @@ def draw_states(figure: SubFigure, view: View, field: str | None = None) -> None
     row = figure.subplots(1, len(states), squeeze=False)[0]
     cmap = "viridis" if field else "RdBu_r"
     images = [view.show(ax, f"/{s}/{leaf}", cmap=cmap) for ax, s in zip(row, states, strict=True)]
-    values = np.concatenate([np.ravel(image.get_array()) for image in images])
+    values = np.concatenate([_outside_potential(view, image) for image in images])
     low = values.min()
     high = values.max()
     limit = max(-low, high) or 1.0
@@ -146,12 +175,26 @@ def draw_envelope(figure: SubFigure, view: View) -> None:
 
 def draw_potential(figure: SubFigure, view: View) -> None:
     """Draw h(x) and m(x). The other panels have their outline, at half their strength."""
-    for axes, part in zip(figure.subplots(1, 2), ("linear", "quadratic"), strict=True):
-        image = view.show(axes, f"/potential/{part}", cmap="PRGn")
+    row = figure.subplots(1, len(view.potentials), squeeze=False)[0]
+    for axes, name in zip(row, view.potentials, strict=True):
+        image = view.show(axes, name, cmap="PRGn")
         limit = np.abs(image.get_array()).max() or 1.0
         image.set_clim(-limit, limit)
-        axes.set_title(f"Potential: {'h' if part == 'linear' else 'm'}(x)")
+        axes.set_title("Potential h(x)" if name.endswith("linear") else "Potential m(x)")
         figure.colorbar(image, ax=axes, shrink=0.8)
+
+
+def draw_change(figure: SubFigure, view: View) -> None:
+    """Draw the saddle less the parent, which shows a nucleus that a potential or a defect hides."""
+    axes = figure.subplots()
+    parent = view.show(axes, "/parent/u")
+    image = view.show(axes, "/saddle/u", cmap="RdBu_r")
+    change = image.get_array() - parent.get_array()
+    parent.remove()
+    limit = np.abs(change).max() or 1.0
+    image.set(data=change, clim=(-limit, limit))
+    axes.set_title("Nucleus less the parent")
+    figure.colorbar(image, label=r"$u - u_\mathrm{parent}$", shrink=0.8)
 
 
 def draw_isosurface(figure: SubFigure, view: View) -> None:
@@ -160,9 +203,9 @@ def draw_isosurface(figure: SubFigure, view: View) -> None:
 
     offsets = [view.offsets(axis, True) for axis in range(3)]
     values = view.read("/saddle/envelope", offsets)
-    level = max(
-        values.max() / 2, (values.max() + values.min()) / 2 * (values.min() > values.max() / 2)
-    )
+    level = values.max() / 2
+    if values.min() > level:  # the nucleus fills the box
+        level += values.min() / 2
     axes = figure.add_subplot(projection="3d")
     axes.set_title("Nucleus at half its amplitude")
     if not values.min() < level < values.max():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
+from npss_mpi.plots import titles
 from npss_mpi.plots.fields import View
 from npss_mpi.plots.kinetics import plot_rate
 
@@ -25,7 +26,11 @@ def draw_steps(figure: SubFigure, view: View) -> None:
     left, right = figure.subfigures(1, 2, squeeze=False)[0]
     axes = left.subplots()
     axes.axhline(0, color="0.8", lw=0.8)
-    axes.plot(run.array("/pathway/place"), run.array("/pathway/height"), color="#2471a3")
+    # Between two images a straight segment bulges, which is no peak of the path.
+    profile = zip(run.array("/pathway/place"), run.array("/pathway/height"), strict=True)
+    points = {place: height for place, height in profile if place.is_integer()}
+    points |= {place: step["height"] for place, step in zip(places, steps, strict=True)}
+    axes.plot(*np.transpose(sorted(points.items())), color="#2471a3")
     for number, (place, step) in enumerate(zip(places, steps, strict=True)):
         colour = "#c0392b" if step["certified"] else "k"
         axes.plot(
@@ -94,7 +99,7 @@ def draw_limit(summary: dict[str, Any]) -> Figure:
         axes.legend(frameon=False)
     axes.set(xlabel="L, the geometric mean of the sides", ylabel="barrier")
     axes.ticklabel_format(axis="y", useOffset=False)
-    figure.suptitle(summary["message"], parse_math=False, wrap=True, fontsize=10)
+    figure.suptitle(titles.with_warnings(summary), parse_math=False, wrap=True, fontsize=10)
     return figure
 
 
@@ -119,8 +124,9 @@ def plot_route(axes: Any, summary: dict[str, Any]) -> None:
         _label(axes, f"{leg['barrier']:.5g}", (number + 0.5, top))
     others = [r for r in rivals if r["phase"] != legs[0]["to"] and r["certified"]]
     for rival in (rival for rival in others if rival["barrier"] < 3 * route["barrier"]):
-        axes.plot(-0.15 - 0.35 * t, rival["barrier"] * rise, color="0.6", ls="--")
-        _label(axes, f"{rival['phase']}: {rival['barrier']:.4g}", (-0.5, rival["barrier"]))
+        label = f"toward {rival['phase']}: {rival['barrier']:.4g}"
+        axes.plot(-0.15 - 0.35 * t, rival["barrier"] * rise, ls="--", lw=1, label=label)
+        axes.legend(loc="lower left", frameon=False, fontsize=8)
     axes.margins(x=0.12, y=0.22)
     axes.set_axis_off()
     ending = "" if route["reached"] else "; the target is not reached"

@@ -18,11 +18,11 @@ from npss_mpi.io.atomic import replacing
 from npss_mpi.io.folder import Summary, read_json
 from npss_mpi.io.stored import Stored, has_box, runs_in
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.plots import curves, fields, kinetics, pathway, studies
+from npss_mpi.plots import curves, domains, fields, kinetics, pathway, studies, titles
 from npss_mpi.plots.fields import View
 
 #: In inches: a cell's width, and the heights of a row and of the report's title.
-CELL, ROW, TITLE = 3.7, 3.4, 0.7
+CELL, ROW, TITLE = 3.7, 3.4, 0.9
 HEADING: dict[str, Any] = {"fontsize": 13, "parse_math": False, "wrap": True}
 COLUMNS = 4
 REPORT_DPI = 110
@@ -43,6 +43,7 @@ def _panels(view: View) -> dict[str, Panel]:
     states = len(view.states())
     nucleus = "/saddle/envelope" in view.names
     traced = "/path/frames/0000" in view.names
+    has_domains = nucleus and view.dim == 3 and len(view.run.array("/saddle/peaks"))
     offered: list[tuple[str, Panel, object]] = [
         ("states", (fields.draw_states, states), states),
         *(
@@ -50,8 +51,10 @@ def _panels(view: View) -> dict[str, Panel]:
             for name in view.fields[1:]
         ),
         ("nucleus", (fields.draw_envelope, 1), nucleus),
-        ("potential", (fields.draw_potential, 2), "/potential/linear" in view.names),
+        ("potential", (fields.draw_potential, len(view.potentials)), view.potentials),
+        ("change", (fields.draw_change, 1), summary.get("saddle", {}).get("site")),
         ("slices", (fields.draw_slices, 3), nucleus and view.dim == 3),
+        ("domains", (domains.draw_domains, 1), has_domains),
         ("isosurface", (fields.draw_isosurface, 1), nucleus and view.dim == 3),
         ("diffraction", (fields.draw_diffraction, states), states),
         ("eigenvalues", (curves.draw_eigenvalues, 1), summary.get("saddle", {}).get("eigenvalues")),
@@ -84,13 +87,18 @@ def _chain(run: Stored) -> Figure:
                 label, (start, step.summary["saddle"]["energy"]), (0, 6), textcoords="offset points"
             )
     axes.margins(y=0.12)
-    axes.set_title(run.summary["message"], parse_math=False, wrap=True)
+    kinds = (w["kind"] for step in run.summary["steps"] for w in step.get("warnings", []))
+    title = f"{run.summary['message']}\n{titles.of_kinds(kinds)}".rstrip()
+    axes.set_title(title, parse_math=False, wrap=True, fontsize=10)
     return figure
 
 
 def _rows(view: View) -> list[list[Panel]]:
     rows: list[list[Panel]] = [[]]
-    for panel in _panels(view).values():
+    panels = _panels(view)
+    if "domains" in panels:  # which shows the nucleus' shape too
+        del panels["isosurface"]
+    for panel in panels.values():
         if sum(width for _, width in rows[-1]) + panel[1] > COLUMNS:
             rows.append([])
         rows[-1].append(panel)
@@ -100,7 +108,7 @@ def _rows(view: View) -> list[list[Panel]]:
 def _page(view: View) -> Figure:
     rows = _rows(view)
     figure = Figure((CELL * COLUMNS, ROW * len(rows) + TITLE), layout="constrained")
-    figure.suptitle(view.run.summary["message"], **HEADING)
+    figure.suptitle(titles.with_warnings(view.run.summary), **HEADING)
     for strip, row in zip(figure.subfigures(len(rows), squeeze=False)[:, 0], rows, strict=True):
         widths = [width for _, width in row]
         parts = strip.subfigures(1, len(row), width_ratios=widths, squeeze=False)[0]
@@ -116,7 +124,9 @@ def _report(run: Stored) -> Figure:
 
 
 def _draw_heading(figure: SubFigure, view: View) -> None:
-    figure.text(0.5, 0.5, view.run.summary["message"], ha="center", va="center", **HEADING)
+    summary = view.run.summary
+    figure.text(0.5, 0.62, summary["message"], ha="center", va="center", **HEADING)
+    figure.text(0.5, 0.02, titles.of_run(summary), ha="center", va="bottom", **titles.STYLE)
 
 
 def _tile(view: View, draw: Draw, width: float, height: float) -> Array:
@@ -163,6 +173,9 @@ def draw_report(run: Stored, path: Path, comm: Communicator) -> None:
 def _alone(view: View, panel: Panel) -> Figure:
     figure = Figure((CELL * panel[1] + 0.8, CELL), layout="constrained")
     panel[0](figure.subfigures(squeeze=False)[0, 0], view)
+    warnings = titles.of_run(view.run.summary, shows_rate=panel[0] is kinetics.draw_rate)
+    if warnings:
+        figure.suptitle(warnings, **titles.STYLE)
     return figure
 
 

@@ -9,6 +9,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from npss_mpi.plots import titles
+
 #: Each kind's label, marker and line.
 BOUNDARIES: dict[str, tuple[str, str, Any]] = {
     "equal_energy": ("equal energies", "x", "-"),
@@ -34,6 +36,7 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
     labels |= {"log_rate": "ln J"} if any(p.get("log_rate") is not None for p in points) else {}
     figure = Figure((4 * len(labels), 3.3), layout="constrained")
     x = np.array([p[key] for p in points])
+    warnings = [(point.get("warnings") or "").split() for point in points]
     for axes, (name, label) in zip(figure.subplots(1, len(labels)), labels.items(), strict=True):
         y, errors, theory = (
             np.array([point.get(column) for point in points], float)
@@ -66,8 +69,13 @@ def draw_sweep(study: dict[str, Any]) -> Figure:
                 axes.axvline(place, color="0.6", ls=":")
                 said = f"{before['first_phase']} first | {point['first_phase']} first"
                 axes.text(place, 1.01, said, ha="center", transform=axes.get_xaxis_transform())
+        is_doubted = np.array([bool(titles.of_kinds(kinds)) for kinds in warnings])
+        axes.plot(x[is_doubted], y[is_doubted], "o", color="#b03a2e", mfc="none", ms=10)
         axes.set(xlabel=key, ylabel=label)
         axes.locator_params(axis="x", nbins=5)
+    said = titles.of_kinds(kind for kinds in warnings for kind in kinds)
+    if said:
+        figure.suptitle(f"{said} (at the ringed points)", **titles.STYLE)
     return figure
 
 

@@ -37,6 +37,9 @@ class Monitor:
     def say(self, message: str) -> None:
         """Write a line to the log."""
 
+    def warn(self, message: str) -> None:
+        """Write a warning about the result to the log."""
+
     def spent(self) -> Spent:
         return Spent()
 

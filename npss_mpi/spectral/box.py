@@ -47,6 +47,11 @@ class Box:
     def volume(self) -> float:
         return float((2 * np.pi) ** self.dim / abs(np.linalg.det(self.basis)))
 
+    @property
+    def reach(self) -> float:
+        """The |k| up to which the grid holds waves of every direction."""
+        return float(np.min(np.array(self.shape) / 2 / self.lengths))
+
     def ball_radius(self, share: float) -> float:
         """Return the radius of the disc or ball that fills this share of the box."""
         return float((share * self.volume / (np.pi * (self.dim + 1) / 3)) ** (1 / self.dim))

@@ -179,6 +179,7 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     notes = warnings.of_grid(space, point.x, "parent", found.repeat.copies)
     notes += warnings.of_potential(problem.system.space.box, problem.aliasing)
     notes += warnings.of_model(system.theory, problem.case.model.closed)
+    notes += warnings.of_rings(system.theory, problem.system.space.box)
     notes += _raised_thresholds(problem)
     if end.bulk is None:
         notes += _changes_of_file(problem, x, pattern, work.stepped_off)

@@ -13,7 +13,6 @@ from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle, make_plan
 from npss_mpi.structure.identity import Known, identify
 from npss_mpi.structure.warnings import RunWarning
-from npss_mpi.words import counted
 
 
 @final
@@ -23,13 +22,6 @@ class Steps:
 
     steps: list[Step] = field(default_factory=list)
     warnings: list[RunWarning] = field(default_factory=list)
-
-    def in_words(self) -> str:
-        """Return how many saddles the path crosses, and how many peaks that are not converged."""
-        saddles = sum(step.converged for step in self.steps[::2])
-        peaks = len(self.steps[::2]) - saddles
-        rest = f" and {counted(peaks, 'further peak')}" if peaks else ""
-        return counted(saddles, "saddle") + rest
 
 
 def run(
@@ -86,5 +78,5 @@ def run(
             RunWarning("higher_step", f"{said} The barrier lies between the two.")
         )
     bound = pathway.profile.top * volume
-    monitor.say(f"A path from the parent over {result.in_words()} rises no higher than {bound:.7g}")
+    monitor.say(f"A whole path from the parent rises no higher than {bound:.7g}")
     return result

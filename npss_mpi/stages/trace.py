@@ -102,14 +102,13 @@ def _along_images(problem: Problem, basin: Basin, pathway: Pathway, side: Side) 
         (abs(place - top), place, height)
         for place, height in points
         if (place > top if side == "forward" else 1 <= place < top)
-        and (place.is_integer() or not pathway.by_volume)
+        and place.is_integer()  # a straight segment's bulge is no peak of the path
     )
     trace = Trace(images[int(chosen[-1][1])], finished=True, exact_until=0.0)
     trace.arcs = np.interp([place for _, place, _ in chosen], range(len(arcs)), arcs).tolist()
     trace.energies = [basin.fine_parent.energy + height for _, _, height in chosen]
-    whole = [i for i, (_, place, _) in enumerate(chosen) if place.is_integer()]
-    picks = np.linspace(len(whole) - 1, 0, min(problem.case.path.frames, len(whole)), dtype=int)
-    trace.frame_steps = [whole[i] for i in picks[::-1]]
+    picks = np.linspace(len(chosen) - 1, 0, min(problem.case.path.frames, len(chosen)), dtype=int)
+    trace.frame_steps = picks[::-1].tolist()
     trace.frames = [images[int(chosen[i][1])] for i in trace.frame_steps]
     trace.arc = trace.arcs[-1]
     return trace

@@ -50,6 +50,19 @@ def of_model(theory: Theory, closed: list[bool]) -> list[RunWarning]:
     return found
 
 
+def of_rings(theory: Theory, box: Box) -> list[RunWarning]:
+    """Return the warning that the model has soft waves which the grid cannot hold."""
+    ring = theory.soft_ring_beyond(box.reach)
+    if ring is None:
+        return []
+    message = (
+        f"the model has soft waves at k = {ring:.4g}, beyond the grid's {box.reach:.3g}. The "
+        "results, and any rate, are those of a model without them."
+    )
+    better = [fast_size(n * 2 * ring / box.reach) for n in box.shape]
+    return [RunWarning("missing_ring", message, f"Try domain.N = {short(better)}.")]
+
+
 def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[RunWarning]:
     """Return the warning that the grid does not resolve `x`, if that is so.
 

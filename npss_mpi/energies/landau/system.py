@@ -347,10 +347,11 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
 
     def short_waves(self, parent: Array, saddle: Array) -> ShortWaves | None:
         model = self.theory
-        if model.terms:
+        box = self.space.box
+        # The expansion needs all waves beyond the grid to be stiff.
+        if model.terms or model.soft_ring_beyond(box.reach):
             return None
         moments = (self._moments(parent), self._moments(saddle))
-        box = self.space.box
         scale = model.inverse_length(moments[0][0])
         return self.space.comm.decide(lambda: short_waves(model.symbol_at, box, *moments, scale))
 

@@ -19,6 +19,7 @@ from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_launch
 from npss_mpi.driver.transition import run_single
 from npss_mpi.errors import InputError
+from npss_mpi.io.conclusion import answer
 from npss_mpi.io.folder import SUMMARY, Summary
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.io.result import (
@@ -147,11 +148,6 @@ class Series:
         return LimitResult(barrier=barrier, error=error, wavenumber=wavenumber, boxes=self.solved)
 
 
-def _in_words(limit: LimitResult) -> str:
-    error = ", with no error yet," if limit.error is None else f" ± {limit.error:.2g}"
-    return f"Barrier {limit.barrier:.6g}{error} in the infinite system"
-
-
 def first_box(case: Case, ranks: int) -> Case:
     return Series(case, Communicator(), None).next_case(Path(), ranks)
 
@@ -184,7 +180,7 @@ class LimitStudy:
     def _save(self, status: str, message: str) -> RunResult:
         limit = self._result.limit
         if status != "converged" and limit and limit.barrier is not None:
-            message += f" So far: {_in_words(limit)}."
+            message += f" So far: {limit.in_words()}."
         self._update(cost=total_cost(self._runs.values()))
         return self._study.save_result(self._result.ending(status, message))
 
@@ -239,17 +235,16 @@ class LimitStudy:
         """Trace the largest box's path, and find the rate if that is wanted."""
         limit = self._result.limit
         assert limit is not None
-        said = f"{_in_words(limit)}. In its largest box: {self._runs[largest].finding}"
         box = self._used[largest] = self._series.finished(self._used[largest])
         result = self._runs[largest] = run_or_recall(box, self._job.within(largest))
         if not result.converged:
             return self._save(result.status, f"In {largest}: {result.finding}")
         self._take_over(result)
         if self._case.run.until == "rate":
-            return self._with_rate(limit, said)
-        return self._save("converged", said)
+            return self._with_rate(limit)
+        return self._save("converged", answer(self._result))
 
-    def _with_rate(self, limit: LimitResult, said: str) -> RunResult:
+    def _with_rate(self, limit: LimitResult) -> RunResult:
         stored = self._study.earlier.get("rate")
         prefactors = Prefactors(self._used, limit, self._series.dynamics(), self._job)
         name, result = prefactors.find(self._case.rate.accuracy, stored and RateResult(**stored))
@@ -262,7 +257,7 @@ class LimitStudy:
         self._update(
             rate=rate.model_copy(update={"box": name}), stages=result.stages, warnings=warnings
         )
-        return self._save("converged", f"{said} In the infinite system, {rate.in_words()}")
+        return self._save("converged", answer(self._result))
 
     def _solve_boxes(self) -> RunResult:
         series, job = self._series, self._job
@@ -283,7 +278,7 @@ class LimitStudy:
             sides = " x ".join(f"{side:.4g}" for side in box.domain.L)
             if not (result.converged and result.parent and result.saddle):
                 return self._save(result.status, f"In {name}, of L = {sides}: {result.finding}")
-            job.say(f"L = {sides}: {result.finding}")
+            job.say(f"In the box of L = {sides} the barrier is {result.saddle.barrier:.7g}")
             if self._add(name, box, result.parent, result.saddle):
                 return self._conclude(name)
             self._save("running", "It was under way when this was written.")

@@ -43,6 +43,8 @@ OF_TARGET = {
     **dict.fromkeys(("transition.rotation", "transition.offset", "transition.orientation")),
     **dict.fromkeys(f"search.{key}" for key in ("start", "site", "radius", "width", "held")),
 }
+#: The doubt about a phase that could not be set up.
+NO_ROOM = "This box and grid cannot hold it, so its barrier is not known."
 #: A nucleus feels the box if it keeps this share of its amplitude at the rim.
 FEELS_BOX = 0.02
 #: The phases that lie on a single ring, and so may form on any.
@@ -102,15 +104,11 @@ def _estimate(
     try:
         problem = replace(problem, case=load_case(problem.case, keys))
         found = setting.run(problem, parent, TargetWork(), monitor)
-    except (InputError, Failure) as trouble:
-        return Estimate(name, orientation, None, str(trouble))
+    except (InputError, Failure):
+        return Estimate(name, orientation, None, NO_ROOM)
     refusal = found.target.refusal if found.target else None
     if refusal:
-        return (
-            Estimate(name, orientation, None, refusal.text)
-            if refusal.kind == "unresolved"
-            else None
-        )
+        return Estimate(name, orientation, None, NO_ROOM) if refusal.kind == "unresolved" else None
     levels = Levels.on(problem.system.at_mu(parent.mu), found.grid, problem.spaces)
     basin = Basin.of(levels, Origin(parent.x, parent.energy), found.phases)
     height = droplet_estimate(basin, saddle.make_plan(problem, basin), monitor)

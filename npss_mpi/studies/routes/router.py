@@ -155,9 +155,10 @@ class Router:
             self._keep_direct()
         for search in searches:
             aim = search.settings["transition.to"]
-            self._job.say(f"From {search.start.name} toward {aim}, in {search.folder}:")
+            self._job.say(f"Trying the path from {search.start.name} to {aim}, in {search.folder}:")
         groups = group_count(self._shape, comm.size, len(searches)) if self._shape else 1
-        edges = self.graph.search(searches, groups, optional=True)
+        with self._job.control.aside():
+            edges = self.graph.search(searches, groups, optional=True)
         if any(edge.status == "interrupted" for edge in edges):
             raise Interrupted
         return edges

@@ -6,8 +6,9 @@ from math import hypot, inf
 from npss_mpi.case.schema import Constraint
 from npss_mpi.driver.launch import Job
 from npss_mpi.io.atomic import duplicate
+from npss_mpi.io.conclusion import further_legs, phase_in_words
 from npss_mpi.io.folder import Summary
-from npss_mpi.io.result import RouteResult, RunResult, TriedResult, WarningResult
+from npss_mpi.io.result import RouteResult, RunResult, WarningResult
 from npss_mpi.io.states import STATES
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.studies.routes.findings import Findings, cannot_grow
@@ -28,21 +29,6 @@ def _product(edge: Edge) -> str:
     """Return the product's name, with its ring if that is not the usual one."""
     ring = edge.end.ring if edge.end else None
     return f"{edge.product_name} {ring}" if ring else f"{edge.product_name}"
-
-
-def _tried_in_words(tried: list[TriedResult], parent: str) -> str:
-    """Return the log's line on what became of each phase.
-
-    A phase's wavenumber and field are given only where its name does not tell it apart.
-    """
-    names = [entry.phase for entry in tried]
-    parts = []
-    for entry in tried:
-        name = entry.phase
-        if names.count(name) > 1 and entry.field:
-            name += f" in {entry.field} at k = {entry.wavenumber:.4g}"
-        parts.append(f"{name} ({entry.outcome.replace('_', ' ')})")
-    return f"Considered from {parent}: {', '.join(parts)}"
 
 
 def _why_it_ends(found: Findings, route: Route) -> tuple[str, str]:
@@ -71,9 +57,7 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
     word, said = _why_it_ends(found, route)
     for edge in found.from_(found.parent):
         if edge.constraint is Constraint.TARGET and not edge.is_direct:
-            outcome = (
-                f"ends in {edge.end.name}." if edge.end else f"is not found. {edge.result.finding}"
-            )
+            outcome = f"ends in {edge.end.name}." if edge.end else f"was not found ({edge.status})."
             said += f" A path that is constrained to {edge.aim}, in {edge.folder}, {outcome}"
     return word, said
 
@@ -160,14 +144,14 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
     first = route[0]
     sentences = [first.result.message]
     if len(route) > 1:
-        names = " -> ".join([first.start.phase, *(f"{edge.product_name}" for edge in route)])
-        barriers = ", ".join(f"{edge.barrier:.7g}" for edge in route)
-        sentences.append(f"The route is {names}, over barriers of {barriers}.")
+        sentences.append(further_legs([edge.as_leg() for edge in route[1:]]))
     if first.end and first.end.ring:
         sentences.append(f"This is {_product(first)}, on another of the model's rings.")
     if not found.best:
         _, why = _why_not(found, route)
-        sentences.append(f"{found.target or 'Another phase'} is not reached: {why}")
+        sentences.append(
+            f"The route does not reach {phase_in_words(found.target or 'another phase')}: {why}"
+        )
     elif first.constraint is Constraint.TARGET and not first.is_direct:
         free = direct.product
         said = f"This path is constrained to {first.aim}"
@@ -226,5 +210,4 @@ def publish(job: Job, direct: RunResult, found: Findings) -> RunResult:
     elif found.target is None:
         result = direct.ending("target_above_parent", NONE_GROWS)
     sections = {"route": _route_section(found, route), "rivals": found.rivals()}
-    job.say(_tried_in_words(found.tried(), found.parent.name))
     return job.store_result(result.model_copy(update=sections))

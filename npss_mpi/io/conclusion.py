@@ -1,0 +1,108 @@
+"""A run's results in plain sentences: the answer, what was tried, and what to doubt."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from npss_mpi.io.result import LegResult, RunResult, TriedResult
+from npss_mpi.structure.phases import DISORDERED, UNIFORM
+from npss_mpi.words import counted, listed
+
+#: What became of a phase that was considered, by its `outcome`.
+OUTCOMES = {
+    "reached": "reached",
+    "other_product": "grew into another phase",
+    "higher": "higher barrier",
+    "set_aside": "estimated far higher",
+    "unsettled": "no saddle found",
+    "cannot_grow": "cannot grow",
+    "not_tried": "not tried",
+}
+
+
+def phase_in_words(name: str) -> str:
+    """Return the name of a state, with the uniform phases spelt out."""
+    if name == UNIFORM:
+        return "the second uniform phase"
+    return re.sub(rf"(?<![\w-]){DISORDERED}(?![\w-])", "the uniform phase", name)
+
+
+def _change(result: RunResult) -> str:
+    """Return what happens beyond the saddle, as in "hex turns into bcc"."""
+    assert result.parent and result.product
+    parent, product = result.parent, result.product
+    if parent.defects and product.phase == parent.phase:
+        defects = f"the {counted(len(parent.defects), 'defect')} in {parent.phase}"
+        verb = "disappear" if product.kind == "phase" else "move"
+        return f"{defects} {verb}" if parent.defects[1:] else f"{defects} {verb}s"
+    return f"{phase_in_words(parent.phase)} turns into {phase_in_words(product.name)}"
+
+
+def _steps(result: RunResult) -> str:
+    """Return ", over 3 saddles" for multi-step nucleation, and else nothing."""
+    tops = result.pathway.steps[::2] if result.pathway else []
+    if len(tops) < 2:
+        return ""
+    saddles = sum(step.converged for step in tops)
+    peaks = len(tops) - saddles
+    rest = f" and {counted(peaks, 'further peak')}" if peaks else ""
+    return f", over {counted(saddles, 'saddle')}{rest}"
+
+
+def _barrier(result: RunResult) -> str:
+    assert result.saddle
+    index = "index 1" if result.saddle.index == 1 else "the index is not certified"
+    if result.limit is None:
+        return f"Barrier {result.saddle.barrier:.7g} ({index})"
+    return f"{result.limit.in_words()} ({index})"
+
+
+def answer(result: RunResult) -> str:
+    """Return the message of a run that has reached its goal."""
+    assert result.parent
+    if result.saddle is None:
+        return f"The parent is a minimum of energy {result.parent.energy:.10g}."
+    where = f", from a nucleus {result.saddle.site}" if result.saddle.site else ""
+    if result.product is None:
+        unknown = "The path beyond it has not been followed, and a higher saddle may follow."
+        return f"{_barrier(result)}{where}. {unknown}"
+    sentences = [f"{_barrier(result)}: {_change(result)}{where}{_steps(result)}."]
+    if result.rate:
+        sentences.append(result.rate.in_words())
+    return " ".join(sentences)
+
+
+def further_legs(legs: Sequence[LegResult]) -> str:
+    """Return a sentence on the legs of a route that follow its first."""
+    steps = "One more step" if len(legs) == 1 else f"{len(legs)} more steps"
+    barriers = listed([f"{leg.barrier:.7g}" for leg in legs])
+    ending = "s" if len(legs) == 1 else ""
+    if all(leg.start == leg.to for leg in legs) and legs[-1].product == legs[-1].to:
+        return f"{steps}, of {barriers}, remove{ending} the defects."
+    products = " and then to ".join(phase_in_words(leg.product) for leg in legs)
+    return f"{steps}, of {barriers}, lead{ending} to {products}."
+
+
+def phases_tried(tried: Sequence[TriedResult]) -> str:
+    """Return a line on what became of each phase that was considered."""
+    names = [entry.phase for entry in tried]
+    by_outcome: dict[str, list[str]] = {outcome: [] for outcome in OUTCOMES}
+    for entry in tried:
+        if entry.phase == UNIFORM and entry.outcome == "cannot_grow":
+            continue  # most models have no second uniform phase
+        name = phase_in_words(entry.phase)
+        if names.count(entry.phase) > 1 and entry.field:  # its name alone does not tell it apart
+            name += f" in {entry.field} at k = {entry.wavenumber:.4g}"
+        by_outcome[entry.outcome].append(name)
+    parts = [f"{listed(group)} ({OUTCOMES[key]})" for key, group in by_outcome.items() if group]
+    return f"Tried: {'; '.join(parts)}."
+
+
+def closing_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Return the lines that go before a run's message: what was tried, and what to doubt."""
+    tried = summary.get("route", {}).get("tried")
+    lines = [phases_tried([TriedResult(**entry) for entry in tried])] if tried else []
+    for warning in summary.get("warnings", []):
+        if warning["kind"] != summary["status"]:  # else the message has said it
+            lines.append(f"Doubt: {warning['message']}")
+    return lines
