@@ -10,6 +10,8 @@ from hypothesis import Phase, settings
 from support import tiny
 
 import npss_mpi
+from npss_mpi.energies.landau import system
+from npss_mpi.multilevel import coarsest
 
 settings.register_profile(
     "quick",
@@ -39,3 +41,9 @@ def solid(tmp_path_factory):
     sides = {"domain.L": [f"{n}*sqrt(2)" for n in (3, 4, 2)], "domain.N": [30, 40, 21]}
     case = npss_mpi.load_case("hex-bcc-small", {**sides, "path.frames": 2})
     return npss_mpi.run(case, tmp_path_factory.mktemp("solid"))
+
+
+@pytest.fixture
+def on_any_grid(monkeypatch):
+    monkeypatch.setattr(system, "ROUNDED_FROM", 0)
+    monkeypatch.setattr(coarsest, "LEAST_POINTS", 0)

@@ -18,6 +18,8 @@ from npss_mpi.spectral.space import Space
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 TINY = TESTS / "data" / "tiny.toml"
+#: The environment of a Slurm step.
+STEP = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
 
 
 def tiny(**settings):
@@ -167,3 +169,7 @@ def formula(
     model |= {"parameters": {key: settings.pop(key) for key in [*settings] if "__" not in key}}
     keys = {f"model__{key}": value for key, value in model.items()}
     return lb(parent, target, 0, 0, lengths, points, dim, **keys | settings)
+
+
+def close(found, expected, precision):
+    assert np.abs(found - expected).max() < 50 * np.finfo(precision).eps * np.abs(expected).max()
