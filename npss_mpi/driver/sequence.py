@@ -27,6 +27,7 @@ from npss_mpi.stages import (
     trace,
 )
 from npss_mpi.stages.problem import Problem
+from npss_mpi.words import counted
 
 R = TypeVar("R")
 
@@ -117,7 +118,8 @@ class Sequence:
         found = self._with(stability.StabilityWork, check, monitor)
         if isinstance(found, stability.Stable):
             state.stable = found
-            monitor.say(f"The parent is a minimum with {len(state.setting.phases.null)} zero modes")
+            zero_modes = counted(len(state.setting.phases.null), "zero mode")
+            monitor.say(f"The parent is a minimum with {zero_modes}")
         else:
             state.parent = state.setting = self._levels = self._basin = None
             state.work.append(found)

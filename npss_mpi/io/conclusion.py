@@ -86,13 +86,15 @@ def further_legs(legs: Sequence[LegResult]) -> str:
 def phases_tried(tried: Sequence[TriedResult]) -> str:
     """Return a line on what became of each phase that was considered."""
     names = [entry.phase for entry in tried]
+    fields = {entry.field for entry in tried if entry.field}
     by_outcome: dict[str, list[str]] = {outcome: [] for outcome in OUTCOMES}
     for entry in tried:
         if entry.phase == UNIFORM and entry.outcome == "cannot_grow":
             continue  # most models have no second uniform phase
         name = phase_in_words(entry.phase)
         if names.count(entry.phase) > 1 and entry.field:  # its name alone does not tell it apart
-            name += f" in {entry.field} at k = {entry.wavenumber:.4g}"
+            name += f" in {entry.field}" if len(fields) > 1 else ""
+            name += f" at k = {entry.wavenumber:.4g}"
         by_outcome[entry.outcome].append(name)
     parts = [f"{listed(group)} ({OUTCOMES[key]})" for key, group in by_outcome.items() if group]
     return f"Tried: {'; '.join(parts)}."

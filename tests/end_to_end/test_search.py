@@ -369,6 +369,8 @@ def test_a_chain_hands_each_product_on(tmp_path):
     assert_allclose(second["parent"]["energy"], first["product"]["energy"], atol=1e-10)
     assert result.barrier == first["saddle"]["barrier"] > second["saddle"]["barrier"]
     assert result.summary["product"] == second["product"]
+    assert [leg["from"] for leg in result.summary["route"]["legs"]] == ["ddqc", "lq"]
+    assert result.summary["message"].startswith("ddqc -> lq -> hex")
     assert (tmp_path / "report.png").stat().st_size > 10_000
 
 

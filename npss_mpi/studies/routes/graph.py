@@ -146,10 +146,9 @@ class Graph:
         assert parent is not None
         if self._case.model.is_open:
             self._reservoir = {"model.mu": parent.mu}
-        self.minima.append(
-            Minimum(parent.phase, parent.phase, "phase", parent.energy, folder, "parent")
-        )
-        return self.minima[0]
+        first = Minimum(parent.phase, parent.phase, "phase", parent.energy, folder, "parent")
+        self.minima.insert(0, first)  # that run's product may be known already
+        return first
 
     def case_from(self, start: Minimum, settings: Summary) -> Case:
         if start.role == "product":

@@ -21,6 +21,7 @@ from npss_mpi.structure.phases import DISORDERED
 from npss_mpi.structure.sameness import Signature
 from npss_mpi.studies.common import Study, phases_to_consider, run_or_recall
 from npss_mpi.studies.routes.graph import Edge, Graph, Minimum, Route, Search
+from npss_mpi.words import counted
 
 #: Each search finds its ends only, and is soon given up for another.
 ENDS_ONLY = {"run.report": False, "path.trace": False, "path.spectrum": False, "search.attempts": 2}
@@ -149,8 +150,9 @@ def _conclude(
 ) -> Summary:
     route = found.route(goal) if goal else None
     states = found.states()
-    counts = " and ".join(f"{len(listed)} {kind}" for kind, listed in states.items())
-    message = f"{counts} from {len(found.searches)} searches"
+    minima = counted(len(states["minima"]), "minimum", "minima")
+    saddles = counted(len(states["saddles"]), "saddle")
+    message = f"{minima} and {saddles} from {counted(len(found.searches), 'search', 'searches')}"
     if route is not None:
         states_passed = " - ".join(route["states"])
         message += f"; {states_passed} leads to {goal} over a barrier of {route['barrier']:.7g}"
