@@ -13,6 +13,8 @@ from npss_mpi.structure.phases import DISORDERED, Phase
 RIPPLE = 0.1
 #: It may do so in this share of the bulk, and still be uniform.
 FRINGE = 0.1
+#: In a closed box, a phase that has grown keeps at least this share of its contrast to the parent.
+DEPLETED = 0.4
 
 
 def pattern_of(
@@ -51,7 +53,8 @@ def grown_region(system: System, x: Array, parent: Array, target: Array) -> Arra
     """Return where on the grid `x` is more like the target than like the parent.
 
     Likeness is judged by the local averages of u, u² and u³ of each field, which no shift or
-    rotation of a phase changes.
+    rotation of a phase changes. A growing phase drains a closed box, and so becomes fainter than
+    the `target`. There the most advanced place in `x` stands for it.
     """
     space = system.space
     unit = max(space.norm(parent), space.norm(target))
@@ -62,9 +65,16 @@ def grown_region(system: System, x: Array, parent: Array, target: Array) -> Arra
         return space.comm.sum([np.sum(u**power) for power in (1, 2, 3)]) / space.box.points
 
     likeness = np.zeros(())
-    halfway = 0.0
+    of_parent = 0.0
+    of_target = 0.0
     for ours, before, after in zip(*map(space.parts, (x, parent, target)), strict=True):
         old, new = moments(before), moments(after)
         likeness = likeness + polyval(scalar.to_grid(ours / unit), [0, *(new - old)])
-        halfway += (new - old) @ (new + old) / 2
-    return np.asarray(local_average(system, likeness) > halfway)
+        of_parent += (new - old) @ old
+        of_target += (new - old) @ new
+    advance = local_average(system, likeness) - of_parent
+    contrast = of_target - of_parent
+    if system.is_closed:
+        furthest = float(space.comm.max(advance.max(initial=0.0)))
+        contrast = np.clip(furthest, DEPLETED * contrast, contrast)
+    return np.asarray(advance > contrast / 2)

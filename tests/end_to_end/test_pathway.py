@@ -74,7 +74,7 @@ def test_an_open_box_fills_with_the_target_past_its_pinned_states(tmp_path):
     pinned = summary["pathway"]["pinned"]
     assert summary["product"]["name"] == "hex"
     assert pinned["height"] < 0 < pinned["step"]
-    assert "pinned" in summary["message"]
+    assert "pinned" in {warning["kind"] for warning in summary["warnings"]}
 
 
 @pytest.mark.slow

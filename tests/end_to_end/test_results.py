@@ -30,6 +30,7 @@ def test_an_oblique_grid_carries_plane_waves(tmp_path):
     assert_allclose(abs(np.mean(u * np.exp(1j * (kx * x + ky * y)))), size)
 
 
+@pytest.mark.slow
 def test_the_infinite_system_has_a_grid_figures_and_a_movie(tmp_path):
     case = melt(domain__L=None, domain__N=None, path__trace=True, rate__kT=0.03, rate__accuracy=1)
     result = run(case, tmp_path)

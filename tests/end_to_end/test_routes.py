@@ -41,7 +41,7 @@ def legs_of(result):
 @pytest.mark.parametrize(
     ("asked", "phases", "barriers"),
     [
-        (("ddqc", "hex", 0.05, 1), ["lq", "hex"], [2.16401, 1.193052]),
+        slow(("ddqc", "hex", 0.05, 1), ["lq", "hex"], [2.16401, 1.193052]),
         slow(("ddqc", "hex", 0.06, 1), ["lq", "hex"], [1.713866, 1.063264]),
         slow(("ddqc", "lq", 0.04, 0.8), ["lq"], [0.964720]),
         slow(("hex", "ddqc", 5e-6, 0.5**0.5), ["lq", "ddqc"], [0.303115, 1.149101]),

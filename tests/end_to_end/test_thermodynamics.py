@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from independent import Plain, stored
 from numpy.testing import assert_allclose
+from scipy import ndimage
 from support import lb, npss, run_on, slow, summary_of, tiny
 
 from npss_mpi import Model, load_case, load_run, run
@@ -281,3 +282,12 @@ def test_a_series_that_runs_out_of_memory_gives_what_it_has(tmp_path, monkeypatc
     assert (result.status, len(limit["boxes"])) == ("not_converged", 2)
     assert "memory" in result.summary["message"]
     assert abs(limit["barrier"] - 0.57126) < limit["error"]
+
+
+def test_a_crystal_that_has_drained_its_box_is_still_known_and_measured(tmp_path):
+    case = lb("dis", "hex", 0.0685, 1.0216, [6, "10/sqrt(3)"], [50, 48], transition__via=[])
+    result = run(case, tmp_path)
+    product, u = result.summary["product"], result.array("/product/u")
+    assert product["name"] == "hex coexisting with dis"
+    spots = (u == ndimage.maximum_filter(u, 5, mode="wrap")) & (u > u.max() / 2)
+    assert_allclose(product["fractions"]["hex"], spots.sum() / 30, atol=0.1)  # of 30 cells
