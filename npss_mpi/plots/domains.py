@@ -14,15 +14,17 @@ from npss_mpi.plots.fields import View
 
 PARENT_COLOUR, NUCLEUS_COLOUR = "#a9c1d9", "#e8772e"
 #: The slab's half width is this many radii of the nucleus, within this range of periods.
-RADII, HALF_WIDTHS = 2.2, (2.5, 7.0)
-#: It is this many periods thick, and has about this many points across its width.
-THICKNESS, POINTS = 2, 90
+RADII, HALF_WIDTHS = 1.7, (2.5, 7.0)
+#: It is this many periods thick.
+THICKNESS = 2
+#: It has this many points across its width: in a figure of its own, and in a report.
+POINTS, FEW_POINTS = 200, 80
 #: At most this many of the grid's points are read along each axis.
 MOST_READ = 96
 #: A domain is where the field has this share of its usual peak. Lower, spheres would touch.
-LEVEL = 0.62
+LEVEL = 0.58
 #: The slab is seen after these rotations about the picture's y and x axes, in degrees.
-TILT = (24, 20)
+TILT = (24, 7)
 #: The direction toward the light, in the picture's axes.
 LIGHT = np.array([-0.4, 0.6, 0.7]) / np.linalg.norm([-0.4, 0.6, 0.7])
 
@@ -58,13 +60,13 @@ def _sample(view: View, name: str, points: Array) -> Array:
     return np.asarray(ndimage.map_coordinates(view.read(name, offsets), places, mode="nearest"))
 
 
-def _slab(view: View) -> tuple[Array, Array, float]:
-    """Return the field and the nucleus' envelope in the slab, and the spacing of its points."""
+def _slab(view: View, count: int) -> tuple[Array, Array, float]:
+    """Return the field and the nucleus' envelope in the slab, and its `count` points' spacing."""
     axes, period = _axes_and_period(view)
     radius = view.run.summary["saddle"]["nucleus"]["semi_axes"][0]
     half_box = np.linalg.norm(view.edges, axis=1).min() / 2
     half_width = min(np.clip(RADII * radius, *period * np.array(HALF_WIDTHS)), half_box)
-    side, spacing = np.linspace(-half_width, half_width, POINTS, retstep=True)
+    side, spacing = np.linspace(-half_width, half_width, count, retstep=True)
     depths = np.arange(-THICKNESS * period, period, spacing)
     points = np.stack(np.meshgrid(side, side, depths, indexing="ij"), axis=-1) @ axes
     field = _sample(view, "/saddle/u", points)
@@ -88,13 +90,13 @@ def _shaded(colours: Array, normals: Array, depths: Array) -> Array:
     return np.asarray(lit + haze * (1 - lit))
 
 
-def draw_domains(figure: SubFigure, view: View) -> None:
+def draw_domains(figure: SubFigure, view: View, points: int = POINTS) -> None:
     from skimage.measure import marching_cubes
 
     axes = figure.subplots()
     axes.set_axis_off()
     axes.set_title("Domains: the nucleus in orange")
-    field, envelope, spacing = _slab(view)
+    field, envelope, spacing = _slab(view, points)
     excess = field - LEVEL * np.quantile(field, 0.995)
     if not excess.max() > 0:
         return

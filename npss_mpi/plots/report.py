@@ -96,8 +96,9 @@ def _chain(run: Stored) -> Figure:
 def _rows(view: View) -> list[list[Panel]]:
     rows: list[list[Panel]] = [[]]
     panels = _panels(view)
-    if "domains" in panels:  # which shows the nucleus' shape too
-        del panels["isosurface"]
+    if "domains" in panels:
+        panels["domains"] = partial(domains.draw_domains, points=domains.FEW_POINTS), 1
+        del panels["isosurface"]  # since the domains show the nucleus' shape too
     for panel in panels.values():
         if sum(width for _, width in rows[-1]) + panel[1] > COLUMNS:
             rows.append([])
