@@ -193,12 +193,21 @@ class Verdict:
     excused: list  # differences that a warning or a status had announced
 
 
+def _sharper_differences(draw, variations, folder):
+    """Of hundreds of random estimates some disagree by chance. A fault outlasts more probes."""
+    sharper = replace(draw, accuracy=draw.accuracy / 3)
+    return solve(sharper, (), folder).differences(solve(sharper, variations, folder / "varied"))
+
+
 def examine(draw, folder, variations=VARIATIONS):
     """Run the case as it is, with all these variations at once, and again with a changed input."""
     answer, other = solve(draw, (), folder), solve(draw, variations, folder / "varied")
     verdict = Verdict(answer, independent_faults(draw, folder), [])
     is_told = answer.has_failed or other.has_failed or DOUBTS & (answer.warnings | other.warnings)
     is_told = is_told or answer.has_other_parent(other)
-    (verdict.excused if is_told else verdict.faults).extend(answer.differences(other))
+    differences = answer.differences(other)
+    if differences and all("ln J" in said for said in differences):
+        differences = _sharper_differences(draw, variations, folder / "sharper")
+    (verdict.excused if is_told else verdict.faults).extend(differences)
     verdict.faults += rerun_faults(draw, folder)
     return verdict

@@ -47,6 +47,7 @@ class Draw:
     gamma: float = 0.0
     strength: float = 1.0  # of the potential, over a mild one's
     coldness: float = 1.0  # a typical kT over this case's
+    accuracy: float = 0.5  # of ln J
     seed: int = 0
     apart: float = 2.9  # the stripes between two dislocations
 

@@ -151,7 +151,7 @@ class Posed:
         table = {"mobility": self._per_field(scale * units.u**2, scale * units.c**2)}
         if draw.rate:
             energy = material.stiffness * material.size**2 * units.barrier
-            table |= {"kT": KT * energy / draw.coldness, "accuracy": 0.5}
+            table |= {"kT": KT * energy / draw.coldness, "accuracy": draw.accuracy}
         return table
 
     def case(self):

@@ -280,3 +280,10 @@ def test_a_whole_path_that_stays_in_the_parents_phase_gives_any_no_route(explore
     answers = {"way-to-lam": found("lam", 1.0, "localised")}
     summary = explore(found(None), answers, LAM, transition__to="any")
     assert (summary["route"]["reason"], kinds(summary)) == ("no_way_out", [])
+
+
+def test_a_competitor_whose_path_only_returns_is_sought_again_under_a_constraint(explore, asked):
+    answers = {"way-to-lam": found("lam", 0.1, "dis"), "way-to-lam-held": found("lam", 1.0)}
+    summary = explore(found(None), answers, LAM, transition__to="any")
+    assert (legs(summary), summary["route"]["reached"]) == ([("lam", 1.0)], True)
+    assert [case.search.held for case in asked.values()] == [False, True]

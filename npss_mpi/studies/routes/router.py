@@ -289,8 +289,18 @@ class Router:
         self._note_outcome(edge, estimate, least)
 
     def _finish(self, whole: Search, estimate: Estimate, least: float) -> None:
+        """Follow a search's whole path.
+
+        If that only leads back into the same phase, as when a lattice slips past a potential, the
+        competitor's barrier is still not known. A path that is constrained to it is tried next.
+        """
         (edge,) = self._search([whole])
         self._note_outcome(edge, estimate, least)
+        stays = edge.end is not None and edge.end.phase == whole.start.phase
+        if stays and not whole.settings["search.held"] and estimate.phase != self._target:
+            settings = whole.settings | self._rough_accuracy | {"search.held": True}
+            constrained = replace(whole, settings=settings, folder=f"{whole.folder}-held")
+            self._tasks.append(Task(least, partial(self._finish, constrained, estimate, least)))
 
     def _note_outcome(self, edge: Edge, estimate: Estimate, least: float) -> None:
         self._doubts.pop(edge.folder, None)
