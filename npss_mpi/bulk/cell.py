@@ -5,8 +5,8 @@ plane has dimensions, which is the projection method: a periodic grid in four di
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import final
+from dataclasses import dataclass, field, replace
+from typing import Any, final
 
 import numpy as np
 from scipy.linalg import null_space
@@ -20,7 +20,7 @@ from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.solvers.lbfgs import Lbfgs
-from npss_mpi.solvers.minimise import STRIDE, has_run_away
+from npss_mpi.solvers.minimise import STRIDE, energy_after_one_step, has_run_away
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.spectral.box import Box
@@ -31,6 +31,9 @@ from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase
 
 #: Grid points per wave along each edge; and fewer, for a cell that would have over LARGE points.
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
+#: A costly energy starts with this many, and takes more by this factor until that would change its
+#: energy by under this many energy scales; but not beyond this many points to a wave.
+FIRST_POINTS, FINER, RESOLVED, MOST_POINTS = 8, 1.35, 1e-4, 80
 #: What a phase is said to have become if its energy fell without bound.
 RUNS_AWAY = "runaway"
 #: The tolerance on the gradient, in gradient scales.
@@ -43,6 +46,8 @@ RESTARTS = (1.0, 1.5, 2.2, -1.5)
 CONSTRAINED_STEPS = 12
 #: The range of a cell's size over its ideal one, and the change at which it has settled.
 SIZES, SIZE_TOLERANCE = (0.8, 1.25), 1e-7
+#: The two tolerances of a costly energy. They still leave only 1e-8 in a phase's energy.
+COSTLY_TOLERANCES = (1e-5, 2e-4)
 #: Cell and field are relaxed in turn, at most this often. Meanwhile the field's tolerance is this
 #: share of the cell's last change.
 ROUNDS, LOOSE = 60, 1e-3
@@ -123,21 +128,35 @@ class UnitCell:
         monitor: Monitor | None = None,
     ) -> None:
         self.phase = phase
+        self._theory = theory
+        self._comm = comm or Communicator()
         self._monitor = monitor or Monitor()
-        comm = comm or Communicator()
+        self._points = points
+        self._tolerances = COSTLY_TOLERANCES if theory.is_costly else (TOLERANCE, SIZE_TOLERANCE)
+        self._lay_out(FIRST_POINTS if theory.is_costly else POINTS_PER_WAVE)
+
+    def _lay_out(self, per_wave: float) -> None:
+        """Make the grid, with this many points to a wave unless their number is given."""
+        theory, phase, points = self._theory, self.phase, self._points
         lengths = np.linalg.norm(phase.basis, axis=1)
-        shape = [points or 2 * round(POINTS_PER_WAVE / 2 / length + 0.4) for length in lengths]
-        if not points and phase.by_sites and np.prod(shape) > LARGE:
+        shape = [points or 2 * round(per_wave / 2 / length + 0.4) for length in lengths]
+        if theory.is_costly:
+            shape = [points or fast_size(per_wave / length) for length in lengths]
+        elif not points and phase.by_sites and np.prod(shape) > LARGE:
             shape = [fast_size(FEWER_POINTS / length) for length in lengths]
         basis = phase.basis.T
         if len(shape) == 1:
+            stiff = shape[0] if theory.is_costly else 4  # the dummy axis' first wave
             shape = [*shape, 4]
-            basis = np.hstack([basis, 4 * null_space(basis.T)[:, :1]])
+            basis = np.hstack([basis, stiff * null_space(basis.T)[:, :1]])
         box = Box(tuple(shape), theory.wavenumber * basis)
-        engine = "scipy" if comm.size == 1 else None  # planning would take longer than the work
-        self.space = Space(
-            box, comm, fields=theory.fields, exchange="packed", engine=engine, spare=True
-        )
+        # A costly energy's work grows with its shortest wave. For any other, planning the
+        # transforms would take longer than the work.
+        cutoff = box.reach if theory.is_costly else None
+        engine = "scipy" if self._comm.size == 1 and not theory.is_costly else None
+        options: dict[str, Any] = {"cutoff": cutoff, "engine": engine, "exchange": "packed"}
+        self.space = Space(box, self._comm, fields=theory.fields, spare=True, **options)
+        self._per_wave = per_wave
         self._system = theory.system(self.space)
 
     def system(self, ensemble: Ensemble, sizes: Array) -> System:
@@ -145,8 +164,8 @@ class UnitCell:
         space = self.space.stretched(np.resize(sizes, self.space.box.dim))
         return self._system.on(space).in_ensemble(ensemble)
 
-    def _minimise(self, system: System, x: Array, tolerance: float = TOLERANCE) -> Point:
-        tolerance *= system.scales.gradient
+    def _minimise(self, system: System, x: Array, tolerance: float = 0.0) -> Point:
+        tolerance = max(tolerance, self._tolerances[0]) * system.scales.gradient
         return relax_phase(system, Relaxation(x), tolerance, self._monitor, budget=TRIAL).point
 
     def _name(self, system: System, x: Array) -> str:
@@ -202,19 +221,28 @@ class UnitCell:
                 decayed.append(point)
         return decayed[0]
 
-    def _best_sizes(self, x: Array, sizes: Array) -> Array:
-        """Return the factors on the edges at which these coefficients have no stress."""
-        energy = self._system.stretching(x)
+    def _placed(self, waves: Waves) -> Array:
+        """Return the waves of the same phase, from a cell of another size or grid."""
+        return waves.placed(
+            self.space, np.eye(len(self.phase.basis), self.space.box.dim, dtype=int)
+        )
+
+    def _best_sizes(self, system: System, x: Array, present: Array) -> Array:
+        """Return the factors on the edges at which these coefficients have no stress.
+
+        The `system` has the `present` ones.
+        """
+        energy = system.stretching(x)
         unit = self._system.scales.curvature * self.space.modulation(x) ** 2
 
         def stiffness(sizes: Array) -> float:
-            return energy(sizes) / unit
+            return energy(sizes / present) / unit
 
         if self.phase.free_edges:
-            found = minimize(stiffness, sizes, jac="3-point", options={"gtol": 1e-9}).x
+            found = minimize(stiffness, present, jac="3-point", options={"gtol": 1e-9}).x
         else:
             found = minimize_scalar(stiffness, bounds=SIZES, options={"xatol": 1e-9}).x
-        return self.space.comm.decide(lambda: np.resize(np.clip(found, *SIZES), len(sizes)))
+        return self.space.comm.decide(lambda: np.resize(np.clip(found, *SIZES), len(present)))
 
     def relax(
         self, ensemble: Ensemble = CLOSED, resize: bool = False, near: Bulk | None = None
@@ -223,34 +251,54 @@ class UnitCell:
 
         With `resize` the cell is scaled until it is free of stress. `near` is a start.
         """
+        bulk = self._relax(ensemble, resize, near)
+        adapts = self.space.cutoff is not None and not self._points
+        while adapts and bulk.exists and self._per_wave < MOST_POINTS:
+            per_wave = self._per_wave
+            self._regrid(FINER * per_wave)
+            system = self.system(ensemble, bulk.sizes)
+            x = self._placed(bulk.waves)
+            gain = bulk.energy - energy_after_one_step(system.suited_to(x), x)
+            if abs(gain) < RESOLVED * system.scales.energy:
+                self._regrid(per_wave)
+                return replace(bulk, energy=bulk.energy - gain)
+            bulk = self._relax(ensemble, resize, bulk)
+        return bulk
+
+    def _regrid(self, per_wave: float) -> None:
+        self.space.close()
+        self._lay_out(per_wave)
+
+    def _relax(self, ensemble: Ensemble, resize: bool, near: Bulk | None) -> Bulk:
         space = self.space
         edges = len(self.phase.basis)
         sizes = np.resize(near.sizes if near and resize else 1.0, space.box.dim)
         system = self.system(ensemble, sizes)
         point = None
         if near is not None:
-            point = self._minimise(system, system.constrain(near.x.copy()))
+            x = near.x.copy() if space.cutoff is None else self._placed(near.waves)
+            point = self._minimise(system, system.constrain(x))
         if point is None or not self._exists(system, point.x):
             point = self._start(system)
         for _ in range(ROUNDS if resize and self._exists(system, point.x) else 0):
             before = sizes
-            sizes = self._best_sizes(point.x, sizes)
+            sizes = self._best_sizes(system, point.x, sizes)
             system = self.system(ensemble, sizes)
             change = float(np.abs(sizes - before).max())
-            point = self._minimise(system, point.x, max(LOOSE * change, TOLERANCE))
-            if change < SIZE_TOLERANCE or not space.modulation(point.x):
+            point = self._minimise(system, point.x, LOOSE * change)
+            if change < self._tolerances[1] or not space.modulation(point.x):
                 break
         name = RUNS_AWAY if has_run_away(system, point) else self._name(system, point.x)
         indices = space.strongest(space.power(point.x), space.box.points)
         coefficients = space.coefficients(space.parts(point.x), indices)
+        enough = max(SLACK * TOLERANCE, self._tolerances[0])
         return Bulk(
             name,
             name == self.phase.name,
             point.energy,
             system.chemical_potential(point.x) if not ensemble.is_open else per_field(system.mu),
             Waves(indices[:edges].T, coefficients, space.mean(point.x)),
-            point.residual
-            <= system.accuracy.attainable(SLACK * TOLERANCE * system.scales.gradient),
+            point.residual <= system.accuracy.attainable(enough * system.scales.gradient),
             point.x,
             sizes[:edges],
         )

@@ -10,7 +10,7 @@ from npss_mpi.arrays import PerField, per_field
 from npss_mpi.bulk.cell import Bulk, UnitCell, Waves
 from npss_mpi.errors import Failure, InputError
 from npss_mpi.parallel.communicator import Communicator
-from npss_mpi.physics.capabilities import BlochAnalysis
+from npss_mpi.physics.capabilities import BlochAnalysis, StressedCells
 from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.theory import Theory, Uniform
 from npss_mpi.solvers.monitor import Monitor
@@ -22,6 +22,8 @@ class Cells:
     """The relaxed bulk phases of a theory. A phase is a `Phase`, or a uniform state's name.
 
     The ranks of `comm` share each cell; or, with `alone`, the first relaxes it for them all.
+    A costly energy's phases begin at any `starts`, which it keeps up to date. Those may be from
+    other parameters.
     """
 
     def __init__(
@@ -31,20 +33,22 @@ class Cells:
         points: int | None = None,
         monitor: Monitor | None = None,
         alone: bool = False,
+        starts: dict[Hashable, Bulk] | None = None,
     ) -> None:
         self.theory = theory
+        self._starts = {} if starts is None else starts
         self._points = points
         self._monitor = monitor
         self._sharing, self._telling = (Communicator(), comm) if alone else (comm, Communicator())
         self._cells: dict[Hashable, UnitCell] = {}
         self._uniforms: dict[Ensemble, list[Uniform]] = {}
-        self._relaxed: dict[Hashable, dict[Hashable, Bulk]] = {}
+        self._relaxed: dict[tuple[Hashable, ...], dict[Hashable, Bulk]] = {}
 
     def close(self) -> None:
         for cell in self._cells.values():
             cell.space.close()
 
-    def _key(self, phase: Phase) -> Hashable:
+    def _key(self, phase: Phase) -> tuple[Hashable, ...]:
         """Return the key of a phase's cell. For an isotropic energy no rotation changes it."""
         shape = phase.basis @ phase.basis.T if self.theory.is_isotropic else phase.basis
         return phase.name, phase.modes.tobytes(), *np.round(shape, 12).flat
@@ -81,25 +85,35 @@ class Cells:
         """Return the phase, relaxed in this ensemble. With `resize`, its cell is free of stress."""
         if isinstance(phase, str):
             return self._uniform(phase, ensemble)
+        resize = resize or isinstance(self.theory, StressedCells)
+        ensemble = ensemble if self.theory.has_reservoir else CLOSED
         known = self._relaxed.setdefault(self._key(phase), {})
+        waves = self._key(phase)[:2]  # whatever the shape of their cell
         if (ensemble, resize) not in known:
             near = [bulk for bulk in known.values() if bulk.exists][-1:]
-            known[ensemble, resize] = self._telling.decide(
-                lambda: self._cell(phase).relax(ensemble, resize, *near)
-            )
+            if not near and self.theory.is_costly and waves in self._starts:
+                near = [self._starts[waves]]
+            bulk = self._telling.decide(lambda: self._cell(phase).relax(ensemble, resize, *near))
+            known[ensemble, resize] = bulk
+            if bulk.exists:
+                self._starts[waves] = bulk
         return known[ensemble, resize]
+
+    def resizes(self, phase: Phase) -> bool:
+        """Return whether the phase's ideal cell is only a start, and is always relaxed."""
+        return phase.changes_cell or isinstance(self.theory, StressedCells)
 
     def relax_side_by_side(self, phases: list[Phase], mu: PerField) -> None:
         """Relax those that are new ahead of need, each on a rank of its own if they are `alone`."""
         comm = self._telling
-        ensemble = Ensemble.at(mu)
+        ensemble = Ensemble.at(mu) if self.theory.has_reservoir else CLOSED
         found = dict[int, Bulk]()
         new = [phase for phase in phases if self._key(phase) not in self._relaxed]
         for number in range(comm.rank, len(new), comm.size):
             with suppress(Failure, InputError, FloatingPointError):  # `at` raises it on all ranks
-                found[number] = self._cell(new[number]).relax(ensemble, new[number].changes_cell)
+                found[number] = self._cell(new[number]).relax(ensemble, self.resizes(new[number]))
         for number, bulk in comm.merge(found, operator.or_).items():
-            self._relaxed[self._key(new[number])] = {(ensemble, new[number].changes_cell): bulk}
+            self._relaxed[self._key(new[number])] = {(ensemble, self.resizes(new[number])): bulk}
 
     def driving_force(
         self, energy: float, mu: PerField, phase: Phase | str, resize: bool

@@ -1,4 +1,4 @@
-"""Under an anisotropic energy, each phase in the orientation and the cell that cost it least."""
+"""Phases in the orientation and the cell that cost them least, where no symmetry gives those."""
 
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -11,6 +11,7 @@ from npss_mpi.bulk.cell import Bulk, UnitCell
 from npss_mpi.case.building import known_phases, parent_ensemble
 from npss_mpi.case.schema import Case
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.capabilities import StressedCells
 from npss_mpi.physics.ensemble import CLOSED, Ensemble
 from npss_mpi.physics.theory import Theory
 from npss_mpi.structure.phases import Phase
@@ -109,3 +110,26 @@ def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
             variants = comm.decide(partial(_best, theory, _Variants(variants), ensemble))
         result += variants
     return result
+
+
+@lru_cache(32)
+def _own_size(theory: Theory, variants: _Variants) -> float:
+    """Return the phase's stress-free cell over its ideal one, or 1 if it does not exist."""
+    bulk = UnitCell(theory, variants.phases[0]).relax(resize=True)
+    return bulk.size if bulk.exists and bulk.size else 1.0
+
+
+def at_own_period(case: Case, theory: Theory, comm: Communicator) -> Theory:
+    """Return the theory at the wavenumber of its stress-free parent, if that is needed.
+
+    For a parent that is uniform or from a file, the target's is taken.
+    """
+    if not isinstance(theory, StressedCells) or case.model.wavenumber:
+        return theory
+    known = known_phases(case, theory)
+    names = case.transition.parent, *case.transition.targets
+    ordered = [phase for name in names for phase in known if phase.name == name]
+    if not ordered:
+        return theory
+    size = comm.decide(lambda: _own_size(theory, _Variants(ordered[:1])))
+    return theory.at_wavenumber(float(f"{theory.wavenumber / size:.6g}"))

@@ -45,7 +45,8 @@ def repeat_of_modes(system: System, indices: Array, spaces: Spaces) -> Repeat:
             for divisor, n in zip(common.tolist(), shape.tolist(), strict=True)
         ]
     )
-    if copies.prod() == 1 or space.box.points < LEAST_POINTS or system.potential:
+    pays = space.box.points >= LEAST_POINTS or system.theory.is_costly
+    if copies.prod() == 1 or not pays or system.potential:
         return Repeat(system, np.ones_like(copies))
     tiling = spaces.tiling(space, copies)
     return Repeat(system.on(tiling.small), copies, tiling)

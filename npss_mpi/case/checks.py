@@ -153,7 +153,7 @@ def check_phase_name(case: Case, key: str, name: str) -> None:
     if name not in choices and any(mark in name for mark in "./\\"):
         raise InputError(
             f"{key} = {name[-80:]!r} is no phase, and no file that can be read. A field's file "
-            "ends in .h5, .hdf5, .npy, .npz or .mat, or in 2D also in .txt or .csv."
+            "ends in .h5, .hdf5, .npy, .npz, .mat or .rf, or in 2D also in .txt or .csv."
         )
     if name not in choices:
         raise InputError(f"{key} = {name[:80]!r} is no known phase. {suggestion(name, choices)}")
@@ -289,6 +289,8 @@ def check_resolution(case: Case, theory: Theory) -> None:
 
 def check_capabilities(case: Case, theory: Theory) -> None:
     """Refuse what the case asks for, if this kind of energy does not offer it."""
+    if case.model.mu is not None and not theory.has_reservoir:
+        raise InputError("A melt of one kind of chain has no reservoir. Leave out model.mu.")
     if case.potential.is_given:
         require(
             theory.smallest_system(), Potentials, "external potentials", "Leave out [potential]."

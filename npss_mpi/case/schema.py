@@ -18,7 +18,7 @@ MEANING_OF_L = (
     "The box's side is 2*pi*domain.L: at wavenumber 1, L counts wavelengths. For true lengths, "
     "write domain.edges."
 )
-FILE_SUFFIXES = (".h5", ".hdf5", ".npy", ".npz", ".mat", ".txt", ".csv")
+FILE_SUFFIXES = (".h5", ".hdf5", ".npy", ".npz", ".mat", ".txt", ".csv", ".rf", ".bf")
 
 
 def split_file(name: str) -> tuple[str, str] | None:
@@ -77,6 +77,14 @@ def _texts(value: Any, depth: int = 0) -> Any:
     return value if isinstance(value, str) else repr(number(value))
 
 
+def _blocks(value: Any) -> Any:
+    """Return a chain's blocks, each as its kind of segment and its length."""
+    pairs = [_listed(block) for block in _listed(value)]
+    if not all(len(pair) == 2 and _word(pair[0]) in ("a", "b") for pair in pairs):
+        raise ValueError('must list each block as its kind and its length, as in ["A", 0.25]')
+    return [[_word(kind).upper(), number(length)] for kind, length in pairs]
+
+
 Word = BeforeValidator(_word)
 Listed = BeforeValidator(_listed)
 Number = Annotated[float, BeforeValidator(number)]
@@ -97,11 +105,11 @@ class Table(BaseModel):
 
 
 class ModelTable(Table):
-    name: Annotated[Literal["lb", "lp", "pfc", "ok", "polynomial", "formula", "python"], Word] = (
-        key(
-            ...,
-            '"lb", "lp", "pfc", "ok", "polynomial", "formula", or "python" for a script\'s Model',
-        )
+    name: Annotated[
+        Literal["lb", "lp", "pfc", "ok", "scft", "polynomial", "formula", "python"], Word
+    ] = key(
+        ...,
+        '"lb", "lp", "pfc", "ok", "scft", "polynomial", "formula", or "python" for a script\'s',
     )
     tau: Number | None = key(None, "lb: the reduced temperature")
     gamma: Number | None = key(None, "lb: the cubic coefficient")
@@ -112,6 +120,13 @@ class ModelTable(Table):
     r: Number | None = key(None, "pfc: the reduced temperature")
     sigma: Positive | None = key(None, "ok: the strength of the long-range term")
     mean: Number | None = key(None, "pfc, ok: the mean of phi, which is mean + u")
+    f: Number | None = key(None, "scft: the share of A in a diblock")
+    blocks: Annotated[Any, BeforeValidator(_blocks)] = key(
+        None, 'scft: instead of f, any linear chain, as [["A", 0.25], ["B", 0.5], ["A", 0.25]]'
+    )
+    chiN: Positive | None = key(None, "scft: Flory's parameter times the chain's segments")
+    asymmetry: Positive | None = key(None, "scft: b_A/b_B, at equal segment volumes; default 1")
+    Nbar: Positive | None = key(None, "scft: the invariant degree of polymerisation")
     fields: Annotated[list[str], Listed] | None = key(None, 'formula: their names; default ["u"]')
     symbol: Any = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...; formula: D as text")
     local: Any = key(None, "polynomial: f = local[0] + local[1] u + ...; formula: f as text")

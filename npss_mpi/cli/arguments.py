@@ -85,8 +85,9 @@ def build_parser() -> Parser:
     plot = command("plot", "draw the pictures of a run or a study")
     plot.add_argument("--format", choices=("png", "pdf"), default="png")
     plot.add_argument("--movie", action="store_true", help="also write the path as path.gif")
-    export = command("export", "write files that ParaView opens")
-    for sub, default in ((plot, "plots"), (export, "paraview")):
+    export = command("export", "write files that ParaView or PSCF opens")
+    export.add_argument("--format", choices=("paraview", "pscf"), default="paraview")
+    for sub, default in ((plot, "plots"), (export, "FORMAT")):
         sub.add_argument("folder", metavar="DIR", type=Path)
         sub.add_argument(
             "--out", type=Path, metavar="DIR", help=f"where to write (default DIR/{default})"

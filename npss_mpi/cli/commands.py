@@ -23,9 +23,9 @@ from npss_mpi.driver.launch import Job
 from npss_mpi.driver.monitor import Control
 from npss_mpi.driver.preflight import estimate
 from npss_mpi.errors import InputError
+from npss_mpi.io import paraview, pscf
 from npss_mpi.io.conclusion import closing_lines
 from npss_mpi.io.folder import SUMMARY, Summary, write_json
-from npss_mpi.io.paraview import export
 from npss_mpi.io.states import STATES
 from npss_mpi.io.stored import has_box, runs_in
 from npss_mpi.parallel.communicator import Communicator
@@ -110,7 +110,8 @@ def _plot(arguments: Namespace) -> None:
 
 def _export(arguments: Namespace) -> None:
     folder = arguments.folder
-    out = arguments.out or arguments.folder / "paraview"
+    out = arguments.out or arguments.folder / arguments.format
+    export = pscf.export if arguments.format == "pscf" else paraview.export
     has_run = (folder / SUMMARY).exists() or not (folder / STATES).exists()
     boxes = [run.folder for run in runs_in(folder) if has_box(run)] if has_run else []
     for part in boxes or [folder]:

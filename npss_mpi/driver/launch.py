@@ -3,13 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from npss_mpi.bulk.cells import Cells
-from npss_mpi.bulk.orienting import phases_of
+from npss_mpi.bulk.orienting import at_own_period, phases_of
 from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.checks import (
     check_capabilities,
@@ -28,8 +27,10 @@ from npss_mpi.io.folder import SUMMARY, Summary, read_json_if_there, set_aside, 
 from npss_mpi.io.lock import Lock
 from npss_mpi.io.result import (
     RunResult,
+    with_thermal_units,
 )
 from npss_mpi.parallel.communicator import Communicator
+from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Spaces
@@ -49,6 +50,7 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     check_wavenumber(case, theory)
     check_resolution(case, theory)
     preflight.check_launch(case, comm, len(theory.fields))
+    theory = at_own_period(case, theory, comm)
     box = build_box(case.domain)
     grid = case.run.process_grid
     exchange = case.run.exchange
@@ -57,13 +59,18 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
     phases = phases_of(case, theory, comm)
     with threadpool_limits(1, "blas"), closing_in_step(spaces):
         preflight.check_transform(space.scalar)
-        bulk = theory.system(space).conserving(case.model.closed)
-        system = with_potential(case, bulk)
-        resampled = partial(with_potential, case, bulk, True) if case.potential.shape else None
+
+        def on_grid(space: Space) -> System:
+            return with_potential(case, theory.system(space).conserving(case.model.closed))
+
+        system = on_grid(space)
+        is_tied = case.potential.linear or case.potential.quadratic  # to the grid of its file
         cells = Cells(system.theory, comm, alone=True)
         error = aliasing(case.potential, system)
         thresholds = Thresholds.of(case).within(system.accuracy)
-        yield Problem(case, system, thresholds, phases, spaces, cells, error, resampled)
+        yield Problem(
+            case, system, thresholds, phases, spaces, cells, error, None if is_tied else on_grid
+        )
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Job:
         return self.comm.decide(lambda: read_json_if_there(self.folder / name))
 
     def store(self, name: str, content: Summary) -> Summary:
-        self.comm.decide(lambda: write_json(self.folder / name, content))
+        self.comm.decide(lambda: write_json(self.folder / name, with_thermal_units(content)))
         return self.stored(name)
 
     def store_result(self, result: RunResult) -> RunResult:

@@ -18,6 +18,7 @@ TASKS = {
     "parent": ("relaxing the parent", "gradient"),
     "target": ("relaxing the target", "gradient"),
     "stability": ("probing the parent for unstable modes", "noise left"),
+    "rehearsal": ("searching in a fitted Landau model", "gradient"),
     "small box": ("searching in a smaller box", "gradient"),
     "stage I": ("leaving the parent's basin", "gradient"),
     "stage II": ("climbing to the saddle", "gradient"),

@@ -11,8 +11,16 @@ from npss_mpi.arrays import Array
 from npss_mpi.case.writing import to_toml
 from npss_mpi.driver.state import RunState
 from npss_mpi.io.fields import Field
-from npss_mpi.io.states import STATES, datasets_of, fields_of, stored_fields, write_states
+from npss_mpi.io.states import (
+    STATES,
+    auxiliary_fields_of,
+    datasets_of,
+    fields_of,
+    stored_fields,
+    write_states,
+)
 from npss_mpi.multilevel.basin import Basin, Lift
+from npss_mpi.physics.capabilities import AuxiliaryFields
 from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.search.multistep import Step
 from npss_mpi.stages.pathway import Pathway
@@ -35,16 +43,15 @@ class States:
 
     def _add(self, name: str, vector: Callable[[], Array]) -> None:
         fields, links = fields_of(name, self._problem.system, vector)
-        self._fields |= fields
+        self._fields |= fields | auxiliary_fields_of(name, self._problem.system, vector)
         self._links |= links
 
     def _link(self, name: str, to: str) -> None:
-        self._links.update(
-            zip(
-                *(datasets_of(n, stored_fields(self._problem.system)) for n in (name, to)),
-                strict=True,
-            )
-        )
+        system = self._problem.system
+        fields = list(stored_fields(system))
+        if isinstance(system, AuxiliaryFields):
+            fields += system.auxiliary_fields(is_stationary=False)
+        self._links.update(zip(datasets_of(name, fields), datasets_of(to, fields), strict=True))
 
     def add_state(self, name: str, x: Array) -> None:
         """Add a state, and a table of the wavevector and the amplitude of its strongest waves."""

@@ -63,19 +63,8 @@ def _from_file(key: str, file: tuple[str, str], space: Space) -> Array:
         raise InputError(f"{key}: {error}") from None
 
 
-def _shape_between_points(table: PotentialTable, space: Space, wavenumber: float) -> Array:
-    """Return the shape as it is sampled half a cell away, and then interpolated to the grid."""
-    half = 0.5 / np.array(space.box.shape)
-    values = np.broadcast_to(_shape(table, space, wavenumber, half), extent(space.block))
-    return space.to_grid(space.shifted(space.from_grid(values), -half))
-
-
-def with_potential(case: Case, system: System, between_points: bool = False) -> System:
-    """Return the system in the case's potential.
-
-    A shape that is sampled `between_points` has the opposite error of aliasing.
-    """
-    sample = _shape_between_points if between_points else _shape
+def with_potential(case: Case, system: System) -> System:
+    """Return the system in the case's potential."""
     table = case.potential
     files = named_files(case)
     space = system.space
@@ -89,7 +78,7 @@ def with_potential(case: Case, system: System, between_points: bool = False) -> 
         if key in files:
             values += _from_file(key, files[key], space)
         if strength:
-            values += strength * sample(table, space.scalar, scales.wavenumber)
+            values += strength * _shape(table, space.scalar, scales.wavenumber)
         size = space.comm.max(np.abs(values).max(initial=0.0))
         if size > STRONGEST * unit:
             culprit = f"potential.{letter}" if abs(strength or 0) > size / 2 else key

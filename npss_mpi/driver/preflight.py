@@ -4,10 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import psutil
 
+from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.checks import named_states
 from npss_mpi.case.schema import STAGES, Case, split_file
 from npss_mpi.errors import BoxRefused, InputError
@@ -29,6 +31,11 @@ TRANSFORM_TOLERANCE = 1e-10
 PLAIN_IMAGES = 16
 #: A coarse vector's size over a fine one's, on a grid that just resolves the phases.
 COARSE_SHARE = 0.35
+#: A forecast times this many round trips. Arithmetic makes an evaluation slower by this factor.
+TIMED_TRIPS, SLOWER_THAN_TRIPS = 5, 1.5
+#: A whole run takes about as long as this many evaluations on the user's grid: with one step and a
+#: coarse level, and with several steps and none.
+USUAL_EVALUATIONS = (2_000, 30_000)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,8 @@ def estimate(case: Case, ranks: int, field_count: int = 1) -> Needs:
     if case.search.method == "hisd":
         in_memory += 10
     in_memory += 2 * (case.search.candidates - 1)
+    if not case.model.is_scripted:
+        in_memory += build_model(case).evaluation_cost(build_box(case.domain))[1]
 
     field_bytes = 8 * field_count * points
     grid = choose_grid(case.domain.N, ranks, case.run.process_grid)
@@ -74,6 +83,25 @@ def estimate(case: Case, ranks: int, field_count: int = 1) -> Needs:
     if case.search.method == "string":
         return Needs(grid, with_string, 0.0, disk)
     return Needs(grid, memory, with_string, disk)
+
+
+def forecast(case: Case, system: System) -> str:
+    """Return a line on the time and the memory that a run of a costly energy will take."""
+    space = system.space
+    vector, out = space.random(0), space.zeros()
+    seconds = []
+    for _ in range(TIMED_TRIPS):
+        start = perf_counter()
+        space.transform.apply(vector, lambda *_: None, out, None)
+        seconds.append(perf_counter() - start)
+    round_trips, _ = system.theory.evaluation_cost(space.box)
+    one = SLOWER_THAN_TRIPS * round_trips * float(space.comm.max(min(seconds)))
+    least, most = (max(round(count * one / 60), 1) for count in USUAL_EVALUATIONS)
+    memory = estimate(case, space.comm.size).memory_per_rank / 1e9
+    return (
+        f"An evaluation takes {round_trips} round trips, or about {one:.2g} s. Expect {least} to "
+        f"{most} minutes, and up to {memory:.2g} GB on each rank"
+    )
 
 
 def require_pencils(comm: Communicator) -> None:

@@ -20,6 +20,7 @@ from npss_mpi.io.result import (
     StepResult,
     TargetResult,
     WarningResult,
+    kT_per_unit,
 )
 from npss_mpi.parallel.meter import peak_memory
 from npss_mpi.physics.theory import Theory
@@ -30,7 +31,7 @@ from npss_mpi.spectral.space import Space
 from npss_mpi.stages.certificate import CertificateWork
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.stability import StabilityWork
-from npss_mpi.structure.warnings import RunWarning
+from npss_mpi.structure.warnings import RunWarning, of_thermal_barrier
 from npss_mpi.version import __version__
 
 Section = dict[str, Any]
@@ -207,8 +208,12 @@ def warnings(state: RunState, case: Case) -> list[RunWarning]:
     """Return the warnings of every stage's result; of each kind, the first."""
     earlier = (state.parent, state.setting, state.reported()[0], state.steps, state.product)
     results = (*earlier, state.rate_for(case))
+    every = [warning for result in results if result for warning in result.warnings]
+    saddle, factor = state.reported()[0], kT_per_unit(case.record())
+    if saddle and factor:
+        every += of_thermal_barrier(factor * saddle.barrier, case.domain.dim)
     found: dict[str, RunWarning] = {}
-    for warning in (warning for result in results if result for warning in result.warnings):
+    for warning in every:
         found.setdefault(warning.kind, warning)
     return list(found.values())
 

@@ -201,6 +201,8 @@ class Transition:
             comm, accounts, self._control, history, self._save, case.run.checkpoint_every
         )
         monitor.say(_greeting(case, self._space, self._folder))
+        if self._problem.system.theory.is_costly:
+            monitor.say(preflight.forecast(case, self._problem.system))
         for key, file in named_files(case).items():
             if key in self._read:
                 space = self._space.scalar if key.startswith("potential.") else self._space

@@ -17,6 +17,7 @@ from npss_mpi.energies.landau.formulas.calculus import EDGE
 from npss_mpi.energies.landau.formulas.model import formula_model
 from npss_mpi.energies.landau.model import Model
 from npss_mpi.energies.landau.polynomial import Polynomial
+from npss_mpi.energies.scft.keys import melt_of
 from npss_mpi.errors import InputError
 from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.theory import Theory
@@ -130,7 +131,7 @@ def _formula(keys: str) -> Model:
 class Kind:
     """A family of models that `model.name` can select."""
 
-    build: Callable[[Mapping[str, Any]], Model] | None  # from [model]'s keys; None for a script's
+    build: Callable[[Mapping[str, Any]], Theory] | None  # from [model]'s keys; None for a script's
     needed: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)  # of its other keys
     optional: tuple[str, ...] = ()  # those with no default to fill in
@@ -164,6 +165,9 @@ KINDS = {
     "ok": Kind(
         lambda keys: ohta_kawasaki(keys["epsilon"], keys["sigma"], keys["mean"]),
         ("epsilon", "sigma", "mean"),
+    ),
+    "scft": Kind(
+        melt_of, ("chiN",), {"asymmetry": 1.0}, ("f", "blocks", "Nbar"), gradient_unit=10.0
     ),
     "polynomial": Kind(_polynomial_model, ("symbol", "local"), temperature=("local.2", 0.5)),
     "formula": Kind(

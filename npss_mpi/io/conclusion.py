@@ -52,9 +52,11 @@ def _steps(result: RunResult) -> str:
 def _barrier(result: RunResult) -> str:
     assert result.saddle
     index = "index 1" if result.saddle.index == 1 else "the index is not certified"
-    if result.limit is None:
-        return f"Barrier {result.saddle.barrier:.7g} ({index})"
-    return f"{result.limit.in_words()} ({index})"
+    said = result.limit.in_words() if result.limit else f"Barrier {result.saddle.barrier:.7g}"
+    if result.barrier_kT is not None:
+        is_film = len(result.saddle.nucleus.centre) == 2
+        said += f", or {result.barrier_kT:.3g} kT{' for each Rg of thickness' if is_film else ''}"
+    return f"{said} ({index})"
 
 
 def answer(result: RunResult) -> str:

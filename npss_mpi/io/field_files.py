@@ -17,6 +17,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
+from npss_mpi.io import pscf
 from npss_mpi.io.reader import Block, open_file
 from npss_mpi.io.text_grids import read_table
 from npss_mpi.io.text_lines import EVERY_LINE, octave_variables
@@ -38,6 +39,8 @@ class Source:
     edges: Array | None = None  # of its box, if the file says
     read_whole: bool = False
     note: str = ""  # for the log: how a table was read
+    quantity: str = "u"  # or the name of the auxiliary field that it holds instead
+    may_repeat: bool = False  # whether it may be one cell, of which the box holds many
 
     def block(self, block: Block, path: str) -> Array:
         values = self.read(block) if math.prod(extent(block)) else np.empty(extent(block))
@@ -125,6 +128,21 @@ def _text(path: str, name: str) -> Source:
     return Source(table.shape, np.dtype(float), table.read, note=table.note)
 
 
+def _pscf(path: str) -> Source:
+    """Return half the difference of the two columns: φ_A − 1/2, or the exchange field w."""
+    file = pscf.read_header(path)
+
+    def planes() -> Iterator[Array]:
+        return ((plane[..., 0] - plane[..., 1]) / 2 for plane in file.planes())
+
+    def read(block: Block) -> Array:
+        return _streamed(planes, block[::-1]).T
+
+    quantity, kind = ("u", "volume fractions") if file.holds_fractions() else ("w", "fields")
+    note = f"PSCF's {kind}"
+    return Source(file.shape, np.dtype(float), read, file.edges, False, note, quantity, True)
+
+
 def _old_matlab(path: str, name: str) -> Source:
     from scipy.io import loadmat, whosmat
 
@@ -144,7 +162,9 @@ def _old_matlab(path: str, name: str) -> Source:
 def _by_content(path: str, name: str) -> Iterator[Source]:
     with open(path, "rb") as file:
         start = file.read(128)
-    if start.startswith(b"\x93NUMPY"):
+    if path.lower().endswith(pscf.SUFFIXES):
+        yield _pscf(path)
+    elif start.startswith(b"\x93NUMPY"):
         if name:
             raise InputError(f"{path} is one array, and has no {name}. Leave out :{name}.")
         yield sliced(np.load(path, mmap_mode="r", allow_pickle=False))
@@ -169,7 +189,7 @@ def _by_content(path: str, name: str) -> Iterator[Source]:
 
 @contextmanager
 def open_foreign(path: str, name: str) -> Iterator[Source]:
-    """Yield an array of a .npy, .npz, .mat, .txt or .csv file. Any fault is an `InputError`."""
+    """Yield an array of a .npy, .npz, .mat, .txt, .csv or .rf file, or raise `InputError`."""
     from scipy.io.matlab import MatReadError
 
     try:

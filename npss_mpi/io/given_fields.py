@@ -1,8 +1,10 @@
 """A user's field as a vector of the run's grid, from any file that holds one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from npss_mpi.errors import InputError, closing_in_step
 from npss_mpi.io.field_files import LARGEST_WHOLE, Source, open_foreign, sliced
 from npss_mpi.io.reader import transfers
 from npss_mpi.io.states import DEFAULT_DATASET, datasets_of, open_dataset, stored_fields
-from npss_mpi.physics.capabilities import SeparateDensity
+from npss_mpi.physics.capabilities import AuxiliaryFields, SeparateDensity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.layout import extent
@@ -23,6 +25,11 @@ IN_PROPORTION = 0.02
 #: An array is no grid of the box if those ratios differ by over this factor, and it is over the
 #: second number of times as long as the run's grid. A list of points is like that.
 LOPSIDED, FINEST = 8, 2
+#: A file's cell may be strained by this share to fill the box. Its strongest waves, up to the
+#: second number, are then repeated.
+STRAIN, MOST_WAVES = 0.05, 50_000
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -77,6 +84,16 @@ def _repeats_its_rim(source: Source, path: str) -> bool:
     return True
 
 
+def _lattice_of(source: Source, box: Box) -> Array | None:
+    """Return the box's modes (columns) that a cell's basis becomes, if the box is several cells."""
+    if not source.may_repeat or source.edges is None or len(source.shape) != box.dim:
+        return None
+    exact = 2 * np.pi * box.edges @ np.linalg.inv(source.edges)
+    lattice = np.rint(exact).astype(int)
+    strain = np.abs(np.linalg.solve(exact, lattice) - np.eye(box.dim)).max()
+    return lattice if strain <= STRAIN and (lattice != np.eye(box.dim)).any() else None
+
+
 def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
     """Return the shape of a file's field.
 
@@ -87,12 +104,15 @@ def field_shape(path: str, dataset: str, space: Space) -> tuple[int, ...]:
         shape = source.shape
         kind = source.dtype
         edges = source.edges
+        repeats = _lattice_of(source, box) is not None
     if kind.kind not in "bfiuc" or len(shape) != box.dim or min(shape) < 4:
         raise InputError(
             f"{path} holds {kind} values of shape {shape}; a real {box.dim}D grid is needed."
         )
     if source.read_whole and space.comm.size > 1 and math.prod(shape) > LARGEST_WHOLE:
         raise InputError(f"Every rank would have to hold all of {path}. Save it with -v7.3.")
+    if repeats:
+        return shape
     if edges is not None and not np.allclose(
         edges, 2 * np.pi * box.edges, rtol=0.05, atol=0.05 * box.lengths.min()
     ):
@@ -125,7 +145,10 @@ def describe_reading(path: str, dataset: str, space: Space) -> str:
     names = datasets_in(path, dataset, space.fields)
     with open_field(path, names[0] or "") as source:
         parts = [f"{in_words(source.shape)} values", source.note]
-    if source.shape != space.box.shape:
+    lattice = _lattice_of(source, space.box)
+    if lattice is not None:
+        parts.append(f"repeated {abs(np.linalg.det(lattice)):.0f} times")
+    elif source.shape != space.box.shape:
         parts.append(f"resampled to {in_words(space.box.shape)}")
     parts += [
         f"{f} is not there and starts at zero"
@@ -154,9 +177,15 @@ def read_values(path: str, dataset: str, space: Space) -> Array:
     return values
 
 
+def _ask(path: str, dataset: str, question: Callable[[Source], T]) -> T:
+    with open_field(path, dataset) as source:
+        return question(source)
+
+
 def read_field(path: str, dataset: str, space: Space) -> Array:
-    """Return one field as a vector of `space`, resampled if its grid differs."""
+    """Return one field as a vector of `space`, resampled or repeated if it must be."""
     shape = space.comm.decide(lambda: field_shape(path, dataset, space))
+    lattice = space.comm.decide(lambda: _ask(path, dataset, partial(_lattice_of, box=space.box)))
     own = space
     with ExitStack() as opened:
         if shape != space.box.shape:
@@ -165,6 +194,9 @@ def read_field(path: str, dataset: str, space: Space) -> Array:
             )
             opened.enter_context(closing_in_step(own))
         vector = own.from_grid(read_values(path, dataset, own))
+        if lattice is not None:
+            indices, values = own.peaks(vector, MOST_WAVES)
+            return space.from_modes(lattice @ indices, values)
         return vector if own is space else Resampler(space, own).down(vector)
 
 
@@ -191,6 +223,12 @@ def read_state(path: str, dataset: str, system: System) -> Array:
     """Return a stored state, in the fields that we work in. A missing field is zero."""
     space = system.space
     names = space.comm.decide(lambda: datasets_in(path, dataset, stored_fields(system)))
+    first = names[0] or ""
+    quantity = space.comm.decide(lambda: _ask(path, first, lambda source: source.quantity))
+    if quantity != "u":
+        if not isinstance(system, AuxiliaryFields):
+            raise InputError(f'{path} holds fields, which only model.name = "scft" can start from.')
+        return system.from_auxiliary(quantity, read_field(path, first, space.scalar))
     if isinstance(system, SeparateDensity):
         density, *names = names
         if None in names:  # a user's own file

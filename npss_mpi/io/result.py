@@ -4,6 +4,7 @@ docs/outputs.md gives the meaning of each key. A field whose default is None is 
 while it is None. One with no default is always there.
 """
 
+import copy
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
@@ -15,6 +16,26 @@ from npss_mpi.structure.warnings import RunWarning
 
 #: A part of the summary that only people read.
 Table = dict[str, Any]
+
+
+def kT_per_unit(case: Table | None) -> float | None:
+    """Return a unit of the barrier in k_BT, if the case has an N̄. That is the chains in Rg³."""
+    n_bar = (case or {}).get("model", {}).get("Nbar")
+    return float(n_bar**0.5 / 6**1.5) if n_bar else None
+
+
+def with_thermal_units(summary: Table) -> Table:
+    """Return the summary, with a `barrier_kT` beside each barrier if its case gives that unit."""
+    factor = kT_per_unit(summary.get("case"))
+    if factor is None:
+        return summary
+    summary = copy.deepcopy(summary)
+    route = summary.get("route") or {}
+    sections = [summary.get("saddle"), summary.get("limit"), route, *route.get("legs", [])]
+    for section in filter(None, [*sections, *summary.get("rivals", [])]):
+        barrier = section["barrier"]
+        section["barrier_kT"] = None if barrier is None else factor * barrier
+    return summary
 
 
 class Section(BaseModel):
@@ -225,6 +246,12 @@ class RunResult(Remark):
         """The infinite system's barrier if there is no box, and else the saddle's."""
         found = self.limit or self.saddle
         return found.barrier if found else None
+
+    @property
+    def barrier_kT(self) -> float | None:
+        """The same in k_BT, if the case gives that unit."""
+        factor = kT_per_unit(self.case)
+        return factor * self.barrier if factor and self.barrier is not None else None
 
     def ending(self, status: str, message: str) -> "RunResult":
         """Return the same results with another status and message."""

@@ -14,7 +14,7 @@ from npss_mpi.errors import InputError
 from npss_mpi.io.fields import Field, Fields, write_fields
 from npss_mpi.io.reader import open_file
 from npss_mpi.io.versions import FORMAT_VERSION, require_known
-from npss_mpi.physics.capabilities import SeparateDensity
+from npss_mpi.physics.capabilities import AuxiliaryFields, SeparateDensity
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.space import Space
 
@@ -38,6 +38,19 @@ def stored_fields(system: System) -> tuple[str, ...]:
     """Return the names of what is stored of a state: any separate density, and then its fields."""
     fields = system.space.fields
     return (DENSITY, *fields) if isinstance(system, SeparateDensity) else fields
+
+
+def auxiliary_fields_of(name: str, system: System, vector: Callable[[], Array]) -> dict[str, Field]:
+    """Return the datasets of what the system stores beside the state at `name`."""
+    if not isinstance(system, AuxiliaryFields) or name.endswith("/mode"):
+        return {}
+    space = system.space
+
+    def values(of_state: Callable[[Array], Array]) -> Array:
+        return space.scalar.to_grid(of_state(vector()))
+
+    functions = system.auxiliary_fields(is_stationary=name.endswith("/u"))
+    return {_own_name(name, n): Field.on(space, partial(values, f)) for n, f in functions.items()}
 
 
 def unknowns_of(name: str, system: System) -> list[str]:

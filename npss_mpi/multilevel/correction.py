@@ -30,6 +30,10 @@ class Tilted(Modified, Energy):
     def hessian(self, x: Array) -> Operator:
         return self._energy.hessian(x)
 
+    def rough(self) -> Energy:
+        """Return itself, unless the energy has a cheaper Hessian on the same vectors."""
+        return self._energy.rough() if self.accuracy.hessian else self
+
     def constrain(self, vectors: Array) -> Array:
         return self._energy.constrain(vectors)
 
@@ -40,7 +44,8 @@ class Tilted(Modified, Energy):
 def pays(basin: Basin) -> bool:
     """Return whether the correction saves more than it costs."""
     fine, coarse = (e.space.box.points for e in (basin.levels.fine, basin.levels.coarse))
-    return fine >= LEAST_POINTS and coarse < SHARE * fine
+    is_large = fine >= LEAST_POINTS or basin.levels.fine.theory.is_costly
+    return is_large and coarse < SHARE * fine
 
 
 def with_harmonics(basin: Basin, x: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, stack
 from npss_mpi.bulk.repeats import repeat_of
-from npss_mpi.physics.capabilities import BlochAnalysis, Recipe, StiffShortWaves
+from npss_mpi.physics.capabilities import LatticeRecipes, Recipe, StiffShortWaves
 from npss_mpi.physics.preconditioner import SoftModes
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.engines import fast_size
@@ -104,7 +104,7 @@ class Levels:
     def preconditioned(self, phase: Array, null: Array, shift: float) -> "Levels":
         """Return the levels, preconditioned around this coarse `phase` and its zero modes."""
         recipe = None
-        if isinstance(self.coarse, BlochAnalysis):
+        if isinstance(self.coarse, LatticeRecipes):
             recipe = self.coarse.recipe_for(phase, null, shift)
         return self._with(recipe or (lambda system: system.diagonal(shift)))
 

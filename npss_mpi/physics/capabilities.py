@@ -6,10 +6,14 @@ A `Theory` or a `System` offers one by inheriting from its class here.
     Potentials        [potential] is refused
     Dynamics          rates and evolutions are refused
     Spinodals         an unstable parent is reported without its spinodal
-    BlochAnalysis     the preconditioner is diagonal, and stability is probed, not proved
+    LatticeRecipes    the preconditioner is diagonal, even around a lattice
+    BlochAnalysis     stability is probed, not proved
     StiffShortWaves   all work is done on the user's grid
     LimitedDomain     the energy is taken to be defined, and smooth, everywhere
     SeparateDensity   the unknown itself names and shows a state
+    AuxiliaryFields   nothing is stored beside a state
+    Surrogates        the search is not rehearsed in a cheaper energy first
+    StressedCells     a phase is taken at the theory's wavenumber, unless it cannot grow so
 """
 
 from abc import ABC, abstractmethod
@@ -20,6 +24,7 @@ from typing import TYPE_CHECKING
 from npss_mpi.arrays import Array
 from npss_mpi.errors import InputError
 from npss_mpi.physics.preconditioner import FourierPreconditioner
+from npss_mpi.spectral.space import Space
 
 if TYPE_CHECKING:
     from npss_mpi.physics.system import System
@@ -67,12 +72,16 @@ class Spinodals(ABC):
         """Return it with linear · u + quadratic · u²/2 added, where u is the first field."""
 
 
-class BlochAnalysis(ABC):
-    """A system that can split a periodic phase's Hessian into small Bloch matrices."""
+class LatticeRecipes(ABC):
+    """A system that knows more of an ordered phase's Hessian than its diagonal."""
 
     @abstractmethod
     def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe | None:
         """Return a better preconditioner around a `phase` with these zero modes, or None."""
+
+
+class BlochAnalysis(ABC):
+    """A system that can split a periodic phase's Hessian into small Bloch matrices."""
 
     @abstractmethod
     def proves_stable(
@@ -120,6 +129,46 @@ class SeparateDensity(ABC):
     @abstractmethod
     def from_density(self, density: Array) -> Array:
         """Return a state with about this density, as a start for its relaxation."""
+
+
+class AuxiliaryFields(ABC):
+    """A system with further fields that follow from its unknown, and that users want to see."""
+
+    @abstractmethod
+    def auxiliary_fields(self, is_stationary: bool) -> dict[str, Callable[[Array], Array]]:
+        """Return, by each field's name, the function that gives its vector for a state.
+
+        Those that take work may be left out for a mere image of a path.
+        """
+
+    @abstractmethod
+    def from_auxiliary(self, name: str, vector: Array) -> Array:
+        """Return the state that has this auxiliary field."""
+
+
+@dataclass
+class PhaseToFit:
+    """A phase's true energy and amplitude, and its field in a surrogate so far."""
+
+    trial: Array
+    energy: float
+    amplitude: float
+
+
+class Surrogates(ABC):
+    """A costly system that a far cheaper one can imitate between two phases."""
+
+    @abstractmethod
+    def surrogate(self, space: Space, phases: list[PhaseToFit]) -> "System | None":
+        """Return a cheap system on the trial fields' space, in which they have their energies."""
+
+
+class StressedCells(ABC):
+    """A theory whose periods depend so much on the phase that each must relax its own cell."""
+
+    @abstractmethod
+    def at_wavenumber(self, wavenumber: float) -> "Theory":
+        """Return the same theory, with phases laid out at this wavenumber."""
 
 
 def require(system: object, capability: type, what: str, advice: str) -> None:

@@ -25,6 +25,7 @@ class Accuracy:
     gradient: float = 0.0  # as a root mean square
     energy: float = 0.0  # per volume
     hessian: float = 0.0  # in the product with a vector of unit norm
+    rough_energy: float = 0.0  # in place of `energy`, once an error was allowed in the gradient
 
     def attainable(self, tolerance: float) -> float:
         """Return this tolerance on the gradient, or the least one that can be met."""
@@ -70,6 +71,12 @@ class Objective(ABC):
         That only saves work. The results must agree within the `accuracy` from any start.
         """
 
+    def allow_error(self, gradient_error: float) -> None:  # noqa: B027
+        """Let the next evaluation's gradient be off by this much, if that saves work.
+
+        The energy's error must then be of second order in it.
+        """
+
     @property
     def typical_curvature(self) -> float:
         """The curvature of the modes that matter, which is the preconditioner's shift σ."""
@@ -100,6 +107,10 @@ class Energy(Objective):
         All ranks must call this together.
         """
         return self
+
+    def rough(self) -> "Energy":
+        """Return the energy whose Hessian is cheapest, and still good enough to give directions."""
+        return self.in_single_precision()
 
     def hessian_error(self, x: Array) -> float:
         """Return how far an eigenvalue near zero of the Hessian at `x` may be off."""
@@ -167,3 +178,6 @@ class Modified(Objective):
 
     def start_from(self, inner: object) -> None:
         self._energy.start_from(inner)
+
+    def allow_error(self, gradient_error: float) -> None:
+        self._energy.allow_error(gradient_error)

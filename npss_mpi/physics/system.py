@@ -138,6 +138,9 @@ class System(Energy):
     def in_single_precision(self) -> "System":
         return self
 
+    def rough(self) -> "System":
+        return self.in_single_precision()
+
     def density_of(self, x: Array) -> Array:
         """Return the vector that names and shows the state `x`. Usually that is `x` itself."""
         return self.density(x) if isinstance(self, SeparateDensity) else x
@@ -162,7 +165,7 @@ class System(Energy):
 
     def _varying_part(self, x: Array) -> Operator:
         """Return the operator H − stiffness, which is f″(u) for a Landau energy."""
-        hessian = self.hessian(x)
+        hessian = self.rough().hessian(x)
         stiffness = self.stiffness()
 
         def apply(vector: Array, out: Array) -> None:

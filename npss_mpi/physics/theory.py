@@ -7,7 +7,7 @@ grid. Everything else here follows from those, and may be overridden with a clos
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 import numpy as np
 from scipy import optimize
@@ -71,6 +71,10 @@ class Theory(ABC):
     wavenumber: float = 1.0
     #: A constant of the energy density that was left out, since it would drown a barrier.
     left_out: float = 0.0
+    #: Whether an open system differs from a closed one at all.
+    has_reservoir: ClassVar[bool] = True
+    #: Whether a gradient takes hundreds of transforms. Short cuts then pay on any grid.
+    is_costly: ClassVar[bool] = False
 
     @abstractmethod
     def system(self, space: Space) -> "System":
@@ -231,6 +235,14 @@ class Theory(ABC):
         """Return the lowest eigenvalue of the uniform state of this mean, in infinite space."""
         systems = (self.smallest_system(shell).conserving(False) for shell in self.shells)
         return min(system.uniform_curvature(system.space.uniform(mean)) for system in systems)
+
+    def evaluation_cost(self, box: Box) -> tuple[int, int]:
+        """Return one evaluation's round trips on this grid, and the fields that it keeps."""
+        return 1, 0
+
+    def where_phases_exist(self) -> str:
+        """Return a sentence for a user whose phase is missing or unstable, if one is known."""
+        return ""
 
     # Knowing it again
 

@@ -18,6 +18,7 @@ WORDS = {
     "higher_step": "another step is higher",
     "parent_changed": "the file's field changed as it relaxed",
     "deformed": "the potential changes the parent",
+    "grid_error": "the barrier depends on the grid",
     "low_barrier": "the barrier is only a few kT",
     "fluctuations": "fluctuations are strong",
     "large_prefactor": "the prefactor outweighs the barrier",
@@ -47,7 +48,8 @@ def of_run(summary: Mapping[str, Any], shows_rate: bool = True) -> str:
     kinds = [warning["kind"] for warning in summary.get("warnings", [])]
     if summary["status"] != "converged":
         kinds.insert(0, summary["status"])
-    return of_kinds(kind for kind in kinds if shows_rate or kind not in OF_RATE)
+    hidden = OF_RATE if "rate" in summary and not shows_rate else set()
+    return of_kinds(kind for kind in kinds if kind not in hidden)
 
 
 def with_warnings(summary: Mapping[str, Any]) -> str:

@@ -39,6 +39,8 @@ THINNEST_WALL = 0.25
 #: A raw wall costs several times too much, so each droplet first descends by this share of its
 #: preconditioned gradient.
 DAMPING = 0.7
+#: A droplet's gradient may be off by about this share, where that saves work.
+ROUGH = 0.1
 #: A wobbled droplet's radius varies with direction by about this share.
 WOBBLE = 0.12
 
@@ -123,11 +125,13 @@ class Droplets:
         system = self._system
         x = self.change(radius, width)
         x += self._parent
+        system.allow_error(ROUGH * system.scales.curvature * self._space.norm(x - self._parent))
         raw = system.at(x)
         step = np.empty_like(x)
         system.preconditioner.apply(raw.gradient, system.typical_curvature, step)
         add_scaled(x, -DAMPING, step)
         promised = DAMPING * self._space.dot(raw.gradient, step)
+        system.allow_error(ROUGH * raw.residual)
         relaxed = system.value(x)
         if relaxed <= raw.energy:
             return relaxed

@@ -9,6 +9,9 @@ from npss_mpi.multilevel.basin import Material
 from npss_mpi.spectral.spaces import Spaces
 from npss_mpi.structure.places import Place
 
+#: The usual counts of strings, those for a costly energy, and those for its cheap surrogate.
+STRINGS, COSTLY_STRINGS, SURROGATE_STRINGS = (3, 6), (2, 3), (8, 10)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -27,6 +30,8 @@ class Plan:
     #: If not zero, the path is constrained to the target: it is a string whose fixed end lies at
     #: this height or lower.
     deepest: float = 0.0
+    #: The fewest and the most strings that are relaxed, since each stays in its first channel.
+    strings: tuple[int, int] = STRINGS
 
     @property
     def candidates(self) -> int:

@@ -23,6 +23,7 @@ class Start(Enum):
 
     STORED = "the nucleus of a stored run"
     SMALL_BOX = "the nucleus of a small box"
+    REHEARSAL = "the nucleus of a cheaper energy"
     DROPLET = "a droplet of the target"
     FAINT_DROPLET = "a faint droplet, from which the whole path is climbed"
     VOLUME = "a large droplet, constrained to a growing volume"

@@ -42,7 +42,7 @@ class Recovery:
 
 
 ANY, EVERY = tuple(Loss), tuple(Start)
-BORROWED = (Start.STORED, Start.SMALL_BOX)
+BORROWED = (Start.STORED, Start.SMALL_BOX, Start.REHEARSAL)
 STRINGS = (Start.STRING, Start.STRING_THROUGH, Start.FINER_STRING)
 
 #: The first row that fits is taken. A blind search has no droplets, and always kicks anew.
@@ -58,7 +58,9 @@ RECOVERIES = (
     # through it competes with new ones.
     Recovery(EVERY, (Loss.STOPPED_SHORT,), Start.STRING, counts=False),
     # The highest of several steps in another box, or at other parameters, is likely the top here.
-    Recovery((Start.STORED,), (Loss.DISCONNECTED,), Start.STRING_THROUGH, counts=False),
+    Recovery(
+        (Start.STORED, Start.REHEARSAL), (Loss.DISCONNECTED,), Start.STRING_THROUGH, counts=False
+    ),
     # A borrowed nucleus was only a short cut.
     Recovery(BORROWED, ANY, Start.DROPLET, counts=False),
     # The relaxed droplet was already past the saddle, as it can be next to a spinodal.

@@ -1,6 +1,5 @@
 """The first tasks of an attempt, which end with a state for NPSS or HiSD to climb."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,7 @@ from npss_mpi.case.schema import Constraint
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel import small_box
 from npss_mpi.multilevel.basin import Basin, Material
+from npss_mpi.physics.capabilities import Surrogates
 from npss_mpi.search import guesses, large_nucleus, strings, thin_walls
 from npss_mpi.search.climbing import spend_iteration
 from npss_mpi.search.droplets import Droplets, Window
@@ -18,7 +18,6 @@ from npss_mpi.search.large_nucleus import LargeNucleus
 from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import (
     Attempt,
-    Candidate,
     Climb,
     Progress,
     SmallBox,
@@ -27,6 +26,7 @@ from npss_mpi.search.progress import (
     Task,
 )
 from npss_mpi.search.recovery import BORROWED, STRINGS
+from npss_mpi.search.rehearsal import Search, rehearse
 from npss_mpi.search.room import NoRoom
 from npss_mpi.search.target_volume import NewPeaks, new_peaks
 from npss_mpi.solvers.monitor import Monitor, Subtask
@@ -39,9 +39,6 @@ IN_SMALL_BOX = {"coarse": False, "candidates": 1, "attempts": 1, "max_iterations
 MOST_CLIMBS = 8
 #: A climb from a string is lost this share above the string's top, which bounds the saddle.
 ABOVE_STRING = 0.05
-
-#: The whole search, for a small box.
-Search = Callable[[Basin, Plan, Progress, Monitor], Candidate | None]
 
 
 def _only_target(basin: Basin, orientation: int) -> Material:
@@ -73,7 +70,12 @@ class Starts:
         by_hand = settings.site or settings.kick or settings.stepper != "quasi-newton"
         large = small_box.could_pay(self._basin.levels.fine.space.box)
         repeats = settings.coarse and not self._system.potential
-        return Start.SMALL_BOX if first and large and repeats and not by_hand else Start.DROPLET
+        if not first or not repeats or by_hand:
+            return Start.DROPLET
+        is_plain = not (self._plan.places or self._target().centre or settings.radius)
+        if isinstance(self._system, Surrogates) and is_plain and settings.method == "npss":
+            return Start.REHEARSAL
+        return Start.SMALL_BOX if large else Start.DROPLET
 
     def spend(self) -> None:
         spend_iteration(self._plan, self._progress, "The string had not settled")
@@ -120,7 +122,7 @@ class Starts:
         attempt.task = Task.CLIMB
 
     def _first_state(self, attempt: Attempt) -> SearchState | None:
-        """Return where the climb starts, or None if the attempt has begun on a large nucleus."""
+        """Return where the climb starts, or None if the attempt has begun on another task."""
         basin = self._basin
         plan = self._plan
         progress = self._progress
@@ -137,6 +139,15 @@ class Starts:
             found = self._search_small_box()
             if found:
                 return guesses.from_nucleus(basin, plan, found)
+        if attempt.start is Start.REHEARSAL:
+            rehearsed = rehearse(basin, plan, self._target(), self._monitor, self._search)
+            if rehearsed and rehearsed.string:
+                attempt.start, attempt.task = Start.STRING_THROUGH, Task.STRINGS
+                attempt.new_string = rehearsed.string
+                return None
+            if rehearsed:
+                attempt.peaks = rehearsed.peaks
+                return guesses.from_nucleus(basin, plan, rehearsed.nucleus)
         return self._from_droplet(attempt)
 
     def _from_droplet(self, attempt: Attempt) -> SearchState | None:
@@ -291,11 +302,10 @@ class Starts:
             attempt.string = new_string
             self._monitor.say(f"A string's top is at {top * self._system.space.box.volume:.6g}")
         attempt.new_string, attempt.tops = None, [*attempt.tops, top]
-        if attempt.string is None and strings.enough_strings(attempt.tops):
+        is_enough = strings.enough_strings(attempt.tops, self._plan.strings)
+        if attempt.string is None and is_enough:
             raise SearchLost(Loss.NO_TOP) if self._plan.has_room else NoRoom()
-        if attempt.string and (
-            attempt.start is Start.STRING_THROUGH or strings.enough_strings(attempt.tops)
-        ):
+        if attempt.string and (attempt.start is Start.STRING_THROUGH or is_enough):
             attempt.task = Task.TOP
 
     def take_top(self, attempt: Attempt) -> None:

@@ -15,7 +15,7 @@ from npss_mpi.solvers.lbfgs import ENERGY_NOISE
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.polyline import Profile, point_at, profile
 from npss_mpi.solvers.search import SearchState
-from npss_mpi.solvers.string import RAW_ITERATIONS, String, StringSolver, end_of
+from npss_mpi.solvers.string import FIRST_ERROR, RAW_ITERATIONS, String, StringSolver, end_of
 from npss_mpi.spectral.vectors import gram_schmidt
 from npss_mpi.structure.nucleus import measure
 
@@ -43,8 +43,6 @@ SETTLED = 3e-3
 SWING = 0.08
 #: It gets at most this many steps at a time, since only its top's place is wanted.
 LONGEST_STRING = 250
-#: A string stays in the channel that it starts in, so this many are relaxed, or twice as many.
-FEWEST_STRINGS = 3
 #: Two tops that agree to this share are those of one path.
 AGREEMENT = 0.01
 #: A whole path ends this share of its top below the parent, or else in the product itself.
@@ -55,6 +53,8 @@ TOP_TRUST = 0.3
 ZOOM_REACH = 2
 #: A push off a ridge fades over this share of the top's distance from the parent.
 PUSH_REACH = 0.4
+#: While a path is still sought, its profile may come from gradients this many scales off.
+PROFILE_ERROR = 2e-4
 
 
 def image_count(strings_lost: int) -> int:
@@ -87,6 +87,7 @@ def growing(
     heights = [0.0]
     for radius in radii[0] + (radii[1] - radii[0]) * np.linspace(0, 1, 2 * IMAGES + 1)[1:] ** 1.5:
         images.append(start + droplets.change(radius, width))
+        system.allow_error(FIRST_ERROR * system.scales.gradient)
         heights.append(system.value(images[-1]) - basin.parent.energy)
         if end_of(heights, 0.0, deepest):
             break
@@ -194,12 +195,16 @@ def settled(string: String) -> bool:
     return bool(steady and before - recent < SETTLED * abs(recent))
 
 
-def enough_strings(tops: list[float]) -> bool:
-    """Return whether these tops suffice. That of a string which found no path is infinite."""
+def enough_strings(tops: list[float], counts: tuple[int, int]) -> bool:
+    """Return whether these tops suffice. That of a string which found no path is infinite.
+
+    `counts` are the fewest and the most strings.
+    """
+    fewest, most = counts
     lowest = sorted(tops)
-    if len(tops) < FEWEST_STRINGS:
+    if len(tops) < fewest:
         return False
-    return len(tops) >= 2 * FEWEST_STRINGS or lowest[1] <= (1 + AGREEMENT) * lowest[0]
+    return len(tops) >= most or lowest[1] <= (1 + AGREEMENT) * lowest[0]
 
 
 def relax_string(
@@ -224,14 +229,16 @@ def relax_string(
 
 
 def profile_of(basin: Basin, images: list[Array], monitor: Monitor) -> Profile:
-    return profile(basin.levels.coarse, images, basin.parent.energy, monitor.pulse)
+    system = basin.levels.coarse
+    system.allow_error(PROFILE_ERROR * system.scales.gradient)
+    return profile(system, images, basin.parent.energy, monitor.pulse)
 
 
 def top_of_whole(basin: Basin, string: String, monitor: Monitor) -> float:
-    """Return the string's highest point, or infinity unless it ends clearly below the parent."""
+    """Return the string's top, or infinity unless it rises and then ends below the parent."""
     found = profile_of(basin, string.images, monitor)
     noise = ENERGY_NOISE * (abs(basin.parent.energy) + found.top)
-    return found.top if found.heights[-1] < -noise else np.inf
+    return found.top if found.top_place and found.heights[-1] < -noise else np.inf
 
 
 def is_whole(string: String, found: Profile) -> bool:

@@ -7,7 +7,7 @@ however long the memory.
 
 The direction is built in single precision, which halves the memory and its traffic, and in the
 model's own units, so that nothing underflows. States, energies and gradients are double, and the
-answer does not feel it. In extreme units the direction is double too: see `Scales.rough_precision`.
+answer does not feel it. In extreme units the direction is double too: see `Scales.low_precision`.
 """
 
 import numpy as np
@@ -25,6 +25,8 @@ TERM_NOISE = 1e-14
 SUFFICIENT = 1e-4
 #: A failed step is shortened to a parabola's minimum within these shares, at most this often.
 SHORTENING, BACKTRACKS = (0.05, 0.6), 8
+#: A step's gradient may be off by this share of the last one, where that saves work.
+LOOSE = 0.1
 
 
 class Lbfgs:
@@ -129,11 +131,17 @@ class Lbfgs:
             for part in pieces(point.x.size):
                 np.add(point.x[part], stride * self._direction[part], out=trial.x[part])
             self._energy.start_from(point.inner)
+            self._energy.allow_error(LOOSE * self.rest)
             share = self._energy.evaluate(trial.x, trial.gradient)
             sums = self._comm.sum(np.append(self._take_gradient(trial.gradient), share))
             square, end_slope, energy = sums[-3:]
             drop = (energy - point.energy) / self._units.energy
-            if abs(energy - point.energy) <= max(ENERGY_NOISE * abs(point.energy), self._noise):
+            noise = (
+                ENERGY_NOISE * abs(point.energy),
+                self._noise,
+                self._energy.accuracy.rough_energy,
+            )
+            if abs(energy - point.energy) <= max(noise):
                 drop = fraction * (slope + end_slope) / 2
             if drop <= SUFFICIENT * fraction * slope:
                 point.x, trial.x = trial.x, point.x

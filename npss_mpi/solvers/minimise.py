@@ -4,16 +4,27 @@ from collections.abc import Callable
 
 from npss_mpi.arrays import Array
 from npss_mpi.physics.energy import Objective, Point
-from npss_mpi.solvers.lbfgs import Lbfgs
+from npss_mpi.solvers.lbfgs import LOOSE, Lbfgs
 
 #: The longest step by default, as a share of the state's norm.
 STRIDE = 0.05
 #: An energy this many energy scales below zero has no minimum.
 RUNAWAY = 1e14
+#: The gradient of an estimate may be off by this many gradient scales.
+ESTIMATE_ERROR = 1e-6
 
 
 def has_run_away(energy: Objective, point: Point) -> bool:
     return point.energy < -RUNAWAY * energy.scales.energy
+
+
+def energy_after_one_step(energy: Objective, x: Array) -> float:
+    """Return E − ½ g·Pg, the energy once the state has yielded to the gradient g."""
+    energy.allow_error(ESTIMATE_ERROR * energy.scales.gradient)
+    point = energy.at(x)
+    step = point.gradient.copy()
+    energy.preconditioner.apply(step)
+    return point.energy - energy.space.dot(step, point.gradient) / 2
 
 
 def minimise(
@@ -32,6 +43,7 @@ def minimise(
     tolerance, at the budget, at round-off, once it has run away, or when `watch` returns True.
     """
     tolerance = energy.accuracy.attainable(tolerance)
+    energy.allow_error(LOOSE * tolerance)
     point = energy.at(x)
     if point.residual <= tolerance:
         return point

@@ -14,6 +14,9 @@ from npss_mpi.spectral.vectors import Vectors
 WAVES, STRONG = 36, 0.02
 #: Eigensolver iterations for a nullspace, whose guesses are nearly exact.
 BUDGET = 100
+#: A mode is a symmetry if this much of it lies along those. A grid may pin it up to this share of
+#: a typical curvature. A stiffer one is an artefact of aliasing, and no symmetry.
+ALONG_SYMMETRY, PINNED = 0.9, 0.2
 
 
 def _phase_shifts(space: Space, x: Array) -> Array:
@@ -38,14 +41,30 @@ def _phase_shifts(space: Space, x: Array) -> Array:
 
 
 def phase_nullspace(system: System, x: Array, band: float) -> tuple[Array, Array]:
-    """Return a relaxed phase's zero modes, its translations and phasons, and their values."""
+    """Return a relaxed phase's zero modes, its translations and phasons, and their values.
+
+    A translation is one by symmetry, even if the grid pins it and so lifts it out of the band.
+    """
     space = system.space
-    guesses = system.generators(x)
+    guesses = symmetries = system.generators(x)
     if space.modulation(x):
         guesses = stack([guesses, _phase_shifts(space, x)], space.size)
     elif not len(guesses):
         return guesses, np.empty(0)
-    return find_nullspace(system, system.hessian(x), space.orthonormal(guesses, 0.3), band)
+    modes, values = _softest(system, system.hessian(x), space.orthonormal(guesses, 0.3), band)
+    is_symmetry = np.linalg.norm(space.gram(modes, symmetries), axis=1) > ALONG_SYMMETRY
+    is_null = np.abs(values) <= np.where(is_symmetry, PINNED * system.typical_curvature, 0.0)
+    is_null |= np.abs(values) <= band
+    return modes[is_null], values[is_null]
+
+
+def _softest(
+    energy: Energy, hessian: Operator, guesses: Array, band: float, constraints: Array | None = None
+) -> tuple[Array, Array]:
+    """Return the eigenvectors reached from `guesses`, and their eigenvalues."""
+    solver = Lobpcg(energy, hessian, guesses, constraints)
+    solver.converge(lambda values: np.maximum(10 * band, 0.1 * np.abs(values)), BUDGET)
+    return solver.vectors, solver.values
 
 
 def find_nullspace(
@@ -58,10 +77,9 @@ def find_nullspace(
     """Return the eigenvectors reached from `guesses` within ±band, and their eigenvalues."""
     if not len(guesses):
         return guesses, np.empty(0)
-    solver = Lobpcg(energy, hessian, guesses, constraints)
-    solver.converge(lambda values: np.maximum(10 * band, 0.1 * np.abs(values)), BUDGET)
-    null = np.abs(solver.values) <= band
-    return solver.vectors[null], solver.values[null]
+    modes, values = _softest(energy, hessian, guesses, band, constraints)
+    is_null = np.abs(values) <= band
+    return modes[is_null], values[is_null]
 
 
 def angles_between(space: Vectors, first: Array, second: Array) -> Array:

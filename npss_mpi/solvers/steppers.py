@@ -13,7 +13,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, add_combination, add_scaled, stack
 from npss_mpi.physics.energy import Energy, Objective, Point
-from npss_mpi.solvers.lbfgs import Lbfgs
+from npss_mpi.solvers.lbfgs import LOOSE, Lbfgs
 from npss_mpi.solvers.lobpcg import Lobpcg
 from npss_mpi.solvers.penalty import PenalisedEnergy
 
@@ -59,9 +59,9 @@ class Stepper(ABC):
     def update_modes(self, x: Array, frame: Frame, null: Array) -> Frame:
         """Return the frame, moved toward the lowest eigenvectors at `x` orthogonal to `null`.
 
-        They are only wanted as directions, so single precision will do.
+        They are only wanted as directions, so a rough Hessian will do.
         """
-        rounded = self.energy.in_single_precision()
+        rounded = self.energy.rough()
         space = self.energy.space
         solver = Lobpcg(
             rounded, rounded.hessian(x), frame.directions, rounded.space.converted(null)
@@ -131,6 +131,7 @@ class QuasiNewton(Stepper):
         steepest = np.abs(slopes).max()
         limit = radius * self._damping * (min(1.0, steepest / rest) if rest else 1.0)
         add_combination(point.x, np.clip(steps, -limit, limit), frame.directions)
+        self.energy.allow_error(LOOSE * point.residual)
         point = self.energy.at(point.x, point.gradient)
         point = self._descend(self.energy, point, frame.directions, self.REACH * radius, done)
         # Where neither the gradient nor the energy falls, the state is in a soft valley.

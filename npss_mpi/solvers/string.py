@@ -19,6 +19,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, add_combination, add_scaled
 from npss_mpi.physics.energy import Energy
+from npss_mpi.solvers.lbfgs import LOOSE
 from npss_mpi.solvers.polyline import point_at
 
 #: The share of the preconditioned gradient in a step, and the share of the last step that is kept.
@@ -32,6 +33,8 @@ FOCUS = 4.0
 DEPTH = 0.5
 #: Raw droplets are far too high. Before this iteration, an end that is not so low is not given up.
 RAW_ITERATIONS = 30
+#: The first gradients may be off by this many gradient scales, where that saves work.
+FIRST_ERROR = 1e-3
 
 #: Gives, for each image, this rank's share of its energy, and its gradient.
 Gradients = Callable[[list[Array]], Iterator[tuple[float, Array]]]
@@ -79,17 +82,23 @@ class StringSolver:
         self._steps = -RATE / metric
         self._gradients = gradients or self._one_by_one
         self._inner_states: dict[int, object] = {}  # of the images that move
+        self._allowed_error = FIRST_ERROR * energy.scales.gradient
         self._fixed = fixed
         self._duals = fixed * metric
         self._velocities = [np.zeros(self._space.size) for _ in state.images]
         if len(state.heights) != len(state.images):
-            state.heights = [energy.value(x) - floor for x in state.images]
+            state.heights = [self._height(x) for x in state.images]
+
+    def _height(self, x: Array) -> float:
+        self._energy.allow_error(self._allowed_error)
+        return self._energy.value(x) - self._floor
 
     def _one_by_one(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
         gradient = np.empty(self._space.size)
         for number, x in enumerate(images):
             if number in self._inner_states:
                 self._energy.start_from(self._inner_states[number])
+            self._energy.allow_error(self._allowed_error)
             share = self._energy.evaluate(x, gradient)
             self._inner_states[number] = self._energy.inner_state()
             yield share, gradient
@@ -104,7 +113,7 @@ class StringSolver:
         if end:
             # Between distant images the height is far from linear. An end that was cut on the near
             # side of the top would slide home, and take the whole string with it.
-            below = self._energy.value(point_at(state.images, end)) < self._floor
+            below = self._height(point_at(state.images, end)) < 0
             return end if below else np.ceil(end)
         # A closed box may hold nothing so low. Then its lowest point will do.
         lowest = int(np.argmin(state.heights))
@@ -150,11 +159,13 @@ class StringSolver:
         images = state.images
         last = len(state.images) - 1
         moving = range(1, last + 1 if state.free_end else last)
+        slopes = np.zeros(len(moving))  # the gradients' squares
         for i, (share, gradient) in enumerate(self._gradients([images[i] for i in moving]), 1):
             velocity = self._velocities[i]
             tangent = images[min(i + 1, last)] - images[i - 1]
             dual = self._metric * tangent
-            energy, along, square = comm.sum([share, dual @ velocity, dual @ tangent])
+            local = np.array([share, dual @ velocity, dual @ tangent, gradient @ gradient])
+            energy, along, square, slopes[i - 1] = comm.sum(local)
             state.heights[i] = float(energy) - self._floor
             add_scaled(velocity, -along / square if square else 0.0, tangent)
             velocity *= MOMENTUM
@@ -162,6 +173,7 @@ class StringSolver:
             velocity += gradient
             if len(self._fixed):
                 add_combination(velocity, -self._space.gram(self._duals, velocity), self._fixed)
+        self._allowed_error = LOOSE * float(np.sqrt(np.median(slopes)))
         self._limit_velocities()
         for i in moving:
             images[i] += self._velocities[i]

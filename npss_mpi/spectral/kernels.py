@@ -1,9 +1,12 @@
 """The serial transform of one piece of a pencil, by any engine."""
 
+from functools import partial
+
 import numpy as np
 
 from npss_mpi.arrays import Array, DType, aligned_zeros
 from npss_mpi.spectral import engines
+from npss_mpi.spectral.engines import Plan
 from npss_mpi.spectral.vector_fft import VectorKernel
 
 
@@ -36,20 +39,23 @@ class PlannedKernel:
         """Take the fastest plans from now on."""
         self._plan(tuned=True)
 
-    def forward(self, values: Array, spectrum: Array) -> None:
-        _copy(self.values, values)
-        self._forward()
-        _copy(spectrum, self.spectrum)
+    def forward(self, values: Array, spectrum: Array) -> list[Plan]:
+        """Return the calls that transform `values` into `spectrum`."""
+        return [*_copy(self.values, values), self._run_forward, *_copy(spectrum, self.spectrum)]
 
-    def backward(self, spectrum: Array, values: Array) -> None:
-        _copy(self.spectrum, spectrum)
+    def backward(self, spectrum: Array, values: Array) -> list[Plan]:
+        """Return the calls that transform `spectrum` into `values`."""
+        return [*_copy(self.spectrum, spectrum), self._run_backward, *_copy(values, self.values)]
+
+    def _run_forward(self) -> None:
+        self._forward()  # which `tune` replaces
+
+    def _run_backward(self) -> None:
         self._backward()
-        _copy(values, self.values)
 
 
-def _copy(to: Array, source: Array) -> None:
-    if to is not source:
-        np.copyto(to, source)
+def _copy(to: Array, source: Array) -> list[Plan]:
+    return [] if to is source else [partial(np.copyto, to, source)]
 
 
 Kernel = PlannedKernel | VectorKernel

@@ -22,6 +22,7 @@ class Packing:
         self._spectrum = spectrum.reshape(-1)
         self._reals = self._spectrum.view(scratch.dtype)
         self._scratch = scratch[: piece.part.stop - piece.part.start]
+        self._points = points
         self._up = math.sqrt(0.5)
         self._down = math.sqrt(2) / points
 
@@ -52,6 +53,20 @@ class Packing:
         term = np.multiply(symbol[piece.part], vector[piece.part], out=self._scratch)
         add_scaled(target, 1.0, term)
         return float(term @ vector[piece.part])
+
+    def factors(self, symbol: Array) -> Array:
+        """Return a symbol's factors for `multiply`. They also normalise a round trip."""
+        piece = self.piece
+        part = (symbol[piece.part] / self._points).astype(self._reals.dtype)
+        if piece.kept is None:
+            return part
+        factors = np.zeros_like(self._reals)
+        complex_view(factors)[piece.kept] = complex_view(part)
+        return factors
+
+    def multiply(self, factors: Array) -> None:
+        """Multiply the buffer by these factors."""
+        self._reals *= factors
 
 
 class _Tables(ctypes.Structure):

@@ -8,6 +8,8 @@ grid as a whole and the local arithmetic costs almost nothing.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -15,6 +17,7 @@ import numpy as np
 
 from npss_mpi.arrays import Array, pieces
 from npss_mpi.parallel.meter import Meter
+from npss_mpi.spectral.engines import Plan
 from npss_mpi.spectral.exchange import Packed
 from npss_mpi.spectral.kernels import Kernel, make_kernel
 from npss_mpi.spectral.layout import Layout, extent
@@ -29,6 +32,16 @@ Visitor = Callable[[Array, slice], object]
 TUNE_AFTER = 1e8
 
 
+@dataclass
+class Stage:
+    """Some rows of a pencil, and the calls that transform them along its whole axes."""
+
+    rows: slice
+    kernel: Kernel
+    forward: list[Plan]
+    backward: list[Plan]
+
+
 class Transform:
     def __init__(self, layout: Layout, modes: Modes, engine: str, meter: Meter) -> None:
         self._layout = layout
@@ -40,6 +53,7 @@ class Transform:
         last = layout.exchanges[-1]
         if isinstance(last, Packed):
             layout.exchanges[-1] = Streamed(last.sides, last.comm, modes.columns())
+        self._exchanges = list(layout.exchanges)  # the calls hold the addresses of their arrays
 
         def kernel(rows: slice, rest: tuple[int, ...], first: int, real: bool) -> Kernel:
             shape = (rows.stop - rows.start, *rest)
@@ -49,76 +63,99 @@ class Transform:
             return kernels[shape, real]
 
         n0, *rest = extent(layout.physical)
-        self._inner = [
-            (rows, kernel(rows, tuple(rest), len(layout.exchanges), True))
-            for rows in pieces(n0, max(1, math.prod(rest) // 2))
-        ]
+        self._inner = []
+        for rows in pieces(n0, max(1, math.prod(rest) // 2)):
+            inner = kernel(rows, tuple(rest), len(layout.exchanges), True)
+            self._inner.append(self._stage_before(0, rows, inner, inner.values))
         self._middle = []
         if len(layout.exchanges) == 2:
-            n0, *rest = layout.exchanges[0].sides[1].shape
-            runs = pieces(n0, math.prod(rest))
-            self._middle = [(rows, kernel(rows, tuple(rest), 1, False)) for rows in runs]
+            pencil = layout.exchanges[0].sides[1]
+            n0, *rest = pencil.shape
+            for rows in pieces(n0, math.prod(rest)):
+                middle = kernel(rows, tuple(rest), 1, False)
+                self._middle.append(self._stage_before(1, rows, middle, pencil[rows]))
         n0, _, *rest = extent(layout.spectral)
-        outer = [(p, kernel(p.planes, (n0, *rest), 1, False)) for p in modes.pieces]
-        self._unused = [p.planes for p, _ in outer if p.part.start == p.part.stop]
-        outer = [(p, kernel) for p, kernel in outer if p.part.start < p.part.stop]
-        self._outer = [(p.planes, kernel) for p, kernel in outer]
-        scratch = np.empty(2 * max((k.spectrum.size for _, k in outer), default=0), self._real)
-        self._packings = [Packing(p, k.spectrum, self._points, scratch) for p, k in outer]
+        planes = layout.exchanges[-1].sides[1].swapaxes(0, 1)
+        self._unused = [planes[p.planes] for p in modes.pieces if p.part.start == p.part.stop]
+        used = [piece for piece in modes.pieces if piece.part.start < piece.part.stop]
+        self._outer = []
+        for piece in used:
+            outer, values = kernel(piece.planes, (n0, *rest), 1, False), planes[piece.planes]
+            calls = outer.forward(values, outer.spectrum), outer.backward(outer.spectrum, values)
+            self._outer.append(Stage(piece.planes, outer, *calls))
+        buffers = [(p, stage.kernel.spectrum) for p, stage in zip(used, self._outer, strict=True)]
+        scratch = np.empty(2 * max((buffer.size for _, buffer in buffers), default=0), self._real)
+        self._packings = [Packing(*pair, self._points, scratch) for pair in buffers]
         self._compiled = None
         code = packing_library(self._real.type) if engine == "vector" else None
         if code:
-            self._compiled = [CompiledPacking(p, k.spectrum, self._points, code) for p, k in outer]
+            self._compiled = [CompiledPacking(*pair, self._points, code) for pair in buffers]
         self._untuned = list(kernels.values())
         self._until_tuned = TUNE_AFTER * math.prod(layout.grid)
+
+    def _stage_before(self, number: int, rows: slice, kernel: Kernel, values: Array) -> Stage:
+        """Return the stage between `values` and these rows of side 0 of an exchange."""
+        deal = self._layout.deals[number]
+        side = self._exchanges[number].sides[0][rows]
+        if deal is None:
+            return Stage(rows, kernel, kernel.forward(values, side), kernel.backward(side, values))
+        spectrum = kernel.spectrum
+        deal_out = partial(spectrum.take, deal.order, deal.axis, side, "clip")
+        gather = partial(side.take, deal.inverse, deal.axis, spectrum, "clip")
+        forward, backward = kernel.forward(values, spectrum), kernel.backward(spectrum, values)
+        return Stage(rows, kernel, [*forward, deal_out], [gather, *backward])
 
     def tune(self) -> None:
         """Take the fastest plans from now on."""
         while self._untuned:
             self._untuned.pop().tune()
 
-    def _fft(self, transform: Callable[[Array, Array], None], source: Array, to: Array) -> None:
+    def _fft(self, calls: list[Plan]) -> None:
         start = perf_counter()
-        transform(source, to)
+        for call in calls:
+            call()
         self._meter.seconds["fft"] += perf_counter() - start
 
-    def _exchanging(self, task: Callable[..., object], *arguments: object) -> None:
+    def _forward(self, stage: Stage, number: int = 0) -> None:
+        """Transform a stage's values into its rows of side 0 of an exchange."""
+        self._fft(stage.forward)
+        self.leaving(number, stage.rows.stop)
+
+    def _backward(self, stage: Stage, number: int = 0) -> None:
+        """Transform a stage's rows of side 0 of an exchange into its values."""
+        self.arriving(number, stage.rows.stop)
+        self._fft(stage.backward)
+
+    # The exchanges by their numbers, as `Exchange` describes them, and with their cost metered.
+
+    def leaving(self, number: int, stop: int) -> None:
         start = perf_counter()
-        task(*arguments)
+        self._exchanges[number].leaving(stop)
         self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _forward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
-        """Transform `values` into these rows of side 0 of an exchange."""
-        exchange = self._layout.exchanges[number]
-        deal = self._layout.deals[number]
-        target = exchange.sides[0][rows]
-        self._fft(kernel.forward, values, target if deal is None else kernel.spectrum)
-        if deal is not None:
-            self._exchanging(kernel.spectrum.take, deal.order, deal.axis, target, "clip")
-        self._exchanging(exchange.leaving, rows.stop)
+    def arriving(self, number: int, stop: int) -> None:
+        start = perf_counter()
+        self._exchanges[number].arriving(stop)
+        self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _backward(self, kernel: Kernel, values: Array, rows: slice, number: int = 0) -> None:
-        """Transform these rows of side 0 of an exchange into `values`."""
-        exchange = self._layout.exchanges[number]
-        deal = self._layout.deals[number]
-        self._exchanging(exchange.arriving, rows.stop)
-        source = exchange.sides[0][rows]
-        if deal is not None:
-            self._exchanging(source.take, deal.inverse, deal.axis, kernel.spectrum, "clip")
-        self._fft(kernel.backward, source if deal is None else kernel.spectrum, values)
+    def move(self, number: int, side: int) -> None:
+        exchange = self._exchanges[number]
+        self._meter.counts["exchange_calls"] += 1
+        self._meter.counts["bytes_sent"] += exchange.entries_to[side] * 2 * self._real.itemsize
+        start = perf_counter()
+        exchange.move(side)
+        self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _side(self, number: int, side: int, filled: bool) -> Array:
-        """Return an exchange's array: `filled` from its other side, or else free to overwrite."""
-        exchange = self._layout.exchanges[number]
-        if filled:
-            self._meter.counts["exchange_calls"] += 1
-            self._meter.counts["bytes_sent"] += exchange.entries_to[side] * 2 * self._real.itemsize
-        with self._meter.timing("exchange"):
-            return exchange.move(side) if filled else exchange.claim(side)
+    def claim(self, number: int, side: int) -> None:
+        start = perf_counter()
+        self._exchanges[number].claim(side)
+        self._meter.seconds["exchange"] += perf_counter() - start
 
-    def _count(self) -> None:
-        self._meter.counts.update(transforms=1, transform_points=self._points)
-        self._until_tuned -= self._points
+    def count(self, transforms: int = 1) -> None:
+        """Take note of so many transforms of the whole grid."""
+        self._meter.counts["transforms"] += transforms
+        self._meter.counts["transform_points"] += transforms * self._points
+        self._until_tuned -= transforms * self._points
         if self._until_tuned < 0:
             self.tune()
 
@@ -129,58 +166,65 @@ class Transform:
             return self._compiled, [None if v is None else v.ctypes.data for v in vectors]
         return self._packings, list(vectors)
 
+    def _inward(self) -> None:
+        """Take what the outer stages have written to the innermost pencil."""
+        for planes in self._unused:
+            planes[...] = 0
+        self.move(-1, 0)
+        if self._middle:
+            self.claim(0, 1)
+            for stage in self._middle:
+                self._backward(stage, 1)
+            self.move(0, 0)
+
+    def _outward(self) -> None:
+        """Take what the inner stages have written to the outermost pencil."""
+        self.move(0, 1)
+        if self._middle:
+            self.claim(1, 0)
+            for stage in self._middle:
+                self._forward(stage, 1)
+            self.move(1, 1)
+
     def _spread(self, vector: Array) -> None:
         """Transform back along the split axes, into the innermost pencil."""
-        self._count()
-        work = self._side(-1, 1, filled=False).swapaxes(0, 1)
-        for planes in self._unused:
-            work[planes] = 0
+        self.count()
+        self.claim(-1, 1)
         packings, (source,) = self._packings_for(vector)
-        for (planes, kernel), packing in zip(self._outer, packings, strict=True):
+        for stage, packing in zip(self._outer, packings, strict=True):
             packing.unpack(source)
-            self._fft(kernel.backward, kernel.spectrum, work[planes])
-        self._side(-1, 0, filled=True)
-        if self._middle:
-            following = self._side(0, 1, filled=False)
-            for rows, kernel in self._middle:
-                self._backward(kernel, following[rows], rows, 1)
-            self._side(0, 0, filled=True)
+            self._fft(stage.backward)
+        self._inward()
 
     def _collect(self, out: Array, vector: Array | None, symbol: Array | None) -> float:
         """Transform forward along the split axes into `out`, and add symbol · v.
 
         Returns this rank's share of <v, symbol · v>.
         """
-        self._count()
-        work = self._side(0, 1, filled=True)
-        if self._middle:
-            self._side(1, 0, filled=False)
-            for rows, kernel in self._middle:
-                self._forward(kernel, work[rows], rows, 1)
-            work = self._side(1, 1, filled=True)
-        work = work.swapaxes(0, 1)
+        self.count()
+        self._outward()
         packings, arguments = self._packings_for(out, None if symbol is None else vector, symbol)
         quadratic = []
-        for (planes, kernel), packing in zip(self._outer, packings, strict=True):
-            self._fft(kernel.forward, work[planes], kernel.spectrum)
+        for stage, packing in zip(self._outer, packings, strict=True):
+            self._fft(stage.forward)
             quadratic.append(packing.pack(*arguments))
         return math.fsum(quadratic)
 
     def read(self, vector: Array, visit: Visitor) -> None:
         """Show `visit` the grid values of `vector`."""
         self._spread(vector)
-        for rows, kernel in self._inner:
-            self._backward(kernel, kernel.values, rows)
-            visit(kernel.values, rows)
+        for stage in self._inner:
+            self._backward(stage)
+            visit(stage.kernel.values, stage.rows)
 
     def write(
         self, fill: Visitor, out: Array, vector: Array | None = None, symbol: Array | None = None
     ) -> float:
         """Put into `out` the vector of the grid values that `fill` supplies; else as `apply`."""
-        self._side(0, 0, filled=False)
-        for rows, kernel in self._inner:
-            fill(kernel.values, rows)
-            self._forward(kernel, kernel.values, rows)
+        self.claim(0, 0)
+        for stage in self._inner:
+            fill(stage.kernel.values, stage.rows)
+            self._forward(stage)
         return self._collect(out, vector, symbol)
 
     def apply(self, vector: Array, local: Visitor, out: Array, symbol: Array | None) -> float:
@@ -189,8 +233,33 @@ class Transform:
         Return this rank's share of <v, symbol · v>.
         """
         self._spread(vector)
-        for rows, kernel in self._inner:
-            self._backward(kernel, kernel.values, rows)
-            local(kernel.values, rows)
-            self._forward(kernel, kernel.values, rows)
+        for stage in self._inner:
+            self._backward(stage)
+            local(stage.kernel.values, stage.rows)
+            self._forward(stage)
         return self._collect(out, vector, symbol)
+
+    def iterate(
+        self, terms: Array, symbol: Array, step: Callable[[int, Array, slice], object]
+    ) -> None:
+        """Fill all `terms` on the grid from the first on, by a recurrence.
+
+        The `step` is shown j and F⁻¹ (symbol · F terms[j]) in some rows, and fills those rows of
+        the next term. The symbol counts as zero beyond a cutoff.
+        """
+        factors = [packing.factors(symbol) for packing in self._packings]
+        self.claim(0, 0)
+        for j in range(len(terms) - 1):
+            self.count(2)
+            for stage in self._inner:
+                np.copyto(stage.kernel.values, terms[j, stage.rows])
+                self._forward(stage)
+            self._outward()
+            for stage, packing, factor in zip(self._outer, self._packings, factors, strict=True):
+                self._fft(stage.forward)
+                packing.multiply(factor)
+                self._fft(stage.backward)
+            self._inward()
+            for stage in self._inner:
+                self._backward(stage)
+                step(j, stage.kernel.values, stage.rows)

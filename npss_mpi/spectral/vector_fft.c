@@ -322,3 +322,88 @@ void real_rows_backward(const plan *p, const real *source, real *target, ptrdiff
         store_rows(target + first * row, (vector *)sorted, row, count - first);
     }
 }
+
+/* ---- Filters: a transform, a real and even factor for each wave, and the transform back. Such a
+   filter keeps real and imaginary parts apart, so each complex line carries two real ones. ---- */
+
+/* Filter the plan's buffer. Entry k of the outcome is then result(p, returned, k, 1). */
+static const batch *filter(const plan *p, const real *factors) {
+    batch *line = p->buffer, *waves = line + p->length + LANES;
+    transform(p, line);
+    for (ptrdiff_t k = 0; k < p->length; k++) waves[k] = scaled(result(p, line, k, 0), factors[k]);
+    transform(p, waves);
+    return waves;
+}
+
+INLINE vector load_some(const real *from, ptrdiff_t count) {
+    if (count == LANES) return load(from);
+    vector some = {0};
+    for (ptrdiff_t i = 0; i < count; i++) some[i] = from[i];
+    return some;
+}
+
+INLINE void store_some(real *to, vector some, ptrdiff_t count) {
+    if (count == LANES) store(to, some);
+    else for (ptrdiff_t i = 0; i < count; i++) to[i] = some[i];
+}
+
+/* Up to LANES neighbouring lines of a real array of the shape (planes, length, width). */
+typedef struct { ptrdiff_t plane, first, count; } bundle;
+
+INLINE bundle bundle_at(ptrdiff_t number, ptrdiff_t planes, ptrdiff_t width) {
+    const ptrdiff_t in_plane = (width + LANES - 1) / LANES, first = number % in_plane * LANES;
+    if (number >= planes * in_plane) return (bundle){0, 0, 0};
+    return (bundle){number / in_plane, first, width - first < LANES ? width - first : LANES};
+}
+
+INLINE ptrdiff_t place(bundle b, ptrdiff_t k, strides step) {
+    return b.plane * step.plane + k * step.along + b.first;
+}
+
+/* Filter such an array along its middle axis, into `target` or, with `adds`, onto it. The two may
+   be the same array. Their last axes are contiguous. */
+void filter_lines(const plan *p, const real *factors, real *target, const strides *target_steps,
+                  const strides *source_steps, ptrdiff_t planes, ptrdiff_t width, ptrdiff_t adds,
+                  const real *source) {
+    const strides in = *source_steps, out = *target_steps;
+    const ptrdiff_t length = p->length, bundles = planes * ((width + LANES - 1) / LANES);
+    batch *line = p->buffer;
+    for (ptrdiff_t number = 0; number < bundles; number += 2) {
+        const bundle a = bundle_at(number, planes, width), b = bundle_at(number + 1, planes, width);
+        for (ptrdiff_t k = 0; k < length; k++) {
+            line[k].re = load_some(source + place(a, k, in), a.count);
+            line[k].im = load_some(source + place(b, k, in), b.count);
+        }
+        const batch *waves = filter(p, factors);
+        for (ptrdiff_t k = 0; k < length; k++) {
+            real *re = target + place(a, k, out), *im = target + place(b, k, out);
+            batch x = result(p, waves, k, 1);
+            if (adds) x = add(x, (batch){load_some(re, a.count), load_some(im, b.count)});
+            store_some(re, x.re, a.count);
+            store_some(im, x.im, b.count);
+        }
+    }
+}
+
+/* Filter `count` contiguous rows into `target`. */
+void filter_rows(const plan *p, const real *factors, real *target, ptrdiff_t count,
+                 const real *source) {
+    const ptrdiff_t length = p->length;
+    batch *line = p->buffer;
+    vector *loaded = (vector *)(line + length + LANES), *stored = (vector *)line;
+    for (ptrdiff_t first = 0; first < count; first += 2 * LANES) {
+        /* With no further rows, the first ones stand in for the imaginary parts too. */
+        const ptrdiff_t second = first + LANES < count ? first + LANES : first;
+        load_rows(loaded, source + first * length, length, count - first);
+        load_rows(loaded + length, source + second * length, length, count - second);
+        for (ptrdiff_t k = 0; k < length; k++) line[k] = (batch){loaded[k], loaded[length + k]};
+        const batch *waves = filter(p, factors);
+        for (ptrdiff_t k = 0; k < length; k++) {
+            const batch x = result(p, waves, k, 1);
+            stored[k] = x.re;
+            stored[length + k] = x.im;
+        }
+        store_rows(target + second * length, stored + length, length, count - second);
+        store_rows(target + first * length, stored, length, count - first);
+    }
+}

@@ -3,7 +3,8 @@
 import ctypes
 import math
 import struct
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 
 from npss_mpi import compiler
 from npss_mpi.arrays import Array, DType, aligned_zeros
+
+Call = Callable[[], Any]
 
 #: The factors that have butterflies, in the order in which they are taken.
 RADICES = (8, 4, 2, 3, 5, 7, 11, 13)
@@ -25,6 +28,8 @@ def library(precision: type | DType) -> ctypes.CDLL | None:
         found.complex_lines.argtypes = (*[address] * 5, size, size, size)
         for function in (found.real_rows_forward, found.real_rows_backward):
             function.argtypes = (address, address, address, size)
+        found.filter_lines.argtypes = (*[address] * 5, size, size, size, address)
+        found.filter_rows.argtypes = (address, address, address, size, address)
     return found
 
 
@@ -42,6 +47,13 @@ def can_transform(shape: tuple[int, ...]) -> bool:
     """Return whether a real field of this shape has lengths that the library knows."""
     is_known = all(_radices(length) is not None for length in shape)
     return is_known and shape[-1] % 2 == 0 and min(shape) >= MOST_LANES
+
+
+def can_filter(shape: tuple[int, ...], precision: type) -> bool:
+    """Return whether a real field of this shape can be filtered along each of its axes."""
+    is_known = all(_radices(length) is not None for length in shape)
+    is_wide = shape[-1] * np.dtype(precision).itemsize >= VECTOR_BYTES
+    return is_known and is_wide and library(precision) is not None
 
 
 class _Line(ctypes.Structure):
@@ -83,8 +95,8 @@ class _Lines:
         size = self._real_bytes
         return struct.pack("3n", plane // size, along // size, across // size)
 
-    def complex(self, source: Array, target: Array, backward: bool) -> None:
-        """Transform along axis 1."""
+    def complex(self, source: Array, target: Array, backward: bool) -> Call:
+        """Return the call that transforms along axis 1."""
         planes, width = source.shape[::2] if source.ndim == 3 else (1, len(source))
         arrays = (
             source.ctypes.data,
@@ -92,16 +104,42 @@ class _Lines:
             self._strides(source),
             self._strides(target),
         )
-        self._code.complex_lines(self._plan, *arrays, planes, width, backward)
+        return partial(self._code.complex_lines, self._plan, *arrays, planes, width, backward)
 
-    def real(self, source: Array, target: Array, backward: bool) -> None:
-        """Transform along the last axis of contiguous arrays."""
+    def real(self, source: Array, target: Array, backward: bool) -> Call:
+        """Return the call that transforms along the last axis of contiguous arrays."""
         function = self._code.real_rows_backward if backward else self._code.real_rows_forward
-        function(self._plan, source.ctypes.data, target.ctypes.data, math.prod(source.shape[:-1]))
+        rows = math.prod(source.shape[:-1])
+        return partial(function, self._plan, source.ctypes.data, target.ctypes.data, rows)
+
+
+class LineFilter(_Lines):
+    """Multiplies each wave along real lines by its factor. Those are real, and even in the wave.
+
+    Its calls take the address of their source, which is laid out as the one given here.
+    """
+
+    def __init__(self, factors: Array, precision: type) -> None:
+        super().__init__(len(factors), np.dtype(precision))
+        self._factors: Array = (factors / len(factors)).astype(precision)
+        self._fixed = self._plan, self._factors.ctypes.data
+
+    def of_lines(self, source: Array, target: Array, adds: bool = False) -> Callable[[int], Any]:
+        """Return the call that filters along the middle of three axes, into or onto `target`."""
+        arrays = target.ctypes.data, self._strides(target), self._strides(source)
+        return partial(self._code.filter_lines, *self._fixed, *arrays, *source.shape[::2], adds)
+
+    def of_rows(self, target: Array) -> Callable[[int], Any]:
+        """Return the call that filters along the last axis of contiguous arrays."""
+        rows = math.prod(target.shape[:-1])
+        return partial(self._code.filter_rows, *self._fixed, target.ctypes.data, rows)
 
 
 class VectorKernel:
-    """As `kernels.PlannedKernel`. It works straight from and into the caller's arrays."""
+    """As `kernels.PlannedKernel`. It works straight from and into the caller's arrays.
+
+    Its calls hold only their addresses, so the caller must keep them.
+    """
 
     def __init__(
         self, shape: tuple[int, ...], axes: tuple[int, ...], real: bool, dtype: DType
@@ -124,22 +162,28 @@ class VectorKernel:
     def tune(self) -> None:
         """Do nothing, since there is only one plan."""
 
-    def forward(self, values: Array, spectrum: Array) -> None:
-        if self._rows and not self._columns and spectrum.flags.c_contiguous:
-            self._rows.real(values, spectrum, backward=False)
-            return
-        if self._rows:
-            self._rows.real(values, self._halfway(spectrum), backward=False)
-            values = self._halfway(spectrum)
+    def forward(self, values: Array, spectrum: Array) -> list[Call]:
+        halfway = self._halfway(spectrum)
+        if self._rows is None:
+            assert self._columns
+            return [self._columns.complex(values, spectrum, backward=False)]
         if self._columns:
-            self._columns.complex(values, spectrum, backward=False)
-        else:
-            np.copyto(spectrum, values)
+            rows = self._rows.real(values, halfway, backward=False)
+            return [rows, self._columns.complex(halfway, spectrum, backward=False)]
+        if spectrum.flags.c_contiguous:
+            return [self._rows.real(values, spectrum, backward=False)]
+        rows = self._rows.real(values, halfway, backward=False)
+        return [rows, partial(np.copyto, spectrum, halfway)]
 
-    def backward(self, spectrum: Array, values: Array) -> None:
+    def backward(self, spectrum: Array, values: Array) -> list[Call]:
+        halfway = self._halfway(spectrum)
+        if self._rows is None:
+            assert self._columns
+            return [self._columns.complex(spectrum, values, backward=True)]
         if self._columns:
-            target = self._halfway(spectrum) if self._rows else values
-            self._columns.complex(spectrum, target, backward=True)
-            spectrum = target
-        if self._rows:
-            self._rows.real(np.ascontiguousarray(spectrum), values, backward=True)
+            columns = self._columns.complex(spectrum, halfway, backward=True)
+            return [columns, self._rows.real(halfway, values, backward=True)]
+        if spectrum.flags.c_contiguous:
+            return [self._rows.real(spectrum, values, backward=True)]
+        copy = partial(np.copyto, halfway, spectrum)
+        return [copy, self._rows.real(halfway, values, backward=True)]

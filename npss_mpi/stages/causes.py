@@ -42,12 +42,13 @@ def coarse_grid(problem: Problem, phase: Phase) -> RunWarning | None:
     )
 
 
-def missing(role: str, name: str, became: str) -> RunWarning:
+def missing(problem: Problem, role: str, name: str, became: str) -> RunWarning:
     if became == RUNS_AWAY:
         return RunWarning(*UNBOUNDED)
     became = "an unknown structure" if became == UNKNOWN else became
     said = f'The {role}, "{name}", does not exist at these parameters: it decays to {became}.'
-    return RunWarning("phase_missing", said)
+    where = problem.system.theory.where_phases_exist()
+    return RunWarning("phase_missing", f"{said} {where}".rstrip())
 
 
 def _where(problem: Problem, shift: float, stable: float) -> str:
@@ -98,13 +99,17 @@ def _diagnose(problem: Problem) -> Diagnosis:
             "Choose a domain.L that fits it, or leave domain.L and domain.N out.",
             is_metastable_alone=True,
         )
-    where = _where(problem, *found) if found else "`npss phases` shows where it is metastable."
+    where = problem.system.theory.where_phases_exist() if isinstance(phase, str) else ""
+    where = where or "`npss phases` shows where it is metastable."
+    where = _where(problem, *found) if found else where
     return Diagnosis(f"It is at or past its spinodal, and transforms without a barrier. {where}")
 
 
 def missing_parent(problem: Problem, became: str) -> Failure:
-    found = missing("parent", problem.case.transition.parent, became)
+    found = missing(problem, "parent", problem.case.transition.parent, became)
     if became == RUNS_AWAY:
+        return found.as_failure()
+    if problem.system.theory.where_phases_exist():
         return found.as_failure()
     why = _diagnose(problem)
     return Failure(found.kind, f"{found.message} {why.cause}", why.box_advice)

@@ -128,6 +128,9 @@ def run(
         goal = replace(goal, width=1, most_soft=symmetries + 1)
     rough = spectra.coarse_goal(goal, symmetries)
     coarse = levels.coarse
+    if levels.single and coarse.theory.is_costly:  # a rough Hessian stands in for a coarse level
+        coarse = coarse.rough()
+        rough = replace(rough, budget=min(rough.budget, EARLY + spectra.WARM_UP))
     work.spectrum = work.spectrum or spectra.start_spectrum(
         coarse, x, levels.down(saddle.mode[None]), phases.parent, phases.null, seed
     )
@@ -140,7 +143,7 @@ def run(
         precision = levels.fine.in_single_precision().space.precision
         modes = levels.up_with_translations(work.spectrum.modes, saddle.x, most, precision)
         if not levels.single:
-            _add_harmonics(levels.fine.in_single_precision(), saddle.x, modes)
+            _add_harmonics(levels.fine.rough(), saddle.x, modes)
         work.task, work.spectrum = Proving.FINE, Spectrum(modes, iteration=work.spectrum.iteration)
         del modes
     system = levels.fine

@@ -128,7 +128,7 @@ class OrderedEnd(End):
 
     def _in_cell(self, phase: Phase, energy: float, mu: PerField) -> tuple[float | None, Bulk]:
         """Return the driving force and the cell, which a droplet changes if it must to grow."""
-        for resize in (phase.changes_cell, True):
+        for resize in (self._problem.cells.resizes(phase), True):
             drive = self._problem.cells.driving_force(energy, mu, phase, resize)
             if drive is None or drive > 0:
                 break

@@ -10,6 +10,7 @@ from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.physics.ensemble import Ensemble
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.relaxation import Budget
+from npss_mpi.spectral.space import Space
 from npss_mpi.spectral.spaces import Spaces
 from npss_mpi.structure.phases import Phase
 
@@ -23,9 +24,8 @@ class Problem:
     spaces: Spaces
     cells: Cells
     aliasing: float = 0.0  # the share by which the potential depends on where the grid samples it
-
-    #: Makes the energy with a potential's shape sampled half a cell away, if there is a shape.
-    resampled: Callable[[], System] | None = None
+    #: Makes the same system on another grid of the box, if that can be done.
+    on_grid: Callable[[Space], System] | None = None
 
     def bulk(self) -> "Problem":
         """Return the same problem without the potential."""

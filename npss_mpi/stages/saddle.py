@@ -15,7 +15,7 @@ from npss_mpi.physics.capabilities import LimitedDomain
 from npss_mpi.physics.system import System
 from npss_mpi.search import strings
 from npss_mpi.search.crossing import Crossing
-from npss_mpi.search.plan import Plan
+from npss_mpi.search.plan import COSTLY_STRINGS, STRINGS, Plan
 from npss_mpi.search.progress import Attempt, Candidate, Progress
 from npss_mpi.search.room import NoRoom, classical_radius, too_small
 from npss_mpi.search.saddle_search import SaddleSearch
@@ -27,6 +27,7 @@ from npss_mpi.solvers.string import String
 from npss_mpi.stages import closure
 from npss_mpi.stages.ends import end_of, parent_end
 from npss_mpi.stages.problem import Problem
+from npss_mpi.stages.resolution import grid_error
 from npss_mpi.stages.setting import Setting, material_of
 from npss_mpi.structure import places, warnings
 from npss_mpi.structure.defects import ON_DEFECT, Defects, find_defects
@@ -98,6 +99,7 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
         [] if case.search.site or not best else sites,
         partial(target, 0, True) if has_room and best and best.centre else None,
         depth,
+        COSTLY_STRINGS if problem.system.theory.is_costly else STRINGS,
     )
 
 
@@ -160,18 +162,6 @@ def _require_lowest(progress: Progress, barrier: float) -> None:
         )
 
 
-def _sampling_error(problem: Problem, basin: Basin, found: Candidate) -> float:
-    """Return the share by which the grid's sampling of a potential changes the barrier.
-
-    To first order the states stay as they are, and the truth lies midway between two samplings.
-    """
-    if problem.resampled is None:
-        return 0.0
-    other = problem.resampled().at_mu(basin.levels.fine.mu)
-    barrier = (other.value(found.x) - other.value(basin.fine_parent.x)) * other.space.box.volume
-    return abs(barrier / found.barrier - 1) / 2
-
-
 def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor) -> Saddle:
     levels = basin.levels
     change = difference(levels.coarse, basin.lower(found.x), basin.parent.x)
@@ -185,7 +175,9 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     where = f", {site}" if site else ""
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}{where}")
     notes = warnings.of_contact(shape) + warnings.of_grid(levels.fine.space, found.x, "nucleus")
-    notes += warnings.of_sampling(levels.fine.space.box, _sampling_error(problem, basin, found))
+    error = grid_error(problem, levels.fine.mu, basin.fine_parent.x, found.x, found.barrier)
+    if abs(error) > problem.case.domain.accuracy * found.barrier:
+        notes += warnings.of_barrier(levels.fine.space.box, error / found.barrier)
     approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
     numbers = found.energy, found.residual, found.barrier, found.drift
     cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)

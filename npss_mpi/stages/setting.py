@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import final
 
+import numpy as np
+
 from npss_mpi.arrays import Array, per_field, stack
 from npss_mpi.bulk.relaxing import relax_phase
 from npss_mpi.bulk.repeats import repeat_of
 from npss_mpi.multilevel.basin import Basin, CoarsePhases, Material
 from npss_mpi.multilevel.levels import Levels, choose_coarse
+from npss_mpi.physics.capabilities import StressedCells
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.monitor import Monitor
@@ -93,8 +96,9 @@ def _coarse_phases(
     found = relax_phase(repeat.system, state, tolerance, monitor, shift=shift, enough=has_left)
     system, point = found.system, found.point
     null, values = phase_nullspace(system, point.x, band)
-    pinned = not levels.single and len(null) < len(system.generators(point.x))
-    if pinned or has_left(system, point):
+    free_modes = np.count_nonzero(np.abs(values) <= band)
+    is_pinned = not levels.single and free_modes < len(system.generators(point.x))
+    if is_pinned or has_left(system, point):
         return None
     material = target and replace(target, x=levels.down(target.x))
     x, null = repeat.tile(point.x), repeat.tile(null)
@@ -119,9 +123,11 @@ def _warnings(
     if not (material and material.centre):  # else its droplets are not strained
         # A wall may rotate the target, but that is no fault of the box.
         lattice = (parent.bare or parent).x
-        placed += [
+        targets = [
             end_of(problem, name).placed(lattice) for name in problem.case.transition.targets
         ]
+        has_own_cell = isinstance(problem.system.theory, StressedCells)
+        placed += [placing.stress_free(problem, p) if p and has_own_cell else p for p in targets]
     if material and not material.centre:
         repeat, x = repeat_of(problem.system, material.x, problem.spaces)
         found = warnings.of_grid(repeat.system.space, x, "target", repeat.copies)
@@ -164,7 +170,9 @@ def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) ->
         levels = Levels.on(system, grid, problem.spaces)
         phases = _coarse_phases(problem, levels, parent, material, shift, monitor)
         if phases:
-            return Setting(target, grid, phases, _warnings(problem, parent, target, material))
+            found = _warnings(problem, parent, target, material)
+            found += warnings.of_pinning(space.box, max(phases.null_values, default=0.0) / shift)
+            return Setting(target, grid, phases, found)
         assert grid is not None
         problem.spaces.release(grid)
         grid = None

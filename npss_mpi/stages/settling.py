@@ -10,7 +10,7 @@ from npss_mpi.bulk.relaxing import Relaxed, relax_phase
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.lbfgs import ENERGY_NOISE
-from npss_mpi.solvers.minimise import minimise
+from npss_mpi.solvers.minimise import energy_after_one_step, minimise
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import SLIDE_CHECK, Relaxation
 from npss_mpi.stages.ends import End
@@ -89,14 +89,6 @@ def settle(
     return found, pattern_of(found.system, found.point.x, problem.phases), fell
 
 
-def _energy_after_one_step(system: System, x: Array) -> float:
-    """Return E − ½ g·Pg, the energy once the state has yielded to the gradient g."""
-    point = system.at(x)
-    step = point.gradient.copy()
-    system.preconditioner.apply(step)
-    return point.energy - system.space.dot(step, point.gradient) / 2
-
-
 def best_placed(system: System, bare: Array) -> Array:
     """Return a lattice, shifted to where the potential costs it least.
 
@@ -112,7 +104,7 @@ def best_placed(system: System, bare: Array) -> Array:
     waves = space.peaks(bare, TRIED_WAVES)[0].T
     shifts = [np.zeros(space.box.dim), *(t * m / (m @ m) for m in waves for t in TRIED_SHIFTS)]
     estimates = np.array(
-        [_energy_after_one_step(system, space.shifted(rigid, shift)) for shift in shifts]
+        [energy_after_one_step(system, space.shifted(rigid, shift)) for shift in shifts]
     )
     margin = CLEARLY_LOWER * (system.value(rigid) - estimates[0])
     if min(estimates) >= estimates[0] - margin:

@@ -59,7 +59,7 @@ def lower_neighbour(problem: Problem, basin: Basin, x: Array, monitor: Monitor) 
         return None
     exact = basin.levels.without_lattice().coarse
     x = basin.levels.down(x)
-    system = exact.in_single_precision()
+    system = exact.rough()
     band = PLAINLY_UNSTABLE * exact.typical_curvature
     none = system.space.no_vectors()
     probe = start_probe(system, none, problem.case.search.seed)
@@ -85,7 +85,8 @@ def _is_plainly_stable(problem: Problem, x: Array, work: StabilityWork, monitor:
 
 
 def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor) -> ProbeState:
-    system = basin.levels.fine
+    pinning = max([0.0, *basin.phases.null_values]) if basin.levels.single else 0.0
+    system = basin.levels.stiffened(pinning).fine
     x = basin.fine_parent.x
     band = problem.thresholds.zero_band
     seed = problem.case.search.seed
@@ -97,7 +98,7 @@ def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor
         monitor.expect(probe.share_done(system.space.dimension))
         monitor.record("stability", residual=probe.risk)
 
-    values = np.zeros(len(null))
+    values = np.full(len(null), pinning)
     error = system.hessian_error(x)
     run_probe(system, system.hessian(x), probe, null, values, band, budget, watch, error)
     if not (probe.passed or probe.negative):

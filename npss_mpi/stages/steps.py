@@ -44,12 +44,16 @@ def run(
     # Constrained images lie too far apart to show a large nucleus' many small ripples.
     has_steps = pathway.by_string and not pathway.by_volume
     found = multistep.extrema(pathway.profile, top) if has_steps else [(top, barrier)]
+    # For a costly energy, the path's own peaks and dips stand for the lower steps.
+    is_sketch = fine.theory.is_costly and not problem.case.path.exact
     for number, (place, rough) in list(enumerate(found))[len(work.steps) :]:
         if place == top:
             work.steps.append(Step("saddle", place, barrier, None, None, saddle.residual, True))
             continue
         is_minimum = number % 2
-        if is_minimum:
+        if is_sketch and rough < (1 + multistep.SHALLOW) * barrier:
+            point = None
+        elif is_minimum:
             point = multistep.refine_minimum(basin, plan, lift, images, place, monitor)
         else:
             dips = [height for _, height in found[abs(number - 1) : number + 2 : 2]]

@@ -252,7 +252,7 @@ def judge(
     else:
         target, material = _on_its_own(problem, parent, name, work, monitor)
     if target.driving_force is None:
-        target.refusal = causes.missing("target", name, target.phase)
+        target.refusal = causes.missing(problem, "target", name, target.phase)
     else:
         target.refusal = target.refusal or _without_drive(problem, parent, target.driving_force)
     changed = any(note.kind in ("parent_changed", "stepped_off") for note in parent.warnings)

@@ -5,8 +5,8 @@ moves on, and tells nothing new. That long stretch is taken on the coarsest leve
 quasi-Newton steps unless path.exact is set.
 
 The energies are then matched to those of the frames on the user's grid. Multi-step nucleation has
-no one descent, so there the string's own images stand for the curve. So do a large nucleus' by
-default.
+no one descent, so there the string's own images stand for the curve. By default so do those
+of a large nucleus, and of a costly energy.
 """
 
 from dataclasses import dataclass, replace
@@ -227,7 +227,7 @@ def _with_front(basin: Basin, lift: Lift, first: Trace, front: FrontTrace) -> Tr
 def _beyond_images(
     problem: Problem, basin: Basin, lift: Lift, pathway: Pathway, work: TraceWork, monitor: Monitor
 ) -> Trace:
-    """Return a large nucleus' constrained images, and then a quick descent from the last.
+    """Return the path's own images, and then a quick descent from the last.
 
     That stays on the coarse level, since a coarser one would pin its facets otherwise.
     """
@@ -259,7 +259,7 @@ def run(
     lift = Lift(basin, saddle.x)
     if pathway.by_string and not pathway.by_volume:
         return Traces(along_images("backward"), along_images("forward"))
-    if pathway.by_volume and not problem.case.path.exact:
+    if (pathway.by_volume or system.theory.is_costly) and not problem.case.path.exact:
         forward = _beyond_images(problem, basin, lift, pathway, work, monitor)
         return Traces(along_images("backward"), forward)
     space = system.space

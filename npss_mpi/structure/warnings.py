@@ -16,9 +16,10 @@ from npss_mpi.structure.placement import nearest_good_scale, strain
 
 TAIL = 1e-3  # of the field's root mean square, in the grid's outermost modes
 STRAIN = 5e-3
+PINNING = 0.01  # of a typical curvature, by which the grid holds a parent in place
+FEW_KT = 10  # a barrier under this is no match for fluctuations
 ALIASED = 0.02  # of a potential, in what it does to the phases
 MISSAMPLED = 0.2  # the same, from which a barrier would mean nothing
-MISSAMPLED_BARRIER = 5e-3  # of the barrier, by which a potential's sampling may change it
 CONTACT = 0.1  # of the nucleus' envelope, half a box away
 
 
@@ -41,7 +42,7 @@ class RunWarning:
 
 def of_model(theory: Theory, closed: list[bool]) -> list[RunWarning]:
     found = []
-    if np.any(np.logical_not(closed) & theory.always_conserved):
+    if theory.has_reservoir and np.any(np.logical_not(closed) & theory.always_conserved):
         said = "the symbol has a pole at k = 0, which conserves the mean. So the mean stays at zero"
         found.append(RunWarning("fixed_mean", f'{said}, although model.ensemble is "open".'))
     if theory.left_out:
@@ -80,6 +81,13 @@ def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[
     return [RunWarning("unresolved", message, f"Try domain.N = {short(better)}.")]
 
 
+def of_pinning(box: Box, share: float) -> list[RunWarning]:
+    """Return the warning that the grid holds the parent with this share of a typical curvature."""
+    message = f"the grid pins the parent, which adds {share:.1%} of its stiffness to its phonons."
+    advice = f"Try domain.N = {short([fast_size(1.4 * n) for n in box.shape])}."
+    return [RunWarning("unresolved", message, advice)] if share > PINNING else []
+
+
 def of_potential(box: Box, aliasing: float) -> list[RunWarning]:
     message = (
         f"the grid does not resolve the potential: half a cell away it would act differently by "
@@ -89,12 +97,11 @@ def of_potential(box: Box, aliasing: float) -> list[RunWarning]:
     return [RunWarning("unresolved", message)] if aliasing > ALIASED else []
 
 
-def of_sampling(box: Box, error: float) -> list[RunWarning]:
-    if error <= MISSAMPLED_BARRIER:
-        return []
-    message = f"the grid's sampling of the potential changes the barrier by about {error:.1%}."
+def of_barrier(box: Box, error: float) -> list[RunWarning]:
+    """Return the warning that a finer grid would change the barrier by this share."""
+    message = f"a finer grid would change the barrier by about {error:+.1%}."
     advice = f"Try domain.N = {short([fast_size(1.4 * n) for n in box.shape])}."
-    return [RunWarning("unresolved", message, advice)]
+    return [RunWarning("grid_error", message, advice)]
 
 
 def of_strain(box: Box, phases: list[Phase], wavenumber: float) -> list[RunWarning]:
@@ -116,6 +123,15 @@ def of_contact(shape: Shape) -> list[RunWarning]:
     )
     advice = "The barrier depends on domain.L."
     return [RunWarning("touches_images", message, advice)] if shape.boundary > CONTACT else []
+
+
+def of_thermal_barrier(barrier_kT: float, dim: int) -> list[RunWarning]:
+    thickness = " for each Rg of thickness" if dim == 2 else ""
+    message = (
+        f"the barrier is only {barrier_kT:.2g} kT{thickness}. Fluctuations matter as much then, "
+        "and mean-field theory leaves them out."
+    )
+    return [RunWarning("low_barrier", message)] if barrier_kT < FEW_KT else []
 
 
 def short(values: list[int] | list[float]) -> object:

@@ -89,6 +89,7 @@ def _row(key: str, value: float, name: str, result: RunResult) -> dict[str, Any]
         "first_phase_changes": False,
         "log_rate": rate and rate.log_rate,
         "log_rate_error": rate and rate.error,
+        "barrier_kT": result.barrier_kT if saddle else None,
     }
 
 

@@ -234,6 +234,8 @@ def run_tension(
     if not (key.lower().startswith("model.") or family.takes(key)) or ends[0] == ends[1]:
         raise InputError("--over takes a parameter under model and two ends, as model.tau=0:0.05.")
     own, _ = (family.at({key: end})[1] for end in ends)
+    if build_model(family.case, own).is_costly:
+        raise InputError("This kind of energy does not support tensions. Use `npss sweep`.")
     require_pencils(job.comm)
     study = Study(
         TENSION, family.case, replace(job, own=own), range={"key": key, "ends": list(ends)}

@@ -21,7 +21,7 @@ SIGMAS = 3.5
 SAME_PARENT = 2e-4
 VARIATIONS = ("spelling", "units", "order", "shift", "mirror", "grid", "folder", "restart", "ranks")
 #: Warnings that tell the user not to rely on the last percent, or on the route.
-DOUBTS = {"unsettled", "unresolved"}
+DOUBTS = {"unsettled", "unresolved", "grid_error"}
 #: Names that a folder's contents have too.
 FOLDERS = ("box-large", "way-to-hex-held", "direct-way", "point-001")
 

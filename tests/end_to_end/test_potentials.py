@@ -182,15 +182,18 @@ def test_a_lattice_takes_its_lowest_place_on_a_wall_that_is_one_period_thick(poi
     assert_allclose(result.summary["parent"]["energy"], -0.078042, atol=5e-6)
 
 
-def test_a_barrier_that_the_sampling_of_a_wall_changes_is_warned_of(tmp_path):
-    wall = {"potential__shape": "wall", "potential__m": -0.0415, "run__until": "saddle"}
+@pytest.mark.parametrize(
+    ("m", "tau", "gamma"), [(-0.0415, -0.2939, 0.2196), (-0.04095, -0.2915, 0.2143)]
+)
+def test_a_barrier_that_a_finer_grid_would_change_is_warned_of(m, tau, gamma, tmp_path):
+    wall = {"potential__shape": "wall", "potential__m": m, "run__until": "saddle"}
     poor, fine = (
-        run(lb("hex", "lam", -0.2939, 0.2196, [6, "10/sqrt(3)"], n, **wall), tmp_path / str(n[0]))
+        run(lb("hex", "lam", tau, gamma, [6, "10/sqrt(3)"], n, **wall), tmp_path / str(n[0]))
         for n in ([50, 48], [100, 96])
     )
     assert poor.barrier > 1.005 * fine.barrier
-    assert "sampling of the potential" in warnings_of(poor)["unresolved"]
-    assert "unresolved" not in warnings_of(fine)
+    assert "would change the barrier by about -" in warnings_of(poor)["grid_error"]
+    assert not warnings_of(fine).keys() & {"unresolved", "grid_error"}
 
 
 def test_a_closed_box_with_a_wall_that_can_feed_only_half_is_called_a_mixture(tmp_path):

@@ -10,8 +10,8 @@ from support import make_space
 
 from npss_mpi.energies.catalogue import landau_brazovskii, lifshitz_petrich
 from npss_mpi.energies.landau.bloch_blocks import FLOOR, bloch_blocks, find_classes
-from npss_mpi.energies.landau.phonons import Phonons, find_bands
 from npss_mpi.energies.landau.system import Landau
+from npss_mpi.physics.phonons import Phonons, find_bands
 from npss_mpi.solvers.minimise import minimise
 from npss_mpi.solvers.probe import run_probe, start_probe
 
@@ -66,7 +66,10 @@ def test_the_phonon_preconditioner_is_positive_definite_and_saves_iterations():
     energy, x = relaxed(landau_brazovskii(-0.2, 0.28), "lam", (240, 200), 30)
     space, hessian, null = energy.space, energy.hessian(x), energy.generators(x)
     counts = []
-    for phonons in (None, Phonons(space, find_bands(space, energy.theory, null, 0.2), 0.2)):
+    for phonons in (
+        None,
+        Phonons(space, find_bands(space, energy.theory.symbol, 0.0, 1.0, null, 0.2), 0.2),
+    ):
         energy = energy.preconditioned(replace(energy.diagonal(0.2), phonons=phonons))
         probe = start_probe(energy, null[:0], 0)
         run_probe(energy, hessian, probe, null, np.zeros(1), 1e-5, 5000)

@@ -22,4 +22,4 @@ def test_a_run_that_fell_short_says_so_first():
 
 def test_a_rates_warning_is_only_on_a_picture_of_the_rate():
     assert "few kT" in of_run(summary("low_barrier"))
-    assert of_run(summary("low_barrier"), shows_rate=False) == ""
+    assert of_run(summary("low_barrier") | {"rate": {}}, shows_rate=False) == ""

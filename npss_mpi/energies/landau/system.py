@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from npss_mpi.arrays import Array, stack
-from npss_mpi.energies.landau import bloch, bloch_blocks, bloch_bound, phonons
+from npss_mpi.energies.landau import bloch, bloch_blocks, bloch_bound
 from npss_mpi.energies.landau.kinks import find_kink
 from npss_mpi.energies.landau.polynomial import Polynomial
 from npss_mpi.energies.landau.short_waves import Moments, short_waves
-from npss_mpi.energies.landau.terms import Potential
+from npss_mpi.physics import phonons
 from npss_mpi.physics.capabilities import (
     BlochAnalysis,
     Dynamics,
+    LatticeRecipes,
     LimitedDomain,
     Potentials,
     Recipe,
@@ -25,6 +26,7 @@ from npss_mpi.physics.capabilities import (
 )
 from npss_mpi.physics.energy import Operator
 from npss_mpi.physics.mode_matrices import diagonal_matrices, matrix_function
+from npss_mpi.physics.potential import Potential, subtract_background
 from npss_mpi.physics.preconditioner import FourierPreconditioner
 from npss_mpi.physics.system import System
 from npss_mpi.spectral.layout import extent
@@ -33,8 +35,6 @@ from npss_mpi.spectral.space import Space
 if TYPE_CHECKING:
     from npss_mpi.energies.landau.model import Model
 
-#: A potential's background, or its variation, is ignored under this share of its size.
-NEGLIGIBLE = 1e-12
 #: With several fields, the energy along a ray is estimated from this many points of each rank.
 SAMPLE = 2000
 #: Single precision halves the traffic to memory and to other ranks, but hardly speeds up a
@@ -44,19 +44,6 @@ ROUNDED_FROM = 500_000
 ROUNDING_UNITS = 8
 #: A kink is sought this many amplitude scales beyond a state's values, so one at their end counts.
 KINK_MARGIN = 1e-6
-
-
-def _background(values: Array, space: Space) -> float:
-    """Remove, in place, a potential's constant background, and return it."""
-    low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
-    background = float(np.clip(0.0, -low, high))
-    size = max(abs(low), abs(high))
-    if high + low <= NEGLIGIBLE * size:
-        values[...] = background
-    elif abs(background) < NEGLIGIBLE * size:
-        return 0.0
-    values -= background
-    return background
 
 
 def _symbol_on(space: Space, model: "Model") -> Array:
@@ -77,7 +64,9 @@ def _symbol_on(space: Space, model: "Model") -> Array:
     return np.asarray(np.einsum("aak->ak", symbol).ravel())
 
 
-class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, LimitedDomain):
+class Landau(
+    System, Potentials, Dynamics, LatticeRecipes, BlochAnalysis, StiffShortWaves, LimitedDomain
+):
     """A Landau model on a grid.
 
     The gradient of ½ u D u + f(u) is D û + F f′(u), and its Hessian is D + F f″(u) F⁻¹, where F is
@@ -103,7 +92,7 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
     def with_potential(self, linear: Array, quadratic: Array) -> System:
         """The potential's constant background joins the model, and breaks no symmetry."""
         space, theory = self.space, self.theory
-        background = _background(linear, space), _background(quadratic, space)
+        background = subtract_background(linear, space), subtract_background(quadratic, space)
         if any(background):
             theory = theory.with_terms(*background)
         shifted = self._with(theory=theory, scales=theory.scales)
@@ -403,7 +392,10 @@ class Landau(System, Potentials, Dynamics, BlochAnalysis, StiffShortWaves, Limit
         """Return the preconditioner with the phase's Bloch blocks and its phonons."""
         if not (self._is_plain and len(null)):
             return None
-        bands = phonons.find_bands(self.space, self.theory, null, shift)
+        model = self.theory
+        bands = phonons.find_bands(
+            self.space, model.symbol, model.least, model.wavenumber, null, shift
+        )
         classes = bloch_blocks.find_classes(self.space, self.theory, phase, shift)
 
         def make(system: System) -> FourierPreconditioner:

@@ -1,8 +1,8 @@
 """The bulk phases at one point of a diagram, and the boundaries between two points."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cache, partial
 from itertools import permutations
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.bulk.cell import POINTS_PER_WAVE
+from npss_mpi.bulk.cell import POINTS_PER_WAVE, Bulk
 from npss_mpi.bulk.cells import Cells, ensemble_for
 from npss_mpi.bulk.coexistence import BulkPhases
 from npss_mpi.bulk.orienting import phases_of
@@ -32,6 +32,9 @@ from npss_mpi.studies.roots import find_root, last_positive
 #: ends between them, that place is found to the second share.
 ROOT, RESOLUTION = 1e-7, 0.002
 
+#: A costly energy's root is found to this share. Only its lowest phases' boundaries are sought.
+COSTLY_ROOT = 2e-3
+
 #: With under the first number of points to a wave the grid makes the phase, and under the second
 #: it still shifts its energy.
 FEWEST_POINTS, DOUBTFUL_POINTS = 4.5, 7
@@ -52,6 +55,7 @@ class Diagram:
     quick: bool = False  # energies alone: no stability, driving forces or coexistence
     source: ModelSource = None
     monitor: Monitor | None = None  # it hears of every step, and may stop the work
+    starts: dict[Hashable, Bulk] = field(default_factory=dict)  # as `Cells` keeps them
 
     def _named(self, case: Case, model: Theory) -> dict[str, Phase | str]:
         """Return the diagram's phases by name.
@@ -107,7 +111,7 @@ class Diagram:
         ensemble = parent_ensemble(case, theory)
         for phase in phases.values():
             ensemble = ensemble_for(phase, ensemble, theory)
-        cells = Cells(theory, self.comm, self.cell_points, self.monitor)
+        cells = Cells(theory, self.comm, self.cell_points, self.monitor, starts=self.starts)
         with closing_in_step(cells):
             yield BulkPhases(cells, phases, self.resize, ensemble), case
 
@@ -163,6 +167,10 @@ class Diagram:
         ends = first["at"][key], second["at"][key]
 
         width = abs(ends[1] - ends[0])
+        case, own = Family(self.case, self.source).at(first["at"])
+        if build_model(case, own).is_costly:
+            yield from self._ground_boundaries(first, second)
+            return
 
         def root(measure: Measure, ending: bool) -> dict[str, float] | None:
             """Return where `measure` passes through zero; or with `ending`, also where its phase
@@ -202,6 +210,30 @@ class Diagram:
             at = root(measure, ending=kind == "spinodal")
             if at:
                 yield {"kind": kind, "phases": names, "at": at}
+
+    def _ground_boundaries(self, first: Point, second: Point) -> Iterator[dict[str, Any]]:
+        """Yield where the lowest phase of one point has the energy of the other's lowest."""
+        key = list(first["at"])[-1]
+        ends = first["at"][key], second["at"][key]
+        sides = [{row["phase"]: row["energy"] for row in p["phases"]} for p in (first, second)]
+        a, b = (next(r["phase"] for r in p["phases"] if r["ground"]) for p in (first, second))
+        if a == b:
+            return
+
+        def gap(parameter: float) -> float | None:
+            if parameter in ends:
+                return _gap(*(sides[ends.index(parameter)][name] for name in (a, b)))
+            with self._phases(first["at"] | {key: parameter}) as (phases, case):
+                return _energy_gap(a, b, phases, case)
+
+        tolerance = COSTLY_ROOT * abs(ends[1] - ends[0])
+        found = find_root(gap, ends, tolerance / 10, tolerance)
+        if found is not None:
+            yield {
+                "kind": "equal_energy",
+                "phases": sorted([a, b]),
+                "at": first["at"] | {key: found},
+            }
 
     def _stability(self, name: str, phases: BulkPhases, case: Case) -> float | None:
         """Return what changes sign at a spinodal: a uniform state's lowest eigenvalue.

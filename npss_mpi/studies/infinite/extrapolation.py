@@ -10,6 +10,7 @@ from npss_mpi.io.result import (
     RateResult,
 )
 from npss_mpi.physics.system import System
+from npss_mpi.solvers.minimise import energy_after_one_step
 
 #: The error is this many times the larger of the last extrapolation's own step and its change
 #: from the one before. That also covers a term that falls more slowly than 1/volume.
@@ -24,10 +25,7 @@ def continuum_energy(system: System, x: Array) -> float:
     What is missing lies at high wavenumbers, where the preconditioner is all but the inverse
     Hessian. So one Newton step gives the gain, and need not be taken.
     """
-    point = system.at(x)
-    step = point.gradient.copy()
-    system.suited_to(x).preconditioner.apply(step)
-    return point.energy - system.space.dot(step, point.gradient) / 2
+    return energy_after_one_step(system.suited_to(x), x)
 
 
 def extrapolate(

@@ -11,7 +11,6 @@ touches only the modes next to Bragg peaks, and costs one small Allreduce and no
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +19,6 @@ from npss_mpi.arrays import Array, complex_view
 from npss_mpi.physics.scales import Function
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.space import Space
-
-if TYPE_CHECKING:
-    from npss_mpi.energies.landau.model import Model
 
 #: These bound the cost: Bragg peaks, pairs ±q that are lifted, and pairs that are looked at.
 MOST_PEAKS, MOST_WAVES, MOST_CANDIDATES = 600, 2000, 100_000
@@ -64,11 +60,14 @@ class Bands:
     axes: Array  # its eigenvectors
 
 
-def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands:
-    """Return the softest phonons of the phase whose orthonormal null vectors are `null`."""
+def find_bands(
+    space: Space, symbol: Function, least: float, wavenumber: float, null: Array, scale: float
+) -> Bands:
+    """Return the softest phonons of the phase whose orthonormal null vectors are `null`.
+
+    The `symbol` D is a function of k², and has its `least` value at the `wavenumber`.
+    """
     box = space.box
-    symbol = model.symbol
-    least = model.least
     with np.errstate(all="ignore"):
         power = np.abs(space.multiplier(symbol)[::2] - least) + scale
     power[: space.holds_origin] = 0.0  # where the symbol may have a pole
@@ -84,7 +83,7 @@ def find_bands(space: Space, model: "Model", null: Array, scale: float) -> Bands
         count = min(int(np.count_nonzero(left > FLOOR * scale / 2)) + 1, len(left))
         both = np.hstack([peaks[:, :count], -peaks[:, :count]])
         weights = np.hstack([values[:, :count], values[:, :count].conj()])
-        waves = _long_waves(box, LONGEST_WAVE * model.wavenumber)
+        waves = _long_waves(box, LONGEST_WAVE * wavenumber)
         main = np.argsort(-(np.abs(weights) ** 2).sum(axis=0), kind="stable")[:48]
         rough = _stiffness(box, symbol, both[:, main], weights[:, main], waves)
         lowest = np.linalg.eigvalsh(rough)[:, 0]

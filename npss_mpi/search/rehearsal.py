@@ -1,0 +1,85 @@
+"""The whole search, rehearsed in a cheaper energy, as a start for the true one."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from npss_mpi.errors import Failure
+from npss_mpi.multilevel.basin import Basin, Material
+from npss_mpi.multilevel.small_box import Nucleus
+from npss_mpi.multilevel.surrogate import surrogate_of
+from npss_mpi.search import crossing, strings
+from npss_mpi.search.plan import SURROGATE_STRINGS, Plan
+from npss_mpi.search.progress import Candidate, Progress
+from npss_mpi.search.recovery import Setback, recover
+from npss_mpi.search.room import NoRoom
+from npss_mpi.search.target_volume import NewPeaks
+from npss_mpi.solvers.monitor import Monitor, Subtask
+from npss_mpi.solvers.relaxation import Budget
+from npss_mpi.solvers.search import Loss
+from npss_mpi.solvers.string import String
+
+#: The settings of a rehearsal. Its saddle need not be converged far.
+SETTINGS = {"coarse": False, "candidates": 1, "attempts": 3, "max_iterations": 3000}
+LAXER = 100
+
+#: The whole search, on another basin.
+Search = Callable[[Basin, Plan, Progress, Monitor], Candidate | None]
+
+
+@dataclass
+class Rehearsed:
+    """What a rehearsal found, with the true parent around it."""
+
+    nucleus: Nucleus
+    string: String | None  # if nucleation has several steps
+    peaks: NewPeaks | None  # if the nucleus is large
+
+
+def _highest_step(basin: Basin, plan: Plan, monitor: Monitor, search: Search) -> Candidate | None:
+    """Return the saddle on top of a path that leads on to growth."""
+    progress = Progress()
+    found = search(basin, plan, progress, monitor)
+    if found is None or found.attempt.string is not None:
+        return found
+    path = found.attempt.crossing
+    assert path is not None and basin.phases.target is not None
+    crossing.descend_onward(basin, path, found.x, found.mode, monitor, Budget())
+    images = path.images(found.x)
+    depth = basin.parent.energy - basin.levels.coarse.value(images[-1])
+    if depth >= strings.END_DEPTH * (found.energy - basin.parent.energy):
+        return found
+    onward = strings.grown_on(basin, images, basin.phases.target.x, strings.IMAGES)
+    recover(basin, plan, progress, Setback(Loss.STOPPED_SHORT, string=onward))
+    return search(basin, plan, progress, monitor) or found
+
+
+def rehearse(
+    basin: Basin, plan: Plan, target: Material, monitor: Monitor, search: Search
+) -> Rehearsed | None:
+    """Return the surrogate's saddle and path, or None if there is no surrogate or no saddle."""
+    surrogate = surrogate_of(basin, target, plan.band, plan.spaces)
+    if surrogate is None:
+        return None
+    inner = surrogate.basin
+    material = inner.phases.target
+    assert material is not None
+    brief = replace(
+        plan,
+        settings=plan.settings.model_copy(update=SETTINGS),
+        thresholds=replace(plan.thresholds, tolerance=LAXER * plan.thresholds.tolerance),
+        target=lambda _: material,
+        strained=None,
+        strings=SURROGATE_STRINGS,
+    )
+    found = None
+    with suppress(Failure, NoRoom):
+        found = _highest_step(inner, brief, Subtask(monitor, "rehearsal"), search)
+    if found is None:
+        return None
+    monitor.say(f"Starting from a fitted Landau model, whose barrier is {found.barrier:.3g}")
+    string, peaks = found.attempt.string, found.attempt.peaks
+    if string is not None:
+        images = [basin.parent.x + surrogate.change(x) for x in string.images]
+        string = None if peaks else String(images, string.free_end, strings.IMAGES)
+    return Rehearsed((surrogate.change(found.x), surrogate.resampler.up(found.mode)), string, peaks)
