@@ -173,3 +173,10 @@ def formula(
 
 def close(found, expected, precision):
     assert np.abs(found - expected).max() < 50 * np.finfo(precision).eps * np.abs(expected).max()
+
+
+def chains(f, chi_n, parent, target, edges=None, points=None, dim=2, **settings):
+    """A diblock melt in self-consistent field theory. Its box has these `edges`, in Rg."""
+    model = {"name": "scft", "f": f, "chiN": chi_n, "tau": None, "gamma": None}
+    keys = {f"model__{key}": value for key, value in model.items()} | {"domain__edges": edges}
+    return lb(parent, target, 0, 0, None, points, dim, **keys | settings)

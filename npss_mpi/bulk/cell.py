@@ -33,7 +33,7 @@ from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
 #: A costly energy starts with this many, and takes more by this factor until that would change its
 #: energy by under this many energy scales; but not beyond this many points to a wave.
-FIRST_POINTS, FINER, RESOLVED, MOST_POINTS = 8, 1.35, 1e-4, 80
+FIRST_POINTS, FINER, RESOLVED, MOST_POINTS = 8, 1.35, 3e-5, 80
 #: What a phase is said to have become if its energy fell without bound.
 RUNS_AWAY = "runaway"
 #: The tolerance on the gradient, in gradient scales.
@@ -133,7 +133,7 @@ class UnitCell:
         self._monitor = monitor or Monitor()
         self._points = points
         self._tolerances = COSTLY_TOLERANCES if theory.is_costly else (TOLERANCE, SIZE_TOLERANCE)
-        self._lay_out(FIRST_POINTS if theory.is_costly else POINTS_PER_WAVE)
+        self._lay_out(FIRST_POINTS * theory.sharpness if theory.is_costly else POINTS_PER_WAVE)
 
     def _lay_out(self, per_wave: float) -> None:
         """Make the grid, with this many points to a wave unless their number is given."""

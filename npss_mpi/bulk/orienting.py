@@ -10,6 +10,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.bulk.cell import Bulk, UnitCell
 from npss_mpi.case.building import known_phases, parent_ensemble
 from npss_mpi.case.schema import Case
+from npss_mpi.errors import Failure
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.capabilities import StressedCells
 from npss_mpi.physics.ensemble import CLOSED, Ensemble
@@ -115,7 +116,10 @@ def phases_of(case: Case, theory: Theory, comm: Communicator) -> list[Phase]:
 @lru_cache(32)
 def _own_size(theory: Theory, variants: _Variants) -> float:
     """Return the phase's stress-free cell over its ideal one, or 1 if it does not exist."""
-    bulk = UnitCell(theory, variants.phases[0]).relax(resize=True)
+    try:
+        bulk = UnitCell(theory, variants.phases[0]).relax(resize=True)
+    except Failure:  # the stage that needs the phase meets it again, and reports it
+        return 1.0
     return bulk.size if bulk.exists and bulk.size else 1.0
 
 

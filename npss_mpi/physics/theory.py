@@ -240,6 +240,11 @@ class Theory(ABC):
         """Return one evaluation's round trips on this grid, and the fields that it keeps."""
         return 1, 0
 
+    @property
+    def sharpness(self) -> float:
+        """How many times as many grid points to a period it needs as a weakly ordered phase."""
+        return 1.0
+
     def where_phases_exist(self) -> str:
         """Return a sentence for a user whose phase is missing or unstable, if one is known."""
         return ""

@@ -43,7 +43,8 @@ def find_slide(
         return None
     known = space.orthonormal(stack([state.modes, system.generators(state.x)], space.size))
     slides = slides_of(system, state.x, state.modes[0], parent)
-    rounded = system.in_single_precision()
+    rounded = system.rough()
+    band = max(band, rounded.accuracy.hessian / CLEARLY)
     solver = Lobpcg(rounded, rounded.hessian(state.x), slides, rounded.space.converted(known))
 
     def decided() -> bool:

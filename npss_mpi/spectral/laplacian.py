@@ -127,6 +127,8 @@ class AxisByAxis:
         self._meter.seconds["fft"] += perf_counter() - start
 
     def iterate(self, terms: Array, step: Step) -> None:
+        if self._space.layout.idle:
+            return
         transform = self._space.transform
         first = terms.ctypes.data
         term_bytes, row_bytes = terms.strides[:2]

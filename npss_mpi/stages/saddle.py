@@ -175,9 +175,6 @@ def _describe(problem: Problem, basin: Basin, found: Candidate, monitor: Monitor
     where = f", {site}" if site else ""
     monitor.say(f"Nucleus: radius {shape.radius:.3g}, semi-axes {axes}{where}")
     notes = warnings.of_contact(shape) + warnings.of_grid(levels.fine.space, found.x, "nucleus")
-    error = grid_error(problem, levels.fine.mu, basin.fine_parent.x, found.x, found.barrier)
-    if abs(error) > problem.case.domain.accuracy * found.barrier:
-        notes += warnings.of_barrier(levels.fine.space.box, error / found.barrier)
     approach = Approach(found.attempt.crossing, found.attempt.string, found.attempt.peaks)
     numbers = found.energy, found.residual, found.barrier, found.drift
     cost = closure.closure_cost(problem, basin, basin.lower(found.x), monitor)
@@ -230,5 +227,8 @@ def run(
     drive = setting.target and setting.target.driving_force
     if drive and basin.phases.target and saddle.nucleus.boundary > warnings.CONTACT:
         saddle.free_radius = classical_radius(basin, drive)
+    error = grid_error(problem, basin, plan, found, monitor)
+    if error is None or abs(error) > problem.case.domain.accuracy:
+        saddle.warnings += warnings.of_barrier(problem.system.space.box, error)
     saddle.warnings += _unsettled(plan, progress)
     return saddle

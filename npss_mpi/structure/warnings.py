@@ -97,9 +97,11 @@ def of_potential(box: Box, aliasing: float) -> list[RunWarning]:
     return [RunWarning("unresolved", message)] if aliasing > ALIASED else []
 
 
-def of_barrier(box: Box, error: float) -> list[RunWarning]:
-    """Return the warning that a finer grid would change the barrier by this share."""
-    message = f"a finer grid would change the barrier by about {error:+.1%}."
+def of_barrier(box: Box, error: float | None) -> list[RunWarning]:
+    """Return the warning that a finer grid changes the barrier by this share, or loses it."""
+    message = "this saddle was not found again on a finer grid."
+    if error is not None:
+        message = f"a finer grid would change the barrier by about {error:+.1%}."
     advice = f"Try domain.N = {short([fast_size(1.4 * n) for n in box.shape])}."
     return [RunWarning("grid_error", message, advice)]
 

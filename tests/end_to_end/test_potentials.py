@@ -1,5 +1,7 @@
 """Impurities and walls, against reference values, dense Hessians and the classical law."""
 
+import re
+
 import numpy as np
 import pytest
 from independent import Plain, pathway_images, stored
@@ -192,7 +194,8 @@ def test_a_barrier_that_a_finer_grid_would_change_is_warned_of(m, tau, gamma, tm
         for n in ([50, 48], [100, 96])
     )
     assert poor.barrier > 1.005 * fine.barrier
-    assert "would change the barrier by about -" in warnings_of(poor)["grid_error"]
+    said = re.search("change the barrier by about (.*)%", warnings_of(poor)["grid_error"])[1]
+    assert_allclose(float(said) / 100, fine.barrier / poor.barrier - 1, rtol=0.3)
     assert not warnings_of(fine).keys() & {"unresolved", "grid_error"}
 
 

@@ -3,7 +3,7 @@
 import pytest
 from energy_contract import Contract
 from second_energy import LOCAL, SYMBOLS, Solute
-from support import formula, make_space
+from support import chains, formula, make_space
 
 from npss_mpi.case.building import build_model
 from npss_mpi.energies.catalogue import landau_brazovskii
@@ -24,6 +24,12 @@ class TestFormulasInTwoFields(Contract):
         return build_model(
             formula(SYMBOLS, LOCAL, "dis", "hex", fields=["u", "c"], tau=0.15, gamma=0.3)
         )
+
+
+class TestSelfConsistentFields(Contract):
+    @pytest.fixture
+    def theory(self):
+        return build_model(chains(0.3, 14, "dis", "hex", model__asymmetry=1.2))
 
 
 class TestAnEnergyThatIsNoModel(Contract):

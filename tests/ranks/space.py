@@ -15,6 +15,7 @@ from npss_mpi.energies.landau.system import Landau
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral import streamed
 from npss_mpi.spectral.box import Box
+from npss_mpi.spectral.laplacian import AxisByAxis, ByTransforms
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
 
@@ -71,6 +72,25 @@ for shape in shapes:
 
 # From here on the rows travel in batches, which the transform's pieces do not line up with.
 streamed.LEAST_MESSAGE, streamed.MOST_BATCHES, arrays.PIECE = 1, 3, 1000
+
+# The Laplacian, axis by axis, goes through every exchange in pairs of real values.
+for shape in [(45, 63), (14, 18), (15, 14, 21), (8, 9, 16)]:
+    box = Box.from_edges(np.diag(np.linspace(1, 2, len(shape))), shape)
+    alone = Space(box, engine="scipy")
+    whole = alone.to_grid(alone.random(2))
+    expected = alone.to_grid(alone.multiplier(lambda k2: k2**2) * alone.random(2))
+    its_grids = grids if len(shape) == 3 else [(comm.size,)] * (comm.size <= 4)
+    for grid, exchange in product(its_grids, ("stock", "packed", "shared")):
+        space = Space(box, comm, grid=grid, exchange=exchange)
+        for kind in (AxisByAxis, ByTransforms):
+            terms = np.array([whole[space.block]] * 3)
+
+            def step(j, image, further, rows, terms=terms):
+                terms[j + 1, rows] = image if further is None else image + further
+
+            kind(space).iterate(terms, step)
+            assert_allclose(terms[2], expected[space.block], atol=1e-12 * np.abs(expected).max())
+        space.close()
 
 # A ball of modes is shared out evenly, and gives the gradient that one rank does.
 cases = [((60, 63), (comm.size,)), *(((31, 30, 32), grid) for grid in grids)]

@@ -10,7 +10,7 @@ from npss_mpi.errors import InputError
 #: The blocks must add up to 1 within this, which allows for lengths such as 0.333333.
 WHOLE = 1e-5
 #: The limits of what can be computed: each kind's share, the blocks, χN and the asymmetry.
-LEAST_SHARE, MOST_BLOCKS, GREATEST_CHI_N, GREATEST_ASYMMETRY = 0.01, 40, 2000, 10
+LEAST_SHARE, MOST_BLOCKS, GREATEST_CHI_N, GREATEST_ASYMMETRY = 0.01, 40, 200, 10
 
 
 def _blocks(keys: Mapping[str, Any]) -> list[Block]:

@@ -24,6 +24,8 @@ WAVENUMBERS = np.geomspace(0.05, 200, 400)
 #: Above the spinodal, chains stretch, and a period grows about as this power of χN. That is only a
 #: first guess, since every cell is relaxed.
 STRETCHING = 1 / 3
+#: From this χN on, a period over an interface's width grows about as this power of χN.
+WEAK_CHI_N, SHARPENING = 14, 2 / 3
 #: The amplitude scale, over that of pure domains. Leibler's quartic term gives about this.
 AMPLITUDE = 0.4
 
@@ -123,6 +125,10 @@ class Melt(Theory, StressedCells):
             combinations += 2 * len(series.combinations)
         # A Hessian keeps its propagators while a gradient has its own.
         return terms, 2 * (terms + combinations) + 2 * KEPT
+
+    @property
+    def sharpness(self) -> float:
+        return float(max(self.chi_n / WEAK_CHI_N, 1.0) ** SHARPENING)
 
     def where_phases_exist(self) -> str:
         return (

@@ -26,7 +26,7 @@ WITHIN_REACH = 10
 SECOND_ORDER = 0.25
 #: The last step is at most this many tolerances long, which bounds the energy's error.
 ENERGY_GAIN = 2000
-#: A step has failed if the free energy falls by more than this.
+#: A step has failed if the free energy falls by more than this, unless it halves the excess.
 NOISE = 1e-10
 #: A step changes the pressure by at most this root mean square, in k_BT per chain.
 LONGEST_STEP = 3.0
@@ -38,8 +38,8 @@ COMBINED, TRUSTED = 6, 0.01
 ROUGHEST = 0.01
 #: Rough propagators are tried from a tolerance between these two on, as their last error suggests.
 ROUGH_FROM, MOST_ROUGH_ERROR = 1e-5, 1e-3
-#: Their energy is off by up to this share of the error in their densities.
-ROUGH_NOISE = 0.1
+#: They are used only on so many points, over which their rounding averages out.
+ROUGH_POINTS = 2000
 
 
 @dataclass
@@ -58,7 +58,8 @@ class UniformMelt:
         self.space = space
         self.chain = chain
         self._workspace = Workspace(space)
-        self._rough_error = ROUGH_FROM  # as it last was
+        can_be_rough = space.box.points >= ROUGH_POINTS and space.cutoff is None
+        self._rough_error = ROUGH_FROM if can_be_rough else np.inf  # as it last was
         self.k2 = space.multiplier(lambda k2: k2)
         #: The pressure that removes a unit of excess density.
         self.modulus = space.multiplier(lambda k2: 1 / chain.compressibility(k2))
@@ -187,14 +188,14 @@ def solve_pressure(melt: UniformMelt, exchange: Array, guess: Array, tolerance: 
     for _ in range(MOST_STEPS):
         propagators = melt.propagators(exchange, start + step, tolerance)
         energy = -propagators.log_partition
-        if not energy > highest - NOISE - ROUGH_NOISE * propagators.error:  # the step was too long
+        excess, contrast = melt.excess_and_contrast(propagators.densities)
+        has_gained = energy > highest - NOISE or space.norm(excess) < size / 2
+        if not (has_gained and np.isfinite(energy)):  # the step was too long
             if highest == -np.inf:
                 break
             step /= 2
             continue
-        start, highest = start + step, energy
-        excess, contrast = melt.excess_and_contrast(propagators.densities)
-        size = space.norm(excess)
+        start, highest, size = start + step, energy, space.norm(excess)
         wanted = FORCING * size * min(size / LINEAR, 1.0)
         wanted = tolerance if wanted < WITHIN_REACH * tolerance else wanted
         step, change = _relieve(melt, propagators, excess, wanted)

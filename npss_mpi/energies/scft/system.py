@@ -12,6 +12,7 @@ The unknown is u = −w/χN, with zero mean. Wherever the field is self-consiste
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -28,7 +29,7 @@ from npss_mpi.energies.scft.pressure import (
     solve_pressure,
 )
 from npss_mpi.energies.scft.surrogate import fitted_model
-from npss_mpi.errors import InputError
+from npss_mpi.errors import Failure, InputError
 from npss_mpi.physics.capabilities import (
     AuxiliaryFields,
     LatticeRecipes,
@@ -218,11 +219,16 @@ class SelfConsistentField(
 
     def ray(self, x: Array, amplitudes: Array) -> Array:
         samples = self.scales.amplitude * np.concatenate([-RAY_SAMPLES[::-1], RAY_SAMPLES])
-        curvatures = []
+        curvatures = {}
         for amplitude in samples:
             self.allow_error(RAY_ERROR * self.scales.curvature * abs(amplitude))
-            curvatures.append(self.value(amplitude * x) / amplitude**2)
-        spline = scipy.interpolate.CubicSpline(samples, curvatures, extrapolate=False)
+            with suppress(Failure):  # so strong a field is of no use anyhow
+                curvatures[amplitude] = self.value(amplitude * x) / amplitude**2
+        if len(curvatures) < 2:
+            return np.full(np.shape(amplitudes), np.nan)
+        spline = scipy.interpolate.CubicSpline(
+            list(curvatures), list(curvatures.values()), extrapolate=False
+        )
         return np.asarray(spline(amplitudes) * amplitudes**2)
 
     def _stretching_weights(self, x: Array, error: float) -> Array:

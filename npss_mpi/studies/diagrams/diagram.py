@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from npss_mpi.case.building import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job
 from npss_mpi.driver.preflight import require_pencils
 from npss_mpi.errors import AGAIN, InputError, Interrupted
 from npss_mpi.io.folder import Summary, write_table
+from npss_mpi.physics.capabilities import StressedCells
 from npss_mpi.studies.common import Study, Watch, group_of, phases_to_consider
 from npss_mpi.studies.diagrams.points import Diagram, Point
 from npss_mpi.studies.family import Family, ModelSource
@@ -174,6 +176,8 @@ def run_diagram(
     corners = product(*((values[0], min(values), max(values)) for values in axes.values()))
     own, *_ = (family.at(dict(zip(axes, corner, strict=True)))[1] for corner in corners)
     names = phases_to_consider(case, names, own)
+    if not resize and isinstance(build_model(case, own), StressedCells):
+        raise InputError("This kind of energy always relaxes its cells. Leave out --fixed-cell.")
     count = math.prod(map(len, axes.values()))
     groups = max(min(comm.size, count), -(-comm.size // LARGEST_GROUP))
     if groups < comm.size:

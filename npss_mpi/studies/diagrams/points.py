@@ -19,7 +19,7 @@ from npss_mpi.case.loading import load_case
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.driver.identity import require_same_digests
-from npss_mpi.errors import InputError, closing_in_step
+from npss_mpi.errors import Failure, InputError, closing_in_step
 from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.parallel.memory import shortage
 from npss_mpi.physics.theory import Theory
@@ -116,16 +116,19 @@ class Diagram:
             yield BulkPhases(cells, phases, self.resize, ensemble), case
 
     def _row(self, phases: BulkPhases, name: str, case: Case) -> dict[str, Any]:
-        state = phases.own(name)
         row = {"phase": name, "state": "absent"} | dict.fromkeys(
             ("energy", "size", "lowest_eigenvalue", "mu", "edges")
         )
+        try:
+            state = phases.own(name)
+        except Failure:
+            return row | {"state": "not_converged"}
         if state is None or not state.converged:
             return row | ({} if state is None else {"state": "not_converged"})
         row.update(energy=state.energy, size=state.size, mu=phases.cells.theory.users_mu(state.mu))
         phase = phases.phases[name]
-        if isinstance(phase, Phase) and len(phase.basis) == phase.dim:
-            ideal = np.linalg.norm(np.linalg.inv(phase.basis), axis=0) * state.sizes
+        if isinstance(phase, Phase) and len(phase.basis) <= phase.dim:
+            ideal = np.linalg.norm(np.linalg.pinv(phase.basis), axis=0) * state.sizes
             row["edges"] = (ideal * phases.cells.theory.scales.period).tolist()
         if self.quick:
             return row | {"state": "exists"}
@@ -255,7 +258,10 @@ def _gap(first: float | None, second: float | None) -> float | None:
 
 
 def _energy_gap(first: str, second: str, phases: BulkPhases, _: Case) -> float | None:
-    a, b = phases.own(first), phases.own(second)
+    try:
+        a, b = phases.own(first), phases.own(second)
+    except Failure:
+        return None
     return _gap(a and a.energy, b and b.energy)
 
 

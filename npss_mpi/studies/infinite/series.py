@@ -52,8 +52,8 @@ MOST_BOXES = 12
 #: Grid points per period at first, for a model of one shell. A grid is checked against one that is
 #: finer by the second factor, and is followed by that if it takes over this share of the accuracy.
 POINTS, FINER, GRID_SHARE = 7.5, 1.25, 0.2
-#: A melt of chains has sharper interfaces, and starts with this many.
-COSTLY_POINTS = 10.5
+#: The harmonics of a costly energy fall more slowly, so it starts with this many.
+COSTLY_POINTS = 10.0
 #: A nucleus that keeps over this share of its amplitude at the rim is not yet the infinite one.
 CRAMPED = 0.25
 #: The next side is then this many classical radii, but grows by at most this many steps at once.
@@ -86,7 +86,7 @@ class Series:
         self._side = FIRST_SIDE[case.domain.dim]
         self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
         if self._model.is_costly:
-            self._points = COSTLY_POINTS
+            self._points = COSTLY_POINTS * self._model.sharpness
         self.field_count = len(self._model.fields)
         self.solved = list[BoxResult]()
 

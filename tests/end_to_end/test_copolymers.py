@@ -1,0 +1,146 @@
+"""Melts of block copolymers, against PSCF's values and against independent code."""
+
+import csv
+
+import numpy as np
+import pytest
+from independent import pathway_images, stored
+from independent_melt import Chains
+from numpy.testing import assert_allclose
+from support import TESTS, chains, npss, python, run_on, slow, summary_of, warnings_of
+
+from npss_mpi import load_case, phase_diagram, run, sweep
+
+F, CHI_N, EDGES, POINTS = 0.25, 17.9, [11.4, 13.2], [24, 28]
+CASE = chains(F, CHI_N, "dis", "hex", EDGES, POINTS, model__Nbar=1e6, path__keep_images=True)
+
+
+@pytest.fixture(scope="module")
+def cylinder(tmp_path_factory):
+    """A whole run, in which the melt forms its first cylinder."""
+    return run(CASE, tmp_path_factory.mktemp("cylinder"))
+
+
+TRIBLOCK = {"model__blocks": [["A", 0.25], ["B", 0.5], ["A", 0.25]]}
+
+
+@pytest.mark.parametrize(
+    ("name", "f", "chi_n", "keys", "edges", "energy"),
+    [
+        ("lam", 0.5, 15, {}, [3.713695], -0.32067414),
+        ("lam", None, 30, TRIBLOCK, [2.822308], -1.0406279),
+        ("hex", 0.3, 20, {}, [4.141763], -0.39777741),
+        slow("bcc", 0.25, 20, {"dim": 3}, [4.710857], -0.135411),
+        slow("gyroid", 0.4, 15, {"dim": 3}, [8.951109], -0.213182),
+    ],
+)
+def test_a_phase_has_pscfs_cell_and_energy(name, f, chi_n, keys, edges, energy, tmp_path):
+    found = phase_diagram(chains(f, chi_n, "dis", name, **keys), tmp_path, {}, phases=[name])
+    _, row = found["points"][0]["phases"]
+    assert_allclose(row["energy"], energy, atol=1e-5)
+    assert_allclose(row["edges"][:1], edges, rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_a_diagram_finds_where_the_melt_orders_into_spheres(tmp_path):
+    case = chains(0.21, 20, "dis", "bcc", dim=3)
+    found = phase_diagram(case, tmp_path, {"model.f": [0.208, 0.214]}, phases=["bcc"])
+    (boundary,) = found["boundaries"]
+    assert_allclose(boundary["at"]["model.f"], 0.2101, atol=1e-3)
+
+
+def assert_confirmed(folder):
+    """The saddle is at rest and of index 1, and its path is no higher and ends lower."""
+    summary, melt = summary_of(folder), Chains([("A", F), ("B", 1 - F)], CHI_N, EDGES, POINTS)
+    barrier = summary["saddle"]["barrier"]
+    u, w, p = stored(folder, "/saddle/u", "/saddle/fields/w", "/saddle/fields/p")
+    energy, force, excess = Chains(melt.blocks, CHI_N, EDGES, POINTS, step=0.005).evaluate(w, p)
+    assert_allclose(energy * melt.volume, barrier, rtol=1e-4)
+    assert_allclose([force, excess], 0, atol=1e-5)
+    assert_allclose(u, -w / CHI_N, atol=1e-12)
+    lowest, second = melt.eigenvalues(w, p)[:2]
+    assert_allclose(lowest, summary["saddle"]["eigenvalues"][0], rtol=1e-2)
+    assert second > -1e-3 * abs(lowest)
+    images = np.array(pathway_images(folder))
+    heights = melt.volume * melt.energy(
+        -CHI_N * np.vstack([images, (images[1:] + images[:-1]) / 2])
+    )
+    assert_allclose(heights.max(), summary["pathway"]["bound"], rtol=5e-3)
+    assert heights.max() < 1.02 * barrier
+    assert heights[len(images) - 1] < -barrier / 4
+
+
+def test_independent_code_confirms_the_saddle_its_index_and_its_path(cylinder):
+    assert (cylinder.status, cylinder.index) == ("converged", 1)
+    assert cylinder.summary["product"]["name"] == "hex"
+    assert_confirmed(cylinder.folder)
+
+
+@pytest.mark.slow
+@pytest.mark.ranks
+def test_four_ranks_find_the_same(cylinder, tmp_path):
+    summary = run_on(4, load_case(CASE, {"transition.via": []}), tmp_path)
+    assert_allclose(summary["saddle"]["barrier"], cylinder.barrier, rtol=1e-5)
+    assert_confirmed(tmp_path)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("ranks", [4, slow(3)])
+def test_gradients_and_products_on_ranks_are_those_of_one(ranks):
+    done = python("-m", "mpi4py", TESTS / "ranks/melt.py", ranks=ranks)
+    assert done.stdout.count("checked") == ranks
+
+
+def test_barriers_are_in_thermal_units_and_a_low_one_is_warned_of(cylinder):
+    summary = cylinder.summary
+    for section in (summary["saddle"], *summary["route"]["legs"], *summary["rivals"]):
+        assert_allclose(section["barrier_kT"], section["barrier"] * 1e3 / 6**1.5)
+    assert "for each Rg of thickness" in warnings_of(cylinder)["low_barrier"]
+
+
+@pytest.mark.parametrize("kind", ["w", "c"])
+def test_a_run_starts_from_the_files_that_it_wrote_for_pscf(kind, cylinder, tmp_path):
+    npss("export", cylinder.folder, "--format", "pscf", "--out", tmp_path)
+    keys = {"transition.from": str(tmp_path / f"product-{kind}.rf"), "transition.to": None}
+    again = run(load_case(CASE, keys | {"run.until": "parent"}), tmp_path / "again")
+    assert_allclose(again.array("/parent/u"), cylinder.array("/product/u"), atol=1e-4)
+
+
+def test_a_melt_under_the_limit_of_its_target_is_told_where_that_lies(tmp_path):
+    result = run(load_case(CASE, {"model.chiN": 12}), tmp_path)
+    assert result.status == "phase_missing"
+    assert "spinodal is at model.chiN = 18.17" in result.summary["message"]
+
+
+def test_a_grid_that_is_too_poor_for_the_interfaces_is_named(tmp_path):
+    result = run(chains(0.4, 16, "lam", None, [3.8, 2], [9, 4], run__until="parent"), tmp_path)
+    assert "does not resolve the parent" in warnings_of(result)["unresolved"]
+
+
+@pytest.mark.slow
+def test_a_stopped_run_resumes_to_the_same_barrier(cylinder, tmp_path):
+    steps = iter(range(10**6))
+    stopped = run(
+        CASE, tmp_path, callback=lambda event: event.stage == "saddle" and next(steps) > 12
+    )
+    assert stopped.status == "interrupted"
+    assert_allclose(run(CASE, tmp_path).barrier, cylinder.barrier, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_spot_that_prefers_the_minority_lowers_the_barrier_by_its_work(cylinder, tmp_path):
+    keys = {"potential.shape": "spot", "potential.h": -0.002, "run.until": "certificate"}
+    result = run(load_case(CASE, keys), tmp_path)
+    h, u = result.array("/potential/linear"), result.array("/saddle/u") - result.array("/parent/u")
+    work = 2 * np.mean(h * u) * np.prod(EDGES)
+    assert work < 0
+    assert_allclose(result.barrier - cylinder.barrier, work, rtol=0.15)
+
+
+@pytest.mark.slow
+def test_a_sweep_gives_barriers_in_thermal_units(cylinder, tmp_path):
+    sweep(load_case(CASE, {"run.until": "certificate"}), tmp_path, {"model.chiN": [CHI_N, 17.95]})
+    with open(tmp_path / "sweep.csv") as file:
+        first, second = (float(row["barrier_kT"]) for row in csv.DictReader(file))
+    assert_allclose(first, cylinder.summary["saddle"]["barrier_kT"], rtol=1e-4)
+    assert second < first
