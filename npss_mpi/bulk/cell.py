@@ -6,7 +6,7 @@ plane has dimensions, which is the projection method: a periodic grid in four di
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, final
+from typing import final
 
 import numpy as np
 from scipy.linalg import null_space
@@ -146,16 +146,14 @@ class UnitCell:
             shape = [fast_size(FEWER_POINTS / length) for length in lengths]
         basis = phase.basis.T
         if len(shape) == 1:
-            stiff = shape[0] if theory.is_costly else 4  # the dummy axis' first wave
             shape = [*shape, 4]
-            basis = np.hstack([basis, stiff * null_space(basis.T)[:, :1]])
+            basis = np.hstack([basis, 4 * null_space(basis.T)[:, :1]])
         box = Box(tuple(shape), theory.wavenumber * basis)
-        # A costly energy's work grows with its shortest wave. For any other, planning the
-        # transforms would take longer than the work.
-        cutoff = box.reach if theory.is_costly else None
+        # For a cheap energy, planning the transforms would take longer than the work.
         engine = "scipy" if self._comm.size == 1 and not theory.is_costly else None
-        options: dict[str, Any] = {"cutoff": cutoff, "engine": engine, "exchange": "packed"}
-        self.space = Space(box, self._comm, fields=theory.fields, spare=True, **options)
+        self.space = Space(
+            box, self._comm, fields=theory.fields, exchange="packed", engine=engine, spare=True
+        )
         self._per_wave = per_wave
         self._system = theory.system(self.space)
 
@@ -252,7 +250,7 @@ class UnitCell:
         With `resize` the cell is scaled until it is free of stress. `near` is a start.
         """
         bulk = self._relax(ensemble, resize, near)
-        adapts = self.space.cutoff is not None and not self._points
+        adapts = self._theory.is_costly and not self._points
         while adapts and bulk.exists and self._per_wave < MOST_POINTS:
             per_wave = self._per_wave
             self._regrid(FINER * per_wave)
@@ -276,7 +274,7 @@ class UnitCell:
         system = self.system(ensemble, sizes)
         point = None
         if near is not None:
-            x = near.x.copy() if space.cutoff is None else self._placed(near.waves)
+            x = self._placed(near.waves) if self._theory.is_costly else near.x.copy()
             point = self._minimise(system, system.constrain(x))
         if point is None or not self._exists(system, point.x):
             point = self._start(system)

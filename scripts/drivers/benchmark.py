@@ -11,7 +11,9 @@ import shutil
 import subprocess
 import sys
 import time
+import timeit
 from contextlib import chdir
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import mean, median
@@ -19,10 +21,13 @@ from unittest import mock
 
 from common import Json, npss, parts_parser, read, records, run, settings
 from hosts import two_hosts
-from simulation import Network, simulate
+from simulation import Network, simulate, simulate_step
 
+from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.loading import builtin_cases, load_case
 from npss_mpi.case.writing import to_toml
+from npss_mpi.energies.scft.pressure import UniformMelt
+from npss_mpi.spectral.space import Space
 from npss_mpi.studies.bench import processor
 
 SEARCH, CERTIFY = {"run.until": "saddle"}, {"run.until": "certificate"}
@@ -43,6 +48,9 @@ SLOW_PRODUCT = {
 TOWARD_COEXISTENCE = (-0.02, -0.03, -0.042, -0.05)
 NO_BOX = {"domain.L": None, "domain.N": None}
 RATE = {"rate.kT": 0.03, "rate.accuracy": 0.5}
+MELTS = ("scft-lam-hex", "scft-hex-bcc")
+#: In Rg: ten points to the edge of a cell of spheres.
+MELT_SPACING = 0.455
 #: In bytes per second.
 SLOW_LINK = 2e8
 ROOT = Path(__file__).resolve().parents[2]
@@ -177,6 +185,51 @@ def rate(out: Path) -> str:
     )
 
 
+def evaluation(out: Path) -> str:
+    """One evaluation of a melt of chains at 64³, and a step's simulated critical path at 96³."""
+    code = f"from benchmark import _evaluation; _evaluation({64 * MELT_SPACING}, 64)"
+    environment = os.environ | {
+        "MPI4PY_RC_INITIALIZE": "0",
+        "PYTHONPATH": str(Path(__file__).parent),
+    }
+    times = subprocess.check_output([sys.executable, "-c", code], env=environment).split()
+    trip = round_trip(64, 64, 64)
+    rows = [
+        {"an evaluation at 64³": name, "seconds": f"{t:.3g}", "round trips": f"{t / trip:.0f}"}
+        for name, t in zip(("exact", "rough"), map(float, times), strict=True)
+    ]
+    box = {"domain.edges": 96 * MELT_SPACING, "domain.N": 96}
+    steps = {count: simulate_step("scft-hex-bcc", box, count, out) for count in (1, 32)}
+    scaling = [
+        {"simulated ranks": n, "a step at 96³, s": f"{t:.3g}", "speed-up": f"{steps[1] / t:.1f}"}
+        for n, t in steps.items()
+    ]
+    said = f"{processor()}: a round trip takes {1e3 * trip:.2f} ms at 64³."
+    return f"{said}\n\n{records(rows)}\n{records(scaling)}"
+
+
+def _evaluation(edge: float, points: int) -> None:
+    """Print the least seconds for both propagators and the densities: exactly, and roughly."""
+    case = load_case("scft-hex-bcc", {"domain.edges": edge, "domain.N": points})
+    theory, space = build_model(case), Space(build_box(case.domain))
+    melt, wave = UniformMelt(space, theory.chain), theory.system(space).soft_noise(0)
+    wave /= space.norm(wave)
+    for error in (0.0, 1e-3):
+        task = partial(melt.propagators, wave, 0 * wave, error, keep=False)
+        print(min(timeit.repeat(task, number=1, repeat=5)))
+
+
+def copolymers(out: Path) -> str:
+    """The built-in cases of self-consistent field theory, as a user types them, on two ranks."""
+    rows = []
+    for name in MELTS:
+        summary = fresh(out, name, {}, 2)
+        stages = {f"{stage}, s": f"{seconds(summary, stage):.0f}" for stage in STAGES[:4]}
+        barrier = f"{summary['saddle']['barrier']:.6g}"
+        rows.append({"": name, "barrier": barrier, **stages, "whole, s": f"{summary['wall']:.0f}"})
+    return f"{processor()}\n\n{records(rows)}"
+
+
 def kernels(out: Path) -> str:
     """A whole L-BFGS step and a Hessian product on one rank, with compiled code and without."""
     rows = []
@@ -197,7 +250,7 @@ def kernels(out: Path) -> str:
 def cases(out: Path) -> str:
     """The default command of every other built-in case, on two ranks."""
     rows = []
-    for name in [name for name in builtin_cases() if name != "hex-bcc"]:
+    for name in [name for name in builtin_cases() if name not in ("hex-bcc", *MELTS)]:
         summary = fresh(out, name, {}, 2)
         rows.append(
             {
@@ -357,7 +410,7 @@ def checkout(revision: str, out: Path) -> Path:
 
 def main() -> None:
     every = (job, simulated, nuclei, rate, kernels, cases, small, staircases, sizes)
-    every += (network, link, memory, formulas, steppers)
+    every += (network, link, memory, formulas, steppers, evaluation, copolymers)
     parts = {part.__name__: part for part in every}
     parts |= {"targets": job, "large": sizes}  # their names in earlier releases
     parser = parts_parser("scripts/benchmark", __doc__, list(parts))

@@ -23,7 +23,7 @@ QUICK = {
     "dis-hex": {"domain.L": 30, "domain.N": 216},
     **dict.fromkeys(("dis-ddqc", "ddqc-lq", "lq-hex", "hex-lq", "lq-ddqc"), SMALL_QUASICRYSTAL),
 }
-NOT_IN_PAPER = {"pfhub-8", "hex-a15", "sigma-dis"}
+NOT_IN_PAPER = {"pfhub-8", "hex-a15", "sigma-dis", "scft-hex-bcc", "scft-lam-hex"}
 NOT_IN_PAPER |= {"binary-pfc", "diblock-field", "two-mode-squares", "two-rings"}
 
 

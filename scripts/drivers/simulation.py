@@ -39,23 +39,35 @@ class Network:
         )
 
 
-def simulate(case: str, values: Json, ranks: int, network: Network, out: Path) -> Json:
-    """The seconds of each stage and of the `whole`, with the run's `summary`. It needs Open MPI."""
+def _launch(arguments: list[str], ranks: int, network: Network, out: Path) -> Path:
+    """Run this file under the virtual clock. Return the folder that is its last argument."""
     library, folder = out.absolute() / "virtual_clock.so", out.absolute() / f"simulated-{ranks}"
     source = Path(__file__).with_name("virtual_clock.c")
     subprocess.run(["mpicc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
     shutil.rmtree(folder, ignore_errors=True)
-    if network.bandwidth < math.inf:  # shared memory would bypass it
-        values = {"run.exchange": "packed"} | values
     given = {f"CLOCK_{key.upper()}": value for key, value in vars(network).items()}
     command = ["mpirun", "-n", str(ranks), "--oversubscribe", "--bind-to", "none"]
     command += ["--mca", "mpi_yield_when_idle", "1"]
     for name, value in (given | {"LD_PRELOAD": library}).items():
         command += ["-x", f"{name}={value}"]
-    command += [sys.executable, __file__, "run", case, *settings(values), "--out", str(folder)]
+    command += [sys.executable, __file__, *arguments, str(folder)]
     with (out / f"simulated-{ranks}.log").open("w") as log:
         if subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log).returncode:
             sys.exit(f"The run on {ranks} ranks fell short: see {log.name}.")
+    return folder
+
+
+def simulate_step(case: str, values: Json, ranks: int, out: Path) -> float:
+    """The seconds of a new gradient and a Hessian product, with a free network."""
+    folder = _launch(["step", case, json.dumps(values)], ranks, Network(), out)
+    return float(read(folder / RESULT)["seconds"])
+
+
+def simulate(case: str, values: Json, ranks: int, network: Network, out: Path) -> Json:
+    """The seconds of each stage and of the `whole`, with the run's `summary`. It needs Open MPI."""
+    if network.bandwidth < math.inf:  # shared memory would bypass it
+        values = {"run.exchange": "packed"} | values
+    folder = _launch(["run", case, *settings(values), "--out"], ranks, network, out)
     summary, result = read(folder / "summary.json"), read(folder / RESULT)
     shutil.rmtree(folder)
     seconds = {stage: cost["seconds"] for stage, cost in summary["cost"].items()}
@@ -64,11 +76,36 @@ def simulate(case: str, values: Json, ranks: int, network: Network, out: Path) -
     return result | {"ranks": ranks, "seconds": seconds, "summary": summary}
 
 
+def _time_step(name: str, values: str, folder: str) -> int:
+    from mpi4py import MPI
+
+    from npss_mpi.case.building import build_box, build_model
+    from npss_mpi.case.loading import load_case
+    from npss_mpi.parallel.communicator import Communicator
+    from npss_mpi.spectral.space import Space
+
+    case, comm = load_case(name, json.loads(values)), Communicator(MPI.COMM_WORLD)
+    system = build_model(case).system(Space(build_box(case.domain), comm))
+    x, image = system.soft_noise(0), system.space.zeros()
+    x *= 0.3 * system.scales.amplitude / system.space.norm(x)
+    system.allow_error(0.01 * system.scales.gradient)
+    system.at(x)  # untimed, since it sets up the buffers
+    start = comm.max(time.perf_counter())
+    system.hessian(system.at(x).x)(x, image)
+    seconds = float(comm.max(time.perf_counter()) - start)
+    if comm.rank == 0:
+        Path(folder).mkdir()
+        Path(folder, RESULT).write_text(json.dumps({"seconds": seconds}))
+    return 0
+
+
 def _npss_by_the_clock() -> int:
     clock = ctypes.CDLL(None)
     clock.clock_seconds.restype, clock.clock_collectives.restype = ctypes.c_double, ctypes.c_long
     time.perf_counter = time.monotonic = clock.clock_seconds
     sys.path.insert(0, os.getcwd())  # as `python -m` does, so that any revision can be timed
+    if sys.argv[1] == "step":
+        return _time_step(*sys.argv[2:])
     from npss_mpi.cli.main import main
 
     status = main()

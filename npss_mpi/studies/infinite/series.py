@@ -48,6 +48,8 @@ from npss_mpi.studies.infinite.rate import Prefactors
 
 #: By dimension: the first box's side in periods, and each next side over the last.
 FIRST_SIDE, GROWTH = {2: 14.0, 3: 8.4}, {2: 1.5, 3: 1.3}
+#: A costly energy starts in a smaller one.
+COSTLY_SIDE = {2: 6.0, 3: 4.2}
 MOST_BOXES = 12
 #: Grid points per period at first, for a model of one shell. A grid is checked against one that is
 #: finer by the second factor, and is followed by that if it takes over this share of the accuracy.
@@ -86,6 +88,7 @@ class Series:
         self._side = FIRST_SIDE[case.domain.dim]
         self._points = POINTS * (self._model.shells.max() / self._model.wavenumber) ** 0.3
         if self._model.is_costly:
+            self._side = COSTLY_SIDE[case.domain.dim]
             self._points = COSTLY_POINTS * self._model.sharpness
         self.field_count = len(self._model.fields)
         self.solved = list[BoxResult]()
