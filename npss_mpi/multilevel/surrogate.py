@@ -11,7 +11,7 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.bulk.relaxing import relax_phase
 from npss_mpi.multilevel.basin import Basin, CoarsePhases, Material
-from npss_mpi.multilevel.levels import FOR_SADDLES, Levels
+from npss_mpi.multilevel.levels import Levels
 from npss_mpi.physics.capabilities import PhaseToFit, Surrogates
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.nullspace import phase_nullspace
@@ -21,8 +21,12 @@ from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.spaces import Grid, Spaces
 
-#: Its grid has up to this many points to a wave at its cutoff. A quartic then has no aliasing.
+#: Its cutoff in wavenumbers. Without the third harmonics it misses low paths.
+CUTOFF = 3.3
+#: With this many points to a wave there, a quartic has no aliasing that could pin a phase.
 POINTS_AT_CUTOFF = 4
+#: Beyond this many points, its grid is still no finer than the true energy's.
+MOST_POINTS = 100_000
 #: The energy is fitted and the phases are relaxed in turn, this often.
 ROUNDS = 4
 #: The tolerance on their gradients, in gradient scales.
@@ -46,11 +50,13 @@ def surrogate_of(basin: Basin, target: Material, band: float, spaces: Spaces) ->
     """Return the surrogate, or None if there is none that is good enough."""
     system = basin.levels.coarse
     box = system.space.box
-    cutoff = (1 + FOR_SADDLES.margin) * system.scales.wavenumber
-    if not isinstance(system, Surrogates) or cutoff > (system.space.cutoff or np.inf):
+    if not isinstance(system, Surrogates):
         return None
-    wanted = POINTS_AT_CUTOFF * cutoff * box.lengths
-    grid = Grid([min(fast_size(n), m) for n, m in zip(wanted, box.shape, strict=True)], cutoff)
+    cutoff = min(CUTOFF * system.scales.wavenumber, system.space.cutoff or np.inf)
+    shape = [fast_size(n) for n in POINTS_AT_CUTOFF * cutoff * box.lengths]
+    if np.prod(shape) > MOST_POINTS:
+        shape = np.minimum(shape, box.shape).tolist()
+    grid = Grid(shape, cutoff)
     space, resampler = spaces.get(grid), spaces.resampler(grid, system.space)
     truths = [resampler.down(x) for x in (target.x, basin.parent.x)]
     energies = system.value(target.x), basin.parent.energy

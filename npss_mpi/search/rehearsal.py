@@ -20,7 +20,7 @@ from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
 
 #: The settings of a rehearsal. Its saddle need not be converged far.
-SETTINGS = {"coarse": False, "candidates": 1, "attempts": 3, "max_iterations": 3000}
+SETTINGS = {"coarse": False, "candidates": 1, "attempts": 3, "max_iterations": 2000}
 LAXER = 100
 
 #: The whole search, on another basin.
@@ -81,5 +81,5 @@ def rehearse(
     string, peaks = found.attempt.string, found.attempt.peaks
     if string is not None:
         images = [basin.parent.x + surrogate.change(x) for x in string.images]
-        string = None if peaks else String(images, string.free_end, strings.IMAGES)
+        string = None if peaks else String(images, string.free_end, strings.image_count(1))
     return Rehearsed((surrogate.change(found.x), surrogate.resampler.up(found.mode)), string, peaks)

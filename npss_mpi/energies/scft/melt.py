@@ -26,6 +26,8 @@ WAVENUMBERS = np.geomspace(0.05, 200, 400)
 STRETCHING = 1 / 3
 #: From this χN on, a period over an interface's width grows about as this power of χN.
 WEAK_CHI_N, SHARPENING = 14, 2 / 3
+#: Waves under this share of the peak's wavenumber count as if they were at it.
+LONGEST_WAVE = 1e-3
 #: The amplitude scale, over that of pure domains. Leibler's quartic term gives about this.
 AMPLITUDE = 0.4
 
@@ -88,6 +90,11 @@ class Melt(Theory, StressedCells):
         """Return roughly how much more these waves cost than the cheapest, in any phase."""
         ideal = self.chain.ideal_structure_factor(k2 * (self.peak / self.wavenumber) ** 2)
         return np.asarray(2 * self.chi_n * np.abs(1 - 2 * self.spinodal * ideal))
+
+    def density_stiffness(self, k2: Array) -> Array:
+        """Return the same for waves of the density, which is Leibler's 1/S₀ less its minimum."""
+        k2 = np.maximum(k2 * (self.peak / self.wavenumber) ** 2, (LONGEST_WAVE * self.peak) ** 2)
+        return np.asarray(1 / self.chain.ideal_structure_factor(k2) - 2 * self.spinodal)
 
     @property
     def always_conserved(self) -> list[bool]:

@@ -1,6 +1,6 @@
 """A Landau energy that behaves like the melt between two of its phases.
 
-Its symbol is the uniform melt's stiffness. Its local part a u² + b u³ + c u⁴ is fitted, so that it
+Its symbol is Leibler's inverse structure factor. Its local part a u² + b u³ + c u⁴ is fitted, so that it
 has both phases' energies, and the amplitude of one. A uniform phase has no energy to fit, and gives
 its curvature instead.
 """
@@ -22,7 +22,7 @@ POWERS = np.array([2, 3, 4])
 
 def fitted_model(melt: "Melt", space: Space, phases: list[PhaseToFit]) -> Model | None:
     """Return the model that gives both phases' trial fields their energies, if it is bounded."""
-    stiffness = space.multiplier(melt.stiffness)
+    stiffness = space.multiplier(melt.density_stiffness)
     rows: list[Array] = []
     sides: list[float] = []
     for phase in phases:
@@ -42,5 +42,7 @@ def fitted_model(melt: "Melt", space: Space, phases: list[PhaseToFit]) -> Model 
     sides.append(at_rest[1])
     a, b, c = space.comm.decide(lambda: np.linalg.lstsq(rows, sides)[0])
     return (
-        Model.from_polynomial(melt.stiffness, [0, 0, a, b, c], melt.wavenumber) if c > 0 else None
+        Model.from_polynomial(melt.density_stiffness, [0, 0, a, b, c], melt.wavenumber)
+        if c > 0
+        else None
     )

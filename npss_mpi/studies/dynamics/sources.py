@@ -127,7 +127,9 @@ def starting_state(
     else:
         x, reservoir = (read_state(*file, system) for file in source.fields.values())
         if source.pushed:
-            x = x - step_off(system, x, read_state(path, "/saddle/mode", system), reservoir, PUSH)
+            mode = read_state(path, "/saddle/mode", system)
+            # The saddle may have drifted along the zero modes, which is no distance.
+            x = x - step_off(system, x, mode, system.aligned(reservoir, x), PUSH)
     say(f"Starting from {source.name}" + (f" of {path}" if path else ""))
     mu = system.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
     return system.at_mu(mu), system.constrain(x)
