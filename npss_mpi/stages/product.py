@@ -89,6 +89,7 @@ class ProductWork:
     tried: float = 0.0  # the last fraction
     step: String | None = None
     pinning: Pinning | None = None
+    unstable_at: float | None = None  # the energy of the last state that was found unstable
 
 
 def _perfected(problem: Problem, basin: Basin, point: Point) -> Array | None:
@@ -322,9 +323,13 @@ def run(
         work.lowest = None
         work.step = None
     assert work.descent is not None
+    least_gain = STAGNANT * (saddle.energy - floor)
     while work.task is Growing.DESCEND:
         x = _on_users_grid(problem, basin, _descend(problem, basin, work.descent, monitor), monitor)
-        lower = lower_neighbour(problem, basin, x, monitor)
+        lower = None
+        # A descent that only comes back has shown that the coarse level alone is unstable.
+        if work.unstable_at is None or levels.fine.value(x) < work.unstable_at - least_gain:
+            lower = lower_neighbour(problem, basin, x, monitor)
         if lower is None:
             work.task = Growing.POLISH
             work.descent = Descent("fine", Relaxation(x))
@@ -332,6 +337,7 @@ def run(
             monitor.say(
                 "What has grown is unstable, and kept in place only by its symmetry; going on down"
             )
+            work.unstable_at = levels.fine.value(x)
             work.descent = Descent("coarse", Relaxation(lower, work.descent.state.iteration))
     end = _descend(problem, basin, work.descent, monitor)
     if end.residual > problem.thresholds.tolerance:

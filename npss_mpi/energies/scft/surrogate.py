@@ -1,8 +1,8 @@
 """A Landau energy that behaves like the melt between two of its phases.
 
-Its symbol is Leibler's inverse structure factor. Its local part a u² + b u³ + c u⁴ is fitted, so that it
-has both phases' energies, and the amplitude of one. A uniform phase has no energy to fit, and gives
-its curvature instead.
+Its symbol is Leibler's inverse structure factor. Its local part a u² + b u³ + c u⁴ is fitted, so
+that it has both phases' energies, and the amplitude of one. A uniform phase has no energy to fit,
+and gives its curvature instead.
 """
 
 from typing import TYPE_CHECKING
