@@ -37,3 +37,8 @@ def test_a_wrong_answer_is_noticed(tmp_path, monkeypatch):
     monkeypatch.setattr(checking, "changed", lambda draw: draw)
     (fault,) = examine(PLAIN, tmp_path, ["spelling"]).faults
     assert fault.startswith("barrier is")
+
+
+@pytest.mark.slow
+def test_a_saddle_that_has_drifted_from_its_parent_is_pushed_no_further(tmp_path):
+    assert examine(draws(8843, 93)[-1], tmp_path, ["shift", "mirror", "grid"]).faults == []

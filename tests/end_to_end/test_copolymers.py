@@ -144,3 +144,18 @@ def test_a_sweep_gives_barriers_in_thermal_units(cylinder, tmp_path):
         first, second = (float(row["barrier_kT"]) for row in csv.DictReader(file))
     assert_allclose(first, cylinder.summary["saddle"]["barrier_kT"], rtol=1e-4)
     assert second < first
+
+
+@pytest.mark.slow
+def test_a_product_that_is_unstable_only_on_the_coarse_level_is_kept(tmp_path):
+    box = 2 * np.pi * np.array([3.0991690748664906, 3.5786121992766646])
+    result = run(
+        chains(0.239, 18.523, "dis", "hex", box.tolist(), [80, 84]), tmp_path, walltime=300
+    )
+    assert (result.status, result.summary["product"]["name"]) == ("converged", "hex")
+
+
+@pytest.mark.slow
+def test_the_first_cylinder_in_the_infinite_melt_has_a_radial_solvers_barrier(tmp_path):
+    result = run(chains(0.2, 23, "dis", "hex", run__until="certificate"), tmp_path)
+    assert_allclose(result.summary["limit"]["barrier"], 0.0312198, rtol=1e-4)

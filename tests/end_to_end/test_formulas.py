@@ -64,6 +64,7 @@ def test_a_state_beyond_the_formula_is_not_reported(tmp_path):
     assert run(case, tmp_path).status == "outside_domain"
 
 
+@pytest.mark.slow
 def test_a_stretched_model_has_the_stretched_barrier(tmp_path):
     sides, points = [8, 4 * 3**0.5], [60, 54]
     plain = run(brazovskii(lengths=sides, points=points), tmp_path / "plain")

@@ -94,6 +94,7 @@ def test_the_stated_error_is_honest(seeds, tmp_path):
     assert 0.5 < np.sqrt(np.mean(np.square(scores)[:, 0])) < 1.6
 
 
+@pytest.mark.slow
 def test_conserved_dynamics_against_a_dense_matrix(tmp_path):
     result = run(lb("dis", "hex", 0.1, 1.3, [4, 8 / 3**0.5], [30, 32], rate__kT=0.02), tmp_path)
     plain, u = Plain.of_run(result.summary), result.array("/saddle/u")

@@ -79,6 +79,7 @@ def test_a_route_carries_on_from_another_phase_and_says_so(two_legs):
     assert two_legs.summary["product"]["name"] == "lq"
 
 
+@pytest.mark.slow
 def test_a_finished_route_is_not_searched_again_when_moved_and_is_drawn(two_legs, tmp_path):
     folder, events = shutil.copytree(two_legs.folder, tmp_path / "copy"), []
     again = run(two_legs.summary["case"], folder, callback=events.append)
