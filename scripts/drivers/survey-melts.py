@@ -73,7 +73,9 @@ def fault(folder: Path) -> str | None:
         return "the product is no lower"
     product = summary["product"]
     is_named = product["kind"] == "phase" and product["phase"] != "dis"
-    if is_named and star_share(*stored(folder, "/product/u"), lengths, product["phase"]) < 0.5:
+    u, peaks = stored(folder, "/product/u", "/product/peaks")
+    wavenumber = np.linalg.norm(peaks[0, :2]) if is_named else 1.0
+    if is_named and star_share(u, wavenumber * lengths, product["phase"]) < 0.5:
         return f"the product is not {product['phase']}"
     return None
 
