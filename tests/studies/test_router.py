@@ -114,6 +114,14 @@ def test_a_lower_competitor_is_carried_on_from(onward, barriers, warnings, explo
     assert kinds(summary) == warnings
 
 
+def test_of_two_searches_that_reach_one_saddle_the_likelier_is_followed(explore):
+    whole = {"way-to-hex": found("hex", 1.0), "way-to-lam": found("lam", 1 - 1e-9, "unknown")}
+    answers = {name: [r.model_copy(update={"product": None}), r] for name, r in whole.items()}
+    leads = [Estimate("hex", 0, 1.0), Estimate("lam", 0, 2.0)]
+    summary = explore(found(None), answers, leads, transition__to="any")
+    assert legs(summary) == [("hex", 1.0)]
+
+
 def test_competitors_are_sought_from_a_later_minimum_too(explore):
     answers = {
         "direct-way/way-to-hex": found("hex", 3.0, parent="lam"),

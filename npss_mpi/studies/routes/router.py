@@ -10,7 +10,7 @@ The direct search runs in the case's own folder, as it would alone, and every ot
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 
@@ -65,11 +65,20 @@ SAME_ENERGY = 1e-6
 OPEN_QUESTION = ("converged", "not_converged", "not_connected", "box_too_small", "higher_index")
 
 
-@dataclass(order=True)
+@dataclass
 class Task:
     least: float  # that a route through it could have
-    do: Callable[[], None] = field(compare=False)
-    search: Search | None = field(default=None, compare=False)  # if it can run beside others
+    do: Callable[[], None]
+    search: Search | None = None  # if it can run beside others
+
+
+def _lowest_first(tasks: list[Task]) -> list[Task]:
+    """Return the tasks in order. Those that tie with the lowest stay in the order of their queue.
+
+    Searches toward two phases often reach one saddle, and rounding must not choose between them.
+    """
+    lowest = min(task.least for task in tasks)
+    return sorted(tasks, key=lambda task: max(task.least, (1 + TIE) * lowest))
 
 
 class Router:
@@ -319,17 +328,16 @@ class Router:
                     self._tasks.append(Task(least, partial(self._expand, minimum, least)))
 
     def _work(self) -> None:
-        """Do the queued tasks, the lowest first, while any could still lower the route."""
+        """Do the queued tasks, while any could still lower the route."""
         while True:
             self._queue_new_minima()
-            self._tasks = sorted(
-                task for task in self._tasks if task.least < (1 - TIE) * self.bound
-            )
+            self._tasks = [task for task in self._tasks if task.least < (1 - TIE) * self.bound]
             if not self._tasks or len(self.graph.edges) > MOST_SEARCHES:
                 return
-            tasks = self._tasks[:1]
+            queue = _lowest_first(self._tasks)
+            tasks = queue[:1]
             if tasks[0].search:
-                ready = [task for task in self._tasks if task.search]
+                ready = [task for task in queue if task.search]
                 tasks = ready[: group_count(self._shape, self._job.comm.size, len(ready))]
                 self._search([task.search for task in tasks if task.search])
             self._tasks = [task for task in self._tasks if not any(task is t for t in tasks)]
