@@ -150,8 +150,9 @@ def warnings_of(known: Prefactor, section: dict[str, Any]) -> list[RunWarning]:
         (
             not known.counting.is_exact,
             "no_cell",
-            "the parent is not periodic, so its sites are not all alike. The rate takes one like "
-            "this nucleus' to each cell of its strongest waves, and is only an order of magnitude.",
+            "the parent is not periodic, or slides almost freely past the potential, so its sites "
+            "are not all alike. The rate takes one like this nucleus' to each cell of its "
+            "strongest waves, and is only an order of magnitude.",
         ),
         (
             "renormalised_log_rate" in section,

@@ -5,23 +5,19 @@ which a compiled filter does in the cache. That is twice as fast as whole transf
 for any other space.
 """
 
+import ctypes
 import math
 from collections.abc import Callable
-from functools import partial
 from time import perf_counter
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from npss_mpi.arrays import Array, aligned_zeros, pieces
-from npss_mpi.spectral import vector_fft
 from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.recurrence import Recurrence, library
 from npss_mpi.spectral.space import Space
-from npss_mpi.spectral.vector_fft import LineFilter
-
-#: Is given j, two arrays whose sum is the image of `terms[j, rows]`, and those rows. It fills
-#: `terms[j + 1, rows]`, and may overwrite the first array. The second may be None, for zero.
-Step = Callable[[int, Array, Array | None, slice], object]
+from npss_mpi.spectral.vector_fft import LineFilter, can_filter
 
 
 class Laplacian(Protocol):
@@ -30,8 +26,8 @@ class Laplacian(Protocol):
     offset: float
     greatest: float
 
-    def iterate(self, terms: Array, step: Step) -> None:
-        """Fill all `terms` from the first on, by a recurrence. Collective."""
+    def iterate(self, recurrence: Recurrence) -> None:
+        """Fill all its terms from the first on. Collective."""
 
 
 def laplacian_on(space: Space) -> Laplacian:
@@ -39,7 +35,8 @@ def laplacian_on(space: Space) -> Laplacian:
     box = space.box
     metric = box.basis.T @ box.basis
     is_sum = space.cutoff is None and np.array_equal(metric, np.diag(metric.diagonal()))
-    if is_sum and box.dim <= 3 and vector_fft.can_filter(box.shape, space.precision):
+    is_compiled = library(np.dtype(space.precision).itemsize) is not None
+    if is_sum and is_compiled and box.dim <= 3 and can_filter(box.shape, space.precision):
         return AxisByAxis(space)
     return ByTransforms(space)
 
@@ -54,10 +51,18 @@ class ByTransforms:
         self.greatest = self.offset or float(space.comm.max(k2.max(initial=0.0)))
         self._symbol = k2 - self.offset
 
-    def iterate(self, terms: Array, step: Step) -> None:
-        self._transform.iterate(
-            terms, self._symbol, lambda j, image, rows: step(j, image, None, rows)
-        )
+    def iterate(self, recurrence: Recurrence) -> None:
+        self._transform.iterate(recurrence.terms, self._symbol, recurrence.step)
+
+
+class _Piece(ctypes.Structure):
+    """The `piece` of recurrence.c."""
+
+    _fields_ = (
+        *((name, ctypes.c_ssize_t) for name in ("first", "planes", "lines", "width")),
+        *((name, ctypes.c_void_p) for name in ("apply", "rows", "columns", "image", "home")),
+        *((name, ctypes.c_ssize_t) for name in ("plane_gap", "line_gap")),
+    )
 
 
 class AxisByAxis:
@@ -81,23 +86,35 @@ class AxisByAxis:
         width = box.shape[-1] - 2 * layout.spectral[-1].start
         outer = self._reals(-1, 1, width)
         lines = outer.swapaxes(0, 1) if box.dim == 3 else outer[None]
-        self._across = partial(filters[0].of_lines(lines, lines), lines.ctypes.data)
+        self._across = filters[0].of_lines(lines, lines)
         self._middle = None
         if len(self._exchanges) == 2:
             self._middle = self._reals(0, 1, width), self._reals(1, 0, width)
-            middle = self._middle[0]
-            self._between = partial(filters[1].of_lines(middle, middle), middle.ctypes.data)
+            self._between = filters[1].of_lines(self._middle[0], self._middle[0])
+        self._code: Any = library(np.dtype(space.precision).itemsize)
+        self._filters = filters  # compiled code holds only their addresses
+        self._cut_into_pieces()
+
+    def _cut_into_pieces(self) -> None:
+        """Plan the filters along the axes that are whole at home."""
+        space, filters = self._space, self._filters
         count, *rest = extent(space.block)
-        runs = list(pieces(count, max(1, math.prod(rest) // 2)))
-        image = aligned_zeros((runs[0].stop if runs else 0, *rest), space.precision)
-        self._pieces = []
-        for rows in runs:
-            part = image[: rows.stop - rows.start]
-            calls = [filters[-1].of_rows(part)]
-            if box.dim == 3 and self._middle is None:
-                calls.append(filters[1].of_lines(part, part, adds=True))
-            self._pieces.append((rows, part, self._home[rows], calls))
-        self._filters = filters  # the calls hold only their addresses
+        self._runs = list(pieces(count, max(1, math.prod(rest) // 2)))
+        self._image = aligned_zeros((self._runs[0].stop if count else 0, *rest), space.precision)
+        self._pieces = (_Piece * len(self._runs))()
+        for number, rows in enumerate(self._runs):
+            image, home = self._image[: rows.stop - rows.start], self._home[rows]
+            along_rows, along_columns = filters[-1].of_rows(image).address, None
+            if image.ndim == 3 and self._middle is None:
+                along_columns = filters[1].of_lines(image, image, adds=True).address
+            home = home if home.ndim == 3 else home[None]
+            self._pieces[number] = _Piece(
+                rows.start * math.prod(rest),
+                *home.shape,
+                *(filters[-1].function, along_rows, along_columns),
+                *(image.ctypes.data, home.ctypes.data),
+                *(stride // home.itemsize for stride in home.strides[:2]),
+            )
 
     def _reals(self, number: int, side: int, most: int) -> Array:
         """Return a side of an exchange as real values, at `most` so many along the last axis."""
@@ -108,15 +125,15 @@ class AxisByAxis:
         transform = self._space.transform
         transform.move(0, 1)
         if self._middle is None:
-            self._timed(self._across)
+            self._timed(self._across.in_place)
         else:
             middle, passing = self._middle
             transform.claim(1, 0)
             np.copyto(passing, middle)
             transform.move(1, 1)
-            self._timed(self._across)
+            self._timed(self._across.in_place)
             transform.move(1, 0)
-            self._timed(self._between)
+            self._timed(self._between.in_place)
             transform.arriving(1, len(passing))
             middle += passing
         transform.move(0, 0)
@@ -126,22 +143,23 @@ class AxisByAxis:
         call(*arguments)
         self._meter.seconds["fft"] += perf_counter() - start
 
-    def iterate(self, terms: Array, step: Step) -> None:
+    def iterate(self, recurrence: Recurrence) -> None:
         if self._space.layout.idle:
             return
-        transform = self._space.transform
-        first = terms.ctypes.data
-        term_bytes, row_bytes = terms.strides[:2]
+        transform, code = self._space.transform, self._code
+        steps, first = len(recurrence.terms) - 1, ctypes.addressof(self._pieces)
+        transform.count(2 * steps)
         transform.claim(0, 0)
-        np.copyto(self._home, terms[0])
-        for j in range(len(terms) - 1):
-            transform.count(2)
+        np.copyto(self._home, recurrence.terms[0])
+        if self._space.comm.size == 1:
+            whole = first, len(self._pieces), self._across.address
+            self._timed(code.step_alone, recurrence.address, *whole)
+            return
+        for j in range(steps):
             self._filter_split_axes()
-            for rows, image, home, calls in self._pieces:
-                for call in calls:
-                    self._timed(call, first + j * term_bytes + rows.start * row_bytes)
+            for number, rows in enumerate(self._runs):
                 transform.arriving(0, rows.stop)
-                step(j, image, home, rows)
-                if j + 2 < len(terms):
-                    np.copyto(home, terms[j + 1, rows])
+                piece = first + number * ctypes.sizeof(_Piece)
+                self._timed(code.step_in_piece, recurrence.address, j, piece)
+                if j + 1 < steps:
                     transform.leaving(0, rows.stop)

@@ -81,8 +81,9 @@ INLINE void transpose(vector tile[LANES]) {
     }
 }
 
-/* Up to LANES rows of `width` reals, one row to a lane. No row is shorter than LANES. */
-static void load_rows(vector *to, const real *rows, ptrdiff_t width, ptrdiff_t count) {
+/* Up to LANES rows of `width` reals, one row to a lane, in every `gap`-th vector. No row is shorter
+   than LANES. */
+static void load_rows(vector *to, ptrdiff_t gap, const real *rows, ptrdiff_t width, ptrdiff_t count) {
     for (ptrdiff_t start = 0; start < width; start += LANES) {
         /* The last tile overlaps the one before. */
         ptrdiff_t first = start + LANES > width ? width - LANES : start;
@@ -90,15 +91,16 @@ static void load_rows(vector *to, const real *rows, ptrdiff_t width, ptrdiff_t c
         UNROLLED (int i = 0; i < LANES; i++)
             tile[i] = load(rows + (i < count ? i : 0) * width + first);
         transpose(tile);
-        UNROLLED (int i = 0; i < LANES; i++) to[first + i] = tile[i];
+        UNROLLED (int i = 0; i < LANES; i++) to[gap * (first + i)] = tile[i];
     }
 }
 
-static void store_rows(real *rows, const vector *from, ptrdiff_t width, ptrdiff_t count) {
+static void store_rows(real *rows, const vector *from, ptrdiff_t gap, ptrdiff_t width,
+                       ptrdiff_t count) {
     for (ptrdiff_t start = 0; start < width; start += LANES) {
         ptrdiff_t first = start + LANES > width ? width - LANES : start;
         vector tile[LANES];
-        UNROLLED (int i = 0; i < LANES; i++) tile[i] = from[first + i];
+        UNROLLED (int i = 0; i < LANES; i++) tile[i] = from[gap * (first + i)];
         transpose(tile);
         UNROLLED (int i = 0; i < LANES; i++)
             if (i < count) store(rows + i * width + first, tile[i]);
@@ -165,23 +167,42 @@ INLINE void butterfly_odd(batch x[], const int radix) {
     }
 }
 
-/* One step of decimation in frequency: each run of `span` entries becomes `radix` shorter ones. */
-INLINE void split(const plan *p, batch *line, ptrdiff_t span, const int radix) {
+INLINE void butterfly(batch x[], const int radix) {
+    if (radix == 2) butterfly_2(x, x + 1);
+    else if (radix == 4) butterfly_4(x);
+    else if (radix == 8) butterfly_8(x);
+    else butterfly_odd(x, radix);
+}
+
+/* Call a function with the radix as its last argument, as a constant that unrolls its loops. */
+#define WITH_RADIX(radix, function, ...)            \
+    switch (radix) {                                \
+    case 2: function(__VA_ARGS__, 2); break;        \
+    case 3: function(__VA_ARGS__, 3); break;        \
+    case 4: function(__VA_ARGS__, 4); break;        \
+    case 5: function(__VA_ARGS__, 5); break;        \
+    case 7: function(__VA_ARGS__, 7); break;        \
+    case 8: function(__VA_ARGS__, 8); break;        \
+    case 11: function(__VA_ARGS__, 11); break;      \
+    case 13: function(__VA_ARGS__, 13); break;      \
+    }
+
+/* One step of decimation in frequency: each run of `span` entries becomes `radix` shorter ones.
+   Its transpose `joins` them again, and is a step of decimation in time. */
+INLINE void split(const plan *p, batch *line, ptrdiff_t span, const int joins, const int radix) {
     const ptrdiff_t length = p->length, gap = span / radix, root_step = 2 * length / span;
     const real *roots = p->roots;
     for (batch *run = line; run < line + length; run += span)
         for (ptrdiff_t j = 0; j < gap; j++) {
             batch x[LARGEST_RADIX];
             UNROLLED (int k = 0; k < radix; k++) x[k] = run[j + k * gap];
-            if (radix == 2) butterfly_2(x, x + 1);
-            else if (radix == 4) butterfly_4(x);
-            else if (radix == 8) butterfly_8(x);
-            else butterfly_odd(x, radix);
+            if (!joins) butterfly(x, radix);
             if (j)
                 UNROLLED (int k = 1; k < radix; k++) {
                     const real *root = roots + j * k * root_step;
                     x[k] = times(x[k], root[0], root[1]);
                 }
+            if (joins) butterfly(x, radix);
             UNROLLED (int k = 0; k < radix; k++) run[j + k * gap] = x[k];
         }
 }
@@ -190,16 +211,7 @@ INLINE void split(const plan *p, batch *line, ptrdiff_t span, const int radix) {
 static void transform(const plan *p, batch *line) {
     ptrdiff_t span = p->length;
     for (const ptrdiff_t *radix = p->radices; span > 1; span /= *radix++)
-        switch (*radix) {
-        case 2: split(p, line, span, 2); break;
-        case 3: split(p, line, span, 3); break;
-        case 4: split(p, line, span, 4); break;
-        case 5: split(p, line, span, 5); break;
-        case 7: split(p, line, span, 7); break;
-        case 8: split(p, line, span, 8); break;
-        case 11: split(p, line, span, 11); break;
-        case 13: split(p, line, span, 13); break;
-        }
+        WITH_RADIX(*radix, split, p, line, span, 0)
 }
 
 /* Entry k of the result. The backward transform is the forward one, read from its end. */
@@ -216,7 +228,7 @@ typedef struct { ptrdiff_t plane, along, across; } strides;
 /* Meanwhile the next batch is fetched from memory. */
 static void load_lines(const plan *p, batch *line, const real *from, strides step) {
     if (step.across != 2) {
-        load_rows((vector *)line, from, 2 * p->length, LANES);
+        load_rows((vector *)line, 1, from, 2 * p->length, LANES);
         return;
     }
     for (ptrdiff_t k = 0; k < p->length; k++, from += step.along) {
@@ -231,7 +243,7 @@ static void store_lines(const plan *p, batch *line, real *to, strides step, ptrd
     if (step.across != 2) {
         batch *sorted = line + p->length + LANES;
         for (ptrdiff_t k = 0; k < p->length; k++) sorted[k] = result(p, line, k, backward);
-        store_rows(to, (vector *)sorted, 2 * p->length, LANES);
+        store_rows(to, (vector *)sorted, 1, 2 * p->length, LANES);
         return;
     }
     for (ptrdiff_t k = 0; k < p->length; k++, to += step.along) {
@@ -289,7 +301,7 @@ void real_rows_forward(const plan *p, const real *source, real *target, ptrdiff_
     const ptrdiff_t length = p->length, row = 2 * length;
     batch *line = p->buffer, *waves = line + length + LANES;
     for (ptrdiff_t first = 0; first < count; first += LANES) {
-        load_rows((vector *)line, source + first * row, row, count - first);
+        load_rows((vector *)line, 1, source + first * row, row, count - first);
         transform(p, line);
         for (ptrdiff_t k = 0; 2 * k <= length; k++) {
             const real *root = p->half_roots + 2 * k;
@@ -299,7 +311,7 @@ void real_rows_forward(const plan *p, const real *source, real *target, ptrdiff_
             waves[k] = add(even, odd);
             waves[length - k] = conjugate(subtract(even, odd));
         }
-        store_rows(target + first * (row + 2), (vector *)waves, row + 2, count - first);
+        store_rows(target + first * (row + 2), (vector *)waves, 1, row + 2, count - first);
     }
 }
 
@@ -308,7 +320,7 @@ void real_rows_backward(const plan *p, const real *source, real *target, ptrdiff
     const ptrdiff_t length = p->length, row = 2 * length;
     batch *line = p->buffer, *sorted = line + length + LANES;
     for (ptrdiff_t first = 0; first < count; first += LANES) {
-        load_rows((vector *)line, source + first * (row + 2), row + 2, count - first);
+        load_rows((vector *)line, 1, source + first * (row + 2), row + 2, count - first);
         line[0].im = line[length].im = (vector){0};
         for (ptrdiff_t k = 0; 2 * k <= length; k++) {
             const real *root = p->half_roots + 2 * k;
@@ -319,20 +331,47 @@ void real_rows_backward(const plan *p, const real *source, real *target, ptrdiff
         }
         transform(p, line);
         for (ptrdiff_t k = 0; k < length; k++) sorted[k] = result(p, line, k, 1);
-        store_rows(target + first * row, (vector *)sorted, row, count - first);
+        store_rows(target + first * row, (vector *)sorted, 1, row, count - first);
     }
 }
 
 /* ---- Filters: a transform, a real and even factor for each wave, and the transform back. Such a
    filter keeps real and imaginary parts apart, so each complex line carries two real ones. ---- */
 
-/* Filter the plan's buffer. Entry k of the outcome is then result(p, returned, k, 1). */
-static const batch *filter(const plan *p, const real *factors) {
-    batch *line = p->buffer, *waves = line + p->length + LANES;
-    transform(p, line);
-    for (ptrdiff_t k = 0; k < p->length; k++) waves[k] = scaled(result(p, line, k, 0), factors[k]);
-    transform(p, waves);
-    return waves;
+/* A filter of one array's lines or rows. Its factors are in the order of the plan's places. */
+typedef struct {
+    const plan *plan;
+    const real *factors;
+    real *target;
+    strides out, in;
+    ptrdiff_t planes, width, adds, of_rows; /* for rows, `planes` is their number */
+} filter;
+
+/* The last step of the transform, the factors, and the first step back, all in registers. */
+INLINE void turn_back(const plan *p, batch *line, const real *factors, const int radix) {
+    for (ptrdiff_t first = 0; first < p->length; first += radix) {
+        batch x[LARGEST_RADIX];
+        UNROLLED (int k = 0; k < radix; k++) x[k] = line[first + k];
+        butterfly(x, radix);
+        UNROLLED (int k = 0; k < radix; k++) x[k] = scaled(x[k], factors[first + k]);
+        butterfly(x, radix);
+        UNROLLED (int k = 0; k < radix; k++) line[first + k] = x[k];
+    }
+}
+
+/* Filter the plan's buffer in place. The way back is the transpose of the way there, so the waves
+   need no sorting. Both go forward, which mirrors the line: entry k ends up at length - k. */
+static void filter_buffer(const plan *p, const real *factors) {
+    batch *line = p->buffer;
+    const ptrdiff_t *radix = p->radices;
+    ptrdiff_t span = p->length;
+    for (; span > *radix; span /= *radix++) WITH_RADIX(*radix, split, p, line, span, 0)
+    WITH_RADIX(*radix, turn_back, p, line, factors)
+    while (span < p->length) {
+        span *= *--radix;
+        WITH_RADIX(*radix, split, p, line, span, 1)
+    }
+    line[p->length] = line[0];
 }
 
 INLINE vector load_some(const real *from, ptrdiff_t count) {
@@ -360,24 +399,24 @@ INLINE ptrdiff_t place(bundle b, ptrdiff_t k, strides step) {
     return b.plane * step.plane + k * step.along + b.first;
 }
 
-/* Filter such an array along its middle axis, into `target` or, with `adds`, onto it. The two may
+/* Filter such an array along its middle axis, into the target or, with `adds`, onto it. The two may
    be the same array. Their last axes are contiguous. */
-void filter_lines(const plan *p, const real *factors, real *target, const strides *target_steps,
-                  const strides *source_steps, ptrdiff_t planes, ptrdiff_t width, ptrdiff_t adds,
-                  const real *source) {
-    const strides in = *source_steps, out = *target_steps;
-    const ptrdiff_t length = p->length, bundles = planes * ((width + LANES - 1) / LANES);
-    batch *line = p->buffer;
+static void filter_lines(const filter *f, const real *source) {
+    const strides in = f->in, out = f->out;
+    const ptrdiff_t length = f->plan->length, planes = f->planes, width = f->width, adds = f->adds;
+    const ptrdiff_t bundles = planes * ((width + LANES - 1) / LANES);
+    batch *line = f->plan->buffer;
+    real *target = f->target;
     for (ptrdiff_t number = 0; number < bundles; number += 2) {
         const bundle a = bundle_at(number, planes, width), b = bundle_at(number + 1, planes, width);
         for (ptrdiff_t k = 0; k < length; k++) {
             line[k].re = load_some(source + place(a, k, in), a.count);
             line[k].im = load_some(source + place(b, k, in), b.count);
         }
-        const batch *waves = filter(p, factors);
+        filter_buffer(f->plan, f->factors);
         for (ptrdiff_t k = 0; k < length; k++) {
             real *re = target + place(a, k, out), *im = target + place(b, k, out);
-            batch x = result(p, waves, k, 1);
+            batch x = line[length - k];
             if (adds) x = add(x, (batch){load_some(re, a.count), load_some(im, b.count)});
             store_some(re, x.re, a.count);
             store_some(im, x.im, b.count);
@@ -385,25 +424,22 @@ void filter_lines(const plan *p, const real *factors, real *target, const stride
     }
 }
 
-/* Filter `count` contiguous rows into `target`. */
-void filter_rows(const plan *p, const real *factors, real *target, ptrdiff_t count,
-                 const real *source) {
-    const ptrdiff_t length = p->length;
-    batch *line = p->buffer;
-    vector *loaded = (vector *)(line + length + LANES), *stored = (vector *)line;
+/* Filter contiguous rows into the target. */
+static void filter_rows(const filter *f, const real *source) {
+    const ptrdiff_t length = f->plan->length, count = f->planes;
+    vector *line = (vector *)f->plan->buffer;
     for (ptrdiff_t first = 0; first < count; first += 2 * LANES) {
         /* With no further rows, the first ones stand in for the imaginary parts too. */
         const ptrdiff_t second = first + LANES < count ? first + LANES : first;
-        load_rows(loaded, source + first * length, length, count - first);
-        load_rows(loaded + length, source + second * length, length, count - second);
-        for (ptrdiff_t k = 0; k < length; k++) line[k] = (batch){loaded[k], loaded[length + k]};
-        const batch *waves = filter(p, factors);
-        for (ptrdiff_t k = 0; k < length; k++) {
-            const batch x = result(p, waves, k, 1);
-            stored[k] = x.re;
-            stored[length + k] = x.im;
-        }
-        store_rows(target + second * length, stored + length, length, count - second);
-        store_rows(target + first * length, stored, length, count - first);
+        load_rows(line, 2, source + first * length, length, count - first);
+        load_rows(line + 1, 2, source + second * length, length, count - second);
+        filter_buffer(f->plan, f->factors);
+        store_rows(f->target + second * length, line + 2 * length + 1, -2, length, count - second);
+        store_rows(f->target + first * length, line + 2 * length, -2, length, count - first);
     }
+}
+
+void apply_filter(const filter *f, const real *source) {
+    if (f->of_rows) filter_rows(f, source);
+    else filter_lines(f, source);
 }

@@ -6,7 +6,7 @@ import struct
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,8 +28,7 @@ def library(precision: type | DType) -> ctypes.CDLL | None:
         found.complex_lines.argtypes = (*[address] * 5, size, size, size)
         for function in (found.real_rows_forward, found.real_rows_backward):
             function.argtypes = (address, address, address, size)
-        found.filter_lines.argtypes = (*[address] * 5, size, size, size, address)
-        found.filter_rows.argtypes = (address, address, address, size, address)
+        found.apply_filter.argtypes = (address, address)
     return found
 
 
@@ -113,26 +112,47 @@ class _Lines:
         return partial(function, self._plan, source.ctypes.data, target.ctypes.data, rows)
 
 
-class LineFilter(_Lines):
-    """Multiplies each wave along real lines by its factor. Those are real, and even in the wave.
+class _Filter(ctypes.Structure):
+    """The C file's `filter`."""
 
-    Its calls take the address of their source, which is laid out as the one given here.
-    """
+    _fields_ = (
+        *((name, ctypes.c_void_p) for name in ("plan", "factors", "target")),
+        *((name, ctypes.c_ssize_t * 3) for name in ("out", "in")),
+        *((name, ctypes.c_ssize_t) for name in ("planes", "width", "adds", "of_rows")),
+    )
+
+
+class Filtering(NamedTuple):
+    """A filter that is planned for one target."""
+
+    address: int  # for compiled code, which passes it to `LineFilter.function` with a source
+    in_place: Call
+
+
+class LineFilter(_Lines):
+    """Multiplies each wave along real lines by its factor. Those are real, and even in the wave."""
 
     def __init__(self, factors: Array, precision: type) -> None:
         super().__init__(len(factors), np.dtype(precision))
-        self._factors: Array = (factors / len(factors)).astype(precision)
-        self._fixed = self._plan, self._factors.ctypes.data
+        self._factors: Array = np.empty(len(factors), precision)
+        self._factors[self._tables[1]] = factors / len(factors)  # in the order of the buffer
+        self._planned: list[_Filter] = []
+        self.function = ctypes.cast(self._code.apply_filter, ctypes.c_void_p).value
 
-    def of_lines(self, source: Array, target: Array, adds: bool = False) -> Callable[[int], Any]:
-        """Return the call that filters along the middle of three axes, into or onto `target`."""
-        arrays = target.ctypes.data, self._strides(target), self._strides(source)
-        return partial(self._code.filter_lines, *self._fixed, *arrays, *source.shape[::2], adds)
+    def _plan_for(self, target: Array, *layout: object) -> Filtering:
+        fixed = self._plan, self._factors.ctypes.data, target.ctypes.data
+        self._planned.append(_Filter(*fixed, *layout))
+        address = ctypes.addressof(self._planned[-1])
+        return Filtering(address, partial(self._code.apply_filter, address, target.ctypes.data))
 
-    def of_rows(self, target: Array) -> Callable[[int], Any]:
-        """Return the call that filters along the last axis of contiguous arrays."""
-        rows = math.prod(target.shape[:-1])
-        return partial(self._code.filter_rows, *self._fixed, target.ctypes.data, rows)
+    def of_lines(self, source: Array, target: Array, adds: bool = False) -> Filtering:
+        """Plan to filter such a `source` along the middle of three axes, into or onto `target`."""
+        steps = (struct.unpack("3n", self._strides(array)) for array in (target, source))
+        return self._plan_for(target, *steps, *source.shape[::2], adds, False)
+
+    def of_rows(self, target: Array) -> Filtering:
+        """Plan to filter along the last axis of contiguous arrays."""
+        return self._plan_for(target, (), (), math.prod(target.shape[:-1]), 0, False, True)
 
 
 class VectorKernel:

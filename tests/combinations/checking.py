@@ -22,6 +22,8 @@ SAME_PARENT = 2e-4
 VARIATIONS = ("spelling", "units", "order", "shift", "mirror", "grid", "folder", "restart", "ranks")
 #: Warnings that tell the user not to rely on the last percent, or on the route.
 DOUBTS = {"unsettled", "unresolved", "grid_error"}
+#: Those that say that a rate is only an order of magnitude.
+ROUGH_RATES = {"no_cell", "soft_mode"}
 #: Names that a folder's contents have too.
 FOLDERS = ("box-large", "way-to-hex-held", "direct-way", "point-001")
 
@@ -56,9 +58,10 @@ class Answer:
             power = {"volume": 2, "area": 1, "length": 1}.get(rate["per"], 0)
             value = rate.get("renormalised_log_rate", rate["log_rate"])
             self.labels[f"{name}per"] = rate["per"]
+            is_rough = ROUGH_RATES & {warning["kind"] for warning in summary["warnings"]}
             self.numbers[f"{name}ln J"] = (
                 value + power * math.log(units.length),
-                SIGMAS * rate["error"] + error / rate["kT"],
+                SIGMAS * rate["error"] + error / rate["kT"] + math.log(10) * bool(is_rough),
             )
 
     def has_other_parent(self, other):

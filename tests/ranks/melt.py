@@ -28,6 +28,8 @@ pencils = (2, 2) if comm.size == 4 else (1, comm.size)
 for shape, options in [
     ((20, 18), {}),
     ((8, 9, 16), {"grid": pencils, "exchange": "packed"}),
+    ((8, 9, 16), {"grid": pencils}),
+    ((8, 9, 16), {"grid": pencils}),
     ((4, 16), {"spare": True}),
 ]:
     box = Box.from_edges(np.diag(np.divide(shape, 12)), shape)

@@ -16,6 +16,7 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.spectral import streamed
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.laplacian import AxisByAxis, ByTransforms
+from npss_mpi.spectral.recurrence import Recurrence
 from npss_mpi.spectral.resample import Resampler
 from npss_mpi.spectral.space import Space
 
@@ -84,12 +85,9 @@ for shape in [(45, 63), (14, 18), (15, 14, 21), (8, 9, 16)]:
         space = Space(box, comm, grid=grid, exchange=exchange)
         for kind in (AxisByAxis, ByTransforms):
             terms = np.array([whole[space.block]] * 3)
-
-            def step(j, image, further, rows, terms=terms):
-                terms[j + 1, rows] = image if further is None else image + further
-
-            kind(space).iterate(terms, step)
-            assert_allclose(terms[2], expected[space.block], atol=1e-12 * np.abs(expected).max())
+            kind(space).iterate(Recurrence(terms, 2.0, 0 * terms[0]))
+            square = (terms[2] + terms[0]) / 2
+            assert_allclose(square, expected[space.block], atol=1e-12 * np.abs(expected).max())
         space.close()
 
 # A ball of modes is shared out evenly, and gives the gradient that one rank does.

@@ -1,4 +1,4 @@
-"""Both Laplacians against SciPy. `tests/ranks/space.py` has them on several ranks."""
+"""Both Laplacians against SciPy. `tests/ranks/melt.py` has them on several ranks."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ from scipy import fft
 from support import close, make_space
 
 from npss_mpi.spectral.laplacian import AxisByAxis, ByTransforms, laplacian_on
+from npss_mpi.spectral.recurrence import Recurrence
 
 shapes = st.builds(
     lambda first, last: (*first, last),
@@ -16,16 +17,11 @@ shapes = st.builds(
 )
 
 
-def powers(laplacian, u, count=3):
-    """Its first powers, applied to `u`."""
-    terms = np.empty((count, *u.shape), u.dtype)
-    terms[0] = u
-
-    def step(j, image, further, rows):
-        terms[j + 1, rows] = image if further is None else image + further
-
-    laplacian.iterate(terms, step)
-    return terms
+def powers(laplacian, u):
+    """Its first and second power, applied to `u`. They follow from Chebyshev's terms."""
+    terms = np.array([u, u, u])
+    laplacian.iterate(Recurrence(terms, 2.0, np.zeros_like(u)))
+    return terms[1], (terms[2] + u) / 2
 
 
 def squares(shape, lengths):
@@ -40,7 +36,7 @@ def test_its_powers_are_scipys(shape, precision, kind):
     lengths = [2, 3, 2.5][: len(shape)]
     laplacian = kind(make_space(shape, lengths, precision=precision))
     u, k2 = np.random.default_rng(0).normal(size=shape).astype(precision), squares(shape, lengths)
-    close(powers(laplacian, u)[2], fft.ifftn(k2**2 * fft.fftn(u.astype(float))).real, precision)
+    close(powers(laplacian, u)[1], fft.ifftn(k2**2 * fft.fftn(u.astype(float))).real, precision)
     assert laplacian.greatest == pytest.approx(k2.max())
 
 
@@ -48,7 +44,7 @@ def test_waves_beyond_a_cutoff_count_as_if_they_were_at_it():
     laplacian = laplacian_on(make_space((16, 18), 2, cutoff=3.1))
     u = np.random.default_rng(0).normal(size=(16, 18))
     expected = fft.ifftn(np.minimum(squares(u.shape, [2, 2]), 3.1**2) * fft.fftn(u)).real
-    close(powers(laplacian, u)[1] + laplacian.offset * u, expected, float)
+    close(powers(laplacian, u)[0] + laplacian.offset * u, expected, float)
 
 
 def test_a_length_that_has_no_filter_takes_whole_transforms():

@@ -28,8 +28,8 @@ SECOND_ORDER = 0.25
 ENERGY_GAIN = 2000
 #: A step has failed if the free energy falls by more than this, unless it halves the excess.
 NOISE = 1e-10
-#: A step changes the pressure by at most this root mean square, in k_BT per chain.
-LONGEST_STEP = 3.0
+#: A step changes the pressure nowhere by more than this, in k_BT per chain.
+LONGEST_STEP = 5.0
 #: This many solutions are kept, which is enough for the images of a string.
 KEPT = 32
 #: A guess combines the nearest few. Their differences are trusted to this share.
@@ -70,6 +70,13 @@ class UniformMelt:
         """Return w_A and w_B on the grid."""
         w, p = self.space.to_grid(exchange), self.space.to_grid(pressure)
         return np.array([p + w, p - w])
+
+    def greatest(self, vector: Array, floor: float) -> float:
+        """Return the field's greatest size, or a bound on it if that is under the `floor`."""
+        bound = float(np.sqrt(2) * self.space.comm.sum(np.abs(vector).sum()))
+        if bound <= floor:
+            return bound
+        return float(self.space.comm.max(np.abs(self.space.to_grid(vector)).max(initial=0.0)))
 
     def propagators(
         self, exchange: Array, pressure: Array, error: float = 0.0, keep: bool = True
@@ -135,13 +142,27 @@ def _response(
     return melt.excess_and_contrast(densities)
 
 
-def _relieve(
-    melt: UniformMelt, propagators: Propagators, excess: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Return the pressure that removes an `excess` density to first order, and its contrast.
+@dataclass
+class Relief:
+    """A change of the pressure, and what it does to first order."""
 
-    This is conjugate gradients. As its steps shrink, ever shorter series are exact enough, and the
-    uniform melt's response serves for what is left under the `tolerance`.
+    pressure: Array
+    contrast: Array  # its change
+    left: float  # of the excess density, as a root mean square
+
+
+def _relieve(
+    melt: UniformMelt,
+    propagators: Propagators,
+    excess: Array,
+    tolerance: float,
+    longest: float = np.inf,
+) -> Relief:
+    """Return the pressure that removes an `excess` density, by conjugate gradients.
+
+    As the steps shrink, ever shorter series are exact enough, and the uniform melt's response
+    serves for what is left under the `tolerance`. As in Steihaug's method, they end early once the
+    pressure is `longest` somewhere, or the free energy is not concave.
     """
     space = melt.space
     excess = excess.copy()
@@ -150,8 +171,8 @@ def _relieve(
     for _ in range(MOST_STEPS):
         size = space.norm(excess)
         step = melt.modulus * excess
-        if size <= tolerance:
-            return pressure + step, contrast - melt.coupling * excess
+        if size <= tolerance or melt.greatest(pressure, longest) > longest:
+            break
         direction = step + space.dot(step, image) / curvature * direction
         error = tolerance / (2 * size)
         image, its_contrast = _response(melt, propagators, space.zeros(), direction, error)
@@ -162,7 +183,9 @@ def _relieve(
         pressure += length * direction
         contrast += length * its_contrast
         excess += length * image
-    raise _not_converged(size)
+    if size > tolerance and space.norm(pressure):
+        return Relief(pressure, contrast, size)
+    return Relief(pressure + step, contrast - melt.coupling * excess, size)
 
 
 def _not_converged(excess: float) -> Failure:
@@ -198,14 +221,14 @@ def solve_pressure(melt: UniformMelt, exchange: Array, guess: Array, tolerance: 
         start, highest, size = start + step, energy, space.norm(excess)
         wanted = FORCING * size * min(size / LINEAR, 1.0)
         wanted = tolerance if wanted < WITHIN_REACH * tolerance else wanted
-        step, change = _relieve(melt, propagators, excess, wanted)
+        relief = _relieve(melt, propagators, excess, wanted, LONGEST_STEP)
         del propagators  # to make room
-        length = space.norm(step)
+        step = relief.pressure
         left = SECOND_ORDER * np.sqrt(space.average(lambda p, _: np.sum(p**4), step))
-        is_exact = max(left, wanted) <= tolerance and length <= ENERGY_GAIN * tolerance
-        if is_exact:
-            return Solution(start + step, energy + space.dot(excess, step) / 2, contrast + change)
-        step *= min(1.0, LONGEST_STEP / length)
+        if max(left, relief.left) <= tolerance and space.norm(step) <= ENERGY_GAIN * tolerance:
+            energy += space.dot(excess, step) / 2
+            return Solution(start + step, energy, contrast + relief.contrast)
+        step *= LONGEST_STEP / max(melt.greatest(step, LONGEST_STEP), LONGEST_STEP)
     raise _not_converged(size)
 
 
@@ -218,4 +241,7 @@ def contrast_response(
         return melt.space.zeros()
     pressure = -melt.coupling * change
     excess, contrast = _response(melt, propagators, change, pressure, tolerance / size)
-    return np.asarray(contrast + _relieve(melt, propagators, excess, tolerance)[1])
+    relief = _relieve(melt, propagators, excess, tolerance)
+    if relief.left > tolerance:
+        raise _not_converged(relief.left)
+    return np.asarray(contrast + relief.contrast)

@@ -10,10 +10,10 @@ import numpy as np
 
 from npss_mpi.arrays import Array
 from npss_mpi.energies.scft.chain import Block, Chain
-from npss_mpi.energies.scft.recurrence import Recurrence
 from npss_mpi.energies.scft.series import series_for
 from npss_mpi.spectral.laplacian import Laplacian, laplacian_on
 from npss_mpi.spectral.layout import extent
+from npss_mpi.spectral.recurrence import Recurrence
 from npss_mpi.spectral.space import Space
 
 #: The two ends that a propagator can start from, as steps through the chain's blocks.
@@ -100,7 +100,7 @@ class BlockOperator:
         else:
             terms = workspace.terms(start, count)
             recurrence = Recurrence(terms, self._kinetic, self._local, kept=kept)
-        recurrence.run(workspace.laplacian(recurrence.terms.dtype.type))
+        workspace.laplacian(recurrence.terms.dtype.type).iterate(recurrence)
         return Passage(*self.series.sums(recurrence.terms), kept)
 
     def response(self, passage: Passage, start: Array, change: Array, error: float) -> Passage:
@@ -112,7 +112,7 @@ class BlockOperator:
         local: Array = self._local.astype(precision)
         change = (self._scale * change).astype(precision)
         recurrence = Recurrence(terms, self._kinetic, local, change, passage.terms)
-        recurrence.run(self._workspace.laplacian(precision))
+        self._workspace.laplacian(precision).iterate(recurrence)
         return Passage(*series.sums(terms))
 
     def overlap(self, first: Passage, second: Passage) -> Array:

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from support import chains, make_space
 
 from npss_mpi.case.building import build_model
-from npss_mpi.energies.scft import pressure, recurrence
+from npss_mpi.energies.scft import pressure
 from npss_mpi.errors import Failure
+from npss_mpi.spectral import laplacian, recurrence
 
 DIBLOCK = [["A", 0.3], ["B", 0.7]]
 MULTIBLOCK = [["A", 0.15], ["B", 0.4], ["A", 0.2], ["B", 0.25]]
@@ -106,7 +107,8 @@ def test_without_a_compiler_the_results_are_the_same(monkeypatch):
         return system.at(some_state(system)).gradient
 
     compiled = gradient()
-    monkeypatch.setattr(recurrence, "_library", lambda _: None)
+    for module in (laplacian, recurrence):
+        monkeypatch.setattr(module, "library", lambda _: None)
     assert_allclose(gradient(), compiled, atol=1e-8)
 
 
