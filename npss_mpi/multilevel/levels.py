@@ -30,6 +30,8 @@ SHELL = 0.05
 POINTS_AT_CUTOFF, POINTS_AT_WAVE = 2.1, 4.1
 #: A smaller grid is worth having only under this share of the points.
 WORTHWHILE = 0.8
+#: For a costly energy it must be smaller still, since a cutoff rules out the fastest Laplacian.
+COSTLY_WORTHWHILE = 0.5
 #: The waves that make up a phase have over this share of the strongest one's amplitude.
 STRONG = 0.35
 
@@ -171,8 +173,11 @@ def choose_coarse(
         return None
     needed = np.maximum(POINTS_AT_CUTOFF * cutoff * box.lengths, POINTS_AT_WAVE * reach)
     smaller = [min(fast_size(n), m) for n, m in zip(needed, box.shape, strict=True)]
-    shapes = [smaller] if np.prod(smaller) < WORTHWHILE * box.points else []
-    if fine.space.cutoff is None:  # on the same grid, a cutoff still shortens the vectors
+    is_costly = fine.theory.is_costly
+    most = (COSTLY_WORTHWHILE if is_costly else WORTHWHILE) * box.points
+    shapes = [smaller] if np.prod(smaller) < most else []
+    # On the same grid, a cutoff still shortens the vectors.
+    if fine.space.cutoff is None and not is_costly:
         shapes.append(list(box.shape))
     for shape in shapes:
         grid = Grid(shape, float(cutoff))

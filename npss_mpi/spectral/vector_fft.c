@@ -81,9 +81,13 @@ INLINE void transpose(vector tile[LANES]) {
     }
 }
 
-/* Up to LANES rows of `width` reals, one row to a lane, in every `gap`-th vector. No row is shorter
-   than LANES. */
+/* Up to LANES rows of `width` reals, one row to a lane, in every `gap`-th vector. */
 static void load_rows(vector *to, ptrdiff_t gap, const real *rows, ptrdiff_t width, ptrdiff_t count) {
+    if (width < LANES) {
+        for (ptrdiff_t k = 0; k < width; k++)
+            for (int i = 0; i < LANES; i++) to[gap * k][i] = rows[(i < count ? i : 0) * width + k];
+        return;
+    }
     for (ptrdiff_t start = 0; start < width; start += LANES) {
         /* The last tile overlaps the one before. */
         ptrdiff_t first = start + LANES > width ? width - LANES : start;
@@ -97,6 +101,11 @@ static void load_rows(vector *to, ptrdiff_t gap, const real *rows, ptrdiff_t wid
 
 static void store_rows(real *rows, const vector *from, ptrdiff_t gap, ptrdiff_t width,
                        ptrdiff_t count) {
+    if (width < LANES) {
+        for (ptrdiff_t k = 0; k < width; k++)
+            for (int i = 0; i < LANES && i < count; i++) rows[i * width + k] = from[gap * k][i];
+        return;
+    }
     for (ptrdiff_t start = 0; start < width; start += LANES) {
         ptrdiff_t first = start + LANES > width ? width - LANES : start;
         vector tile[LANES];

@@ -50,9 +50,7 @@ def can_transform(shape: tuple[int, ...]) -> bool:
 
 def can_filter(shape: tuple[int, ...], precision: type) -> bool:
     """Return whether a real field of this shape can be filtered along each of its axes."""
-    is_known = all(_radices(length) is not None for length in shape)
-    is_wide = shape[-1] * np.dtype(precision).itemsize >= VECTOR_BYTES
-    return is_known and is_wide and library(precision) is not None
+    return all(_radices(length) for length in shape) and library(precision) is not None
 
 
 class _Line(ctypes.Structure):

@@ -101,8 +101,6 @@ def _probe(problem: Problem, basin: Basin, work: StabilityWork, monitor: Monitor
     values = np.full(len(null), pinning)
     error = system.hessian_error(x)
     run_probe(system, system.hessian(x), probe, null, values, band, budget, watch, error)
-    if not (probe.passed or probe.negative):
-        raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
     return probe
 
 
@@ -119,6 +117,7 @@ def run(
     probe = _probe(problem, basin(), work, monitor)
     if probe.passed:
         return Stable(probe.risk)
+    # A probe that nears a negative curvature takes long steps, whose errors may end it first.
     system = basin().levels.fine
     x = parent.x
     noise = system.soft_noise(problem.case.search.seed + 1, system.typical_curvature)
@@ -126,6 +125,8 @@ def run(
     across = system.generators(x)
     lowest, mode = lowest_mode(system, x, starts, across, monitor.pulse)
     if lowest >= -problem.thresholds.zero_band:
+        if not probe.negative:
+            raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
         raise Failure("unresolved", "The grid pins the parent in place.", "Use a larger domain.N.")
     again = step_off(problem, parent, mode)
     if again is None:

@@ -13,7 +13,7 @@ from npss_mpi.spectral.recurrence import Recurrence
 shapes = st.builds(
     lambda first, last: (*first, last),
     st.lists(st.sampled_from([4, 5, 9, 14, 22, 26, 40]), min_size=1, max_size=2),
-    st.sampled_from([16, 18, 21, 25, 36]),
+    st.sampled_from([4, 7, 10, 16, 18, 21, 25, 36]),
 )
 
 
