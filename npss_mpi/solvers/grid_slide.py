@@ -10,6 +10,11 @@ import numpy as np
 from npss_mpi.arrays import Array, products
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
+from npss_mpi.solvers.conjugate import solve
+
+#: The curvature of the grid's potential is found to this share of the zero band, in at most this
+#: many iterations.
+PRECISION, BUDGET = 0.05, 30
 
 
 def pinning_shift(system: System, point: Point, tolerance: float, band: float) -> Array | None:
@@ -22,8 +27,14 @@ def pinning_shift(system: System, point: Point, tolerance: float, band: float) -
     hessian = system.hessian(point.x)
     image = np.empty(space.size)
     rows = [slopes @ point.gradient, *products(slopes, slopes)]
+    error = PRECISION * band * float(space.comm.sum(np.vdot(slopes, slopes)))
+    across = system.generators(point.x)
     for row in slopes:
         hessian(row, image)
+        # On a poor grid the shortest waves adapt to a shift, which can turn a trough into a crest.
+        adapting = solve(system, hessian, image, across, error, BUDGET, lambda: None)
+        if adapting is not None and space.norm(adapting):
+            hessian(row - adapting, image)
         rows.append(slopes @ image)
     sums = space.comm.sum(rows)
 

@@ -159,3 +159,17 @@ def test_a_product_that_is_unstable_only_on_the_coarse_level_is_kept(tmp_path):
 def test_the_first_cylinder_in_the_infinite_melt_has_a_radial_solvers_barrier(tmp_path):
     result = run(chains(0.2, 23, "dis", "hex", run__until="certificate"), tmp_path)
     assert_allclose(result.summary["limit"]["barrier"], 0.0312198, rtol=1e-4)
+
+
+def test_lamellae_are_slid_off_a_crest_that_only_their_shortest_waves_make(tmp_path):
+    model, domain = (
+        {"name": "scft", "f": 0.3527, "chiN": 15.451},
+        {"L": [3.43391, 0.2], "N": [70, 4]},
+    )
+    tables = {"model": model, "domain": {"dim": 2, **domain}, "transition": {"from": "lam"}}
+    result = run(load_case(tables, {"run.until": "parent"}), tmp_path)
+    assert result.status == "converged"
+    assert (
+        result.summary["parent"]["zero_modes"][0]
+        > -result.summary["case"]["certificate"]["zero_band"]
+    )
