@@ -76,7 +76,7 @@ def relax_phase(
                 return Relaxed(system, uniform, repeat)
         if ended or not (band and slides_left):
             break
-        move = pinning_shift(system, point, np.inf, band)
+        move = pinning_shift(system, point, np.inf, band, at_minimum=True)
         if move is None:
             break
         state.x = space.shifted(state.x, move)

@@ -53,8 +53,8 @@ class ImageGroups:
         values = np.concatenate([row[self._mine] for row in rows])
         return self._comm.route(values, self._sent, self._received)
 
-    def __call__(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
-        """Yield, for each image, this rank's share of its energy, and its gradient."""
+    def __call__(self, images: list[Array], error: float = 0.0) -> Iterator[tuple[float, Array]]:
+        """Yield, for each image, this rank's share of its energy, and its gradient within `error`."""
         inner = self._system.space
         group = self._comm.rank * self._count // self._comm.size
         for first in range(0, len(images), self._count):
@@ -64,6 +64,7 @@ class ImageGroups:
             for field, part in enumerate(complex_view(inner.parts(x))):
                 rows = [complex_view(self._space.parts(y))[field] for y in padded]
                 part[self._theirs] = self._to_groups(rows)
+            self._system.allow_error(error)
             share = self._system.evaluate(x, gradient)
             back = [
                 self._comm.route(part[self._theirs], self._received, self._sent)

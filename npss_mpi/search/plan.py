@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from npss_mpi.case.schema import SearchTable
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.multilevel.basin import Material
+from npss_mpi.solvers.string import String
 from npss_mpi.spectral.spaces import Spaces
 from npss_mpi.structure.places import Place
 
@@ -32,6 +33,8 @@ class Plan:
     deepest: float = 0.0
     #: The fewest and the most strings that are relaxed, since each stays in its first channel.
     strings: tuple[int, int] = STRINGS
+    #: Is shown each of them, and the height of its top.
+    watch_string: Callable[[String, float], object] = lambda *_: None
 
     @property
     def candidates(self) -> int:

@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import inf
+from operator import itemgetter
 
+from npss_mpi.arrays import Array
 from npss_mpi.errors import Failure
 from npss_mpi.multilevel.basin import Basin, Material
 from npss_mpi.multilevel.small_box import Nucleus
@@ -14,7 +17,7 @@ from npss_mpi.search.progress import Candidate, Progress
 from npss_mpi.search.recovery import Setback, recover
 from npss_mpi.search.room import NoRoom
 from npss_mpi.search.target_volume import NewPeaks
-from npss_mpi.solvers.monitor import Monitor, Subtask
+from npss_mpi.solvers.monitor import Monitor, Subtask, Unsaved
 from npss_mpi.solvers.relaxation import Budget
 from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
@@ -22,6 +25,10 @@ from npss_mpi.solvers.string import String
 #: The settings of a rehearsal. Its saddle need not be converged far.
 SETTINGS = {"coarse": False, "candidates": 1, "attempts": 3, "max_iterations": 2000}
 LAXER = 100
+#: The surrogate's strings compete in the true energy. Together they have at most this many points.
+POINTS_OF_FINALISTS = 100_000
+#: Each takes this many steps in a round, after which the higher half drops out.
+ROUND = 11
 
 #: The whole search, on another basin.
 Search = Callable[[Basin, Plan, Progress, Monitor], Candidate | None]
@@ -54,6 +61,24 @@ def _highest_step(basin: Basin, plan: Plan, monitor: Monitor, search: Search) ->
     return search(basin, plan, progress, monitor) or found
 
 
+def _lowest_of(basin: Basin, finalists: list[String], monitor: Monitor) -> String:
+    """Return the string that is lowest in the true energy, by successive halving.
+
+    Paths of several steps differ by a few percent, which is less than the surrogate's error.
+    """
+    if len(finalists) == 1:
+        return finalists[0]
+    solvers = [strings.solver(basin, string) for string in finalists]
+    while len(solvers) > 1:
+        for solver in solvers:
+            for _ in range(ROUND):
+                solver.step()
+                monitor.record("string", basin.parent.energy + solver.state.tops[-1])
+        solvers.sort(key=lambda solver: sum(solver.state.tops[-ROUND // 3 :]))
+        del solvers[(len(solvers) + 1) // 2 :]
+    return solvers[0].state
+
+
 def rehearse(
     basin: Basin, plan: Plan, target: Material, monitor: Monitor, search: Search
 ) -> Rehearsed | None:
@@ -64,6 +89,7 @@ def rehearse(
     inner = surrogate.basin
     material = inner.phases.target
     assert material is not None
+    relaxed: list[tuple[float, list[Array]]] = []
     brief = replace(
         plan,
         settings=plan.settings.model_copy(update=SETTINGS),
@@ -71,6 +97,7 @@ def rehearse(
         target=lambda _: material,
         strained=None,
         strings=SURROGATE_STRINGS,
+        watch_string=lambda string, top: relaxed.append((top, [x.copy() for x in string.images])),
     )
     found = None
     with suppress(Failure, NoRoom):
@@ -79,7 +106,15 @@ def rehearse(
         return None
     monitor.say(f"Starting from a fitted Landau model, whose barrier is {found.barrier:.3g}")
     string, peaks = found.attempt.string, found.attempt.peaks
-    if string is not None:
-        images = [basin.parent.x + surrogate.change(x) for x in string.images]
-        string = None if peaks else String(images, string.free_end, strings.image_count(1))
+    if string is not None and not peaks:
+        others = [images for top, images in sorted(relaxed, key=itemgetter(0))[1:] if top < inf]
+        count = max(POINTS_OF_FINALISTS // basin.levels.coarse.space.box.points, 1)
+        finalists = [
+            String([basin.parent.x + surrogate.change(x) for x in images], True, strings.IMAGES)
+            for images in [string.images, *others][:count]
+        ]
+        string = _lowest_of(basin, finalists, Unsaved(monitor))
+        string.count = strings.image_count(1)
+    else:
+        string = None
     return Rehearsed((surrogate.change(found.x), surrogate.resampler.up(found.mode)), string, peaks)

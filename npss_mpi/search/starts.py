@@ -298,6 +298,7 @@ class Starts:
         new_string = attempt.new_string
         strings.relax_string(basin, new_string, self._monitor, self.spend)
         top = strings.top_of_whole(basin, new_string, self._monitor)
+        self._plan.watch_string(new_string, top)
         if top < min(attempt.tops, default=np.inf):
             attempt.string = new_string
             self._monitor.say(f"A string's top is at {top * self._system.space.box.volume:.6g}")

@@ -17,10 +17,14 @@ from npss_mpi.solvers.conjugate import solve
 PRECISION, BUDGET = 0.05, 30
 
 
-def pinning_shift(system: System, point: Point, tolerance: float, band: float) -> Array | None:
+def pinning_shift(
+    system: System, point: Point, tolerance: float, band: float, at_minimum: bool = False
+) -> Array | None:
     """Return the shift toward the minimum of the grid's potential, or None if it is there.
 
-    The shift is in fractions of the edges, and at most a quarter of a cell.
+    The shift is in fractions of the edges, and at most a quarter of a cell. On a poor grid the
+    shortest waves adapt to it, which can turn a trough into a crest. That is allowed for if the
+    point is `at_minimum` in all other directions.
     """
     space, dim = system.space, system.space.box.dim
     slopes = space.derivatives(point.x)
@@ -28,13 +32,13 @@ def pinning_shift(system: System, point: Point, tolerance: float, band: float) -
     image = np.empty(space.size)
     rows = [slopes @ point.gradient, *products(slopes, slopes)]
     error = PRECISION * band * float(space.comm.sum(np.vdot(slopes, slopes)))
-    across = system.generators(point.x)
     for row in slopes:
         hessian(row, image)
-        # On a poor grid the shortest waves adapt to a shift, which can turn a trough into a crest.
-        adapting = solve(system, hessian, image, across, error, BUDGET, lambda: None)
-        if adapting is not None and space.norm(adapting):
-            hessian(row - adapting, image)
+        if at_minimum:
+            across = system.generators(point.x)
+            adapting = solve(system, hessian, image, across, error, BUDGET, lambda: None)
+            if adapting is not None and space.norm(adapting):
+                hessian(row - adapting, image)
         rows.append(slopes @ image)
     sums = space.comm.sum(rows)
 

@@ -36,8 +36,8 @@ RAW_ITERATIONS = 30
 #: The first gradients may be off by this many gradient scales, where that saves work.
 FIRST_ERROR = 1e-3
 
-#: Gives, for each image, this rank's share of its energy, and its gradient.
-Gradients = Callable[[list[Array]], Iterator[tuple[float, Array]]]
+#: Gives, for each image, this rank's share of its energy, and its gradient within the given error.
+Gradients = Callable[[list[Array], float], Iterator[tuple[float, Array]]]
 
 
 @dataclass
@@ -93,12 +93,12 @@ class StringSolver:
         self._energy.allow_error(self._allowed_error)
         return self._energy.value(x) - self._floor
 
-    def _one_by_one(self, images: list[Array]) -> Iterator[tuple[float, Array]]:
+    def _one_by_one(self, images: list[Array], error: float) -> Iterator[tuple[float, Array]]:
         gradient = np.empty(self._space.size)
         for number, x in enumerate(images):
             if number in self._inner_states:
                 self._energy.start_from(self._inner_states[number])
-            self._energy.allow_error(self._allowed_error)
+            self._energy.allow_error(error)
             share = self._energy.evaluate(x, gradient)
             self._inner_states[number] = self._energy.inner_state()
             yield share, gradient
@@ -160,7 +160,8 @@ class StringSolver:
         last = len(state.images) - 1
         moving = range(1, last + 1 if state.free_end else last)
         slopes = np.zeros(len(moving))  # the gradients' squares
-        for i, (share, gradient) in enumerate(self._gradients([images[i] for i in moving]), 1):
+        gradients = self._gradients([images[i] for i in moving], self._allowed_error)
+        for i, (share, gradient) in enumerate(gradients, 1):
             velocity = self._velocities[i]
             tangent = images[min(i + 1, last)] - images[i - 1]
             dual = self._metric * tangent

@@ -54,6 +54,8 @@ GRADIENT_ERROR, ENERGY_ERROR, HESSIAN_ERROR = 2e-9, 2e-11, 1e-6
 ROUGH_ENERGY_ERROR = 5e-7
 #: A Hessian that only gives directions may be off by this many curvature scales.
 ROUGH_HESSIAN_ERROR = 2e-3
+#: One that only gives the range of the curvatures may be off by this many.
+RANGE_ERROR = 0.05
 #: An excess density changes φ_A − φ_B by up to this many times itself, as the pressure removes it.
 GAIN = 1.5
 #: The energies along a path may be off by this share of its height.
@@ -198,6 +200,10 @@ class SelfConsistentField(
         scales = self.scales
         of_pattern = scales.curvature * (self.space.modulation(x) / scales.amplitude) ** 2 / 3
         return max(self.theory.uniform_curvature(0.0), 0.0) + of_pattern
+
+    def curvature_range(self, x: Array) -> tuple[float, float]:
+        accuracy = replace(self.accuracy, hessian=RANGE_ERROR * self.scales.curvature)
+        return System.curvature_range(self._with(accuracy=accuracy), x)
 
     def recipe_for(self, phase: Array, null: Array, shift: float) -> Recipe | None:
         """Return the preconditioner that also lifts the phase's phonons."""
