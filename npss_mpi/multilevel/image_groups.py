@@ -54,7 +54,7 @@ class ImageGroups:
         return self._comm.route(values, self._sent, self._received)
 
     def __call__(self, images: list[Array], error: float = 0.0) -> Iterator[tuple[float, Array]]:
-        """Yield, for each image, this rank's share of its energy, and its gradient within `error`."""
+        """Yield this rank's share of each image's energy, and its gradient within the `error`."""
         inner = self._system.space
         group = self._comm.rank * self._count // self._comm.size
         for first in range(0, len(images), self._count):

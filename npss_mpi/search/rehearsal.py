@@ -36,11 +36,10 @@ Search = Callable[[Basin, Plan, Progress, Monitor], Candidate | None]
 
 @dataclass
 class Rehearsed:
-    """What a rehearsal found, with the true parent around it."""
+    """The nucleus that a rehearsal found, where one climb can start from it."""
 
     nucleus: Nucleus
-    string: String | None  # if nucleation has several steps
-    peaks: NewPeaks | None  # if the nucleus is large
+    peaks: NewPeaks | None  # if it is large
 
 
 def _highest_step(basin: Basin, plan: Plan, monitor: Monitor, search: Search) -> Candidate | None:
@@ -81,8 +80,11 @@ def _lowest_of(basin: Basin, finalists: list[String], monitor: Monitor) -> Strin
 
 def rehearse(
     basin: Basin, plan: Plan, target: Material, monitor: Monitor, search: Search
-) -> Rehearsed | None:
-    """Return the surrogate's saddle and path, or None if there is no surrogate or no saddle."""
+) -> Rehearsed | String | None:
+    """Return the surrogate's nucleus; or a whole path, if nucleation has several steps.
+
+    The result is None if there is no surrogate, or it has neither.
+    """
     surrogate = surrogate_of(basin, target, plan.band, plan.spaces)
     if surrogate is None:
         return None
@@ -102,19 +104,20 @@ def rehearse(
     found = None
     with suppress(Failure, NoRoom):
         found = _highest_step(inner, brief, Subtask(monitor, "rehearsal"), search)
-    if found is None:
-        return None
-    monitor.say(f"Starting from a fitted Landau model, whose barrier is {found.barrier:.3g}")
-    string, peaks = found.attempt.string, found.attempt.peaks
-    if string is not None and not peaks:
-        others = [images for top, images in sorted(relaxed, key=itemgetter(0))[1:] if top < inf]
-        count = max(POINTS_OF_FINALISTS // basin.levels.coarse.space.box.points, 1)
-        finalists = [
-            String([basin.parent.x + surrogate.change(x) for x in images], True, strings.IMAGES)
-            for images in [string.images, *others][:count]
-        ]
-        string = _lowest_of(basin, finalists, Unsaved(monitor))
-        string.count = strings.image_count(1)
+    paths = [images for top, images in sorted(relaxed, key=itemgetter(0)) if top < inf]
+    if found is not None:
+        monitor.say(f"Starting from a fitted Landau model, whose barrier is {found.barrier:.3g}")
+        if found.attempt.string is None or found.attempt.peaks:
+            nucleus = surrogate.change(found.x), surrogate.resampler.up(found.mode)
+            return Rehearsed(nucleus, found.attempt.peaks)
+        paths[:1] = [found.attempt.string.images]
+    elif paths:
+        monitor.say("Starting from the paths of a fitted Landau model")
     else:
-        string = None
-    return Rehearsed((surrogate.change(found.x), surrogate.resampler.up(found.mode)), string, peaks)
+        return None
+    count = max(POINTS_OF_FINALISTS // basin.levels.coarse.space.box.points, 1)
+    finalists = [
+        String([basin.parent.x + surrogate.change(x) for x in images], True, strings.IMAGES)
+        for images in paths[:count]
+    ]
+    return replace(_lowest_of(basin, finalists, Unsaved(monitor)), count=strings.image_count(1))

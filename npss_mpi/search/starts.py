@@ -31,6 +31,7 @@ from npss_mpi.search.room import NoRoom
 from npss_mpi.search.target_volume import NewPeaks, new_peaks
 from npss_mpi.solvers.monitor import Monitor, Subtask
 from npss_mpi.solvers.search import Loss, SearchLost, SearchState
+from npss_mpi.solvers.string import String
 from npss_mpi.structure.nucleus import measure
 
 #: The settings in a small box. It has no small box of its own, and is soon given up.
@@ -141,9 +142,9 @@ class Starts:
                 return guesses.from_nucleus(basin, plan, found)
         if attempt.start is Start.REHEARSAL:
             rehearsed = rehearse(basin, plan, self._target(), self._monitor, self._search)
-            if rehearsed and rehearsed.string:
+            if isinstance(rehearsed, String):
                 attempt.start, attempt.task = Start.STRING_THROUGH, Task.STRINGS
-                attempt.new_string = rehearsed.string
+                attempt.new_string = rehearsed
                 return None
             if rehearsed:
                 attempt.peaks = rehearsed.peaks

@@ -221,16 +221,18 @@ def relax_string(
         stepper = stepper or solver(basin, string)
         stepper.step()
         if len(string.tops) % (2 * STRETCH) == 0 and len(string.tops) > RAW_ITERATIONS:
-            found = profile_of(basin, string.images, Monitor())
+            found = profile_of(basin, string.images, Monitor(), FIRST_ERROR)
             if found.top > (1 + CORNERS) * max(found.of_images()):
                 string.count = max(string.count, min(round(REFINEMENT * string.count), MOST_IMAGES))
         monitor.expect(1 - np.exp(-len(string.tops) / (4 * STRETCH)))
         monitor.record("string", basin.parent.energy + string.tops[-1])
 
 
-def profile_of(basin: Basin, images: list[Array], monitor: Monitor) -> Profile:
+def profile_of(
+    basin: Basin, images: list[Array], monitor: Monitor, error: float = PROFILE_ERROR
+) -> Profile:
     system = basin.levels.coarse
-    system.allow_error(PROFILE_ERROR * system.scales.gradient)
+    system.allow_error(error * system.scales.gradient)
     return profile(system, images, basin.parent.energy, monitor.pulse)
 
 
