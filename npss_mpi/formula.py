@@ -248,6 +248,7 @@ def parse(
     variables: Collection[str],
     numbers: Mapping[str, float],
     literal: bool = False,
+    functions: Mapping[str, tuple[int, int]] = FUNCTIONS,
 ) -> Tree:
     """Return the tree of the text that this `key` holds, with the named `numbers` put in.
 
@@ -255,4 +256,4 @@ def parse(
     """
     if len(text) > LONGEST:
         raise InputError(f"{key} is longer than {LONGEST} characters.")
-    return _Parser(text, key, variables, numbers, literal).tree()
+    return _Parser(text, key, variables, numbers, literal, functions).tree()

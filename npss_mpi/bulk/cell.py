@@ -31,6 +31,8 @@ from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase
 
 #: Grid points per wave along each edge; and fewer, for a cell that would have over LARGE points.
 POINTS_PER_WAVE, FEWER_POINTS, LARGE = 14, 10, 40_000
+#: A cell of more axes than this has only this many points beyond four to each main wave.
+MOST_FINE_AXES, SPARE_POINTS = 4, 4
 #: A costly energy starts with this many, and takes more by this factor until that would change its
 #: energy by under this many energy scales; but not beyond this many points to a wave.
 FIRST_POINTS, FINER, RESOLVED, MOST_POINTS = 8, 1.35, 3e-5, 80
@@ -142,6 +144,8 @@ class UnitCell:
         shape = [points or 2 * round(per_wave / 2 / length + 0.4) for length in lengths]
         if theory.is_costly:
             shape = [points or fast_size(per_wave / length) for length in lengths]
+        elif not points and len(lengths) > MOST_FINE_AXES:
+            shape = (4 * np.abs(phase.modes).max(axis=0) + SPARE_POINTS).tolist()
         elif not points and phase.by_sites and np.prod(shape) > LARGE:
             shape = [fast_size(FEWER_POINTS / length) for length in lengths]
         basis = phase.basis.T

@@ -14,7 +14,16 @@ from npss_mpi.physics.system import System
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.box import Box
 from npss_mpi.structure.anisotropy import stretched_to_fit
-from npss_mpi.structure.phases import CATALOGUE, ON_REQUEST, Phase, from_sites, make_phase
+from npss_mpi.structure.phases import (
+    CATALOGUE,
+    ON_REQUEST,
+    ON_RINGS,
+    Phase,
+    from_sites,
+    make_phase,
+    variants,
+)
+from npss_mpi.structure.quasicrystals import MOST_VECTORS, lattice_of_waves, on_rings
 
 #: The edges of a cell that is given by its sites, in wavelengths.
 CELL_RANGE = (0.5, 12)
@@ -73,29 +82,52 @@ def _packing(name: str, edges: Array, sites: list[list[float]]) -> Phase:
     return from_sites(name, edges, np.array(sites))
 
 
+def _lattice(name: str, table: PhaseTable, dim: int) -> tuple[Array, Array]:
+    """Return the basis, in true wavevectors, and the modes of a phase that is given by waves."""
+    if table.waves is None:
+        return np.eye(dim) / np.array(table.cell), np.array(table.modes)
+    found = lattice_of_waves(np.array(table.waves))
+    if found is None:
+        raise InputError(
+            f"phases.{name}.waves lie on no lattice: they are not small whole combinations of up "
+            f'to {MOST_VECTORS} vectors. Write them exactly, as in "cos(pi/5)".'
+        )
+    return found
+
+
 def _own_phase(name: str, table: PhaseTable, dim: int, theory: Theory) -> Phase:
     """Return the phase of a [phases.NAME] table."""
     unmixing = np.linalg.inv(theory.mixing)
     count = len(theory.fields)
-    basis = np.eye(dim) / table.cell / theory.wavenumber
     amplitudes = table.amplitudes or 1.0
-    is_one_row = np.ndim(amplitudes) < 2 and np.size(amplitudes) in (1, len(table.modes or []))
     if table.sites is not None:
-        phase = _packing(name, np.eye(dim) * table.cell * theory.wavenumber, table.sites)
-    elif is_one_row:
-        phase = make_phase(name, basis, table.modes, amplitudes)
+        phase = _packing(name, np.eye(dim) * np.array(table.cell) * theory.wavenumber, table.sites)
     else:
-        rows = unmixing @ np.reshape(amplitudes, (count, -1))
-        sizes = np.linalg.norm(rows, axis=0)
-        phase = replace(make_phase(name, basis, table.modes, sizes), fields=rows / sizes)
+        basis, modes = _lattice(name, table, dim)
+        phase = make_phase(name, basis / theory.wavenumber, modes)
+        if np.ndim(amplitudes) < 2 and np.size(amplitudes) in (1, len(modes)):
+            phase = replace(phase, amplitudes=phase.amplitudes * amplitudes)
+        else:
+            rows = unmixing @ np.reshape(amplitudes, (count, -1))
+            sizes = np.linalg.norm(rows, axis=0)
+            phase = replace(phase, amplitudes=sizes, fields=rows / sizes)
     return replace(phase, mean=unmixing @ np.resize(table.mean, count)) if table.mean else phase
+
+
+def quasicrystals_of(theory: Theory, dim: int) -> dict[str, Phase]:
+    """Return those of `ON_RINGS` whose rings the model has, each at the scale of those."""
+    shells = theory.shells / theory.wavenumber
+    found = (on_rings(phase, shells) for name in ON_RINGS for phase in variants(name, dim))
+    return {phase.name: phase for phase in found if phase}
 
 
 def known_phases(case: Case, theory: Theory) -> list[Phase]:
     """Return the case's own phases, and then the catalogue's for its dimension."""
     dim, asked = case.domain.dim, case.transition
-    named = {asked.parent, *asked.to, *(asked.via or []), *case.model.kind.phases}
+    fitting = quasicrystals_of(theory, dim)
+    named = {asked.parent, *asked.to, *(asked.via or []), *case.model.kind.phases, *fitting}
     left_out = {*case.phases, *(set(ON_REQUEST) - named)}
     usual = [phase for phase in CATALOGUE if phase.dim == dim and phase.name not in left_out]
+    usual = [fitting.get(phase.name, phase) for phase in usual]
     own = [_own_phase(name, table, dim, theory) for name, table in case.phases.items()]
     return own + (usual if theory.is_isotropic else stretched_to_fit(usual, theory))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from npss_mpi.case.building import build_box, known_phases
-from npss_mpi.case.schema import ANY, MEANING_OF_L, Case, split_file
+from npss_mpi.case.position_formula import PositionFormula
+from npss_mpi.case.schema import ANY, MEANING_OF_L, Case, PhaseTable, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.physics.capabilities import Dynamics, Potentials, require
 from npss_mpi.physics.theory import Theory
@@ -16,6 +17,14 @@ from npss_mpi.structure.placement import UNHOLDABLE, orientations, strain, wave_
 
 #: A phase's spacing in wavelengths lies in this range, or near it.
 USUAL_SPACING = (0.6, 1.6)
+#: The keys of each shape of a potential, beside its strengths.
+SHAPE_KEYS = {
+    "spot": ("centre", "size"),
+    "wall": ("centre", "size", "edge", "normal"),
+    "slit": ("centre", "size", "edge", "normal"),
+    "formula": ("formula",),
+    "file": ("file",),
+}
 
 
 def suggestion(word: str, choices: list[str]) -> str:
@@ -34,6 +43,7 @@ def _check_model(case: Case) -> None:
     given = case.model.parameters()
     needed = case.model.kind.needed
     optional = (*case.model.kind.defaults, *case.model.kind.optional)
+    optional += ("parameters",) * bool(case.potential.formula and "parameters" not in optional)
     takes = f'The model "{name}" takes {", ".join(needed + optional) or "no parameters"}.'
     for key in given:
         if key not in needed + optional:
@@ -67,6 +77,7 @@ def _check_box(case: Case) -> None:
         "domain.angles": domain.angles,
         "transition.offset": case.transition.offset,
         "[potential]": case.potential.is_given,
+        "[defect]": case.defect.kind,
         "search.site": case.search.site,
         "search.start": case.search.start,
         **{f"A file as {key}": split_file(name) for key, name in named_states(case)},
@@ -80,15 +91,61 @@ def _check_potential(case: Case) -> None:
     table, dim = case.potential, case.domain.dim
     given = table.model_dump(exclude={"linear", "quadratic", "shape"}, exclude_none=True)
     if table.shape is None and given:
-        raise InputError(f'potential.{next(iter(given))} needs a potential.shape, such as "spot".')
+        key = next(iter(given))
+        example = key if key in SHAPE_KEYS else "spot"
+        raise InputError(f'potential.{key} needs a potential.shape, such as "{example}".')
     if table.shape and table.h is None and table.m is None:
         raise InputError("potential.shape needs a strength. Give potential.h, potential.m or both.")
-    keys = given.keys() & {"edge", "normal"}
-    if table.shape == "spot" and keys:
-        raise InputError(f"potential.{min(keys)} belongs to a wall or a slit, not to a spot.")
+    own = SHAPE_KEYS[table.shape] if table.shape else ()
+    for key in sorted(given.keys() - {"h", "m", *own}):
+        homes = " or a ".join(shape for shape, keys in SHAPE_KEYS.items() if key in keys)
+        raise InputError(f"potential.{key} belongs to a {homes}, not to a {table.shape}.")
+    if table.shape in ("formula", "file") and table.shape not in given:
+        raise InputError(f'potential.shape = "{table.shape}" needs potential.{table.shape}.')
+    if table.formula is not None:
+        PositionFormula(case)
     if table.normal == "z" and dim == 2:
         raise InputError('potential.normal = "z" needs domain.dim = 3.')
     _check_length("potential.centre", table.centre, dim)
+
+
+def _check_defect(case: Case) -> None:
+    table, parent = case.defect, case.transition.parent
+    given = table.model_dump(exclude={"kind"}, exclude_none=True)
+    if table.kind is None:
+        if given:
+            raise InputError(f"defect.{next(iter(given))} needs a defect.kind.")
+        return
+    needed = "separation" if table.kind == "dislocation-pair" else "angle"
+    if list(given) != [needed]:
+        raise InputError(f'defect.kind = "{table.kind}" needs defect.{needed}, and no other key.')
+    if parent not in ("lam", "hex"):
+        raise InputError(
+            '[defect] is built into stripes or hexagons. Set transition.from = "lam" or "hex".'
+        )
+    _check_length("defect.separation", table.separation, 1, 2)
+    if table.separation is not None and not any(table.separation):
+        raise InputError("defect.separation is zero, at which the two dislocations cancel.")
+
+
+def _check_waves(name: str, table: PhaseTable, dim: int) -> None:
+    """Check the modes or the waves of a phase, and their amplitudes."""
+    key, waves = ("modes", table.modes) if table.modes else ("waves", table.waves or [])
+    amplitudes = table.amplitudes or [1.0] * len(waves)
+    by_field = isinstance(amplitudes[0], list) or len(waves) == 1
+    rows = [np.ravel(row) for row in amplitudes] if by_field else [amplitudes]
+    for row in rows:
+        if any(isinstance(entry, list) for entry in row):
+            raise InputError(f"phases.{name}.amplitudes must be numbers, or rows of them.")
+        _check_length(f"phases.{name}.amplitudes", list(row), len(waves))
+    for wave in waves:
+        _check_length(f"A {key[:-1]} in phases.{name}.{key}", wave, dim)
+    scaled = np.transpose(waves) / (np.abs(waves).max() or 1)
+    if len(wave_pairs(scaled.round(3)) - {(0,) * dim}) < len(waves) or not np.any(rows, 0).all():
+        raise InputError(
+            f"phases.{name}.{key} must list each pair of waves once, with no zero {key[:-1]} and "
+            "no zero amplitude. Negatives are implied."
+        )
 
 
 def _check_own_phases(case: Case) -> None:
@@ -96,28 +153,20 @@ def _check_own_phases(case: Case) -> None:
     for name, table in case.phases.items():
         if name in (*phase_names(), ANY) and name not in (UNIFORM, *REDEFINABLE):
             raise InputError(f"phases.{name} is the name of a built-in phase. Choose another.")
+        if table.waves and table.cell:
+            raise InputError(f"phases.{name}.waves are true wavevectors, and need no cell.")
+        if not (table.waves or table.cell):
+            raise InputError(f"phases.{name}.cell is missing. Add it, or give true waves instead.")
         _check_length(f"phases.{name}.cell", table.cell, 1, dim)
-        if (table.modes is None) == (table.sites is None) or (table.sites and table.amplitudes):
-            raise InputError(f"phases.{name} needs either modes, with any amplitudes, or sites.")
+        forms = [form for form in (table.modes, table.waves, table.sites) if form]
+        if len(forms) != 1 or (table.sites and table.amplitudes):
+            raise InputError(
+                f"phases.{name} needs either modes or waves, with any amplitudes, or sites."
+            )
         for site in table.sites or []:
             _check_length(f"A site in phases.{name}.sites", site, dim)
-        if table.modes is None:
-            continue
-        amplitudes = table.amplitudes or [1.0] * len(table.modes)
-        by_field = isinstance(amplitudes[0], list) or len(table.modes) == 1
-        rows = [np.ravel(row) for row in amplitudes] if by_field else [amplitudes]
-        for row in rows:
-            if any(isinstance(entry, list) for entry in row):
-                raise InputError(f"phases.{name}.amplitudes must be numbers, or rows of them.")
-            _check_length(f"phases.{name}.amplitudes", list(row), len(table.modes))
-        for mode in table.modes:
-            _check_length(f"A mode in phases.{name}.modes", mode, dim)
-        pairs = wave_pairs(np.transpose(table.modes))
-        if len(pairs - {(0,) * dim}) < len(table.modes) or not np.any(rows, axis=0).all():
-            raise InputError(
-                f"phases.{name}.modes must list each pair of waves once, with no zero mode and no "
-                "zero amplitude. Negatives are implied."
-            )
+        if not table.sites:
+            _check_waves(name, table, dim)
 
 
 def named_states(case: Case) -> list[tuple[str, str]]:
@@ -129,8 +178,8 @@ def named_states(case: Case) -> list[tuple[str, str]]:
 
 def named_files(case: Case) -> dict[str, tuple[str, str]]:
     """Return the path and the dataset of each field that defines the case, by its key."""
-    names = [(f"potential.{key}", getattr(case.potential, key)) for key in ("linear", "quadratic")]
-    files = {key: split_file(name) for key, name in named_states(case) + names if name}
+    names = [*named_states(case), *case.potential.files.items()]
+    files = {key: split_file(name) for key, name in names}
     return {key: file for key, file in files.items() if file}
 
 
@@ -174,11 +223,12 @@ def checked(case: Case) -> Case:
     _check_length("run.process_grid", case.run.process_grid, 1, 2)
     _check_own_phases(case)
     _check_potential(case)
+    _check_defect(case)
     states = named_states(case)
     for i, (key, name) in enumerate(states):
         if not split_file(name):
             check_phase_name(case, key, name)
-        if i and name == states[i - 1][1]:
+        if i > bool(case.defect.kind) and name == states[i - 1][1]:
             raise InputError(f"{key} = {name!r} is the state it starts from. Name another.")
     for name in case.transition.via or []:
         check_phase_name(case, "transition.via", name)
@@ -227,13 +277,15 @@ def check_fields(case: Case, theory: Theory) -> None:
     for name, table in case.phases.items():
         if np.ndim(table.amplitudes or []) > 1:
             _check_length(f"phases.{name}.amplitudes", table.amplitudes, count)
-        elif table.amplitudes and len(table.modes or []) == 1:
+        elif table.amplitudes and table.wave_count == 1:
             _check_length(f"phases.{name}.amplitudes", table.amplitudes, 1, count)
 
 
 def check_cells(case: Case, theory: Theory) -> None:
     """Refuse a true edge that is written as `cell`, which makes a phase 2π times too large."""
     for name, table in case.phases.items():
+        if table.cell is None:
+            continue
         cell = theory.wavenumber * np.resize(table.cell, case.domain.dim)
         if table.sites:
             spacing = (cell.prod() / len(table.sites)) ** (1 / len(cell))

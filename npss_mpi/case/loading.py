@@ -25,6 +25,7 @@ FILE_KEYS = (
     ("transition", "to"),
     ("potential", "linear"),
     ("potential", "quadratic"),
+    ("potential", "file"),
     ("search", "start"),
 )
 PARAMETERS = ("model", "parameters")
@@ -160,9 +161,11 @@ def _from_edges(tables: dict[str, Any], replacing: bool) -> None:
         table[key] = lengths
 
 
-def _require_used(model: dict[str, Any], known: list[str]) -> None:
+def _require_used(tables: dict[str, Any], known: list[str]) -> None:
     """Refuse a new parameter that is in no formula. It is a misspelt setting."""
-    words = set(re.findall(r"\w+", str([model.get("symbol"), model.get("local")])))
+    model, potential = (tables.get(name, {}) for name in ("model", "potential"))
+    formulas = [model.get("symbol"), model.get("local"), potential.get("formula")]
+    words = set(re.findall(r"\w+", str(formulas)))
     named = model.get("parameters")
     for name in named if known and isinstance(named, Mapping) else ():
         if name not in known and name not in words:
@@ -193,7 +196,7 @@ def load_case(source: CaseSource, settings: Mapping[str, Any] | None = None) -> 
     for name, value in (settings or {}).items():
         _override(tables, name, value)
     run.setdefault("until", _last_stage(tables))
-    _require_used(tables.get("model", {}), known)
+    _require_used(tables, known)
     _anchor(tables, Path())
     _from_edges(tables, True)
     try:

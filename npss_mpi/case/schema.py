@@ -130,7 +130,9 @@ class ModelTable(Table):
     fields: Annotated[list[str], Listed] | None = key(None, 'formula: their names; default ["u"]')
     symbol: Any = key(None, "polynomial: D = symbol[0] + symbol[1] k^2 + ...; formula: D as text")
     local: Any = key(None, "polynomial: f = local[0] + local[1] u + ...; formula: f as text")
-    named: dict[str, Number] | None = key(None, "formula: a table of numbers", alias="parameters")
+    named: dict[str, Number] | None = key(
+        None, "a table of numbers, for any formulas", alias="parameters"
+    )
     wavenumber: Positive | None = key(None, "|k| of the phases; default where D is least")
     pattern_field: str | None = key(
         None, "the field in which named phases form; default the softest at the wavenumber"
@@ -219,7 +221,9 @@ class Transition(Table):
 
 
 class PhaseTable(Table):
-    cell: Annotated[list[Positive], Listed] = key(..., "L of one cell; one value, or one per axis")
+    cell: Annotated[list[Positive], Listed] | None = key(
+        None, "L of one cell; one value, or one per axis"
+    )
     edges: Numbers | None = key(None, "instead of cell: its true edges, which are 2*pi*cell")
     modes: list[list[Annotated[Whole, Field(ge=-1000, le=1000)]]] | None = key(
         None, "the waves' indices in that cell; negatives are implied", min_length=1, max_length=200
@@ -231,14 +235,25 @@ class PhaseTable(Table):
     sites: list[Numbers] | None = key(
         None, "instead of modes: spheres, in fractions of the cell", min_length=1, max_length=2000
     )
+    waves: list[Numbers] | None = key(
+        None, "instead of a cell and its modes: true wavevectors", min_length=1, max_length=200
+    )
+
+    @property
+    def wave_count(self) -> int:
+        return len(self.modes or self.waves or [])
 
 
 class PotentialTable(Table):
     linear: FieldFile | None = key(None, "a field's file: h(x) of the term h u")
     quadratic: FieldFile | None = key(None, "a field's file: m(x) of the term m u^2 / 2")
-    shape: Annotated[Literal["spot", "wall", "slit"], Word] | None = key(
-        None, '"spot", "wall" or "slit", which is added to any files'
+    shape: Annotated[Literal["spot", "wall", "slit", "formula", "file"], Word] | None = key(
+        None, '"spot", "wall", "slit", "formula" or "file", which h and m scale'
     )
+    formula: Annotated[str, BeforeValidator(_texts)] | None = key(
+        None, "the shape, in x, y, z, pi and the model's parameters"
+    )
+    file: FieldFile | None = key(None, "the shape, as a field's file")
     h: Number | None = key(None, "the shape's strength in h(x)")
     m: Number | None = key(None, "the shape's strength in m(x)")
     centre: Numbers | None = key(None, "in fractions of the edges; default the box's middle")
@@ -253,6 +268,26 @@ class PotentialTable(Table):
     @property
     def is_given(self) -> bool:
         return bool(self.linear or self.quadratic or self.shape)
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The names of its files, by their keys."""
+        names = {f"potential.{key}": getattr(self, key) for key in ("linear", "quadratic", "file")}
+        return {key: name for key, name in names.items() if name}
+
+
+class DefectTable(Table):
+    kind: Annotated[Literal["dislocation-pair", "grain-boundary"], Word] | None = key(
+        None, '"dislocation-pair" or "grain-boundary", which is built into the named parent'
+    )
+    separation: Numbers | None = key(
+        None, "of the pair, in periods: across the stripes or lattice planes, and along them"
+    )
+    angle: Number | None = key(None, "between the two grains, in degrees", gt=0, lt=180)
+
+
+#: The settings for a search that starts from another state than the case's own parent.
+WITHOUT_DEFECT = {f"defect.{name}": None for name in DefectTable.model_fields}
 
 
 class Constraint(Enum):
@@ -354,6 +389,7 @@ class Case(Table):
     transition: Transition
     phases: dict[str, PhaseTable] = {}
     potential: PotentialTable = Field(default_factory=PotentialTable)
+    defect: DefectTable = Field(default_factory=DefectTable)
     search: SearchTable = Field(default_factory=SearchTable)
     certificate: CertificateTable = Field(default_factory=CertificateTable)
     path: PathTable = Field(default_factory=PathTable)
@@ -406,6 +442,7 @@ TABLES: dict[str, type[Table]] = {
     "transition": Transition,
     "phases": PhaseTable,
     "potential": PotentialTable,
+    "defect": DefectTable,
     "search": SearchTable,
     "certificate": CertificateTable,
     "path": PathTable,

@@ -64,9 +64,9 @@ def open_problem(case: Case, comm: Communicator, own: Theory | None = None) -> I
             return with_potential(case, theory.system(space).conserving(case.model.closed))
 
         system = on_grid(space)
-        is_tied = case.potential.linear or case.potential.quadratic  # to the grid of its file
+        is_tied = bool(case.potential.files)  # to their grid
         cells = Cells(system.theory, comm, alone=True)
-        error = aliasing(case.potential, system)
+        error = aliasing(case, system)
         thresholds = Thresholds.of(case).within(system.accuracy)
         yield Problem(
             case, system, thresholds, phases, spaces, cells, error, None if is_tied else on_grid

@@ -77,6 +77,7 @@ def _parent(state: RunState, theory: Theory) -> ParentResult | None:
         zero_modes=zero_modes,
         lowest_eigenvalue=stability.lowest if stability else None,
         defects=state.parent.defects,
+        dislocations=state.parent.dislocations,
     )
 
 
@@ -145,7 +146,10 @@ def _product(state: RunState) -> ProductResult | None:
     if product is None:
         return None
     return ProductResult(
-        energy=product.energy, residual=product.residual, **asdict(product.identity)
+        energy=product.energy,
+        residual=product.residual,
+        dislocations=product.dislocations,
+        **asdict(product.identity),
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from npss_mpi.io.result import LegResult, RunResult, TriedResult
+from npss_mpi.structure.dislocations import Dislocations
 from npss_mpi.structure.phases import DISORDERED, UNIFORM
 from npss_mpi.words import counted, listed
 
@@ -27,10 +28,25 @@ def phase_in_words(name: str) -> str:
     return re.sub(rf"(?<![\w-]){DISORDERED}(?![\w-])", "the uniform phase", name)
 
 
+def _fate(before: Dislocations, after: Dislocations, phase: str) -> str:
+    """Return what happens to a parent's dislocations, as in "the 2 dislocations in lam move"."""
+    count, left = len(before.sites), len(after.sites)
+    whose = f"the {counted(count, 'dislocation')} in {phase}"
+    if not left:
+        return f"{whose} annihilate"
+    if left != count:
+        return f"{whose} become {left}"
+    if before.distance is None or after.distance is None:
+        return f"{whose} move"
+    return f"{whose} move from {before.distance:.1f} to {after.distance:.1f} periods apart"
+
+
 def _change(result: RunResult) -> str:
     """Return what happens beyond the saddle, as in "hex turns into bcc"."""
     assert result.parent and result.product
     parent, product = result.parent, result.product
+    if parent.dislocations and product.dislocations:
+        return _fate(parent.dislocations, product.dislocations, parent.phase)
     if parent.defects and product.phase == parent.phase:
         defects = f"the {counted(len(parent.defects), 'defect')} in {parent.phase}"
         verb = "disappear" if product.kind == "phase" else "move"

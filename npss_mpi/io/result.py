@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, SerializerFunctionWrapHandler, model_serializer
 
 from npss_mpi.arrays import PerField
+from npss_mpi.structure.dislocations import Dislocations
 from npss_mpi.structure.identity import Kind
 from npss_mpi.structure.nucleus import Shape
 from npss_mpi.structure.warnings import RunWarning
@@ -82,6 +83,7 @@ class ParentResult(Section):
     zero_modes: list[float] | None = None
     lowest_eigenvalue: float | None = None
     defects: list[list[float]] | None = None
+    dislocations: Dislocations | None = None
 
 
 class TargetResult(Section):
@@ -133,6 +135,7 @@ class ProductResult(Section):
     name: str
     fractions: dict[str, float] | None = None
     phase_energy: float | None = None
+    dislocations: Dislocations | None = None
 
 
 class RateResult(Section):

@@ -9,13 +9,15 @@ import numpy as np
 from npss_mpi.bulk.cell import RUNS_AWAY
 from npss_mpi.bulk.cells import ensemble_for
 from npss_mpi.bulk.spinodal import is_metastable, spinodal
+from npss_mpi.case.building import quasicrystals_of
 from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import UNBOUNDED, Failure
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import UNKNOWN
-from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.phases import ON_RINGS, Phase
+from npss_mpi.structure.quasicrystals import ratio_of_rings
 from npss_mpi.structure.warnings import RunWarning, short
 
 #: With under this many points to a wave, aliasing may make or break a phase.
@@ -47,7 +49,12 @@ def missing(problem: Problem, role: str, name: str, became: str) -> RunWarning:
         return RunWarning(*UNBOUNDED)
     became = "an unknown structure" if became == UNKNOWN else became
     said = f'The {role}, "{name}", does not exist at these parameters: it decays to {became}.'
-    where = problem.system.theory.where_phases_exist()
+    theory = problem.system.theory
+    where = theory.where_phases_exist()
+    dim = problem.case.domain.dim
+    if name in ON_RINGS and name not in {*problem.case.phases, *quasicrystals_of(theory, dim)}:
+        ratio = ratio_of_rings(problem.variants(name)[0])
+        where = f"It needs a model with two rings of soft waves, in the ratio {ratio:.4g}."
     return RunWarning("phase_missing", f"{said} {where}".rstrip())
 
 
@@ -86,6 +93,8 @@ class Diagnosis:
 
 def _diagnose(problem: Problem) -> Diagnosis:
     phase = parent_end(problem).bulk
+    if problem.case.defect.kind:
+        return Diagnosis("`npss phases` shows where the phase itself is metastable.")
     if phase is None:
         return Diagnosis(
             "The file holds a saddle, or a phase past its spinodal. A parent is a minimum, such as "

@@ -2,13 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from npss_mpi.arrays import Array, PerField
-from npss_mpi.bulk.cell import Bulk
+from npss_mpi.bulk.cell import Bulk, Waves
 from npss_mpi.bulk.cells import ensemble_for
+from npss_mpi.bulk.faulted import Bicrystal, dislocation_pair, spanned_by_its_waves
 from npss_mpi.case.schema import split_file
+from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.multilevel.basin import Material
 from npss_mpi.physics.ensemble import Ensemble
@@ -19,6 +22,10 @@ from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import Pattern
 from npss_mpi.structure.phases import DISORDERED, Phase
 from npss_mpi.structure.placement import UNHOLDABLE, strain
+from npss_mpi.structure.warnings import RunWarning
+
+#: Two grains are at the angle that was asked for within this many degrees.
+SAME_ANGLE = 0.5
 
 
 @dataclass
@@ -35,6 +42,8 @@ class End(ABC):
 
     #: The phase apart from any box. None for a file, whose cell is the box with all that is in it.
     bulk: Phase | str | None = None
+    #: What messages call its start, if that is not a perfect phase.
+    guess_in_words = "the file's field"
 
     def __init__(self, problem: Problem, name: str) -> None:
         self._problem = problem
@@ -52,6 +61,14 @@ class End(ABC):
     def placed(self, parent: Array | None = None) -> Phase | None:
         """Return its waves as they lie in the box, if they are known."""
         return None
+
+    def planes(self, pattern: Pattern) -> Array | None:
+        """Return the wavevectors by which dislocations are counted in it, if it may have some."""
+        return None
+
+    def warnings(self) -> list[RunWarning]:
+        """Return the warnings that its start is not quite what was asked for."""
+        return []
 
     def exact(self, ensemble: Ensemble, parent: Array | None = None) -> Bulk | None:
         """Return it as the box would strain it on a fine grid, if the grid matters."""
@@ -191,6 +208,72 @@ class FileEnd(End):
     def phase_of(self, pattern: Pattern) -> str:
         return pattern.phase
 
+    def planes(self, pattern: Pattern) -> Array | None:
+        if pattern.perfect or pattern.phase not in ("lam", "hex") or self._space.box.dim == 3:
+            return None
+        assert pattern.fitted is not None
+        return self._problem.system.scales.wavenumber * pattern.fitted.wavevectors
+
+
+class FaultedEnd(End):
+    """A named phase with the case's [defect] built in. Like a file's, its cell is the box."""
+
+    guess_in_words = "the defect that was built"
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        super().__init__(problem, name)
+        self._table = problem.case.defect
+        self._wavenumber = problem.system.scales.wavenumber
+        choices = placing.placements(problem, name, self._space, None)
+        upright = [phase for phase in choices if not phase.wavevectors[:, 2:].round(9).any()]
+        self._phase = spanned_by_its_waves(upright[0] if upright else choices[0])
+        self._fitted = self._phase.fitted(self._space.box, self._wavenumber)
+        if np.abs(self._fitted.wavevectors[:, 2:]).max(initial=0.0) > 1e-9:
+            raise InputError(f"A defect runs along z, but in this box {name} varies along z.")
+
+    @cached_property
+    def _bicrystal(self) -> Bicrystal:
+        assert self._table.angle is not None
+        basis = self._wavenumber * self._phase.basis
+        return Bicrystal(self._space.box, self._phase, basis, self._table.angle)
+
+    def _crest(self, waves: Waves) -> Array:
+        """Return the origin of the cell nearest the box's middle, with the phase best placed."""
+        system, space = self._problem.system, self._space
+        lattice = self._phase.lattice(space.box, self._wavenumber)
+        shift = np.zeros(space.box.dim)
+        if system.potential:
+            shift = system.potential.best_shift(waves.placed(space, lattice))
+        past = lattice @ (0.5 - shift)
+        return np.asarray(0.5 - np.linalg.pinv(lattice) @ (past - np.rint(past)))
+
+    def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
+        separation = self._table.separation
+        cell = self._problem.cells.at(self._fitted if separation else self._phase, ensemble)
+        if not cell.exists:
+            return cell.name
+        if separation is None:
+            return self._bicrystal.field(self._space, cell.waves)
+        basis = self._wavenumber * self._fitted.basis
+        crest = self._crest(cell.waves)
+        return dislocation_pair(self._space, basis, cell.waves, [*separation, 0.0][:2], crest)
+
+    def phase_of(self, pattern: Pattern) -> str:
+        """Two grains show no one pattern, or by chance that of another phase."""
+        is_another = pattern.perfect and pattern.phase != self.name
+        return pattern.phase if is_another else self.name
+
+    def planes(self, pattern: Pattern) -> Array | None:
+        is_ours = self.phase_of(pattern) == self.name
+        return self._wavenumber * self._fitted.wavevectors if is_ours else None
+
+    def warnings(self) -> list[RunWarning]:
+        asked = self._table.angle
+        if asked is None or abs(self._bicrystal.angle - asked) < SAME_ANGLE:
+            return []
+        said = f"the grains are {self._bicrystal.angle:g} degrees apart, which is the nearest to"
+        return [RunWarning("other_angle", f"{said} defect.angle = {asked:g} that this box holds.")]
+
 
 def end_of(problem: Problem, name: str) -> End:
     if split_file(name):
@@ -199,4 +282,5 @@ def end_of(problem: Problem, name: str) -> End:
 
 
 def parent_end(problem: Problem) -> End:
-    return end_of(problem, problem.case.transition.parent)
+    name = problem.case.transition.parent
+    return FaultedEnd(problem, name) if problem.case.defect.kind else end_of(problem, name)

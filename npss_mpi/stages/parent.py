@@ -1,11 +1,12 @@
 """Relax the parent on the user's grid, and find its chemical potential."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from npss_mpi.arrays import Array, PerField, per_field
-from npss_mpi.case.schema import MEANING_OF_L
+from npss_mpi.case.schema import MEANING_OF_L, DefectTable
 from npss_mpi.case.thresholds import Thresholds
 from npss_mpi.errors import Failure
 from npss_mpi.physics.system import System
@@ -15,10 +16,11 @@ from npss_mpi.solvers.lobpcg import lowest_mode
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.stages import causes, settling
-from npss_mpi.stages.ends import parent_end
+from npss_mpi.stages.ends import End, parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure import warnings
 from npss_mpi.structure.defects import find_defects
+from npss_mpi.structure.dislocations import Dislocations, find_dislocations
 from npss_mpi.structure.patterns import UNKNOWN, Pattern
 from npss_mpi.structure.regions import pattern_of
 from npss_mpi.structure.sameness import same_state
@@ -30,6 +32,8 @@ FURTHER = 100
 FINEST_GRADIENT = 1e-13
 #: Under this many gradient scales a file's field is meant as it is, and is no mere guess.
 AT_REST = 1e-4
+#: A pair of dislocations has moved as it relaxed, if its distance has changed by this many periods.
+MOVED = 0.5
 
 
 @dataclass
@@ -42,6 +46,9 @@ class Parent:
     warnings: list[RunWarning] = field(default_factory=list)
     bare: "Parent | None" = None  # the phase before a potential deformed it
     defects: list[list[float]] | None = None  # their sites; None if they were not looked for
+    #: The wavevectors by which its dislocations are counted, and those; None if they were not.
+    planes: list[list[float]] | None = None
+    dislocations: Dislocations | None = None
 
 
 @dataclass
@@ -110,25 +117,41 @@ def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None
     return ParentWork(Relaxation(parent.x + step), stepped_off=True)
 
 
-def _changes_of_file(
-    problem: Problem, x: Array, seen: Pattern, stepped_off: bool
-) -> list[RunWarning]:
-    """Return warnings of what relaxing did to a file's field, beyond amplitude and mean."""
+def _how_defect_changed(table: DefectTable, left: Dislocations) -> str | None:
+    """Return what relaxing did to a defect that was built, unless it is still as it was asked."""
+    if table.separation is None:
+        return None if left.sites else "relaxes to one grain"
+    is_as_asked = left.distance and abs(left.distance - math.hypot(*table.separation)) <= MOVED
+    return None if is_as_asked else f"relaxes to {left}"
+
+
+def _how_it_changed(problem: Problem, parent: Parent, seen: Pattern) -> str | None:
+    """Return what relaxing did to a guess, if that was more than its amplitude and mean."""
+    if parent.dislocations is not None and problem.case.defect.kind:
+        return _how_defect_changed(problem.case.defect, parent.dislocations)
     space = problem.system.space
     given = first_guess(problem)
     before = pattern_of(problem.system, given, problem.phases)
-    found = []
+    a, b = (space.with_mean(y, 0.0) / (space.modulation(y) or 1.0) for y in (given, parent.x))
+    if before == seen and same_state(space, a, b, space.zeros()):
+        return None
+    healed = ": its defects are gone" if seen.perfect and not before.perfect else ""
+    became = f"to {seen}{healed}" if before != seen else "to another arrangement of that"
+    return f"looks like {before}, but it relaxes {became}"
+
+
+def _changes_of_guess(
+    problem: Problem, end: End, parent: Parent, seen: Pattern, stepped_off: bool
+) -> list[RunWarning]:
+    """Return warnings of what became of a file's field, or of a defect that was built."""
+    found = end.warnings()
     if stepped_off:
-        said = "the file's field relaxes onto a saddle, on which its symmetry holds it."
+        said = f"{end.guess_in_words} relaxes onto a saddle, on which its symmetry holds it."
         found.append(RunWarning("stepped_off", f"{said} The parent is the minimum beside that."))
-    a, b = (space.with_mean(y, 0.0) / (space.modulation(y) or 1.0) for y in (given, x))
-    if before != seen or not same_state(space, a, b, space.zeros()):
-        healed = ": its defects are gone" if seen.perfect and not before.perfect else ""
-        became = f"to {seen}{healed}" if before != seen else "to another arrangement of that"
-        said = f"the file's field looks like {before}, but it relaxes {became}."
-        found.append(
-            RunWarning("parent_changed", f"{said} The barrier is that of the relaxed state.")
-        )
+    change = _how_it_changed(problem, parent, seen)
+    if change:
+        said = f"{end.guess_in_words} {change}. The barrier is that of the relaxed state."
+        found.append(RunWarning("parent_changed", said))
     return found
 
 
@@ -181,10 +204,16 @@ def _relaxed(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:
     notes += warnings.of_model(system.theory, problem.case.model.closed)
     notes += warnings.of_rings(system.theory, problem.system.space.box)
     notes += _raised_thresholds(problem)
+    parent = Parent(x, point.energy, point.residual, phase, mu, notes)
+    planes = end.planes(pattern)
+    if planes is not None:
+        parent.planes = planes.tolist()
+        parent.dislocations = find_dislocations(problem.system.space, x, planes)
     if end.bulk is None:
-        notes += _changes_of_file(problem, x, pattern, work.stepped_off)
-    monitor.say(f"Parent {phase if end.bulk else pattern}: energy {point.energy:.12g}")
-    return with_defects(problem, Parent(x, point.energy, point.residual, phase, mu, notes))
+        notes += _changes_of_guess(problem, end, parent, pattern, work.stepped_off)
+    name = f"{phase}, with {parent.dislocations}" if parent.dislocations else None
+    monitor.say(f"Parent {name or (phase if end.bulk else pattern)}: energy {point.energy:.12g}")
+    return with_defects(problem, parent)
 
 
 def run(problem: Problem, work: ParentWork, monitor: Monitor) -> Parent:

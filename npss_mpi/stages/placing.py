@@ -16,7 +16,8 @@ from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.positions import offsets, peak_position
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages.problem import Problem
-from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.patterns import UNKNOWN, name_pattern
+from npss_mpi.structure.phases import DISORDERED, Phase
 from npss_mpi.structure.placement import (
     matching_angles,
     orientations,
@@ -42,10 +43,21 @@ FAINTEST_WAVE = 1e-3
 RIM = 0.25
 
 
-def _orients(problem: Problem) -> bool:
-    """Return whether the parent's waves can orient the target. Those around a spot cannot."""
-    name, shape = problem.case.transition.parent, problem.case.potential.shape
-    return bool(problem.variants(name) or split_file(name)) or shape in ("wall", "slit")
+def _orients(problem: Problem, space: Space, parent: Array) -> bool:
+    """Return whether the parent's waves can orient the target.
+
+    Those that a wall or a guide leaves in a uniform phase can, and those around a spot cannot.
+    """
+    name, system = problem.case.transition.parent, problem.system
+    if problem.variants(name) or split_file(name):
+        return True
+    potential = problem.case.potential
+    if potential.shape in ("wall", "slit"):
+        return True
+    if not potential.is_given:
+        return False
+    imprint = name_pattern(space, parent, system.scales, problem.phases)
+    return imprint.phase not in (UNKNOWN, DISORDERED)
 
 
 def stress_free(problem: Problem, phase: Phase) -> Phase:
@@ -66,8 +78,11 @@ def placements(problem: Problem, name: str, space: Space, parent: Array | None) 
         return [
             orientations(variants, box, wavenumber)[0].rotated(rotation_matrix(rotation, box.dim))
         ]
-    neighbour = strong_modes(space, parent) if parent is not None and _orients(problem) else None
-    found = orientations(variants, box, wavenumber, neighbour)
+    neighbour, beside = None, []
+    if parent is not None and _orients(problem, space, parent):
+        neighbour = strong_modes(space, parent)
+        beside = problem.variants(problem.case.transition.parent)
+    found = orientations(variants, box, wavenumber, neighbour, beside)
     resolved = [phase for phase in found if box.holds(phase.indices(box, wavenumber)).all()]
     if resolved:
         return resolved
@@ -111,7 +126,8 @@ def distinct_orientations(problem: Problem, name: str, parent: Array) -> list[in
         return [0]
     choices = placements(problem, name, space, parent)
     theirs = strong_modes(space, parent)
-    if not (_orients(problem) and space.modulation(parent)):  # then only the box tells them apart
+    if not (_orients(problem, space, parent) and space.modulation(parent)):
+        # Then only the box tells them apart.
         strains = [round(strain(phase, space.box, wavenumber), 9) for phase in choices]
         return sorted({0, *(strains.index(s) for s in strains if s <= FITS)})[:MOST_ORIENTATIONS]
     if not fits(problem, choices[0]):
@@ -150,7 +166,7 @@ def _rotation_and_shift(
     at the centre.
     """
     wavenumber, dim = problem.system.scales.wavenumber, space.box.dim
-    if not (_orients(problem) and space.modulation(parent)):
+    if not (_orients(problem, space, parent) and space.modulation(parent)):
         return np.eye(dim), np.zeros(len(phase.basis)), np.full(dim, 0.5)
     indices = strong_modes(space, parent)
     centre = peak_position(space, space.scalar.to_grid(space.first(parent)))

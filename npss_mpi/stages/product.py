@@ -28,6 +28,7 @@ from npss_mpi.stages.pathway import MARGIN, Pathway
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.saddle import Saddle
 from npss_mpi.stages.stability import lower_neighbour
+from npss_mpi.structure.dislocations import Dislocations, find_dislocations
 from npss_mpi.structure.identity import DEFECT, Identity, Known, find_mixture, identify
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.sameness import is_parent
@@ -63,6 +64,7 @@ class Product:
     is_parent: bool
     pinning: Pinning | None = None
     warnings: list[RunWarning] = field(default_factory=list)
+    dislocations: Dislocations | None = None  # if it is of the phase of a parent that has some
 
 
 @dataclass
@@ -289,6 +291,8 @@ def _named(
     identity = identify(levels.coarse, levels.down(end.x), end.energy, known)
     home = is_parent(space, basin.fine_parent, saddle.x, saddle.energy, STAGNANT)(end)
     product = Product(end.x, end.energy, end.residual, identity, home, pinning)
+    if known.planes is not None and identity.phase == known.parent_phase:
+        product.dislocations = find_dislocations(space, end.x, known.planes)
     product.warnings = _warnings(known, product, space.box.volume)
     return product
 

@@ -104,8 +104,8 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
 
 
 def no_room(problem: Problem, setting: Setting, basin: Basin) -> Failure:
-    names = problem.case.transition.parent, *problem.case.transition.targets
-    from_file = any(end_of(problem, name).bulk is None for name in names)
+    ends = [parent_end(problem), *(end_of(problem, n) for n in problem.case.transition.targets)]
+    from_file = any(end.bulk is None for end in ends)
     return too_small(basin, setting.target and setting.target.driving_force, from_file)
 
 

@@ -28,6 +28,7 @@ from npss_mpi.structure.identity import Known
 from npss_mpi.structure.phases import Phase
 from npss_mpi.structure.placement import strain
 from npss_mpi.structure.warnings import RunWarning
+from npss_mpi.words import listed
 
 #: The preconditioner's σ is the parent's mean curvature, but at least this share of the target's.
 TARGET_SHARE = 0.1
@@ -39,6 +40,8 @@ BLIND_SHIFT = 0.01
 BLIND_DRIVE = 0.02
 #: The coarse parent has left for another minimum once it has moved by this share.
 LEFT = 0.01
+#: An approximant is told by the indices of this many waves, without their signs.
+WAVES_TOLD = 3
 
 
 @final
@@ -118,7 +121,7 @@ def _warnings(
     # The box may be off the model's wavenumber only because it fits the parent's own cell.
     first = parent_end(problem).placed()
     placed = [first]
-    if first and len(first.basis) <= first.dim and is_strained(first):
+    if first and not first.is_quasicrystal and is_strained(first):
         placed = [first] if is_strained(placing.stress_free(problem, first)) else []
     if not (material and material.centre):  # else its droplets are not strained
         # A wall may rotate the target, but that is no fault of the box.
@@ -133,6 +136,23 @@ def _warnings(
         found = warnings.of_grid(repeat.system.space, x, "target", repeat.copies)
     found += warnings.of_strain(box, [phase for phase in placed if phase], wavenumber)
     return [*found, target.refusal] if target and target.refusal else found
+
+
+def _tell_approximants(problem: Problem, parent: Parent, monitor: Monitor) -> None:
+    """Say which approximant the box holds of each end that is a quasicrystal."""
+    box, wavenumber = problem.system.space.box, problem.system.scales.wavenumber
+    placed = [parent_end(problem).placed()]
+    if problem.target:
+        placed.append(end_of(problem, problem.target).placed((parent.bare or parent).x))
+    for phase in placed:
+        if phase and phase.is_quasicrystal:
+            sizes = np.abs(phase.indices(box, wavenumber).T)
+            waves = list(dict.fromkeys(map(tuple, sizes.tolist())))[:WAVES_TOLD]
+            monitor.say(
+                f"The box holds {phase.name} as the approximant of the waves "
+                f"{listed([str(wave) for wave in waves])}, which strains it by "
+                f"{strain(phase, box, wavenumber):.2%}"
+            )
 
 
 def _shift(problem: Problem, system: System, parent: Array, target: Material | None) -> float:
@@ -160,6 +180,7 @@ def run(problem: Problem, parent: Parent, work: TargetWork, monitor: Monitor) ->
     if target and drive is not None:
         height = "none at zero mean" if target.energy is None else f"{target.energy:.12g}"
         monitor.say(f"Target {target.phase}: energy {height}, driving force {drive:.6g}")
+    _tell_approximants(problem, parent, monitor)
     ordered = [x for x in (parent.x, *([material.x] if material else [])) if space.modulation(x)]
     if settings.coarse and ordered and not system.potential:
         drive = target.driving_force if target and material else None
@@ -225,4 +246,5 @@ def known(problem: Problem, parent: Parent, setting: Setting, basin: Basin) -> K
         energy_of,
         field_of,
         lambda: problem.cells.uniform_states(basin.levels.fine.ensemble),
+        np.array(parent.planes) if parent.dislocations and parent.dislocations.sites else None,
     )

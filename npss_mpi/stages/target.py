@@ -18,7 +18,7 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.solvers.search import Origin
 from npss_mpi.stages import causes, settling
-from npss_mpi.stages.ends import Droplet, End, end_of
+from npss_mpi.stages.ends import Droplet, End, end_of, parent_end
 from npss_mpi.stages.parent import Parent, first_guess
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.identity import BALANCE, drive_left
@@ -255,6 +255,7 @@ def judge(
         target.refusal = causes.missing(problem, "target", name, target.phase)
     else:
         target.refusal = target.refusal or _without_drive(problem, parent, target.driving_force)
+    guess = parent_end(problem).guess_in_words
     changed = any(note.kind in ("parent_changed", "stepped_off") for note in parent.warnings)
     if (
         changed
@@ -262,10 +263,10 @@ def judge(
         and not target.refusal
         and _grows_from_defects(problem, parent, material.x)
     ):
-        said = f"There is no barrier: as the file's field relaxes, {target.phase} grows out of its "
+        said = f"There is no barrier: as {guess} relaxes, {target.phase} grows out of its "
         said += "defects. Parameters nearer to coexistence bring one back."
         target.refusal = RunWarning("no_barrier", said)
     if changed and target.refusal and _has_healed(problem, parent, target):
-        said = f"There is no barrier: the file's field heals by itself, to perfect {target.phase}."
+        said = f"There is no barrier: {guess} heals by itself, to perfect {target.phase}."
         target.refusal = RunWarning("no_barrier", said)
     return target, None if target.refusal else material

@@ -62,6 +62,8 @@ class Known:
     field_of: Callable[[str], Array | None]
     #: The uniform minima of the system's ensemble, by their names.
     uniform_states: Callable[[], dict[str, Uniform]]
+    #: The wavevectors by which the parent's dislocations are counted, if it has any.
+    planes: Array | None = None
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """The ordered phases, as sets of plane waves."""
 
 from dataclasses import dataclass, replace
-from itertools import permutations, product
+from itertools import combinations, permutations, product
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from npss_mpi.arrays import Array
 from npss_mpi.spectral.box import Box
 from npss_mpi.structure import packings
 
+GOLDEN = (1 + 5**0.5) / 2
 DISORDERED = "dis"
 #: A second uniform state, beside the disordered one. It needs a free mean.
 UNIFORM = "uniform"
@@ -46,6 +47,10 @@ class Phase:
     @property
     def wavevectors(self) -> Array:
         return np.asarray(self.modes @ self.basis)
+
+    @property
+    def is_quasicrystal(self) -> bool:
+        return len(self.basis) > self.dim
 
     @property
     def changes_cell(self) -> bool:
@@ -107,12 +112,35 @@ def _cubic(name: str, square: int, modes: object, amplitudes: object = 1.0) -> P
     return make_phase(name, np.eye(3) / np.sqrt(square), modes, amplitudes)
 
 
+def _star(name: str, basis: Array, ring: list[tuple[int, ...]], reach: int) -> Phase:
+    """Return a plane quasicrystal of this inner `ring`, whose waves go half around in their order.
+
+    Its outer ring has the sums of those that lie `reach` places apart.
+    """
+    inner = np.array(ring)
+    outer = inner + np.vstack([inner[reach:], -inner[:reach]])
+    return make_phase(name, basis, np.vstack([inner, outer]))
+
+
+def _icosahedral() -> Phase:
+    """Return the phase whose basis points to an icosahedron's corners.
+
+    Its inner waves are that body's edges, and its outer ones its shorter diagonals.
+    """
+    corners = [np.roll([0, 1, sign * GOLDEN], turn) / 2 for turn in range(3) for sign in (1, -1)]
+    unit = np.eye(6, dtype=int)
+    modes = [unit[i] + sign * unit[j] for i, j in combinations(range(6), 2) for sign in (1, -1)]
+    modes.sort(key=lambda mode: round(float(np.linalg.norm(mode @ corners)), 6))
+    return make_phase("icosahedral", corners, modes)
+
+
 def _catalogue() -> list[Phase]:
     """Return every phase in each of its usual orientations, the preferred one first."""
     triangle = [(1, 0), (0, 1), (-1, 1)]
     plane = _directions(0, 60)
     star = _directions(0, 30, 60, 90)
-    ring = np.vstack([np.eye(4, dtype=int), (-1, 0, 1, 0), (0, -1, 0, 1)])  # 0°, 30°, ... 150°
+    four = [tuple(row) for row in np.eye(4, dtype=int).tolist()]
+    ring = np.vstack([four, (-1, 0, 1, 0), (0, -1, 0, 1)])  # 0°, 30°, ... 150°
     outer = ring + np.vstack([ring[1:], -ring[0]])  # 15°, 45°, ... 165°
     gyroid = [(1, -2, 1), (-2, 1, 1), (-1, -1, 2), (-1, 1, 2), (-1, -2, 1), (2, -1, 1)]
     gyroid += [(1, 2, 1), (1, 1, 2), (2, 1, 1), (-2, -1, 1), (1, -1, 2), (-1, 2, 1)]
@@ -127,6 +155,9 @@ def _catalogue() -> list[Phase]:
         make_phase("square", np.eye(2), [(1, 0), (0, 1)]),
         make_phase("lq", star, np.vstack([ring[[0, 1, 3, 5]], outer[[0, 5]]])),
         make_phase("ddqc", star, np.vstack([ring, outer])),
+        _star("decagonal", _directions(0, 36, 72, 108), [*four, (-1, 1, -1, 1)], reach=2),
+        _star("octagonal", _directions(0, 45, 90, 135), four, reach=1),
+        _icosahedral(),
         _cubic("lam", 2, [(1, -1, 0)]),
         _cubic("lam", 1, [(1, 0, 0)]),
         _cubic("lam", 3, [(1, 1, 1)]),
@@ -147,10 +178,12 @@ def _catalogue() -> list[Phase]:
 
 
 CATALOGUE = _catalogue()
+#: The quasicrystals that a case knows if its model has their two rings.
+ON_RINGS = ("decagonal", "octagonal", "icosahedral")
 #: Cases from before these were built in may have phases of their own by the same names.
-REDEFINABLE = ("fddd", "hcp", "c14", "c15", "sigma", "square")
-#: Two grains of stripes would pass for these, so they are known only to a case that may have them.
-ON_REQUEST = ("square",)
+REDEFINABLE = ("fddd", "hcp", "c14", "c15", "sigma", "square", *ON_RINGS)
+#: A few grains would pass for these, so they are known only to a case that may have them.
+ON_REQUEST = ("square", *ON_RINGS)
 
 
 def variants(name: str, dim: int) -> list[Phase]:

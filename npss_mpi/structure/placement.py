@@ -1,6 +1,7 @@
 """Fitting phases into a box: their orientation, their strain and the target's offset."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import permutations, product
 
 import numpy as np
@@ -10,9 +11,12 @@ from npss_mpi.arrays import Array
 from npss_mpi.spectral.box import Box
 from npss_mpi.spectral.positions import best_angles
 from npss_mpi.structure.phases import Phase
+from npss_mpi.structure.quasicrystals import turning_step
 
 #: A box that strains a phase by this much does not hold it, although it may hold a droplet.
 UNHOLDABLE = 0.3
+#: A plane crystal is tried in steps of this many degrees, which suits hexagons and squares alike.
+CRYSTAL_STEP = 15.0
 #: Random shifts of a phase, of which the best few are refined.
 SHIFT_TRIALS = 500
 
@@ -39,20 +43,36 @@ def strain(phase: Phase, box: Box, wavenumber: float) -> float:
     return float(np.abs(forced / ideal - 1).max())
 
 
-def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, limit: float) -> float:
-    """Return the factor on L nearest to 1 that strains no phase beyond `limit`.
+def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, limit: float) -> Array:
+    """Return the factors on L nearest to 1 that strain no phase beyond `limit`.
 
-    If there is none, return the factor of least strain.
+    They are one for all edges. Only a quasicrystal, whose edges follow sequences of their own, gets
+    one for each. If there are none, those of least strain are returned.
     """
     factors = 1 + np.linspace(-0.5, 0.5, 1001)
+
+    def nearest_dip(misfit: Callable[[float], float]) -> float:
+        strains = np.array([misfit(factor) for factor in factors])
+        dips = (strains <= np.roll(strains, 1)) & (strains <= np.roll(strains, -1))
+        good = factors[dips & (strains <= max(limit, strains.min()))]
+        return float(good[np.argmin(np.abs(good - 1))])
 
     def worst(factor: float) -> float:
         return max(strain(p, Box(box.shape, box.basis / factor), wavenumber) for p in phases)
 
-    strains = np.array([worst(f) for f in factors])
-    dips = (strains <= np.roll(strains, 1)) & (strains <= np.roll(strains, -1))
-    good = factors[dips & (strains <= max(limit, strains.min()))]
-    return float(good[np.argmin(np.abs(good - 1))])
+    def along(axis: int, factor: float) -> float:
+        """Return how far the rounding along one edge moves any wave, over the shortest."""
+        edge = factor * box.edges[axis]
+        moves = []
+        for phase in phases:
+            exact = wavenumber * phase.basis @ edge
+            shortest = wavenumber * np.linalg.norm(phase.wavevectors, axis=1).min()
+            moves.append(np.abs(phase.modes @ (np.rint(exact) - exact)).max() / shortest)
+        return float(max(moves) / np.linalg.norm(edge))
+
+    if any(phase.is_quasicrystal for phase in phases):
+        return np.array([nearest_dip(partial(along, axis)) for axis in range(box.dim)])
+    return np.full(box.dim, nearest_dip(worst))
 
 
 def wave_pairs(indices: Array) -> set[tuple[int, ...]]:
@@ -61,18 +81,24 @@ def wave_pairs(indices: Array) -> set[tuple[int, ...]]:
 
 
 def orientations(
-    variants: Sequence[Phase], box: Box, wavenumber: float, neighbour: Array | None = None
+    variants: Sequence[Phase],
+    box: Box,
+    wavenumber: float,
+    neighbour: Array | None = None,
+    beside: Sequence[Phase] = (),
 ) -> list[Phase]:
     """Return the phase in each distinct orientation in the box, the best first.
 
     The best shares most modes with `neighbour` (indices as columns), for the barrier rises steeply
-    with each wave that must be made anew. Then come the box's own axes, and the least strain.
+    with each wave that must be made anew. Then come the box's own axes, and the least strain. In
+    the plane it is turned by the steps of its own symmetry, and of any quasicrystal `beside` it.
     """
     rotations = [(False, rotation) for rotation in signed_permutations(box.dim)]
     if box.dim == 2:
-        rotations += [
-            (True, rotation_matrix([angle], 2)) for angle in range(15, 180, 15) if angle != 90
-        ]
+        steps = {turning_step(p) if p.is_quasicrystal else CRYSTAL_STEP for p in variants}
+        steps |= {turning_step(phase) for phase in beside if phase.is_quasicrystal}
+        angles = {angle for step in steps for angle in np.arange(step, 180, step).round(6)}
+        rotations += [(True, rotation_matrix([angle], 2)) for angle in sorted(angles - {90})]
     theirs = set() if neighbour is None else wave_pairs(neighbour)
     ranked: dict[frozenset[tuple[int, ...]], tuple[tuple[int, bool, float], Phase]] = {}
     for variant in variants:

@@ -91,8 +91,8 @@ def of_pinning(box: Box, share: float) -> list[RunWarning]:
 def of_potential(box: Box, aliasing: float) -> list[RunWarning]:
     message = (
         f"the grid does not resolve the potential: half a cell away it would act differently by "
-        f"{aliasing:.0%}. Use a larger potential.size or potential.edge, or try domain.N = "
-        f"{short([fast_size(2 * n) for n in box.shape])}."
+        f"{aliasing:.0%}. Make it smoother, as by potential.size or potential.edge, or try "
+        f"domain.N = {short([fast_size(2 * n) for n in box.shape])}."
     )
     return [RunWarning("unresolved", message)] if aliasing > ALIASED else []
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from npss_mpi.case.building import build_model
+from npss_mpi.case.building import build_model, quasicrystals_of
 from npss_mpi.case.checks import check_phase_name, files_read, named_files
 from npss_mpi.case.schema import Case
 from npss_mpi.case.thresholds import with_thresholds
@@ -153,6 +153,7 @@ def phases_to_consider(case: Case, names: list[str] | None, own: Theory | None) 
         twelvefold = np.abs(model.shells / (DODECAGONAL * model.wavenumber) - 1).min() < 0.03
         if twelvefold and case.domain.dim == 2:
             names += ["lq", "ddqc"]
+        names += quasicrystals_of(model, case.domain.dim)
         is_named = not {case.transition.parent, *case.transition.to}.isdisjoint(UNIFORM_NAMES[1:])
         if is_named or (case.model.is_open and not model.forms_patterns):
             names = [*(names if model.forms_patterns else case.phases), UNIFORM]

@@ -23,13 +23,15 @@ from npss_mpi.studies.common import Study, group_of, run_or_recall, start_of
 from npss_mpi.studies.family import Family, ModelSource
 from npss_mpi.studies.routes.router import has_route, run_route
 from npss_mpi.studies.tension import TENSION, classical_columns
+from npss_mpi.words import listed
 
 #: A point's path is followed to its end, but not traced.
 FOR_POINTS = {"path.trace": False, "path.spectrum": False, "run.report": False}
 
 
-def _is_rotation(key: str) -> bool:
-    return key.lower().startswith("transition.rotation")
+def _sets_up_anew(key: str) -> bool:
+    """Return whether each value has a nucleus of its own, to which the last one's is no guide."""
+    return key.lower().startswith(("transition.rotation", "defect."))
 
 
 def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | None]:
@@ -45,13 +47,13 @@ def point_case(family: Family, key: str, value: float) -> tuple[Case, Theory | N
     elif (
         key.lower().startswith(("model.", "potential.", "rate."))
         or family.takes(key)
-        or _is_rotation(key)
+        or _sets_up_anew(key)
     ):
         settings[key] = value
     else:
         raise InputError(
-            f"{key} cannot be swept. Choose a parameter under model, potential or rate, "
-            "transition.rotation, or a box's domain.L."
+            f"{key} cannot be swept. Choose a parameter under model, potential, defect or "
+            "rate, transition.rotation, or a box's domain.L."
         )
     return family.at(settings)
 
@@ -62,6 +64,7 @@ def _row(key: str, value: float, name: str, result: RunResult) -> dict[str, Any]
     route = result.route
     target = result.target
     rate = result.rate
+    dislocations = result.parent and result.parent.dislocations
     legs = route.legs if route else []
     return {
         key: value,
@@ -90,6 +93,8 @@ def _row(key: str, value: float, name: str, result: RunResult) -> dict[str, Any]
         "log_rate": rate and rate.log_rate,
         "log_rate_error": rate and rate.error,
         "barrier_kT": result.barrier_kT if saddle else None,
+        "leg_barriers": " ".join(f"{leg.barrier:.7g}" for leg in legs),
+        "dislocations": dislocations and len(dislocations.sites),
     }
 
 
@@ -150,8 +155,7 @@ def _follow(
             break
         rows[i] = _row(key, value, name, result)
         job.say(f"{key} = {value:.8g}: {result.message}")
-        # A stored nucleus would keep its orientation.
-        if result.converged and not (case.infinite or _is_rotation(key)):
+        if result.converged and not (case.infinite or _sets_up_anew(key)):
             reached[i] = str(point.folder / STATES)
     return rows
 
@@ -221,6 +225,9 @@ def _conclude(
     study.job.comm.decide(lambda: write_table(study.job.folder / "sweep.csv", points))
     certified = [point["status"] for point in points].count("converged")
     message = f"{certified} of {len(points)} points are certified.{changes}"
+    free = [f"{point[key]:.6g}" for point in points if point["status"] == "no_barrier"]
+    if free:
+        message += f" There is no barrier at {key} = {listed(free)}."
     if len(rows) < len(points):
         return study.save("interrupted", f"{message} {AGAIN}", points=points)
     return study.save(

@@ -227,8 +227,10 @@ def run_tension(
             "search.start",
         )
     )
-    if case.potential.is_given:
-        raise InputError("A tension is that of the bulk phases. Leave out [potential].")
+    if case.potential.is_given or case.defect.kind:
+        raise InputError(
+            "A tension is that of the bulk phases. Leave out [potential] and [defect]."
+        )
     family = Family(load_case(case, unboxed), source)
     results = Summary()
     if not (key.lower().startswith("model.") or family.takes(key)) or ends[0] == ends[1]:

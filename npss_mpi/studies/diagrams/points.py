@@ -63,7 +63,8 @@ class Diagram:
         Lamellae and cylinders need no third dimension, so the catalogue's first form serves.
         """
         known = phases_of(load_case(case, {"transition.via": self.names}), model, self.comm)
-        known = known[: len(case.phases)] + CATALOGUE if model.is_isotropic else known
+        if model.is_isotropic:
+            known = [p for p in known if p.name in case.phases or p.is_quasicrystal] + CATALOGUE
         return {n: next((p for p in known if p.name == n), n) for n in (DISORDERED, *self.names)}
 
     def check_cells(self, own: Theory | None) -> list[str]:

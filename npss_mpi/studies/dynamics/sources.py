@@ -22,7 +22,6 @@ from npss_mpi.physics.system import System
 from npss_mpi.search.crossing import step_off
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.stages import parent
-from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
 
 #: A run's nucleus is pushed toward growth by this share of its distance from the parent.
@@ -117,7 +116,7 @@ def starting_state(
 ) -> tuple[System, Array]:
     """Return the energy at the reservoir's μ, and the first state. A file's is not relaxed."""
     system, ensemble = problem.system, problem.parent_ensemble
-    if source.path is None and parent_end(problem).bulk:
+    if source.path is None and not split_file(problem.case.transition.parent):
         found = parent.run(problem, parent.ParentWork(), monitor)
         say(f"Starting from the relaxed {found.phase}")
         return system.at_mu(found.mu), found.x

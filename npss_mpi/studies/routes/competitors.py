@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, TypeAdapter
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import ANY, Case
+from npss_mpi.case.schema import ANY, WITHOUT_DEFECT, Case
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.potentials import default_lengths
 from npss_mpi.errors import Failure, InputError
@@ -178,7 +178,7 @@ def keys_on_ring(
     """
     keys: Summary = {"model.wavenumber": ring.wavenumber, "model.pattern_field": ring.field}
     if case.transition.parent not in UNIFORM_NAMES:
-        keys["transition.from"] = f"{states}:/parent/u"
+        keys |= {"transition.from": f"{states}:/parent/u", **WITHOUT_DEFECT}
         keys |= {"model.mu": parent.mu} if case.model.is_open else {}
     return keys | default_lengths(case.potential, usual)
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from math import inf
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case, Constraint
+from npss_mpi.case.schema import WITHOUT_DEFECT, Case, Constraint
 from npss_mpi.driver.launch import Job
 from npss_mpi.errors import Changed, InputError
 from npss_mpi.io.folder import Summary
@@ -157,7 +157,7 @@ class Graph:
                 if start.by_name and start.phase != UNKNOWN
                 else str(self._job.folder / start.field)
             )
-            settings = {"transition.from": parent, **self._reservoir, **settings}
+            settings = {"transition.from": parent, **WITHOUT_DEFECT, **self._reservoir, **settings}
         return load_case(self._case, settings)
 
     def add(self, search: Search, result: RunResult) -> Edge:

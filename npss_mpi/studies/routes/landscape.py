@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import chain
 
 from npss_mpi.case.loading import load_case
-from npss_mpi.case.schema import Case
+from npss_mpi.case.schema import WITHOUT_DEFECT, Case
 from npss_mpi.driver.launch import Job, open_problem
 from npss_mpi.driver.preflight import check_files
 from npss_mpi.errors import AGAIN, InputError
@@ -85,7 +85,7 @@ class Landscape:
         plan = _plan(start, names, counts[start])
         name = f"search-{len(self.searches) + 1:03d}"
         parent = {"transition.from": str(self._job.folder / start.field), "run.until": "path"}
-        (edge,) = self._graph.search([Search(start, plan | parent, name)])
+        (edge,) = self._graph.search([Search(start, plan | parent | WITHOUT_DEFECT, name)])
         if edge.status == "interrupted":
             return False
         if "parent" in edge.result.stages or edge.status == "parent_unstable":
@@ -169,7 +169,7 @@ def run_landscape(
         raise InputError("transition.to names the route's far end in a landscape. Give one phase.")
     names = list(dict.fromkeys([*case.transition.targets, *phases_to_consider(case, names, own)]))
     for name in [n for n in names if n != DISORDERED]:  # the grid must hold each of them
-        load_case(case, {"transition.from": DISORDERED, "transition.to": name})
+        load_case(case, {"transition.from": DISORDERED, "transition.to": name, **WITHOUT_DEFECT})
     job = replace(job, own=own)
     base = load_case(case, ENDS_ONLY)
     study = Study("landscape.json", case, job, landscape={"phases": names})
