@@ -12,7 +12,15 @@ from npss_mpi.version import __version__
 
 if TYPE_CHECKING:
     from npss_mpi.api import load_run, principal_angles, run
-    from npss_mpi.api_studies import evolve, landscape, phase_diagram, spectrum, sweep, tension
+    from npss_mpi.api_studies import (
+        escapes,
+        evolve,
+        landscape,
+        phase_diagram,
+        spectrum,
+        sweep,
+        tension,
+    )
     from npss_mpi.case.loading import load_case
     from npss_mpi.case.schema import Case
     from npss_mpi.driver.monitor import Event
@@ -26,6 +34,7 @@ __all__ = [
     "Model",
     "Run",
     "__version__",
+    "escapes",
     "evolve",
     "landscape",
     "load_case",
@@ -48,7 +57,8 @@ _HOMES = {
     "principal_angles": "api",
     "run": "api",
     **dict.fromkeys(
-        ("evolve", "landscape", "phase_diagram", "spectrum", "sweep", "tension"), "api_studies"
+        ("escapes", "evolve", "landscape", "phase_diagram", "spectrum", "sweep", "tension"),
+        "api_studies",
     ),
 }
 

@@ -22,9 +22,10 @@ from npss_mpi.parallel.launch import abort_on_error, world
 from npss_mpi.physics.theory import Theory
 from npss_mpi.results import Result
 from npss_mpi.studies.diagrams.diagram import run_diagram
-from npss_mpi.studies.dynamics.clock import Schedule
-from npss_mpi.studies.dynamics.evolution import run_evolution
-from npss_mpi.studies.dynamics.sources import read_source
+from npss_mpi.studies.dynamics.clock import Patience
+from npss_mpi.studies.dynamics.escapes import run_escapes
+from npss_mpi.studies.dynamics.evolve import run_evolution, schedule_of
+from npss_mpi.studies.dynamics.sources import Source, read_source
 from npss_mpi.studies.family import MOST_POINTS, ModelSource, Range, axes_of, sweep_range
 from npss_mpi.studies.routes.landscape import run_landscape
 from npss_mpi.studies.spectrum import stored_spectrum
@@ -132,11 +133,18 @@ def tension(
     return _study("tension", run_tension, case, out, job, key, (values[0], values[-1]), model)
 
 
+def _source(given: CaseSource, settings: Mapping[str, Any] | None, job: Job) -> tuple[Case, Source]:
+    ranks = world(job.get("comm"))
+    with abort_on_error(ranks):
+        return ranks.decide(lambda: read_source(given, settings or {}))
+
+
 def evolve(
     source: CaseSource,
     out: Folder,
-    time: float,
+    time: float | None = None,
     *,
+    until: str | None = None,
     settings: Mapping[str, Any] | None = None,
     frames: int | None = None,
     dt: float | None = None,
@@ -144,14 +152,35 @@ def evolve(
     **job: Unpack[Job],
 ) -> Result:
     """`npss evolve`, with `settings` as its --set. Returns the content of evolve.json."""
-    ranks = world(job.get("comm"))
-    with abort_on_error(ranks):
-        case, start = ranks.decide(lambda: read_source(source, settings or {}))
+    case, start = _source(source, settings, job)
 
     def work(case: Case, launched: launch.Job) -> Summary:
-        return run_evolution(case, replace(launched, own=model), start, Schedule(time, frames, dt))
+        schedule = schedule_of(time, frames, dt, until)
+        return run_evolution(case, replace(launched, own=model), start, schedule)
 
     return _study("evolve", work, case, out, job)
+
+
+def escapes(
+    source: CaseSource,
+    out: Folder,
+    trials: int = 100,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    time: float | None = None,
+    dt: float | None = None,
+    groups: int | None = None,
+    model: Theory | None = None,
+    **job: Unpack[Job],
+) -> Result:
+    """`npss escapes`, with `settings` as its --set. Returns the content of escapes.json."""
+    case, start = _source(source, settings, job)
+
+    def work(case: Case, launched: launch.Job) -> Summary:
+        patience = Patience(time, dt=dt)
+        return run_escapes(case, replace(launched, own=model), start, trials, patience, groups)
+
+    return _study("escapes", work, case, out, job)
 
 
 def spectrum(

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 #: The studies whose table is a file of its own, and the keys that hold the others' tables.
 TABLE_FILES = {"phases": "phases.csv", "evolve": "series.csv"}
-TABLE_KEYS = {"sweep": "points", "landscape": "saddles", "tension": "faces"}
+TABLE_KEYS = {"sweep": "points", "landscape": "saddles", "tension": "faces", "escapes": "runs"}
 
 
 class Run(Stored):

@@ -114,11 +114,25 @@ def build_parser() -> Parser:
 
     evolve = command("evolve", "integrate the dynamics of [rate] in time, with noise if kT is set")
     _add_job(evolve, ", for its parent; a run's folder, for its nucleus; or FILE.h5:DATASET")
-    evolve.add_argument("--time", type=float, required=True, metavar="T", help="when to stop")
-    evolve.add_argument("--dt", type=float, help="a fixed time step; default as long as is safe")
+    evolve.add_argument("--time", type=float, metavar="T", help="when to stop")
+    evolve.add_argument(
+        "--until", choices=("nucleation",), help="stop soon after that, with the frames around it"
+    )
     evolve.add_argument(
         "--frames", type=int, help="fields stored (default 20, or at their earlier spacing)"
     )
+
+    escapes = command("escapes", "count how soon noisy trials leave the parent")
+    _add_job(escapes, "; a run's folder, for its parent and its rate; or FILE.h5:DATASET")
+    escapes.add_argument("--trials", type=count, default=100, help="how many (default 100)")
+    escapes.add_argument(
+        "--time", type=float, metavar="T", help="the longest trial (default 100,000 steps)"
+    )
+    escapes.add_argument(
+        "--groups", type=count, help="groups of ranks that take different trials; default by size"
+    )
+    for sub in (evolve, escapes):
+        sub.add_argument("--dt", type=float, help="a fixed time step; default as long as is safe")
 
     tension = command("tension", "the tension of flat faces at coexistence, and the Wulff shape")
     _add_job(tension)

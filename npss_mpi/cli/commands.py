@@ -34,8 +34,9 @@ from npss_mpi.parallel.launcher import speaks
 from npss_mpi.results import Run
 from npss_mpi.studies.bench import run_bench
 from npss_mpi.studies.diagrams.diagram import run_diagram
-from npss_mpi.studies.dynamics.clock import Schedule
-from npss_mpi.studies.dynamics.evolution import run_evolution
+from npss_mpi.studies.dynamics.clock import Patience
+from npss_mpi.studies.dynamics.escapes import run_escapes
+from npss_mpi.studies.dynamics.evolve import run_evolution, schedule_of
 from npss_mpi.studies.dynamics.sources import read_source
 from npss_mpi.studies.family import Range, axes_of, require_few, sweep_range
 from npss_mpi.studies.infinite.series import first_box
@@ -75,7 +76,7 @@ def parse_ends(text: str) -> tuple[str, tuple[float, float]]:
 
 def _case(arguments: Namespace, comm: Communicator) -> Case:
     settings = dict(map(parse_setting, arguments.settings))
-    if arguments.command != "evolve":
+    if arguments.command not in ("evolve", "escapes"):
         return comm.decide(lambda: load_case(arguments.case, settings))
     case, arguments.source = comm.decide(lambda: read_source(arguments.case, settings))
     return case
@@ -138,8 +139,13 @@ def _work(arguments: Namespace, case: Case, job: Job) -> Summary:
     if arguments.command == "run":
         return execute(case, job)
     if arguments.command == "evolve":
-        schedule = Schedule(arguments.time, arguments.frames, arguments.dt)
+        schedule = schedule_of(arguments.time, arguments.frames, arguments.dt, arguments.until)
         summary = run_evolution(case, job, arguments.source, schedule)
+    elif arguments.command == "escapes":
+        patience = Patience(arguments.time, dt=arguments.dt)
+        summary = run_escapes(
+            case, job, arguments.source, arguments.trials, patience, arguments.groups
+        )
     elif arguments.command == "tension":
         summary = run_tension(case, job, *parse_ends(arguments.over))
     elif arguments.command == "sweep":

@@ -39,6 +39,7 @@ TASKS = {
     "path spectrum": ("finding eigenvalues along the path", "residual"),
     "soft modes": ("separating the soft modes", "residual"),
     "determinants": ("sampling the determinants", "error in ln J"),
+    "trials": ("waiting for trials to escape", "gradient"),
     "time step": ("stepping in time", "gradient"),
 }
 

@@ -19,6 +19,7 @@ from npss_mpi.io.versions import FORMAT_VERSION, require_known
 SUMMARY, HISTORY, REPORT = "summary.json", "history.csv", "report.png"
 COLUMNS = ("iteration", "stage", "task", "energy", "residual", "curvature", "transforms", "seconds")
 COMPETITORS, DIRECT, EVOLVE = "leads.json", "direct-way", "evolve.json"
+ESCAPES = "escapes.json"
 #: The content of a JSON file.
 Summary = dict[str, Any]
 #: What runs and studies write, and so all that --fresh may move.
@@ -26,8 +27,8 @@ OURS = re.compile(
     "|".join(
         map(re.escape, (SUMMARY, HISTORY, REPORT, STATES, CURRENT, PREVIOUS, COMPETITORS, DIRECT))
     )
-    + r"|(sweep|phases|landscape|evolve|tension)\.(json|csv|png)"
-    + r"|(step|point|search|box)-\d+|plots|paraview"
+    + r"|(sweep|phases|landscape|evolve|escapes|tension)\.(json|csv|png)"
+    + r"|(step|point|search|box|trial)-\d+|plots|paraview"
     + r"|(boundaries|series)\.csv|frames|evolution\.vtkhdf|way-to-[\w.-]+"
 )
 

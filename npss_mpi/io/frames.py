@@ -40,12 +40,6 @@ class Store:
         self._comm = system.space.comm
         self._centre = centre
 
-    def checkpoint(self, document: dict[str, Any], x: Array) -> None:
-        packer = Packer()
-        packer.add("/fields/x", self._space, x, "f8")
-        document = document | {"lists": packer.lists}
-        write_checkpoint(self._folder, self._comm, document, packer.fields, self._preference)
-
     def _write(self, path: Path, time: float, noise: int, x: Array) -> None:
         """Write one state. `noise` is the stream that the next step would draw from."""
         fields, links = fields_of(STATE, self._system, x.view)
@@ -64,6 +58,16 @@ class Store:
         self._comm.decide(
             lambda: paths and paraview.export_series(paths, names, self._folder / MOVIE)
         )
+
+
+def checkpoint(
+    folder: Path, space: Space, document: dict[str, Any], x: Array, preference: str
+) -> None:
+    packer = Packer()
+    packer.add("/fields/x", space, x, "f8")
+    write_checkpoint(
+        folder, space.comm, document | {"lists": packer.lists}, packer.fields, preference
+    )
 
 
 def restore(folder: Path, space: Space) -> tuple[dict[str, Any], Array] | None:

@@ -1,4 +1,4 @@
-"""Pictures of a rate, an evolution and a tension."""
+"""Pictures of a rate, an evolution, counted escapes and a tension."""
 
 from pathlib import Path
 from typing import Any
@@ -73,6 +73,28 @@ def draw_evolution(study: dict[str, Any], folder: Path) -> Figure:
         for image in images:
             image.set_clim(-limit, limit)
         strip.colorbar(images[-1], ax=row, label="$u$", shrink=0.8)
+    return figure
+
+
+def draw_escapes(study: dict[str, Any], _: Path) -> Figure:
+    """Draw the share of the trials that are left against time, by Kaplan and Meier's estimate."""
+    runs = sorted(study["runs"][: study["trials"]], key=lambda run: run["time"])
+    times = np.array([0.0, *(run["time"] for run in runs)])
+    hazards = [run["escaped"] / (len(runs) - number) for number, run in enumerate(runs)]
+    left = np.cumprod([1.0, *(1 - np.array(hazards))])
+    figure = Figure((6, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.step(times, left, where="post", color="#2471a3", label=f"{len(runs)} trials")
+    ends = np.array([study["delay"], times[-1]])
+    start = left[np.searchsorted(times, study["delay"], "right") - 1] or 1.0
+    for key, style, name in (("log_rate", "-", "counted"), ("predicted_log_rate", "--", "Langer")):
+        if key in study:
+            speed = np.exp(study[key] - study["log_rate"]) / study["lifetime"]
+            shares = start * np.exp(-speed * (ends - ends[0]))
+            axes.plot(ends, shares, style, color="0.3", label=f"{name}: ln J = {study[key]:.2f}")
+    axes.set(xlabel="time", ylabel="share still in the parent", yscale="log")
+    axes.set_ylim(0.8 * left[left > 0].min(), 1.1)
+    axes.legend(frameon=False)
     return figure
 
 

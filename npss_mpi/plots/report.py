@@ -31,6 +31,7 @@ STUDIES: dict[str, Callable[[Summary, Path], Figure]] = {
     "phases": lambda study, _: studies.draw_phases(study),
     "landscape": lambda study, _: studies.draw_landscape(study),
     "evolve": kinetics.draw_evolution,
+    "escapes": kinetics.draw_escapes,
     "tension": kinetics.draw_tension,
 }
 
@@ -191,9 +192,8 @@ def figures_of(run: Stored) -> dict[str, Callable[[], Figure]]:
 
 def is_drawable(kind: str, study: Summary) -> bool:
     whole = kind == "sweep" or study["status"] in ("converged", "incomplete")
-    return bool(
-        study.keys() & {"minima", "frames"} or study.get("faces") or (study.get("points") and whole)
-    )
+    has_rows = study.get("faces") or study.get("escapes") or (study.get("points") and whole)
+    return bool(study.keys() & {"minima", "frames"} or has_rows)
 
 
 def draw_study(folder: Path, kind: str, path: Path) -> list[Path]:

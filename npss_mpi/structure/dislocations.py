@@ -85,7 +85,9 @@ def find_dislocations(space: Space, x: Array, waves: Array) -> Dislocations | No
     period = 2 * np.pi / wavenumber
     cores: list[Array] = []
     for wave in waves:
-        sites = _windings(space.scalar, space.first(x), wave, ACROSS if len(waves) > 1 else ACROSS_STRIPES)
+        sites = _windings(
+            space.scalar, space.first(x), wave, ACROSS if len(waves) > 1 else ACROSS_STRIPES
+        )
         if len(sites) > MOST:
             return None
         unmatched = list(cores)

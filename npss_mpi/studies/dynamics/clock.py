@@ -37,6 +37,18 @@ class Schedule:
             raise InputError(f"--frames {self.frames} must lie between 0 and {frames.MOST}.")
 
 
+@dataclass(frozen=True)
+class Patience:
+    """What the user asks for, of an evolution that waits for a nucleus."""
+
+    time: float | None = None  # at which to give up
+    frames: int | None = None  # around the event
+    dt: float | None = None
+
+    def __post_init__(self) -> None:
+        Schedule(WIDEST_TIME / 2 if self.time is None else self.time, self.frames, self.dt)
+
+
 @dataclass
 class Clock:
     """All that an evolution needs to go on, beside its field. It is part of the checkpoint."""
@@ -56,6 +68,14 @@ class Clock:
     longest: float | None = None  # the longest step that is safe
     stream: int | None = None  # of noise, for the first step
 
+    @property
+    def noise(self) -> int:
+        """The stream of the next step's noise."""
+        return (self.stream or 0) + self.steps
+
+    def has_reached(self, end: float) -> bool:
+        return end - self.time <= 1e-6 * self.dt
+
     @classmethod
     def starting(cls, schedule: Schedule, mu: PerField, shift: float, longest: float) -> "Clock":
         clock = cls(mu, shift, longest, 0.0, longest=longest)
@@ -63,6 +83,17 @@ class Clock:
         clock.next_frame = 0.0 if clock.planned else None
         clock._require_feasible(schedule)
         return clock
+
+    @classmethod
+    def waiting(cls, mu: PerField, shift: float, dt: float) -> "Clock":
+        """Return a clock with no frames."""
+        return cls(mu, shift, dt, 0.0, longest=dt)
+
+    def plan_keeping_step(self, end: float, count: int) -> None:
+        """Spread `count` frames and a first one up to the `end`, each at its nearest step."""
+        self.end, self.planned = end, count
+        self.every = max((end - self.time) / max(count, 1), self.dt)
+        self.next_frame = self.time if count else None
 
     def _plan(self, schedule: Schedule, count: int) -> None:
         """Spread `count` frames over the time that is left. A free step divides their spacing."""

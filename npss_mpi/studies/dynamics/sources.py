@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +11,12 @@ import numpy as np
 from npss_mpi.arrays import Array
 from npss_mpi.case import text
 from npss_mpi.case.building import build_model, dynamics_in_open_box
-from npss_mpi.case.loading import CaseSource, load_case
+from npss_mpi.case.loading import CaseSource, key_path, load_case
 from npss_mpi.case.schema import Case, split_file
 from npss_mpi.errors import InputError
 from npss_mpi.io.folder import SUMMARY
 from npss_mpi.io.given_fields import read_state
+from npss_mpi.io.result import RateResult
 from npss_mpi.io.states import STATES, open_states
 from npss_mpi.io.stored import Stored
 from npss_mpi.physics.system import System
@@ -38,6 +39,11 @@ class Source:
     centre: list[float] | None = None  # of the nucleus, if there is one
     reservoir: str = ""  # the dataset of the state whose chemical potential holds
     noise: int | None = None  # where the noise had got to, if an evolution stored the state
+    rate: RateResult | None = None  # that a run has found, if no setting has changed its case
+
+    def at_parent(self) -> "Source":
+        """Return the source, with a run's parent in place of its nucleus."""
+        return replace(self, dataset=self.reservoir, pushed=False) if self.pushed else self
 
     @property
     def fields(self) -> dict[str, tuple[str, str]]:
@@ -86,9 +92,13 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
     The stored ones bring their own case.
     """
     name = os.fspath(given) if isinstance(given, str | os.PathLike) else ""
+    rate = None
     if os.path.exists(Path(name, SUMMARY)) and os.path.isdir(name):
         run = Stored(name)
         name = str(run.box / STATES)
+        changed = {key_path(key)[0] for key in settings} - {("search", "seed")}
+        if run.summary.get("rate") and all(path[0] == "run" for path in changed):
+            rate = RateResult(**run.summary["rate"])
         settings = {**_dynamics_behind(run), **settings}
     elif os.path.isdir(name):
         name = str(Path(name, STATES))
@@ -108,7 +118,7 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
         reservoir = "/parent/u" if "/parent/u" in states else chosen
         noise = _noise_of(states)
     pushed = chosen == "/saddle/u" and not dataset
-    return case, Source(path, chosen, pushed, next(iter(centres), None), reservoir, noise)
+    return case, Source(path, chosen, pushed, next(iter(centres), None), reservoir, noise, rate)
 
 
 def starting_state(
