@@ -26,6 +26,9 @@ from npss_mpi.structure.warnings import RunWarning
 
 #: Two grains are at the angle that was asked for within this many degrees.
 SAME_ANGLE = 0.5
+#: A step moves one period's square by at most this many amplitude scales. A raw defect has so much
+#: energy that longer ones would carry it past the nearest minimum.
+CORE_STRIDE = 0.1
 
 
 @dataclass
@@ -44,6 +47,8 @@ class End(ABC):
     bulk: Phase | str | None = None
     #: What messages call its start, if that is not a perfect phase.
     guess_in_words = "the file's field"
+    #: The longest step of its relaxation, if that is not the usual one.
+    stride: float | None = None
 
     def __init__(self, problem: Problem, name: str) -> None:
         self._problem = problem
@@ -230,6 +235,10 @@ class FaultedEnd(End):
         self._fitted = self._phase.fitted(self._space.box, self._wavenumber)
         if np.abs(self._fitted.wavevectors[:, 2:]).max(initial=0.0) > 1e-9:
             raise InputError(f"A defect runs along z, but in this box {name} varies along z.")
+        scales, lengths = problem.system.scales, self._space.box.lengths
+        self.stride = (
+            CORE_STRIDE * scales.amplitude / np.sqrt(np.prod(self._wavenumber * lengths[:2]))
+        )
 
     @cached_property
     def _bicrystal(self) -> Bicrystal:

@@ -123,14 +123,14 @@ def _warnings(
     placed = [first]
     if first and not first.is_quasicrystal and is_strained(first):
         placed = [first] if is_strained(placing.stress_free(problem, first)) else []
-    if not (material and material.centre):  # else its droplets are not strained
-        # A wall may rotate the target, but that is no fault of the box.
-        lattice = (parent.bare or parent).x
-        targets = [
-            end_of(problem, name).placed(lattice) for name in problem.case.transition.targets
-        ]
-        has_own_cell = isinstance(problem.system.theory, StressedCells)
-        placed += [placing.stress_free(problem, p) if p and has_own_cell else p for p in targets]
+    # A wall may rotate the target, but that is no fault of the box.
+    lattice = (parent.bare or parent).x
+    has_own_cell = isinstance(problem.system.theory, StressedCells)
+    for name in problem.case.transition.targets:
+        phase = end_of(problem, name).placed(lattice)
+        # Droplets with a rim are not strained. But few know which boxes a quasicrystal fits.
+        if phase and (phase.is_quasicrystal or not (material and material.centre)):
+            placed.append(placing.stress_free(problem, phase) if has_own_cell else phase)
     if material and not material.centre:
         repeat, x = repeat_of(problem.system, material.x, problem.spaces)
         found = warnings.of_grid(repeat.system.space, x, "target", repeat.copies)
@@ -143,7 +143,7 @@ def _tell_approximants(problem: Problem, parent: Parent, monitor: Monitor) -> No
     box, wavenumber = problem.system.space.box, problem.system.scales.wavenumber
     placed = [parent_end(problem).placed()]
     if problem.target:
-        placed.append(end_of(problem, problem.target).placed((parent.bare or parent).x))
+        placed.append(end_of(problem, problem.target).placed(parent.x))
     for phase in placed:
         if phase and phase.is_quasicrystal:
             sizes = np.abs(phase.indices(box, wavenumber).T)

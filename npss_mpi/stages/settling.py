@@ -54,6 +54,7 @@ def settle(
     residual = np.inf
     height = 0.0
     fell = False
+    longest = end.stride
 
     def lost(system: System, point: Point) -> bool:
         """Return whether the phase is falling apart.
@@ -82,6 +83,7 @@ def settle(
         "parent" if is_parent else "target",
         spaces=problem.spaces,
         band=band if is_parent else None,  # a target has to stay in step with the parent
+        stride=None if longest is None else lambda: longest,
         enough=lost,
     )
     if fell:

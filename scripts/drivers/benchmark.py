@@ -48,7 +48,7 @@ SLOW_PRODUCT = {
 TOWARD_COEXISTENCE = (-0.02, -0.03, -0.042, -0.05)
 NO_BOX = {"domain.L": None, "domain.N": None}
 RATE = {"rate.kT": 0.03, "rate.accuracy": 0.5}
-MELTS = ("scft-lam-hex", "scft-hex-bcc")
+MELTS = ("scft-lam-hex", "scft-hex-bcc", "scft-dislocation")
 #: In Rg: ten points to the edge of a cell of spheres.
 MELT_SPACING = 0.455
 #: In bytes per second.

@@ -25,6 +25,7 @@ QUICK = {
 }
 NOT_IN_PAPER = {"pfhub-8", "hex-a15", "sigma-dis", "scft-hex-bcc", "scft-lam-hex"}
 NOT_IN_PAPER |= {"binary-pfc", "diblock-field", "two-mode-squares", "two-rings"}
+NOT_IN_PAPER |= {"dis-icosahedral", "scft-dislocation"}
 
 
 class Paper:

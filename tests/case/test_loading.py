@@ -42,10 +42,10 @@ def test_every_built_in_case_survives_being_saved_differently(form, tmp_path):
 
 
 def test_built_in_cases_hold_only_model_domain_and_phases():
-    assert len(builtin_cases()) == 20
+    assert len(builtin_cases()) == 22
     for name, content in builtin_cases().items():
         tables = text.parse(content, name)
-        assert list(tables) == ["model", "domain", "transition"]
+        assert [table for table in tables if table != "defect"] == ["model", "domain", "transition"]
         assert list(tables["transition"]) == ["from", "to"]
 
 

@@ -101,6 +101,10 @@ def answer_in(posed, folder):
         if not posed.draw.rate:  # else it is noisy
             height = run["saddle"]["energy"] - run["parent"]["energy"]
             answer.numbers["fall"] = (run["saddle"]["energy"] - evolved["energy"]) / height, 0.05
+    if posed.draw.study == "escapes" and answer.labels["status"] == "converged":
+        counted = summary_of(f"{folder}-escapes", "escapes")
+        answer.labels["trials end"] = counted["status"] in ("converged", "too_rare")
+        answer.labels["escapes per"] = counted["per"]
     return answer
 
 
@@ -172,7 +176,7 @@ def changed(draw):
     other = {"closed": "open", "open": "closed"}[draw.ensemble]
     changes = [{"tau": round(0.9 * draw.tau, 4)}, {"ensemble": other}]
     changes += [{"strength": -draw.strength}] * (2 if draw.potential else 0)
-    changes += [{"apart": 2.0}] * (2 if draw.parent == "defect" else 0)
+    changes += [{"apart": 2.0}] * (2 if draw.parent in ("defect", "built") else 0)
     changes += [{"coldness": 2.0}] * (2 if draw.rate else 0)
     return replace(draw, **changes[draw.seed % len(changes)])
 

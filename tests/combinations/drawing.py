@@ -12,12 +12,12 @@ FEATURES = {
     "fields": (1, 1, 2),
     "ensemble": ("closed", "open"),
     "phases": (("dis", "hex"), ("lam", "hex"), ("hex", "lam"), ("lam", "lam")),
-    "parent": ("name", "name", "file", "defect"),
-    "potential": (None, None, None, "spot", "wall", "file"),
-    "target": ("name", "name", "any"),
+    "parent": ("name", "name", "file", "defect", "built"),
+    "potential": (None, None, None, None, "spot", "wall", "file", "formula"),
+    "target": ("name", "name", "any", "waves"),
     "box": (True, True, True, False),
     "rate": (False, False, False, True),
-    "study": ("run", "run", "run", "sweep", "evolve"),
+    "study": ("run", "run", "run", "sweep", "evolve", "escapes"),
 }
 #: Where each transition has a small nucleus, in the Landau-Brazovskii model: the ranges of γ, and
 #: of τ/γ². Every other kind of model is matched to that one.
@@ -57,7 +57,11 @@ class Draw:
             return False
         if not self.box and (self.parent != "name" or self.potential):
             return False
-        if self.parent == "defect":
+        if self.study == "escapes" and not self.rate:
+            return False
+        if self.target == "waves" and self.phases[1] != "hex":
+            return False
+        if self.parent in ("defect", "built"):
             return self.phases[0] == "lam"
         return self.phases != ("lam", "lam")
 
@@ -69,7 +73,7 @@ class Draw:
             "two fields": self.fields == 2,
             f"parent as {self.parent}": self.parent != "name",
             f"potential as {self.potential}": self.potential,
-            "any": self.target == "any",
+            self.target: self.target != "name",
             "no box": not self.box,
             "rate": self.rate,
             self.study: self.study != "run",

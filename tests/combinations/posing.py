@@ -60,6 +60,9 @@ class Posed:
 
     def __init__(self, draw, variations, inputs):
         self.draw, self.variations, self._inputs = draw, set(variations), Path(inputs)
+        if draw.parent == "built":  # in the middle of the box, whatever else is moved
+            self.variations -= {"shift", "mirror"}
+        variations = self.variations
         self.material, self.units = material_of(draw), Units()
         random = np.random.default_rng(draw.seed)
         factors = np.exp(random.uniform(-1, 1, 4) * [7, 5, 5, 3]).tolist()
@@ -116,7 +119,7 @@ class Posed:
 
     def _files(self):
         draw, files = self.draw, {}
-        if draw.parent != "name":
+        if draw.parent in ("file", "defect"):
             files["parent"] = {"u": self._pattern()}
             files["parent"] |= {"c": np.zeros(self._shape)} if draw.fields == 2 else {}
         if draw.potential == "file":
@@ -139,6 +142,15 @@ class Posed:
         shape = self.draw.potential
         if shape == "file":
             return {"linear": str(self._inputs / "potential.npz")}
+        if shape == "formula":
+            x, y = (
+                f"{sign}*({name}/{side * self.units.length!r} - 2*pi*{shift!r})"
+                for name, side, sign, shift in zip(
+                    "xy", LENGTHS, self._mirror.tolist(), self._shift.tolist(), strict=True
+                )
+            )
+            ridge = f"cos(6*{x})*exp(4*(cos({y}) + cos({x} - 1) - 2))"
+            return {"shape": shape, "formula": ridge, "h": self._strength("h") / 3}
         centre = ((self._mirror * self._centre + self._shift) % 1).tolist()
         letter = "h" if shape == "spot" else "m"
         return {"shape": shape, letter: self._strength(letter), "centre": centre} if shape else {}
@@ -158,11 +170,16 @@ class Posed:
         draw = self.draw
         model = self._formula() if self.kind == "formula" else self.material.keys
         box = {"L": [side * self.units.length for side in LENGTHS], "N": list(self._shape)}
-        parent = draw.phases[0] if draw.parent == "name" else str(self._inputs / "parent.npz")
+        parent = str(self._inputs / "parent.npz") if "parent" in self._files() else draw.phases[0]
+        target = {"name": draw.phases[1], "any": "any", "waves": "dots"}[draw.target]
+        pair = {"kind": "dislocation-pair", "separation": [draw.apart, 0]}
+        waves = np.array([[1, 0], [0.5, 0.75**0.5], [-0.5, 0.75**0.5]]) / self.units.length
         tables = {
             "model": model | {"ensemble": draw.ensemble},
             "domain": {"dim": 2, **(box if draw.box else {"accuracy": 0.05})},
-            "transition": {"from": parent, "to": "any" if draw.target == "any" else draw.phases[1]},
+            "transition": {"from": parent, "to": target},
+            "phases": {"dots": {"waves": waves.tolist()}} if draw.target == "waves" else {},
+            "defect": pair if draw.parent == "built" else {},
             "potential": self._potential(),
             "rate": self._rate(),
             "path": {"trace": False, "keep_images": True},
@@ -189,6 +206,9 @@ class Posed:
         if draw.study == "evolve" and status == "converged":
             out = folder.with_name(f"{folder.name}-evolved")
             status = npss_mpi.evolve(folder, out, 10.0, dt=0.1, frames=2, **job)["status"]
+        if draw.study == "escapes" and status == "converged":
+            out = folder.with_name(f"{folder.name}-escapes")
+            status = npss_mpi.escapes(folder, out, 2, time=10.0, dt=0.1, **job)["status"]
         return status != "interrupted"
 
     def command(self, folder):

@@ -9,6 +9,24 @@ from combinations.drawing import Draw, draws, unmet_pairs
 from combinations.posing import Posed
 
 PLAIN = Draw("lb", 1, "open", ("dis", "hex"), "name", None, "name", True, False, "run", 0.1, 1.2)
+DRIFTING = Draw(
+    "polynomial",
+    1,
+    "closed",
+    ("lam", "lam"),
+    "defect",
+    None,
+    "name",
+    True,
+    False,
+    "evolve",
+    -0.491,
+    0.0914,
+    -1.3876,
+    1.0,
+    0.5,
+    317934,
+)
 SAMPLE = [
     replace(PLAIN, kind="python", fields=2, parent="file", target="any", study="evolve"),
     replace(PLAIN, kind="pfc", potential="spot", rate=True, seed=2),
@@ -41,4 +59,4 @@ def test_a_wrong_answer_is_noticed(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_saddle_that_has_drifted_from_its_parent_is_pushed_no_further(tmp_path):
-    assert examine(draws(8843, 93)[-1], tmp_path, ["shift", "mirror", "grid"]).faults == []
+    assert examine(DRIFTING, tmp_path, ["shift", "mirror", "grid"]).faults == []

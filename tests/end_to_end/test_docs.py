@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 SLOW = ("first-run-0", "api-0", "api-1", "studies-0", "studies-2", "copolymers-0")
 SLOW_SCRIPTS = ("route_from_a_quasicrystal", "nucleus_on_a_grain_boundary", "copolymer_in_a_field")
-SLOW_SCRIPTS += ("strong_scaling",)
+SLOW_SCRIPTS += ("strong_scaling", "guide_removes_a_defect", "icosahedral_nucleus")
 TUTORIAL = ROOT / "docs/tutorial.md"
 
 

@@ -30,6 +30,7 @@ BOUNDARIES = {
     "spinodal": "the spinodal of {}",
     "equal_energy": "{} and {} have equal energies",
     "nucleation": "the end of nucleation in {} of {}",
+    "unlocated": "{} and {} change places near here, but no point of equal energies was found",
 }
 
 
@@ -109,7 +110,9 @@ def _conclude(study: Study, points: list[Point], boundaries: list[Point]) -> tup
     trouble = f", where {unsettled} relaxations did not converge" if unsettled else ""
     message = f"{len(points)} points are in phases.csv{trouble}. "
     message += f"{len(edges)} boundaries are in boundaries.csv."
-    return "incomplete" if unsettled else "converged", message
+    lost = sum(boundary["kind"] == "unlocated" for boundary in boundaries)
+    message += f" Of those, {lost} could not be located: use more points." if lost else ""
+    return "incomplete" if unsettled or lost else "converged", message
 
 
 def _fill(

@@ -232,12 +232,8 @@ class Diagram:
 
         tolerance = COSTLY_ROOT * abs(ends[1] - ends[0])
         found = find_root(gap, ends, tolerance / 10, tolerance)
-        if found is not None:
-            yield {
-                "kind": "equal_energy",
-                "phases": sorted([a, b]),
-                "at": first["at"] | {key: found},
-            }
+        kind, place = ("unlocated", sum(ends) / 2) if found is None else ("equal_energy", found)
+        yield {"kind": kind, "phases": sorted([a, b]), "at": first["at"] | {key: place}}
 
     def _stability(self, name: str, phases: BulkPhases, case: Case) -> float | None:
         """Return what changes sign at a spinodal: a uniform state's lowest eigenvalue.

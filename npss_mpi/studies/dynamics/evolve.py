@@ -1,6 +1,5 @@
 """The study behind `npss evolve`."""
 
-
 from npss_mpi.case.building import build_model
 from npss_mpi.case.schema import Case
 from npss_mpi.driver.launch import Job, open_problem

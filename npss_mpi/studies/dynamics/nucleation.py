@@ -81,7 +81,7 @@ class ToNucleation(Evolution):
         return self._lookout.sees_escape(self._system, self.clock, self.point.x)
 
     def _go_back(self) -> None:
-        """Find when and where the nucleus formed, and plan frames from a little before that."""
+        """Find when and where the nucleus formed, and plan frames from just before that."""
         system, lookout, end = self._system, self._lookout, self.clock.time
         last = len(self._snapshots) - 2
         while True:
@@ -93,7 +93,7 @@ class ToNucleation(Evolution):
         nucleus = difference(system, lookout.quenched(system, before, x).x, parent.x)
         self._event = Nucleation(after.time, before.time, measure(system, nucleus).centre)
         self._centre = self._event.site
-        clock, x = self._snapshots[max(last - 1, 0)]
+        clock, x = self._snapshots[last]
         self._snapshots = []
         frames = self._patience.frames
         clock.plan_keeping_step(end, USUAL_FRAMES if frames is None else frames)
