@@ -17,6 +17,7 @@ from npss_mpi.stages.ends import End
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import Pattern
 from npss_mpi.structure.regions import pattern_of
+from npss_mpi.structure.sameness import is_shifted
 
 #: A relaxing phase is falling away once its gradient has risen by this factor.
 RISE = 300
@@ -54,6 +55,7 @@ def settle(
     residual = np.inf
     height = 0.0
     fell = False
+    rest: Array | None = None  # the state that had this residual and height
     longest = end.stride
 
     def lost(system: System, point: Point) -> bool:
@@ -61,15 +63,16 @@ def settle(
 
         It would anneal for long, and to no purpose.
         """
-        nonlocal residual, height, fell
-        if point.residual < residual or residual <= tolerance:  # then it was slid over the grid
-            residual, height = point.residual, point.energy
+        nonlocal residual, height, fell, rest
+        if end.bulk is None:
+            return False
+        if rest is None or point.residual < residual or residual <= tolerance:  # as after a slide
+            residual, height, rest = point.residual, point.energy, point.x.copy()
         # No stable mode outside the zero band could have given up that much.
         allowed = residual**2 / band + ENERGY_NOISE * abs(height)
         rising = point.residual > max(RISE * residual, LEAST_FALL * system.scales.gradient)
-        if end.bulk is None:
-            return False
         fell = rising and height - point.energy > allowed
+        fell = fell and not is_shifted(system.space, point.x, rest)  # off a crest of a poor grid
         if fell:
             return True
         due = next(steps) % SLIDE_CHECK == 0
