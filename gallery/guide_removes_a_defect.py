@@ -4,7 +4,7 @@ import npss_mpi
 
 case = {
     "model": {"name": "ok", "epsilon": "sqrt(0.2)", "sigma": 0.2, "mean": 0},
-    "domain": {"dim": 2, "L": 8, "N": 96},
+    "domain": {"dim": 2, "L": 8, "N": 144},
     "transition": {"from": "lam", "to": "lam"},
     "defect": {"kind": "dislocation-pair", "separation": [2, 0]},
     "potential": {"shape": "formula", "formula": "-cos(x)", "h": 0},

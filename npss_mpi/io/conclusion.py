@@ -36,7 +36,7 @@ def _fate(before: Dislocations, after: Dislocations, phase: str) -> str:
         return f"{whose} annihilate"
     if left != count:
         return f"{whose} become {left}"
-    if before.distance is None or after.distance is None:
+    if before.distance is None or after.distance in (None, before.distance):
         return f"{whose} move"
     return f"{whose} move from {before.distance:.1f} to {after.distance:.1f} periods apart"
 
@@ -84,6 +84,8 @@ def answer(result: RunResult) -> str:
     if result.product is None:
         unknown = "The path beyond it has not been followed, and a higher saddle may follow."
         return f"{_barrier(result)}{where}. {unknown}"
+    if result.product.dislocations:  # they are the nucleus
+        where = ""
     sentences = [f"{_barrier(result)}: {_change(result)}{where}{_steps(result)}."]
     if result.rate:
         sentences.append(result.rate.in_words())

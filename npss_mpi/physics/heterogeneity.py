@@ -16,6 +16,8 @@ FEATURE = 0.05
 REACH = 0.4
 #: With under this share of the box left over, it is everywhere and there is no bulk.
 LEAST_BULK = 0.02
+#: Nor is there any if it takes this share of every neighbourhood. A wave's nodes are no bulk.
+COVERED = 0.5
 
 
 class Heterogeneity:
@@ -57,20 +59,30 @@ class Heterogeneity:
         """The share of the box that the heterogeneity itself takes."""
         return self.space.share_of(self._core())
 
-    def nearness(self, reach: float) -> Array:
-        """Return a map from 0 far away to 1 at the heterogeneity, smoothed over this length."""
+    def _cover(self, reach: float) -> tuple[Array, float, float]:
+        """Return the share that it takes within this length of each point, its least and most."""
         space = self.space
         smooth = space.from_grid(self._core().astype(float))
         smooth *= space.multiplier(lambda k2: np.exp(-k2 * reach**2 / 2))
         values = space.to_grid(smooth)
         low, high = space.comm.max([-values.min(initial=np.inf), values.max(initial=-np.inf)])
-        return np.asarray((values + low) / (high + low) if high + low > 1e-12 else 0 * values + 1)
+        return values, -low, high
+
+    def nearness(self, reach: float) -> Array:
+        """Return a map from 0 far away to 1 at the heterogeneity, smoothed over this length."""
+        values, low, high = self._cover(reach)
+        return np.asarray((values - low) / (high - low) if high - low > 1e-12 else 0 * values + 1)
 
     @cached_property
     def bulk(self) -> Array:
-        """A smooth weight on the grid: 0 at the heterogeneity, and 1 in the bulk."""
+        """A smooth weight on the grid: 0 at the heterogeneity, and 1 in the bulk.
+
+        It is 1 all over if there is no bulk, as under a guiding pattern.
+        """
         weight = np.clip(1 - 3 * self.nearness(REACH * self.period), 0, 1)
-        return np.where(self.space.share_of(weight > 0.5) > LEAST_BULK, weight, 1.0)
+        _, least_cover, _ = self._cover(REACH * self.period)
+        has_bulk = least_cover < COVERED and self.space.share_of(weight > 0.5) > LEAST_BULK
+        return np.where(has_bulk, weight, 1.0)
 
     @property
     def has_bulk(self) -> bool:

@@ -25,7 +25,7 @@ from npss_mpi.solvers.polyline import profile
 from npss_mpi.solvers.search import Loss
 from npss_mpi.solvers.string import String
 from npss_mpi.stages import closure
-from npss_mpi.stages.ends import end_of, parent_end
+from npss_mpi.stages.ends import FileEnd, end_of, parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.stages.resolution import grid_error
 from npss_mpi.stages.setting import Setting, material_of
@@ -105,7 +105,7 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
 
 def no_room(problem: Problem, setting: Setting, basin: Basin) -> Failure:
     ends = [parent_end(problem), *(end_of(problem, n) for n in problem.case.transition.targets)]
-    from_file = any(end.bulk is None for end in ends)
+    from_file = any(isinstance(end, FileEnd) for end in ends)
     return too_small(basin, setting.target and setting.target.driving_force, from_file)
 
 

@@ -35,6 +35,8 @@ GRID_ERROR = 1e-3
 BALANCE = 0.3
 #: A film of the parent on a potential may take this share of the box, and be no phase of its own.
 WETTING = 0.1
+#: A move of its defects changes a pattern by up to this share. Another phase changes it by more.
+MOVED = 0.6
 
 
 @dataclass
@@ -222,6 +224,24 @@ def _beside_potential(system: System, x: Array, energy: float, known: Known) -> 
     return mixed if beyond > WETTING else None
 
 
+def _has_parents_faults(
+    system: System, x: Array, pattern: Pattern, before: Pattern, known: Known
+) -> bool:
+    """Return whether `x` is a faulty parent's phase still, with no new phase in it.
+
+    Dislocations can blur a pattern past naming. Then most of `x` must be the parent as it was.
+    """
+    if pattern.perfect or before.perfect or known.parent_phase == UNKNOWN:
+        return False
+    if pattern.phase != known.parent_phase:
+        if pattern.phase != UNKNOWN or known.planes is None:
+            return False
+        change = system.space.modulation(difference(system, x, known.parent.x))
+        if change > MOVED * system.space.modulation(known.parent.x):
+            return False
+    return find_mixture(system, x, known) is None
+
+
 def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
     """Return what the minimum `x` is. Its `energy` is that on the user's grid, as the known are."""
     pattern, before = (pattern_of(system, y, known.phases) for y in (x, known.parent.x))
@@ -243,11 +263,9 @@ def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
     mixed = _coexistence(system, x, energy, known)
     if mixed:
         return mixed
-    faulty = pattern == before and not before.perfect and before.phase != UNKNOWN
-    if faulty and find_mixture(system, x, known) is None:
-        return Identity(
-            before.phase, "defective", f"the parent {before.phase} with its defects moved"
-        )
+    if _has_parents_faults(system, x, pattern, before, known):
+        phase = known.parent_phase
+        return Identity(phase, "defective", f"the parent {phase} with its defects moved")
     if localised:
         return Identity("localised", "localised", "a localised state")
     if pattern.phase == UNKNOWN:

@@ -9,12 +9,16 @@ from numpy.typing import ArrayLike
 from npss_mpi.arrays import Array
 from npss_mpi.physics.heterogeneity import Heterogeneity
 from npss_mpi.physics.system import System
-from npss_mpi.spectral.positions import offsets, peak_position
+from npss_mpi.spectral.positions import coordinates, offsets, peak_position
 from npss_mpi.structure.nucleus import envelope
 
 ON_POTENTIAL, IN_BULK = "on the potential", "in the bulk"
 #: A peak or a trough of h or m is tried if it has over this share of the field's greatest size.
 LEAST_FEATURE = 0.2
+#: It is a small bump if within half a period of its top it has this share of its greatest slope.
+STEEP = 0.8
+#: Two places differ from this many periods on. A guide's crest and trough are further apart.
+APART = 0.3
 #: The distance from the heterogeneity is judged over this share of the box's longest side.
 FAR = 0.2
 #: A nucleus sits on the heterogeneity if it has over this share of its amplitude there.
@@ -38,13 +42,13 @@ def _feature(heterogeneity: Heterogeneity, values: Array) -> Place:
     """Return the top of a small bump; or of a wall or a large body, the steepest place on it."""
     space = heterogeneity.space
     slopes = space.box.basis @ space.derivatives(space.from_grid(np.maximum(values, 0)))
-    face = peak_position(space, sum(space.to_grid(row) ** 2 for row in slopes) + 0 * values)
-    top = peak_position(space, values)
-    small = (
-        not len(heterogeneity.kept)
-        and _distance(heterogeneity, top, face) < heterogeneity.period / 2
+    steepness = np.sqrt(sum(space.to_grid(row) ** 2 for row in slopes))
+    face, top = peak_position(space, steepness), peak_position(space, values)
+    is_near = sum(x**2 for x in coordinates(space, top)) < (heterogeneity.period / 2) ** 2
+    beside, greatest = space.comm.max(
+        [s.max(initial=0.0) for s in (steepness * is_near, steepness)]
     )
-    if small:
+    if not len(heterogeneity.kept) and beside > STEEP * greatest:
         return Place(top.tolist())
     here = reduce(np.logical_and, (np.abs(t) < 1e-9 for t in offsets(space, face)))
     outward = -space.comm.sum([space.to_grid(row)[here].sum() for row in slopes])
@@ -62,7 +66,7 @@ def places_to_try(system: System) -> list[Place]:
         if space.comm.max(values.max(initial=0.0)) > LEAST_FEATURE:
             place = _feature(heterogeneity, values)
             distances = [_distance(heterogeneity, place.site, other.site) for other in places]
-            if min(distances, default=np.inf) > heterogeneity.period / 2:
+            if min(distances, default=np.inf) > APART * heterogeneity.period:
                 places.append(place)
     return places + in_the_bulk(heterogeneity)
 

@@ -12,7 +12,7 @@ def test_a_folder_with_no_run_is_refused(command, tmp_path):
 
 
 def test_a_printed_case_is_a_case_file(tmp_path):
-    assert len(npss("cases").stdout.splitlines()) == 20
+    assert len(npss("cases").stdout.splitlines()) == 22
     (tmp_path / "mine.toml").write_text(npss("cases", "lq-hex").stdout)
     assert load_case(tmp_path / "mine.toml") == load_case("lq-hex")
 

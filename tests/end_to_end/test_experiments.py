@@ -71,21 +71,26 @@ def test_a_guide_turns_the_target_to_its_own_waves(tmp_path):
     assert "the approximant of the waves (0, 10)" in log_of(case, tmp_path)[1]
 
 
-@pytest.mark.parametrize(
-    ("points", "strengths", "error"),
-    [(96, [-0.01, -0.02], 0.03), slow(144, [0, -0.002, -0.01, -0.02], 4e-3)],
-)
-def test_one_sweep_follows_a_dislocation_pair_until_it_heals(points, strengths, error, tmp_path):
-    study = sweep(copolymer(points), tmp_path, {"potential.h": strengths})
+@pytest.mark.parametrize("strengths", [[-0.01, -0.02], slow([0, -0.002, -0.01, -0.02])])
+def test_one_sweep_follows_a_dislocation_pair_until_it_heals(strengths, tmp_path):
+    study = sweep(copolymer(144), tmp_path, {"potential.h": strengths})
     *held, healed = study["points"]
     known = {0: [0.0700, 0.0201], -0.002: [0.0550, 0.0102], -0.01: [0.0155]}
     for point in held:
         barriers = [float(word) for word in point["leg_barriers"].split()]
-        assert_allclose(barriers, known[point["potential.h"]], rtol=error)
+        assert_allclose(barriers, known[point["potential.h"]], rtol=4e-3)
         assert (point["dislocations"], point["reached"]) == (2, True)
     assert "the 2 dislocations in lam annihilate" in held[-1]["message"]
     assert (healed["status"], healed["dislocations"]) == ("no_barrier", 0)
     assert "There is no barrier at potential.h = -0.02." in study["message"]
+
+
+@pytest.mark.slow
+def test_a_pair_that_a_poor_grid_pins_is_still_known_after_each_small_move(tmp_path):
+    result = run(copolymer(96, potential__h=-0.01), tmp_path)
+    assert "grid_error" in warnings_of(result)
+    assert result.summary["product"]["phase"] == "lam"
+    assert result.summary["route"]["reached"]
 
 
 def crests(line):
@@ -149,7 +154,7 @@ def test_a_better_box_for_a_quasicrystal_has_fibonacci_numbers_along_each_edge(t
 
 
 def test_a_quasicrystal_says_which_rings_it_lacks(tmp_path):
-    result = run(melt(transition__to="octagonal", domain__N=96, **ONLY_PARENT), tmp_path)
+    result = run(melt(transition__to="octagonal", domain__L=5, **ONLY_PARENT), tmp_path)
     assert "in the ratio 1.848" in warnings_of(result)["phase_missing"]
 
 
