@@ -76,7 +76,8 @@ def _falls_short(basin: Basin, known: Known, end: Array, height: float) -> tuple
     if known.target is None or depth >= (END_DEPTH + DEPTH) / 2 * height:
         return False, depth
     reached = identify(basin.levels.coarse, end, known.parent.energy - depth, known)
-    return reached.kind == "localised" or (depth <= 0 and reached.phase != known.target), depth
+    has_grown = reached.phase == known.target != known.parent_phase  # a moved defect is no growth
+    return reached.kind == "localised" or (depth <= 0 and not has_grown), depth
 
 
 def run(

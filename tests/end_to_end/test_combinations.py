@@ -60,3 +60,10 @@ def test_a_wrong_answer_is_noticed(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_a_saddle_that_has_drifted_from_its_parent_is_pushed_no_further(tmp_path):
     assert examine(DRIFTING, tmp_path, ["shift", "mirror", "grid"]).faults == []
+
+
+@pytest.mark.slow
+def test_a_defect_whose_first_move_leads_uphill_is_still_removed(tmp_path):
+    numbers = {"tau": -0.6131, "gamma": 0.1, "seed": 615762}
+    draw = replace(PLAIN, kind="python", fields=2, phases=("lam", "lam"), parent="built", **numbers)
+    assert checking.solve(draw, (), tmp_path).labels["route"] == (["lam"], True)
