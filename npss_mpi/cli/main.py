@@ -14,7 +14,7 @@ from npss_mpi.cli.arguments import build_parser
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.launcher import prepare_mpi, speaks, started_in_parallel
 
-RESUMABLE = ("run", "sweep", "phases", "landscape", "evolve", "tension")
+RESUMABLE = ("run", "sweep", "phases", "landscape", "evolve", "escapes", "tension")
 #: The bytes of the largest array whose memory is kept for the next. With larger ones, the gaps
 #: between them would add too much to a run's peak.
 LARGEST_REUSED = 1 << 26
@@ -35,7 +35,7 @@ def _catch_signals(signals: list[int]) -> None:
         signal.signal(number, handler)
 
 
-def _reuse_memory() -> None:
+def reuse_memory() -> None:
     """Keep glibc from returning each long vector to the system, which must clear the next."""
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         mallopt = ctypes.CDLL(None).mallopt
@@ -49,7 +49,7 @@ def _prepare_process() -> None:
         os.environ.setdefault(variable, "1")
     if not started_in_parallel():
         os.environ.setdefault("MPI4PY_RC_INITIALIZE", "0")
-    _reuse_memory()
+    reuse_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

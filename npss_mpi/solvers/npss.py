@@ -24,6 +24,9 @@ SHOULDER = 1e-2
 #: A round that raises the gradient by this factor has left the valley. That halves the next
 #: rounds, down to a least share of the trust radius; each other round lengthens them by a factor.
 ASTRAY, LEAST_STRIDE, RECOVERY = 2.0, 1 / 8, 1.3
+#: A climb from a string's top begins with short moves. If after this many rounds it still slides
+#: along the ridge, they lengthen in the same way, up to this share of the distance from the parent.
+CAUTIOUS_ROUNDS, SLIDING_TRUST = 10, 0.05
 
 
 class Npss(Search):
@@ -86,9 +89,13 @@ class Npss(Search):
         state, space = self.state, self.energy.space
         before, residual = self.point.energy, self.point.residual
         self._move(state.modes, escaping=state.curvatures[0] >= 0)
+        factor = 0.5 if self.point.residual > ASTRAY * residual else RECOVERY
         if len(state.guide):  # the way up from a droplet is long, and bends
-            factor = 0.5 if self.point.residual > ASTRAY * residual else RECOVERY
             self.stride = min(max(factor * self.stride, LEAST_STRIDE), 1.0)
+        elif state.iteration > CAUTIOUS_ROUNDS * self.stepper.pace:
+            is_sliding = self.point.energy < before and state.curvatures[0] < 0
+            stride = self.stride * (factor if is_sliding else 0.5)
+            self.stride = max(min(stride, SLIDING_TRUST / state.trust), 1.0)
         still = abs(self.point.energy - before) < STILL * (before - self.origin.energy)
         if self.converged or (still and self.stepper.pace == 1 and state.iteration % LOOK_EVERY[2]):
             return

@@ -214,9 +214,11 @@ def _grows_from_defects(problem: Problem, parent: Parent, target: Array) -> bool
 
 
 def _has_healed(problem: Problem, parent: Parent, target: Target) -> bool:
-    """Return whether a file's field had defects, and has relaxed to the perfect target."""
+    """Return whether the parent's start had defects, and has relaxed to the perfect target."""
     if target.phase != parent.phase or target.energy is None:
         return False
+    if problem.case.defect.kind and parent.dislocations is not None:
+        return not parent.dislocations.sites
     is_target = abs(target.energy - parent.energy) <= EQUAL * abs(parent.energy)
     return (
         is_target and not pattern_of(problem.system, first_guess(problem), problem.phases).perfect

@@ -81,9 +81,11 @@ def _time_step(name: str, values: str, folder: str) -> int:
 
     from npss_mpi.case.building import build_box, build_model
     from npss_mpi.case.loading import load_case
+    from npss_mpi.cli.main import reuse_memory
     from npss_mpi.parallel.communicator import Communicator
     from npss_mpi.spectral.space import Space
 
+    reuse_memory()  # as the command does
     case, comm = load_case(name, json.loads(values)), Communicator(MPI.COMM_WORLD)
     system = build_model(case).system(Space(build_box(case.domain), comm))
     x, image = system.soft_noise(0), system.space.zeros()
