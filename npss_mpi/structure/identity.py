@@ -1,7 +1,7 @@
 """What a state is, from its structure and its energy together, against all that is known."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -217,7 +217,7 @@ def _beside_potential(system: System, x: Array, energy: float, known: Known) -> 
 
     In a closed box the target itself may relax to that, so its energy does not tell.
     """
-    mixed = _coexistence(system, x, energy, known)
+    mixed = _coexistence(system, x, energy, replace(known, target_energy=None))
     if not (mixed and mixed.fractions and system.potential):
         return None
     beyond = mixed.fractions[known.parent_phase] - system.potential.core_share

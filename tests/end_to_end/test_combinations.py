@@ -7,6 +7,7 @@ from combinations import checking
 from combinations.checking import VARIATIONS, examine
 from combinations.drawing import Draw, draws, unmet_pairs
 from combinations.posing import Posed
+from support import summary_of
 
 PLAIN = Draw("lb", 1, "open", ("dis", "hex"), "name", None, "name", True, False, "run", 0.1, 1.2)
 DRIFTING = Draw(
@@ -67,3 +68,19 @@ def test_a_defect_whose_first_move_leads_uphill_is_still_removed(tmp_path):
     numbers = {"tau": -0.6131, "gamma": 0.1, "seed": 615762}
     draw = replace(PLAIN, kind="python", fields=2, phases=("lam", "lam"), parent="built", **numbers)
     assert checking.solve(draw, (), tmp_path).labels["route"] == (["lam"], True)
+
+
+@pytest.mark.slow
+def test_a_patch_as_low_as_a_target_that_has_itself_shrunk_is_no_whole_phase(tmp_path):
+    numbers = {"tau": 0.1129, "gamma": 1.2226, "strength": 0.6984, "seed": 209402}
+    draw = replace(PLAIN, ensemble="closed", potential="file", **numbers)
+    checking.solve(draw, (), tmp_path)
+    assert summary_of(tmp_path / "run")["product"]["kind"] == "coexistence"
+
+
+@pytest.mark.slow
+def test_a_climb_follows_a_gliding_pair_far_along_its_ridge(tmp_path):
+    numbers = {"tau": -0.5175, "gamma": 0.0932, "strength": -1.245, "seed": 302658}
+    draw = replace(PLAIN, kind="pfc", phases=("lam", "lam"), parent="built", **numbers)
+    answer = checking.solve(replace(draw, potential="wall"), (), tmp_path)
+    assert answer.labels["route"] == (["lam"], True)
