@@ -212,6 +212,36 @@ def through(basin: Basin, string: String, saddle: Array, mode: Array) -> Crossin
     return Crossing(before, after)
 
 
+def _bridge(basin: Basin, end: Array, saddle: Array, monitor: Monitor) -> list[Array]:
+    """Return the images from the parent up to the `end` of a descent that has passed below it.
+
+    That is a neighbour of the parent, as when a defect has glided. There are no images if it is
+    not, or if the way there is no lower than the saddle.
+    """
+    system, parent = basin.levels.coarse, basin.parent
+    if system.value(end) >= parent.energy:
+        return []
+    images = [parent.x + share * (end - parent.x) for share in np.linspace(0, 1, strings.IMAGES)]
+    height = system.value(saddle) - parent.energy
+    bridge = String(images, False, strings.IMAGES, least_top=height)
+    _relax_under(basin, bridge, height, monitor, lambda: None)
+    is_low = strings.profile_of(basin, bridge.images, monitor).top <= height
+    return bridge.images[:-1] if is_low else []
+
+
+def _relax_under(
+    basin: Basin, string: String, limit: float, monitor: Monitor, spend: Callable[[], object]
+) -> None:
+    """Relax the string until it has settled, or is nowhere above the `limit`."""
+
+    def is_low() -> bool:
+        if len(string.tops) % (strings.STRETCH // 2) or (string.tops and string.tops[-1] > limit):
+            return False
+        return strings.profile_of(basin, string.images, monitor).top <= limit
+
+    strings.relax_string(basin, string, monitor, spend, is_low)
+
+
 def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -> None:
     """Replace each half of a string by a plain descent, if that gets there.
 
@@ -223,8 +253,10 @@ def shorten(basin: Basin, crossing: Crossing, saddle: Array, monitor: Monitor) -
         trail, home = _descend(
             basin, crossing, saddle, before.images[-1], monitor, Budget(), homeward=True
         )
-        if home:
-            crossing.before = String([basin.parent.x, *trail[::-1]], False, strings.IMAGES)
+        first = [basin.parent.x] if home else _bridge(basin, trail[-1], saddle, monitor)
+        if first:
+            images = [*first, *trail[::-1]]
+            crossing.before = String(images, False, max(len(first) + 2, strings.IMAGES))
         crossing.shortcuts = 1
     if crossing.shortcuts == 1:
         trail, low = _descend(
@@ -242,12 +274,6 @@ def lower(
     height = basin.levels.coarse.value(saddle) - basin.parent.energy
     limit = (1 + EXCESS) * height
     for half in filter(None, (crossing.before, crossing.after)):
-
-        def low(half: String = half) -> bool:
-            if len(half.tops) % (strings.STRETCH // 2) or (half.tops and half.tops[-1] > limit):
-                return False
-            return strings.profile_of(basin, half.images, monitor).top <= limit
-
         half.least_top = height
-        strings.relax_string(basin, half, monitor, spend, low)
+        _relax_under(basin, half, limit, monitor, spend)
     return strings.profile_of(basin, crossing.images(saddle), monitor).top / height - 1
