@@ -327,6 +327,7 @@ class Starts:
         )
         state = strings.start_at(basin, string.images, profile.top_place)
         state.ceiling = basin.parent.energy + (1 + ABOVE_STRING) * profile.top
+        state.is_on_path = True
         attempt.climb = Climb("coarse", state)
         attempt.task = Task.CLIMB
         attempt.rounds = attempt.rounds + 1

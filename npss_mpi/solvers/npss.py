@@ -7,7 +7,7 @@ all others, to an index-1 saddle.
 
 from npss_mpi.arrays import Array
 from npss_mpi.solvers.nullspace import angles_between, find_nullspace
-from npss_mpi.solvers.search import Goal, Origin, Search, SearchState, Segment
+from npss_mpi.solvers.search import Goal, Loss, Origin, Search, SearchLost, SearchState, Segment
 from npss_mpi.solvers.steppers import Stepper
 
 #: A quasi-Newton round that moves the barrier by under this share has hardly changed the mode.
@@ -40,6 +40,7 @@ class Npss(Search):
     ) -> None:
         super().__init__(stepper, origin, goal, state)
         self._renew_below = renew_below
+        self._stable_moves = 0  # of a climb from a string's top
         if not state.segments:
             state.segments.append(Segment(0, len(state.null), 0.0))
 
@@ -104,6 +105,10 @@ class Npss(Search):
         self._update_modes(space.no_vectors())
         if state.curvatures[0] >= 0 and len(state.guide):
             self._return_to_stage_one(last, state.curvatures[0] - last_curvature)
+        elif state.curvatures[0] >= 0 and state.is_on_path:
+            self._stable_moves += 1
+            if self._stable_moves > CAUTIOUS_ROUNDS * self.stepper.pace:
+                raise SearchLost(Loss.IN_MINIMUM)  # that top was only a corner which the string cut
 
     def _return_to_stage_one(self, last_mode: Array, jump: float) -> None:
         """Go back to Stage I, since the curvature has risen by `jump` and is no longer negative.

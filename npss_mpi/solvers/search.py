@@ -81,6 +81,7 @@ class SearchState:
     segments: list[Segment] = field(default_factory=list)
     returns: int = 0  # from Stage II to Stage I
     on_shoulder: bool = False  # if so, Stage I leaves the guide aside
+    is_on_path: bool = False  # whether it began at the top of a string
 
     @classmethod
     def near_saddle(cls, x: Array, modes: Array, trust: float) -> "SearchState":
