@@ -320,7 +320,7 @@ class Starts:
         if attempt.to_beat is None or profile.top < attempt.to_beat:
             attempt.rounds = 0
             attempt.to_beat = (1 - strings.AGREEMENT) * profile.top
-        if attempt.rounds >= MOST_CLIMBS:
+        if attempt.rounds >= MOST_CLIMBS or not profile.top_place:
             raise SearchLost(Loss.NO_TOP)
         self._monitor.say(
             f"Climbing from the string's top, at {profile.top * self._system.space.box.volume:.6g}"
