@@ -24,8 +24,11 @@ def pinning_shift(
 
     The shift is in fractions of the edges, and at most a quarter of a cell. On a poor grid the
     shortest waves adapt to it, which can turn a trough into a crest. That is allowed for if the
-    point is `at_minimum` in all other directions.
+    point is `at_minimum` in all other directions. Then the crest of a weak external potential
+    counts too, on which symmetry can hold a lattice just as well.
     """
+    free = system.bulk() if at_minimum else system
+    crest = -(2 * PRECISION if at_minimum else 1 / 2) * band
     space, dim = system.space, system.space.box.dim
     slopes = space.derivatives(point.x)
     hessian = system.hessian(point.x)
@@ -35,7 +38,7 @@ def pinning_shift(
     for row in slopes:
         hessian(row, image)
         if at_minimum:
-            across = system.generators(point.x)
+            across = free.generators(point.x)
             adapting = solve(system, hessian, image, across, error, BUDGET, lambda: None)
             if adapting is not None and space.norm(adapting):
                 hessian(row - adapting, image)
@@ -43,10 +46,10 @@ def pinning_shift(
     sums = space.comm.sum(rows)
 
     def newton() -> Array | None:
-        unit = system.shift_axes(sums[1 : 1 + dim]).T
+        unit = free.shift_axes(sums[1 : 1 + dim]).T
         curvatures, axes = np.linalg.eigh(unit.T @ sums[1 + dim :] @ unit)
         forces = sums[0] @ unit @ axes
-        needed = (np.abs(forces) > tolerance / 4) | (curvatures < -band / 2)
+        needed = (np.abs(forces) > tolerance / 4) | (curvatures < crest)
         if not needed.any():
             return None
         in_cells = (unit @ axes) * np.array(space.box.shape)[:, None] / (2 * np.pi)

@@ -9,6 +9,8 @@ from combinations.drawing import Draw, draws, unmet_pairs
 from combinations.posing import Posed
 from support import summary_of
 
+from npss_mpi import load_case, run
+
 PLAIN = Draw("lb", 1, "open", ("dis", "hex"), "name", None, "name", True, False, "run", 0.1, 1.2)
 DRIFTING = Draw(
     "polynomial",
@@ -84,3 +86,12 @@ def test_a_climb_follows_a_gliding_pair_far_along_its_ridge(tmp_path):
     draw = replace(PLAIN, kind="pfc", phases=("lam", "lam"), parent="built", **numbers)
     answer = checking.solve(replace(draw, potential="wall"), (), tmp_path)
     assert answer.labels["route"] == (["lam"], True)
+
+
+def test_a_files_lattice_slides_off_the_faint_crest_of_a_weak_guide(tmp_path):
+    numbers = {"tau": -0.2857, "gamma": 0.2082, "strength": -1.1535, "seed": 541840}
+    draw = replace(PLAIN, kind="ok", ensemble="closed", phases=("hex", "lam"), **numbers)
+    posed = Posed(replace(draw, parent="file", potential="formula"), (), tmp_path)
+    posed.write_inputs()
+    result = run(load_case(posed.case(), {"run.until": "parent"}), tmp_path / "run")
+    assert result.summary["parent"]["energy"] < 0.2461623  # the crest has 0.2461625
