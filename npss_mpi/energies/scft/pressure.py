@@ -30,6 +30,9 @@ ENERGY_GAIN = 2000
 NOISE = 1e-10
 #: A step changes the pressure nowhere by more than this, in k_BT per chain.
 LONGEST_STEP = 5.0
+#: A guess is dropped if it leaves this excess density. It has trapped the chains in a narrow well,
+#: from which Newton's method would take very long to free them.
+WILD = 0.5
 #: This many solutions are kept, which is enough for the images of a string.
 KEPT = 32
 #: A guess combines the nearest few. Their differences are trusted to this share.
@@ -212,6 +215,9 @@ def solve_pressure(melt: UniformMelt, exchange: Array, guess: Array, tolerance: 
         propagators = melt.propagators(exchange, start + step, tolerance)
         energy = -propagators.log_partition
         excess, contrast = melt.excess_and_contrast(propagators.densities)
+        if start is guess and not space.norm(excess) < WILD:
+            start = -melt.coupling * exchange  # the uniform melt's
+            continue
         has_gained = energy > highest - NOISE or space.norm(excess) < size / 2
         if not (has_gained and np.isfinite(energy)):  # the step was too long
             if highest == -np.inf:

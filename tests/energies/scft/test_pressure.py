@@ -11,12 +11,13 @@ from npss_mpi.energies.scft.pressure import UniformMelt, solve_pressure
 SHAPE, LENGTHS = (48, 54), np.array([2, 2.3])
 X, Y = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in SHAPE), indexing="ij")
 STRIPES = 12 * np.tanh(2 * np.cos(3 * X))
+WELL = -60 * np.exp(-30 * ((X - 3) ** 2 + (Y - 3) ** 2))
 
 
 @pytest.mark.parametrize(
     "exchange", [STRIPES, STRIPES + 16 * np.exp(-((X - 3) ** 2) - (Y - 3) ** 2)]
 )
-@pytest.mark.parametrize("guess", [0 * X, 8 * np.cos(3 * Y) + 3 * np.cos(9 * X)])
+@pytest.mark.parametrize("guess", [0 * X, 8 * np.cos(3 * Y) + 3 * np.cos(9 * X), WELL])
 def test_the_melt_is_made_incompressible(exchange, guess):
     space = make_space(SHAPE, LENGTHS)
     melt = UniformMelt(space, Chain((Block(A, 0.4), Block(B, 0.6))))
