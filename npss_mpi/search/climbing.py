@@ -12,7 +12,7 @@ from npss_mpi.search.plan import Plan
 from npss_mpi.search.progress import Climb, ConvergedClimb, Cost, Progress
 from npss_mpi.search.spring_stepper import SpringStepper
 from npss_mpi.search.target_volume import NewPeaks, TargetVolume
-from npss_mpi.solvers.grid_slide import pinned, pinning_shift
+from npss_mpi.solvers.grid_slide import SecantSlide, pinned, pinning_shift
 from npss_mpi.solvers.hisd import Hisd
 from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.solvers.npss import Npss
@@ -82,13 +82,14 @@ def _shift(search: Search, system: System, shift: Array | None, fixed: Array | f
     search.point = system.at(state.x)
 
 
-def _slide(basin: Basin, search: Search) -> None:
+def _slide(basin: Basin, search: Search, secant: SecantSlide) -> None:
     """Translate what the steps move only slowly: the whole field over its grid, or the nucleus."""
     energy = basin.levels.fine
     goal = search.goal
     parent = basin.fine_parent.x
     if pinned(energy, search.point):
-        _shift(search, energy, pinning_shift(energy, search.point, goal.tolerance, goal.band), 0.0)
+        shift = pinning_shift(energy, search.point, goal.tolerance, goal.band)
+        _shift(search, energy, None if shift is None else secant.lengthened(shift), 0.0)
     is_creeping = search.state.stage == 2 and search.state.iteration >= CREEPING
     if is_creeping and energy.potential and not len(basin.phases.lattice_modes):
         _shift(search, energy, downhill_shift(energy, search.point, parent), parent)
@@ -129,6 +130,7 @@ def converge(
 
     began = climb.began = climb.began or cost()
     first = max(search.point.residual, 2 * search.goal.tolerance)
+    secant = SecantSlide(basin.levels.fine.space.box.shape)
     while not search.converged:
         spend_iteration(
             plan, progress, f"The search was at a gradient of {search.point.residual:.1e}"
@@ -146,7 +148,7 @@ def converge(
         on_users_grid = climb.level == "fine" or basin.levels.single
         due = on_users_grid and state.iteration % (2 * search.stepper.pace) == 0
         if due and not search.converged:
-            _slide(basin, search)
+            _slide(basin, search, secant)
     now = cost()
     climb.began = None
     progress.climbs.append(

@@ -5,6 +5,8 @@ along ∂u/∂x leaves the valley of translations at once, so a minimiser crawls
 follows the valley exactly.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from npss_mpi.arrays import Array, products
@@ -15,6 +17,8 @@ from npss_mpi.solvers.conjugate import solve
 #: The curvature of the grid's potential is found to this share of the zero band, in at most this
 #: many iterations.
 PRECISION, BUDGET = 0.05, 30
+#: A shift is lengthened by up to the first factor, which grows by up to the second at a time.
+MOST_GAIN, FASTEST_GAIN = 50, 4
 
 
 def pinning_shift(
@@ -59,6 +63,27 @@ def pinning_shift(
         return np.asarray(in_cells @ (steps * needed) / np.array(space.box.shape))
 
     return space.comm.decide(newton)
+
+
+class SecantSlide:
+    """Lengthens a series of Newton's shifts, by how little each one has lessened the next.
+
+    The shortest waves of a poor grid adapt to a shift, so the true curvature is far below the one
+    of a rigid field.
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        self._quarter_cell = 0.25 / np.array(shape)
+        self._gain = np.ones(len(shape))
+        self._last = np.zeros(len(shape))
+
+    def lengthened(self, shift: Array) -> Array:
+        left = np.divide(shift, self._last, out=np.zeros_like(shift), where=self._last != 0)
+        factor = 1 / np.maximum(1 - left, 1 / FASTEST_GAIN)
+        most = self._quarter_cell / np.maximum(np.abs(shift), 1e-300)
+        self._gain = np.clip(self._gain * factor, 1, np.clip(most, 1, MOST_GAIN))
+        self._last = shift
+        return np.asarray(self._gain * shift)
 
 
 def pinned(system: System, point: Point) -> bool:
