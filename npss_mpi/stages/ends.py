@@ -15,6 +15,7 @@ from npss_mpi.errors import InputError
 from npss_mpi.io.given_fields import read_state
 from npss_mpi.multilevel.basin import Material
 from npss_mpi.physics.ensemble import Ensemble
+from npss_mpi.solvers.minimise import energy_after_one_step
 from npss_mpi.solvers.search import Origin
 from npss_mpi.spectral.space import Space
 from npss_mpi.stages import placing
@@ -29,6 +30,8 @@ SAME_ANGLE = 0.5
 #: A step moves one period's square by at most this many amplitude scales. A raw defect has so much
 #: energy that longer ones would carry it past the nearest minimum.
 CORE_STRIDE = 0.1
+#: Two cells are equally near the middle within this share of one.
+TIE = 0.01
 
 
 @dataclass
@@ -247,14 +250,22 @@ class FaultedEnd(End):
         return Bicrystal(self._space.box, self._phase, basis, self._table.angle)
 
     def _crest(self, waves: Waves) -> Array:
-        """Return the origin of the cell nearest the box's middle, with the phase best placed."""
+        """Return the origin of the cell nearest the box's middle, with the phase best placed.
+
+        A wall can cost a rigid lattice the same anywhere. Then rounding must not choose its place.
+        """
         system, space = self._problem.system, self._space
         lattice = self._phase.lattice(space.box, self._wavenumber)
         shift = np.zeros(space.box.dim)
         if system.potential:
-            shift = system.potential.best_shift(waves.placed(space, lattice))
+            bare = waves.placed(space, lattice)
+            best = system.potential.best_shift(bare)
+            moved, closed = space.shifted(bare, best), system.conserving(True).suited_to(bare)
+            by_yielding = closed.value(moved) - energy_after_one_step(closed, moved)
+            if closed.value(bare) - closed.value(moved) > by_yielding:
+                shift = best
         past = lattice @ (0.5 - shift)
-        return np.asarray(0.5 - np.linalg.pinv(lattice) @ (past - np.rint(past)))
+        return np.asarray(0.5 - np.linalg.pinv(lattice) @ (past - np.rint(past + TIE)))
 
     def start(self, ensemble: Ensemble, parent: Array | None = None) -> Array | str:
         separation = self._table.separation
