@@ -12,13 +12,14 @@ from npss_mpi.bulk.spinodal import is_metastable, spinodal
 from npss_mpi.case.building import quasicrystals_of
 from npss_mpi.case.schema import MEANING_OF_L
 from npss_mpi.errors import UNBOUNDED, Failure
+from npss_mpi.physics.capabilities import Spinodals
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.stages.ends import parent_end
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import UNKNOWN
 from npss_mpi.structure.phases import ON_RINGS, Phase
 from npss_mpi.structure.quasicrystals import ratio_of_rings
-from npss_mpi.structure.warnings import RunWarning, short
+from npss_mpi.structure.warnings import RunWarning, of_grid, short
 
 #: With under this many points to a wave, aliasing may make or break a phase.
 DOUBTFUL = 6
@@ -132,6 +133,19 @@ def no_barrier(sign: str) -> RunWarning:
     )
 
 
+def _unexplained(problem: Problem, sign: str) -> Failure:
+    """Return the failure of an ordered parent whose stability in its own cell cannot be told."""
+    start = parent_end(problem).start(problem.parent_ensemble)
+    for poor in [] if isinstance(start, str) else of_grid(problem.system.space, start, "parent"):
+        said = f"The parent is not a minimum here: {sign}. That may be only because {poor.message}"
+        return Failure("unresolved", said, poor.box_advice or "")
+    return Failure(
+        "parent_unstable",
+        f"The parent is not a minimum here: {sign}. It is past its spinodal, or strained.",
+        "Choose a domain.L that fits it, or leave domain.L and domain.N out.",
+    )
+
+
 def unstable_parent(problem: Problem, sign: str) -> Failure:
     """Return the failure of a parent that shows this `sign` of not being a minimum.
 
@@ -140,6 +154,8 @@ def unstable_parent(problem: Problem, sign: str) -> Failure:
     phase = parent_end(problem).bulk
     if problem.system.potential and phase and _in_own_cell(problem, phase, is_metastable):
         return no_barrier(f"the parent is no minimum in it, as {sign}").as_failure()
+    if isinstance(phase, Phase) and not isinstance(problem.system.theory, Spinodals):
+        return _unexplained(problem, sign)
     why = _diagnose(problem)
     grid = coarse_grid(problem, phase) if isinstance(phase, Phase) else None
     if grid and why.is_metastable_alone:

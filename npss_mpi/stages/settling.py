@@ -17,12 +17,16 @@ from npss_mpi.stages.ends import End
 from npss_mpi.stages.problem import Problem
 from npss_mpi.structure.patterns import Pattern
 from npss_mpi.structure.regions import pattern_of
-from npss_mpi.structure.sameness import is_shifted
+from npss_mpi.structure.sameness import pattern_distance
+from npss_mpi.structure.warnings import shortest_waves
 
 #: A relaxing phase is falling away once its gradient has risen by this factor.
 RISE = 300
 #: It must also have reached this many gradient scales, which a slide over the grid does not.
 LEAST_FALL = 1e-3
+#: As it settles into a poor grid's own troughs, its waves change by up to this many times those
+#: that the grid can hardly hold.
+GRID_PLAY = 10
 #: A step is at most this share of the deformation so far. Longer ones could jump a small barrier.
 DEFORMING_STRIDE = 0.2
 #: Noise of this many amplitude scales keeps the potential's symmetry from holding a saddle.
@@ -72,7 +76,9 @@ def settle(
         allowed = residual**2 / band + ENERGY_NOISE * abs(height)
         rising = point.residual > max(RISE * residual, LEAST_FALL * system.scales.gradient)
         fell = rising and height - point.energy > allowed
-        fell = fell and not is_shifted(system.space, point.x, rest)  # off a crest of a poor grid
+        if fell:
+            play = GRID_PLAY * shortest_waves(system.space, rest)
+            fell = pattern_distance(system.space, point.x, rest) > play
         if fell:
             return True
         due = next(steps) % SLIDE_CHECK == 0

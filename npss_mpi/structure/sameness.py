@@ -38,11 +38,6 @@ def same_state(space: Space, a: Array, b: Array, other: Array | None = None) -> 
     return pattern_distance(space, a, b) <= within
 
 
-def is_shifted(space: Space, a: Array, b: Array) -> bool:
-    """Return whether `a` and `b` differ mostly by a translation or a phason."""
-    return pattern_distance(space, a, b) <= NEAR * space.norm(a - b)
-
-
 def is_parent(
     space: Space, parent: Origin, saddle: Array, top: float, share: float
 ) -> Callable[[Point], bool]:

@@ -64,13 +64,18 @@ def of_rings(theory: Theory, box: Box) -> list[RunWarning]:
     return [RunWarning("missing_ring", message, f"Try domain.N = {short(better)}.")]
 
 
+def shortest_waves(space: Space, x: Array) -> float:
+    """Return the norm of what `x` has in the grid's highest frequencies."""
+    tail = complex_view(space.parts(x))[:, space.outermost()].ravel().view(x.dtype)
+    return float(np.sqrt(space.comm.sum(tail @ tail)))
+
+
 def of_grid(space: Space, x: Array, name: str, copies: Array | int = 1) -> list[RunWarning]:
     """Return the warning that the grid does not resolve `x`, if that is so.
 
     The user's grid may be several `copies` of this one.
     """
-    tail = complex_view(space.parts(x))[:, space.outermost()].ravel().view(x.dtype)
-    part, total = np.sqrt(space.comm.sum([tail @ tail, x @ x]))
+    part, total = shortest_waves(space, x), space.norm(x)
     if part <= TAIL * total:
         return []
     better = [fast_size(1.4 * n) for n in np.multiply(space.box.shape, copies)]

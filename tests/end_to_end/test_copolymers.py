@@ -173,3 +173,14 @@ def test_lamellae_are_slid_off_a_crest_that_only_their_shortest_waves_make(tmp_p
         result.summary["parent"]["zero_modes"][0]
         > -result.summary["case"]["certificate"]["zero_band"]
     )
+
+
+@pytest.mark.slow
+def test_a_poor_grid_is_not_taken_for_a_spinodal(tmp_path):
+    def parent(f, chi_n, phase, lengths, points):
+        model, domain = {"name": "scft", "f": f, "chiN": chi_n}, {"L": lengths, "N": points}
+        tables = {"model": model, "domain": {"dim": 2, **domain}, "transition": {"from": phase}}
+        return run(load_case(tables, {"run.until": "parent"}), tmp_path / phase).status
+
+    assert parent(0.3923, 23.421, "hex", [3.9437127, 4.5538071], [90, 98]) == "converged"
+    assert parent(0.3311, 20.809, "lam", [3.8055275, 4.3942447], [80, 96]) == "unresolved"
