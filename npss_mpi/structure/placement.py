@@ -49,15 +49,17 @@ def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, lim
     They are one for all edges. Only a quasicrystal, whose edges follow sequences of their own, gets
     one for each. If there are none, those of least strain are returned.
     """
-    factors = 1 + np.linspace(-0.5, 0.5, 1001)
+    has_quasicrystal = any(phase.is_quasicrystal for phase in phases)
+    # The next approximant is larger by the golden ratio.
+    factors = np.arange(500, 1701 if has_quasicrystal else 1501) / 1000
 
-    def nearest_dip(misfit: Callable[[float], float]) -> float:
+    def nearest_dip(misfit: Callable[[float], float], limit: float) -> float:
         strains = np.array([misfit(factor) for factor in factors])
         dips = (strains <= np.roll(strains, 1)) & (strains <= np.roll(strains, -1))
         good = factors[dips & (strains <= max(limit, strains.min()))]
         return float(good[np.argmin(np.abs(good - 1))])
 
-    def worst(factor: float) -> float:
+    def worst(factor: float | Array) -> float:
         return max(strain(p, Box(box.shape, box.basis / factor), wavenumber) for p in phases)
 
     def along(axis: int, factor: float) -> float:
@@ -70,9 +72,13 @@ def nearest_good_scale(phases: Sequence[Phase], box: Box, wavenumber: float, lim
             moves.append(np.abs(phase.modes @ (np.rint(exact) - exact)).max() / shortest)
         return float(max(moves) / np.linalg.norm(edge))
 
-    if any(phase.is_quasicrystal for phase in phases):
-        return np.array([nearest_dip(partial(along, axis)) for axis in range(box.dim)])
-    return np.full(box.dim, nearest_dip(worst))
+    if not has_quasicrystal:
+        return np.full(box.dim, nearest_dip(worst, limit))
+    for each in (limit, limit / box.dim):  # the edges' misfits may add up
+        scale = np.array([nearest_dip(partial(along, axis), each) for axis in range(box.dim)])
+        if worst(scale) <= limit:
+            break
+    return scale
 
 
 def wave_pairs(indices: Array) -> set[tuple[int, ...]]:

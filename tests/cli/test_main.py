@@ -14,5 +14,5 @@ def test_an_old_glibc_is_asked_for_as_much_reuse_as_it_allows(monkeypatch):
         )
 
     monkeypatch.setattr(main.ctypes, "CDLL", lambda _: SimpleNamespace(mallopt=mallopt))
-    main._reuse_memory()
+    main.reuse_memory()
     assert (taken[main.M_MMAP_THRESHOLD], main.M_TRIM_THRESHOLD in taken) == (1 << 25, True)

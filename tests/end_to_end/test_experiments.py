@@ -153,6 +153,7 @@ def test_a_better_box_for_a_quasicrystal_has_fibonacci_numbers_along_each_edge(t
     assert_allclose([float(word) for word in advice.split(",")], [16, 13 / 0.951], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_quasicrystal_says_which_rings_it_lacks(tmp_path):
     result = run(melt(transition__to="octagonal", domain__L=5, **ONLY_PARENT), tmp_path)
     assert "in the ratio 1.848" in warnings_of(result)["phase_missing"]

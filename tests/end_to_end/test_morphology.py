@@ -40,6 +40,7 @@ def test_an_end_in_the_parents_own_phase_is_said_to_be(parent, end, said):
 
 
 @pytest.mark.ranks
+@pytest.mark.slow
 def test_what_has_grown_is_not_taken_for_the_target_by_its_density(tmp_path):
     """Asked for cylinders, this nucleus grows into a twinned packing that is a little lower."""
     case = lb("dis", "hex", 0.00566, 0.67, 7.07871, 54, dim=3, model__wavenumber=0.99892)

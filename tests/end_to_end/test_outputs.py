@@ -131,6 +131,7 @@ def test_a_terminal_gets_a_live_display(tmp_path):
     assert b"\x1b[2K" in shown
 
 
+@pytest.mark.slow
 def test_a_simulation_takes_more_ranks_than_cores_and_charges_its_network(tmp_path):
     if "Open MPI" not in npss("doctor").stdout:
         pytest.skip("the simulation starts Open MPI's mpirun")

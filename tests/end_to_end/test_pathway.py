@@ -58,6 +58,7 @@ def test_the_barrier_is_the_top_of_several_steps_and_not_its_first_step(tmp_path
     assert_allclose(summary["saddle"]["barrier"], 3.936, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_pinned_growth_is_followed_to_coexistence_and_drawn(stairs, tmp_path):
     summary = assert_whole(stairs.folder)
     product, energies = summary["product"], stairs.array("/path/energy")

@@ -65,6 +65,7 @@ def test_a_new_temperature_or_mobility_repeats_no_work(round_one, tmp_path):
     assert "rate" not in run(load_case(before["case"], {"rate.kT": None}), folder).summary
 
 
+@pytest.mark.slow
 def test_a_nucleus_that_slides_in_a_box_that_pins_its_rotation(tmp_path):
     result = run(lb("dis", "hex", 0.02, 0.6, 10, 64, rate__kT=0.006, **OPEN), tmp_path)
     rate = result.summary["rate"]

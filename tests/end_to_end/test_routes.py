@@ -220,6 +220,7 @@ def test_a_sweep_marks_where_the_first_phase_changes(tmp_path):
     assert (point["first_phase"], point["route"], point["reached"]) == ("hex", "dis -> hex", True)
 
 
+@pytest.mark.slow
 def test_a_pair_of_dislocations_is_removed(tmp_path):
     np.save(tmp_path / "u.npy", fields.gliding_pair(8, 72, 2.6, 3))
     result = run(lb(str(tmp_path / "u.npy"), "lam", -0.9, 0, 8, 72), tmp_path / "run")

@@ -356,6 +356,7 @@ def test_an_oblique_box_holds_hexagons_without_strain(finished, tmp_path):
     assert_allclose(result.barrier, finished.barrier, rtol=1e-4)  # the same torus, cut differently
 
 
+@pytest.mark.slow
 def test_a_chain_hands_each_product_on(tmp_path):
     case = load_case(
         "ddqc-lq",

@@ -96,6 +96,7 @@ def turned(angle, scales):
 
 @settings(max_examples=10)
 @given(st.integers(0, 24), st.sampled_from([(1, 1), (1e3, 1), (1, 1e3), (1e-3, 1), (1, 1e-3)]))
+@pytest.mark.slow
 def test_mixing_or_scaling_the_fields_changes_no_barrier(solved, tmp_path_factory, turn, scales):
     matrix = turned(turn * np.pi / 12, scales)
     result = run(mixed(matrix, transition__via=[]), tmp_path_factory.mktemp("mixed"))
@@ -187,6 +188,7 @@ def test_a_diagram_of_two_fields_has_their_common_tangent(tmp_path):
 
 
 @pytest.mark.parametrize("parent", ["dis", "uniform"])
+@pytest.mark.slow
 def test_a_complex_field_has_the_zero_mode_of_its_phase(parent, tmp_path):
     """Its nucleus is that of a real field, in any one direction."""
     local, target = "s/2 - s^2/2 + w*s^3", "uniform" if parent == "dis" else "dis"

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
+from support import make_space
 
 from npss_mpi.structure.phases import GOLDEN, variants
+from npss_mpi.structure.placement import nearest_good_scale
 from npss_mpi.structure.quasicrystals import lattice_of_waves, on_rings, turning_step
 
 
@@ -52,3 +54,9 @@ def test_the_models_wavenumber_may_be_that_of_the_outer_ring():
     lengths = np.linalg.norm(on_rings(phase, np.array([0.62, 1])).wavevectors, axis=1)
     assert_allclose([lengths.min(), lengths.max()], [0.62, 0.62 * GOLDEN])
     assert on_rings(phase, np.array([1, 1.93])) is None
+
+
+def test_the_box_after_a_strained_icosahedral_approximant_is_the_next_one():
+    box = make_space((80, 80, 80), 9.93).box
+    scale = nearest_good_scale(variants("icosahedral", 3), box, 1.0, 0.005)
+    assert_allclose(9.93 * scale, 16.06, rtol=0.005)
