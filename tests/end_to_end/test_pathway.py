@@ -88,7 +88,7 @@ def test_a_pinned_step_that_only_seems_the_highest_is_relaxed(tmp_path, monkeypa
         return steps[-1]
 
     monkeypatch.setattr(growth.Front, "next_step", with_a_bump)
-    monkeypatch.setattr("npss_mpi.stages.product.BRIEF", 0)
+    monkeypatch.setattr("npss_mpi.stages.product.BRIEF_RELAXATION", 0)
     result = run(lb(*PINNED, model__ensemble="open"), tmp_path)
     pinned = result.summary["pathway"]["pinned"]
     assert (result.status, len(steps)) == ("converged", 1)

@@ -26,6 +26,8 @@ from npss_mpi.studies.infinite.series import runner_for
 
 #: One route replaces another only if it is lower by this share, which sites alone can make.
 TIE = 1e-3
+#: Two orientations of a phase may differ by this share in the barrier that leads on from them.
+ORIENTATIONS = 0.01
 
 
 @dataclass(eq=False)
@@ -124,6 +126,19 @@ def top_of(route: Route) -> float:
     return max((edge.barrier for edge in route), default=0.0)
 
 
+def is_better(route: Route, other: Route) -> bool:
+    """Return whether `route` is to be reported rather than the `other`.
+
+    Through the same phases and over much the same top, the material takes the lower first leg.
+    """
+    ours, theirs = ([edge.end and edge.end.identity for edge in legs] for legs in (route, other))
+    if ours == theirs and abs(top_of(route) / top_of(other) - 1) < ORIENTATIONS:
+        first = route[0].barrier / other[0].barrier
+        if abs(first - 1) > ORIENTATIONS:
+            return first < 1
+    return top_of(route) < (1 - TIE) * top_of(other)
+
+
 class Graph:
     """`merge` is given each product, and returns the known minimum that it is, or else itself."""
 
@@ -220,13 +235,17 @@ class Graph:
         return edges
 
     def routes(
-        self, top: Callable[[Route], float] = top_of, edges: Sequence[Edge] | None = None
+        self, top: Callable[[Route], float] | None = None, edges: Sequence[Edge] | None = None
     ) -> dict[Minimum, Route]:
-        """Return the route of lowest `top` to each minimum that the `edges` reach."""
+        """Return the best route, or the one of lowest `top`, to each minimum along the `edges`."""
+
+        def replaces(route: Route, other: Route) -> bool:
+            return top(route) < (1 - TIE) * top(other) if top else is_better(route, other)
+
         best: dict[Minimum, Route] = {self.minima[0]: []}
         for edge in [*(self.edges.values() if edges is None else edges)] * len(self.minima):
             if edge.end and edge.start in best:
                 route = [*best[edge.start], edge]
-                if edge.end not in best or top(route) < (1 - TIE) * top(best[edge.end]):
+                if edge.end not in best or replaces(route, best[edge.end]):
                     best[edge.end] = route
         return best

@@ -40,7 +40,16 @@ from npss_mpi.studies.routes.competitors import (
     keys_on_ring,
 )
 from npss_mpi.studies.routes.findings import Findings
-from npss_mpi.studies.routes.graph import TIE, Edge, Graph, Minimum, Route, Search, top_of
+from npss_mpi.studies.routes.graph import (
+    TIE,
+    Edge,
+    Graph,
+    Minimum,
+    Route,
+    Search,
+    is_better,
+    top_of,
+)
 
 #: A competing phase is set aside if its droplet estimate is over this many times the best route's
 #: barrier.
@@ -143,11 +152,7 @@ class Router:
         """Return the lowest route to a goal, if there is one."""
         best = None
         for end, route in self.graph.routes().items():
-            if (
-                route
-                and self.is_goal(end)
-                and (not best or top_of(route) < (1 - TIE) * top_of(best))
-            ):
+            if route and self.is_goal(end) and (not best or is_better(route, best)):
                 best = route
         return best
 
