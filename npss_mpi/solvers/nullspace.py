@@ -40,16 +40,20 @@ def _phase_shifts(space: Space, x: Array) -> Array:
     return np.reshape(rows, (len(rows), space.size))
 
 
-def phase_nullspace(system: System, x: Array, band: float) -> tuple[Array, Array]:
+def phase_nullspace(
+    system: System, x: Array, band: float, phasons: Array | None = None
+) -> tuple[Array, Array]:
     """Return a relaxed phase's zero modes, its translations and phasons, and their values.
 
     A translation is one by symmetry, even if the grid pins it and so lifts it out of the band.
+    Any other mode must lie within the band. `phasons` are guesses at those, if some are known.
     """
     space = system.space
-    guesses = symmetries = system.generators(x)
-    if space.modulation(x):
-        guesses = stack([guesses, _phase_shifts(space, x)], space.size)
-    elif not len(guesses):
+    symmetries = system.generators(x)
+    if phasons is None:
+        phasons = _phase_shifts(space, x) if space.modulation(x) else space.no_vectors()
+    guesses = stack([symmetries, phasons], space.size)
+    if not len(guesses):
         return guesses, np.empty(0)
     modes, values = _softest(system, system.hessian(x), space.orthonormal(guesses, 0.3), band)
     is_symmetry = np.linalg.norm(space.gram(modes, symmetries), axis=1) > ALONG_SYMMETRY

@@ -43,8 +43,8 @@ def _radices(length: int) -> list[int] | None:
 
 
 def can_transform(shape: tuple[int, ...]) -> bool:
-    """Return whether a real field of this shape has lengths that the library knows."""
-    is_known = all(_radices(length) is not None for length in shape)
+    """Return whether the library knows this shape: its lengths, and up to three axes."""
+    is_known = len(shape) <= 3 and all(_radices(length) is not None for length in shape)
     return is_known and shape[-1] % 2 == 0 and min(shape) >= MOST_LANES
 
 

@@ -32,6 +32,7 @@ from npss_mpi.stages.setting import Setting, material_of
 from npss_mpi.structure import places, warnings
 from npss_mpi.structure.defects import ON_DEFECT, Defects, find_defects
 from npss_mpi.structure.nucleus import Shape, difference, measure
+from npss_mpi.structure.regions import pattern_of
 from npss_mpi.structure.warnings import RunWarning
 
 #: A path that is constrained to the target gains this share of what a box full of that would.
@@ -72,6 +73,15 @@ def defects_of(problem: Problem, basin: Basin) -> Defects | None:
     return find_defects(basin.levels.coarse, basin.parent.x, problem.phases)
 
 
+def _only_heals(problem: Problem, basin: Basin) -> bool:
+    """Return whether the target is the parent's own phase, so that only defects have to go."""
+    if problem.case.defect.kind:
+        return problem.target == problem.case.transition.parent
+    if parent_end(problem).bulk:
+        return False
+    return pattern_of(basin.levels.coarse, basin.parent.x, problem.phases).phase == problem.target
+
+
 def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
     case = problem.case
     best = basin.phases.target
@@ -81,7 +91,9 @@ def make_plan(problem: Problem, basin: Basin, has_room: bool = True) -> Plan:
         assert problem.target is not None and best is not None
         return material_of(problem, basin, problem.target, orientation, strained) or best
 
-    sites = places.places_to_try(basin.levels.fine)
+    # Defects heal where they are, whatever a potential does elsewhere.
+    is_drawn = basin.levels.fine.potential and not _only_heals(problem, basin)
+    sites = places.places_to_try(basin.levels.fine) if is_drawn else []
     if best and case.search.constraint is Constraint.TARGET:
         depth = CONSTRAINED_SHARE * min(
             basin.levels.coarse.value(best.x) - basin.parent.energy, 0.0

@@ -5,7 +5,7 @@ from typing import final
 
 import numpy as np
 
-from npss_mpi.arrays import Array, per_field, stack
+from npss_mpi.arrays import Array, per_field
 from npss_mpi.bulk.relaxing import relax_phase
 from npss_mpi.bulk.repeats import repeat_of
 from npss_mpi.multilevel.basin import Basin, CoarsePhases, Material
@@ -14,7 +14,7 @@ from npss_mpi.physics.capabilities import StressedCells
 from npss_mpi.physics.energy import Point
 from npss_mpi.physics.system import System
 from npss_mpi.solvers.monitor import Monitor
-from npss_mpi.solvers.nullspace import find_nullspace, phase_nullspace
+from npss_mpi.solvers.nullspace import phase_nullspace
 from npss_mpi.solvers.relaxation import Relaxation
 from npss_mpi.solvers.search import Origin
 from npss_mpi.spectral.spaces import Grid
@@ -60,7 +60,8 @@ def _in_potential(
 ) -> CoarsePhases:
     """Return the phases in a potential.
 
-    The zero modes are those of the lattice that the potential has not lifted out of the band.
+    The zero modes are the translations that it keeps, and any other of the lattice's that it has
+    not lifted out of the band.
     """
     space = system.space
     system = system.suited_to(parent.x, shift)
@@ -68,8 +69,7 @@ def _in_potential(
     if parent.bare and space.modulation(parent.bare.x):
         plain = system.bulk()
         lattice, _ = phase_nullspace(plain, plain.aligned(parent.bare.x, parent.x), band)
-    guesses = space.orthonormal(stack([system.generators(parent.x), lattice], space.size), 0.5)
-    null, values = find_nullspace(system, system.hessian(parent.x), guesses, band)
+    null, values = phase_nullspace(system, parent.x, band, lattice)
     return CoarsePhases(parent.x, parent.energy, null, values.tolist(), target, shift, lattice)
 
 

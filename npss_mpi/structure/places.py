@@ -39,7 +39,10 @@ def _distance(heterogeneity: Heterogeneity, first: ArrayLike, second: ArrayLike)
 
 
 def _feature(heterogeneity: Heterogeneity, values: Array) -> Place:
-    """Return the top of a small bump; or of a wall or a large body, the steepest place on it."""
+    """Return the top of a small bump; or of a wall or a large body, the steepest place on it.
+
+    A guide that leaves no bulk has no outer side either, so its crests count as bumps.
+    """
     space = heterogeneity.space
     slopes = space.box.basis @ space.derivatives(space.from_grid(np.maximum(values, 0)))
     steepness = np.sqrt(sum(space.to_grid(row) ** 2 for row in slopes))
@@ -48,7 +51,8 @@ def _feature(heterogeneity: Heterogeneity, values: Array) -> Place:
     beside, greatest = space.comm.max(
         [s.max(initial=0.0) for s in (steepness * is_near, steepness)]
     )
-    if not len(heterogeneity.kept) and beside > STEEP * greatest:
+    is_bump = not len(heterogeneity.kept) and beside > STEEP * greatest
+    if is_bump or not heterogeneity.has_bulk:
         return Place(top.tolist())
     here = reduce(np.logical_and, (np.abs(t) < 1e-9 for t in offsets(space, face)))
     outward = -space.comm.sum([space.to_grid(row)[here].sum() for row in slopes])

@@ -20,6 +20,12 @@ def test_the_nodes_of_a_guide_are_no_bulk():
     assert in_potential(np.cos(X) * np.exp(-(Y**2) / 8)).potential.has_bulk
 
 
+def test_a_guide_has_no_face_that_droplets_keep_to():
+    trough, crest = places_to_try(in_potential(np.cos(X)))
+    assert trough.normal is crest.normal is None
+    assert_allclose([np.cos(16 * np.pi * p.site[0]) for p in (trough, crest)], [-1, 1], atol=0.01)
+
+
 def test_a_patch_of_a_guide_is_tried_on_its_crest_and_on_its_trough():
     trough, crest, bulk = places_to_try(in_potential(np.cos(X) * np.exp(-(X**2 + Y**2) / 50)))
     distances = [np.abs(np.subtract(place.site, 0.5)) for place in (trough, crest, bulk)]
