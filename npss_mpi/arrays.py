@@ -15,6 +15,8 @@ PerField = float | list[float]
 
 #: Elements per piece of a loop whose temporaries are to stay in the second-level cache.
 PIECE = 1 << 14
+#: In bytes.
+CACHE_LINE = 64
 
 
 def pieces(count: int, size_each: int = 1, longest: int | None = None) -> Iterator[slice]:
@@ -26,8 +28,8 @@ def pieces(count: int, size_each: int = 1, longest: int | None = None) -> Iterat
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Return zeros aligned to a cache line, where vector instructions are fastest."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    raw = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % CACHE_LINE
     return raw[start : start + size].view(dtype).reshape(shape)
 
 

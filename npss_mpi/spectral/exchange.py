@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from npss_mpi.arrays import Array, DType
+from npss_mpi.arrays import CACHE_LINE, Array, DType, aligned_zeros
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.communicator import Communicator
 
@@ -19,6 +19,8 @@ class Exchange:
     """Within one rank both sides are the same array, and nothing moves."""
 
     name = "none"
+    #: Whether all its ranks can reach one array.
+    has_common_memory = True
     #: How many entries this rank sends to others when each side is filled, if they share no memory.
     entries_to = (0, 0)
 
@@ -39,6 +41,13 @@ class Exchange:
     def leaving(self, stop: int) -> None:
         """Before `move(1)`: the rows of side 0 before `stop` may be sent."""
 
+    def common_array(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        """Return further zeros that all its ranks see, if it `has_common_memory`. Collective."""
+        return aligned_zeros(shape, dtype)
+
+    def meet(self) -> None:
+        """Wait until all ranks have written to such an array."""
+
     def close(self) -> None:
         """Free MPI's resources. Collective."""
 
@@ -56,6 +65,7 @@ class Stock(Exchange):
     """mpi4py-fft's own: one Alltoallw on subarray types."""
 
     name = "stock"
+    has_common_memory = False
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
@@ -75,6 +85,7 @@ class Packed(Exchange):
     """One Alltoallv of contiguous blocks. A rank's own block is copied, not sent."""
 
     name = "packed"
+    has_common_memory = False
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         super().__init__(np.zeros(first.subshape, dtype), np.zeros(second.subshape, dtype))
@@ -104,10 +115,10 @@ class Packed(Exchange):
         return self.sides[side]
 
 
-def _joint_shape(first: Any, second: Any) -> list[int]:
+def _joint_shape(first: Any, second: Any) -> tuple[int, ...]:
     shape = list(first.subshape)
     shape[second.axis] = first.shape[second.axis]
-    return shape
+    return tuple(shape)
 
 
 class Shared(Exchange):
@@ -116,21 +127,35 @@ class Shared(Exchange):
     name = "shared"
 
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
-        from mpi4py import MPI
-
         self._comm = first.subcomm[second.axis]
-        shape = _joint_shape(first, second)
-        size = dtype.itemsize * math.prod(shape)
-        self._window = MPI.Win.Allocate_shared(0 if self._comm.rank else size, comm=self._comm)
-        self._window.Lock_all(MPI.MODE_NOCHECK)
-        whole: Array = np.ndarray(shape, dtype, self._window.Shared_query(0)[0])  # type: ignore[arg-type]
+        self._windows: list[Any] = []
+        whole = self.common_array(_joint_shape(first, second), dtype)
         super().__init__(
             whole[_part(second.axis, first.substart[second.axis], first.subshape[second.axis])],
             whole[_part(first.axis, second.substart[first.axis], second.subshape[first.axis])],
         )
         self._side = 0
         self.entries_to = _entries_to(first, second)
-        self.sides[0][...] = 0
+
+    def common_array(self, shape: tuple[int, ...], dtype: DType) -> Array:
+        from mpi4py import MPI
+
+        size = dtype.itemsize * math.prod(shape) + CACHE_LINE
+        window = MPI.Win.Allocate_shared(0 if self._comm.rank else size, comm=self._comm)
+        window.Lock_all(MPI.MODE_NOCHECK)
+        self._windows.append(window)
+        memory = window.Shared_query(0)[0]
+        array: Array = np.ndarray(shape, dtype, memory, -memory.address % CACHE_LINE)  # type: ignore[arg-type]
+        np.array_split(array, self._comm.size)[self._comm.rank][...] = 0
+        self.meet()
+        return array
+
+    def meet(self) -> None:
+        for window in self._windows:
+            window.Sync()
+        self._comm.Barrier()
+        for window in self._windows:
+            window.Sync()
 
     @staticmethod
     def possible(first: Any, second: Any, comm: Communicator) -> bool:
@@ -163,17 +188,16 @@ class Shared(Exchange):
 
     def claim(self, side: int) -> Array:
         if side != self._side:
-            self._window.Sync()
-            self._comm.Barrier()
-            self._window.Sync()
+            self.meet()
             self._side = side
         return self.sides[side]
 
     move = claim
 
     def close(self) -> None:
-        self._window.Unlock_all()
-        self._window.Free()
+        for window in self._windows:
+            window.Unlock_all()
+            window.Free()
 
 
 def make_exchange(first: Any, second: Any, comm: Communicator, name: str, dtype: DType) -> Exchange:

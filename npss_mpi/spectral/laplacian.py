@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from npss_mpi.arrays import Array, aligned_zeros, pieces
+from npss_mpi.arrays import CACHE_LINE, Array, aligned_zeros, pieces
 from npss_mpi.spectral.layout import extent
 from npss_mpi.spectral.recurrence import Recurrence, library
 from npss_mpi.spectral.space import Space
@@ -37,7 +37,9 @@ def laplacian_on(space: Space) -> Laplacian:
     is_sum = space.cutoff is None and np.array_equal(metric, np.diag(metric.diagonal()))
     is_compiled = library(np.dtype(space.precision).itemsize) is not None
     if is_sum and is_compiled and box.dim <= 3 and can_filter(box.shape, space.precision):
-        return AxisByAxis(space)
+        first, *further = space.layout.exchanges
+        is_together = first.has_common_memory and not (further or space.layout.idle)
+        return InCommonMemory(space) if is_together else AxisByAxis(space)
     return ByTransforms(space)
 
 
@@ -80,20 +82,24 @@ class AxisByAxis:
             for n, column in zip(box.shape, box.basis.T, strict=True)
         ]
         self.greatest = float(sum(k2.max() for k2 in squares))
-        filters = [LineFilter(k2, space.precision) for k2 in squares]
-        self._home = self._reals(0, 0, box.shape[-1])
-        #: This rank's share of the last axis, once that is split.
-        width = box.shape[-1] - 2 * layout.spectral[-1].start
-        outer = self._reals(-1, 1, width)
-        lines = outer.swapaxes(0, 1) if box.dim == 3 else outer[None]
-        self._across = filters[0].of_lines(lines, lines)
-        self._middle = None
+        #: One for each axis. Compiled code holds only their addresses.
+        self._filters = [LineFilter(k2, space.precision) for k2 in squares]
+        self._code: Any = library(np.dtype(space.precision).itemsize)
+        self._middle: tuple[Array, Array] | None = None
+        self._home, lines = self._arrays()
+        self._across = self._filters[0].of_lines(lines, lines)
+        self._cut_into_pieces()
+
+    def _arrays(self) -> tuple[Array, Array]:
+        """Return where this rank's block waits to travel, and its lines along the first axis."""
+        box, layout = self._space.box, self._space.layout
+        width = box.shape[-1] - 2 * layout.spectral[-1].start  # once the last axis is split
         if len(self._exchanges) == 2:
             self._middle = self._reals(0, 1, width), self._reals(1, 0, width)
-            self._between = filters[1].of_lines(self._middle[0], self._middle[0])
-        self._code: Any = library(np.dtype(space.precision).itemsize)
-        self._filters = filters  # compiled code holds only their addresses
-        self._cut_into_pieces()
+            self._between = self._filters[1].of_lines(self._middle[0], self._middle[0])
+        outer = self._reals(-1, 1, width)
+        lines = outer.swapaxes(0, 1) if box.dim == 3 else outer[None]
+        return self._reals(0, 0, box.shape[-1]), lines
 
     def _cut_into_pieces(self) -> None:
         """Plan the filters along the axes that are whole at home."""
@@ -151,10 +157,6 @@ class AxisByAxis:
         transform.count(2 * steps)
         transform.claim(0, 0)
         np.copyto(self._home, recurrence.terms[0])
-        if self._space.comm.size == 1:
-            whole = first, len(self._pieces), self._across.address
-            self._timed(code.step_alone, recurrence.address, *whole)
-            return
         for j in range(steps):
             self._filter_split_axes()
             for number, rows in enumerate(self._runs):
@@ -163,3 +165,50 @@ class AxisByAxis:
                 self._timed(code.step_in_piece, recurrence.address, j, piece)
                 if j + 1 < steps:
                     transform.leaving(0, rows.stop)
+
+
+class InCommonMemory(AxisByAxis):
+    """For one rank, or for slabs on one node. The values wait in an array that all ranks see.
+
+    Each rank filters whole cache lines of it along the first axis. Ranks that wrote to the same
+    cache line would take it from each other again and again, and so be slower than one rank.
+    """
+
+    def _arrays(self) -> tuple[Array, Array]:
+        space = self._space
+        dtype = np.dtype(space.precision)
+        length, *rest = space.box.shape
+        in_line = CACHE_LINE // dtype.itemsize
+        cache_lines = math.ceil(math.prod(rest) / in_line)
+        # Planes that lie an odd number of cache lines apart do not evict each other.
+        common = self._exchanges[0].common_array((length, (cache_lines | 1) * in_line), dtype)
+        common = common[:, : math.prod(rest)]
+        rank, ranks = space.comm.rank, space.layout.grid[0]
+        start, stop = (cache_lines * r // ranks * in_line for r in (rank, rank + 1))
+        return common[space.block[0]].reshape(-1, *rest), common[None, :, start:stop]
+
+    def iterate(self, recurrence: Recurrence) -> None:
+        steps = len(recurrence.terms) - 1
+        all_pieces = ctypes.addressof(self._pieces), len(self._pieces)
+        self._space.transform.count(2 * steps)
+        np.copyto(self._home, recurrence.terms[0])
+        if self._space.layout.grid == (1,):
+            self._timed(
+                self._code.step_alone, recurrence.address, *all_pieces, self._across.address
+            )
+            return
+        meet, across = self._exchanges[0].meet, self._across.in_place
+        step_at_home = self._code.step_at_home
+        began, waited = perf_counter(), 0.0
+        for j in range(steps):
+            waited -= perf_counter()
+            meet()
+            waited += perf_counter()
+            across()
+            waited -= perf_counter()
+            meet()
+            waited += perf_counter()
+            step_at_home(recurrence.address, j, *all_pieces)
+        self._meter.counts["exchange_calls"] += 2 * steps
+        self._meter.seconds["exchange"] += waited
+        self._meter.seconds["fft"] += perf_counter() - began - waited

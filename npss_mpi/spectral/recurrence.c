@@ -81,10 +81,15 @@ void step_in_piece(const recurrence *r, ptrdiff_t j, const piece *p) {
     }
 }
 
+/* Take a step in all pieces. */
+void step_at_home(const recurrence *r, ptrdiff_t j, const piece *pieces, ptrdiff_t count) {
+    for (ptrdiff_t i = 0; i < count; i++) step_in_piece(r, j, pieces + i);
+}
+
 /* All steps on a single rank. The filter `across` works in place, on the whole of `home`. */
 void step_alone(const recurrence *r, const piece *pieces, ptrdiff_t count, const void *across) {
     for (ptrdiff_t j = 0; j + 1 < r->count; j++) {
         pieces->apply(across, pieces->home);
-        for (ptrdiff_t i = 0; i < count; i++) step_in_piece(r, j, pieces + i);
+        step_at_home(r, j, pieces, count);
     }
 }

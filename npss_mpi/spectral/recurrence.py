@@ -26,6 +26,7 @@ def library(real_bytes: int) -> ctypes.CDLL | None:
         address, size = ctypes.c_void_p, ctypes.c_ssize_t
         found.step_in_rows.argtypes = (address, size, size, size, address)
         found.step_in_piece.argtypes = (address, size, address)
+        found.step_at_home.argtypes = (address, size, address, size)
         found.step_alone.argtypes = (address, address, size, address)
     return found
 

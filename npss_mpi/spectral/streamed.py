@@ -36,6 +36,7 @@ class Streamed(Exchange):
     """
 
     name = "packed"
+    has_common_memory = False
 
     def __init__(self, sides: tuple[Array, Array], comm: Any, columns: Array) -> None:
         super().__init__(*sides)

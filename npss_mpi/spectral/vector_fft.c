@@ -10,6 +10,7 @@
 #include <stddef.h>
 
 #if defined(__AVX512F__)
+#include <immintrin.h>
 #define VECTOR_BYTES 64
 #elif defined(__AVX__)
 #define VECTOR_BYTES 32
@@ -383,6 +384,14 @@ static void filter_buffer(const plan *p, const real *factors) {
     line[p->length] = line[0];
 }
 
+/* Load or store only the first `count` lanes. */
+#if defined(__AVX512F__) && REAL_BYTES == 4
+#define load_some(from, count) ((vector)_mm512_maskz_loadu_ps((1 << (count)) - 1, from))
+#define store_some(to, some, count) _mm512_mask_storeu_ps(to, (1 << (count)) - 1, (__m512)(some))
+#elif defined(__AVX512F__)
+#define load_some(from, count) ((vector)_mm512_maskz_loadu_pd((1 << (count)) - 1, from))
+#define store_some(to, some, count) _mm512_mask_storeu_pd(to, (1 << (count)) - 1, (__m512d)(some))
+#else
 INLINE vector load_some(const real *from, ptrdiff_t count) {
     if (count == LANES) return load(from);
     vector some = {0};
@@ -394,6 +403,7 @@ INLINE void store_some(real *to, vector some, ptrdiff_t count) {
     if (count == LANES) store(to, some);
     else for (ptrdiff_t i = 0; i < count; i++) to[i] = some[i];
 }
+#endif
 
 /* Up to LANES neighbouring lines of a real array of the shape (planes, length, width). */
 typedef struct { ptrdiff_t plane, first, count; } bundle;
@@ -418,7 +428,12 @@ static void filter_lines(const filter *f, const real *source) {
     real *target = f->target;
     for (ptrdiff_t number = 0; number < bundles; number += 2) {
         const bundle a = bundle_at(number, planes, width), b = bundle_at(number + 1, planes, width);
+        const bundle next = bundle_at(number + 2, planes, width);
         for (ptrdiff_t k = 0; k < length; k++) {
+            if (next.count && !adds) { /* it lies far away: in memory, or in another core's cache */
+                __builtin_prefetch(target + place(next, k, out), 1, 2);
+                __builtin_prefetch(target + place(next, k, out) + LANES, 1, 2);
+            }
             line[k].re = load_some(source + place(a, k, in), a.count);
             line[k].im = load_some(source + place(b, k, in), b.count);
         }

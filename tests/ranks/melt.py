@@ -29,7 +29,8 @@ for shape, options in [
     ((20, 18), {}),
     ((8, 9, 16), {"grid": pencils, "exchange": "packed"}),
     ((8, 9, 16), {"grid": pencils}),
-    ((8, 9, 16), {"grid": pencils}),
+    ((8, 9, 16), {"grid": (comm.size,)}),
+    ((8, 9, 16), {"grid": (comm.size,), "exchange": "packed"}),
     ((4, 16), {"spare": True}),
 ]:
     box = Box.from_edges(np.diag(np.divide(shape, 12)), shape)

@@ -1,4 +1,4 @@
-"""Both Laplacians against SciPy. `tests/ranks/melt.py` has them on several ranks."""
+"""The Laplacians against SciPy. `tests/ranks/melt.py` has them on several ranks."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import fft
 from support import close, make_space
 
-from npss_mpi.spectral.laplacian import AxisByAxis, ByTransforms, laplacian_on
+from npss_mpi.spectral.laplacian import AxisByAxis, ByTransforms, InCommonMemory, laplacian_on
 from npss_mpi.spectral.recurrence import Recurrence
 
 shapes = st.builds(
@@ -30,7 +30,9 @@ def squares(shape, lengths):
 
 
 @given(
-    shapes, st.sampled_from([np.float32, np.float64]), st.sampled_from([AxisByAxis, ByTransforms])
+    shapes,
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([AxisByAxis, InCommonMemory, ByTransforms]),
 )
 def test_its_powers_are_scipys(shape, precision, kind):
     lengths = [2, 3, 2.5][: len(shape)]
