@@ -184,3 +184,15 @@ def test_a_poor_grid_is_not_taken_for_a_spinodal(tmp_path):
 
     assert parent(0.3923, 23.421, "hex", [3.9437127, 4.5538071], [90, 98]) == "converged"
     assert parent(0.3311, 20.809, "lam", [3.8055275, 4.3942447], [80, 96]) == "unresolved"
+
+
+@pytest.mark.slow
+def test_one_sweep_follows_a_dislocation_pair_under_a_guide_until_it_heals(tmp_path):
+    guide = {"shape": "formula", "formula": "-cos(2*pi*x/3.86)", "h": 0}
+    case = load_case("scft-dislocation", {f"potential.{key}": v for key, v in guide.items()})
+    *held, healed = sweep(case, tmp_path, {"potential.h": [0.002, 0.004, 0.03]})["points"]
+    assert healed["status"] == "no_barrier"
+    for point in held:
+        assert (point["index"], point["dislocations"], point["reached"]) == (1, 2, True)
+        assert "grid_error" in point["warnings"]
+    assert 0 < held[1]["barrier"] < held[0]["barrier"]

@@ -85,6 +85,12 @@ def test_one_sweep_follows_a_dislocation_pair_until_it_heals(strengths, tmp_path
     assert "There is no barrier at potential.h = -0.02." in study["message"]
 
 
+def test_a_translation_along_a_guide_is_a_zero_mode_however_the_grid_pins_it(tmp_path):
+    summary = run(copolymer(108, potential__h=-0.002, **ONLY_PARENT), tmp_path).summary
+    (pinned,) = summary["parent"]["zero_modes"]
+    assert pinned > summary["case"]["certificate"]["zero_band"]
+
+
 @pytest.mark.slow
 def test_a_pair_that_a_poor_grid_pins_is_still_known_after_each_small_move(tmp_path):
     result = run(copolymer(96, potential__h=-0.01), tmp_path)

@@ -30,6 +30,12 @@ def test_vectors_are_fields_with_the_mean_as_inner_product(shape, engine):
     assert space.dimension == a.size == np.count_nonzero(x)
 
 
+def test_a_quasicrystals_four_dimensions_are_transformed_at_any_size():
+    space = make_space((16,) * 4)
+    u = wave(space.box.shape, (1, -2, 3, 4))
+    assert_allclose(space.to_grid(space.from_grid(u)), u, atol=1e-13)
+
+
 @given(shapes)
 def test_random_vectors_hold_nothing_but_real_fields(shape):
     space = make_space(shape)
