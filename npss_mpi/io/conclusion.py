@@ -92,12 +92,15 @@ def answer(result: RunResult) -> str:
     return " ".join(sentences)
 
 
-def further_legs(legs: Sequence[LegResult]) -> str:
+def further_legs(route: Sequence[LegResult]) -> str:
     """Return a sentence on the legs of a route that follow its first."""
+    first, *legs = route
     steps = "One more step" if len(legs) == 1 else f"{len(legs)} more steps"
     barriers = listed([f"{leg.barrier:.7g}" for leg in legs])
     ending = "s" if len(legs) == 1 else ""
     if all(leg.start == leg.to for leg in legs) and legs[-1].product == legs[-1].to:
+        if first.product == first.to:
+            return f"{steps}, of {barriers}, lead{ending} to another arrangement of {first.to}."
         return f"{steps}, of {barriers}, remove{ending} the defects."
     products = " and then to ".join(phase_in_words(leg.product) for leg in legs)
     return f"{steps}, of {barriers}, lead{ending} to {products}."

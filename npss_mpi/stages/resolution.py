@@ -28,6 +28,15 @@ MOST_POINTS = 2_000_000
 LAXER, BUDGET = 10, Budget(200, binding=False)
 
 
+def continuum_energy(system: System, x: Array) -> float:
+    """Return the energy of the stationary state next to `x`, which is one of a coarser grid.
+
+    That lacks only short waves, for which the preconditioner is all but the inverse Hessian. So one
+    Newton step gives their gain, and need not be taken.
+    """
+    return energy_after_one_step(system.suited_to(x), x)
+
+
 def _climbed_again(
     system: System, basin: Basin, plan: Plan, saddle: Candidate, up: Resampler, monitor: Monitor
 ) -> float | None:
@@ -56,10 +65,8 @@ def grid_error(
 ) -> float | None:
     """Return about what share a finer grid would add to the barrier; zero if that is not looked at.
 
-    The states lack only short waves there, for which the preconditioner is all but the inverse
-    Hessian. So one Newton step gives their gain, and need not be taken. But a potential can hold a
-    lattice so weakly that the grid shifts it far. Then the saddle is sought anew, and the result is
-    None if it is not found.
+    The `continuum_energy` tells, unless a potential holds a lattice so weakly that the grid shifts
+    it far. Then the saddle is sought anew, and the result is None if it is not found.
     """
     space = problem.system.space
     if problem.on_grid is None or space.box.points > MOST_POINTS:
@@ -73,6 +80,6 @@ def grid_error(
             height = _climbed_again(system, basin, plan, saddle, up, Unsaved(monitor))
         else:
             states = map(up.up, (basin.fine_parent.x, saddle.x))
-            low, high = (energy_after_one_step(system.suited_to(x), x) for x in states)
+            low, high = (continuum_energy(system, x) for x in states)
             height = high - low
     return None if height is None else height * box.volume / saddle.barrier - 1

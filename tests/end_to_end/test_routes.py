@@ -237,7 +237,7 @@ def test_a_boundary_that_moves_is_not_called_melting(tmp_path):
     case = lb(str(tmp_path / "u.npy"), "dis", 0, 1, [20, 10], [150, 76]).tables() | {"model": model}
     result = run(case, tmp_path / "run")
     assert (result.status, result.summary["product"]["phase"]) == ("converged", "hex")
-    assert "dis is not reached" in result.summary["message"]
+    assert "The route does not reach the uniform phase" in result.summary["message"]
 
 
 def test_a_target_that_grows_out_of_a_boundary_has_no_barrier(tmp_path):

@@ -50,10 +50,17 @@ def test_a_rate_follows_the_barrier():
 
 
 def test_further_legs_lead_on_or_remove_defects():
-    assert further_legs([leg("lq", "hex", 1.2)]) == "One more step, of 1.2, leads to hex."
-    healing = [leg("lam", "lam", 0.5, "lam with defects"), leg("lam", "lam", 0.25)]
+    onward = [leg("ddqc", "lq", 2.0), leg("lq", "hex", 1.2)]
+    assert further_legs(onward) == "One more step, of 1.2, leads to hex."
+    move = leg("lam", "lam", 0.5, "lam with defects")
+    healing = [move, move, leg("lam", "lam", 0.25)]
     assert further_legs(healing) == "2 more steps, of 0.5 and 0.25, remove the defects."
-    assert "remove" not in further_legs(healing[:1])
+    assert "remove" not in further_legs([move, move])
+
+
+def test_a_step_from_a_perfect_phase_removes_no_defects():
+    turning = [leg("dis", "hex", 1.0), leg("hex", "hex", 0.4)]
+    assert further_legs(turning) == "One more step, of 0.4, leads to another arrangement of hex."
 
 
 def test_only_the_uniform_phases_are_spelt_out():

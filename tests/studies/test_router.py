@@ -114,6 +114,18 @@ def test_a_lower_competitor_is_carried_on_from(onward, barriers, warnings, explo
     assert kinds(summary) == warnings
 
 
+@pytest.mark.parametrize(("onward", "first"), [(1.0, 0.3), (1.5, 0.4)])
+def test_of_two_routes_through_one_phase_the_lower_first_leg_counts_if_the_tops_agree(
+    onward, first, explore
+):
+    answers = {
+        "direct-way/way-to-hex": found("hex", 1.0, parent="lam"),
+        "way-to-lam": found("lam", 0.3, energy=-1.1),
+        "way-to-lam/way-to-hex": found("hex", onward, parent="lam"),
+    }
+    assert legs(explore(found("hex", 0.4, "lam"), answers, LAM)) == [("lam", first), ("hex", 1.0)]
+
+
 def test_of_two_searches_that_reach_one_saddle_the_likelier_is_followed(explore):
     whole = {"way-to-hex": found("hex", 1.0), "way-to-lam": found("lam", 1 - 1e-9, "unknown")}
     answers = {name: [r.model_copy(update={"product": None}), r] for name, r in whole.items()}

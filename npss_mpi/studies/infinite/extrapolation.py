@@ -4,28 +4,16 @@ import math
 
 import numpy as np
 
-from npss_mpi.arrays import Array
 from npss_mpi.io.result import (
     LimitResult,
     RateResult,
 )
-from npss_mpi.physics.system import System
-from npss_mpi.solvers.minimise import energy_after_one_step
 
 #: The error is this many times the larger of the last extrapolation's own step and its change
 #: from the one before. That also covers a term that falls more slowly than 1/volume.
 SAFETY = 2.0
 #: Two boxes may agree by chance, so their error is at least this share.
 TWO_BOXES = 0.02
-
-
-def continuum_energy(system: System, x: Array) -> float:
-    """Return the energy of the critical point next to `x`, which is one of a coarser grid.
-
-    What is missing lies at high wavenumbers, where the preconditioner is all but the inverse
-    Hessian. So one Newton step gives the gain, and need not be taken.
-    """
-    return energy_after_one_step(system.suited_to(x), x)
 
 
 def extrapolate(

@@ -36,10 +36,10 @@ from npss_mpi.parallel.communicator import Communicator
 from npss_mpi.physics.theory import Theory
 from npss_mpi.spectral.engines import fast_size
 from npss_mpi.spectral.process_grid import can_split
+from npss_mpi.stages.resolution import continuum_energy
 from npss_mpi.studies.common import Runner, Study, run_or_recall, start_of, total_cost
 from npss_mpi.studies.infinite.boxes import Boxes
 from npss_mpi.studies.infinite.extrapolation import (
-    continuum_energy,
     extrapolate,
     limit_of_rate,
     volume_of,

@@ -56,7 +56,8 @@ def _why_not(found: Findings, route: Route) -> tuple[str, str]:
         return "budget", f"{len(found.graph.edges)} searches were spent first."
     word, said = _why_it_ends(found, route)
     for edge in found.from_(found.parent):
-        if edge.constraint is Constraint.TARGET and not edge.is_direct:
+        is_relevant = found.target in (None, edge.aim) and not edge.is_direct
+        if is_relevant and edge.constraint is Constraint.TARGET:
             outcome = f"ends in {edge.end.name}." if edge.end else f"was not found ({edge.status})."
             said += f" A path that is constrained to {edge.aim}, in {edge.folder}, {outcome}"
     return word, said
@@ -144,7 +145,7 @@ def _message(direct: RunResult, found: Findings, route: Route) -> str:
     first = route[0]
     sentences = [first.result.message]
     if len(route) > 1:
-        sentences.append(further_legs([edge.as_leg() for edge in route[1:]]))
+        sentences.append(further_legs([edge.as_leg() for edge in route]))
     if first.end and first.end.ring:
         sentences.append(f"This is {_product(first)}, on another of the model's rings.")
     if not found.best:
