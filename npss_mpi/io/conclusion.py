@@ -36,9 +36,10 @@ def _fate(before: Dislocations, after: Dislocations, phase: str) -> str:
         return f"{whose} annihilate"
     if left != count:
         return f"{whose} become {left}"
-    if before.distance is None or after.distance in (None, before.distance):
+    distances = [f"{pair.distance:.1f}" for pair in (before, after) if pair.distance is not None]
+    if len(set(distances)) < 2:
         return f"{whose} move"
-    return f"{whose} move from {before.distance:.1f} to {after.distance:.1f} periods apart"
+    return f"{whose} move from {distances[0]} to {distances[1]} periods apart"
 
 
 def _change(result: RunResult) -> str:

@@ -116,9 +116,8 @@ def descend(
     space = system.space
     point = system.at(trace.x)
     tries = 0
-    rounded = (
-        system.in_single_precision() if system.degree else system
-    )  # only a polynomial's error is known
+    # Only a polynomial's rounding error is known.
+    rounded = system.in_single_precision() if system.degree else system
     while not trace.finished and len(trace.arcs) < budget:
         if tries % LOOK_EVERY == 0:
             stiffest, mobility = system.flow_at(point.x)

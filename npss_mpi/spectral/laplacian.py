@@ -197,7 +197,8 @@ class InCommonMemory(AxisByAxis):
                 self._code.step_alone, recurrence.address, *all_pieces, self._across.address
             )
             return
-        meet, across = self._exchanges[0].meet, self._across.in_place
+        exchange = self._exchanges[0]
+        meet, across = exchange.meet, self._across.in_place
         step_at_home = self._code.step_at_home
         began, waited = perf_counter(), 0.0
         for j in range(steps):
@@ -210,5 +211,8 @@ class InCommonMemory(AxisByAxis):
             waited += perf_counter()
             step_at_home(recurrence.address, j, *all_pieces)
         self._meter.counts["exchange_calls"] += 2 * steps
+        self._meter.counts["bytes_sent"] += (
+            steps * sum(exchange.entries_to) * 2 * self._home.itemsize
+        )
         self._meter.seconds["exchange"] += waited
         self._meter.seconds["fft"] += perf_counter() - began - waited

@@ -18,9 +18,25 @@ from npss_mpi.solvers.steppers import QuasiNewton
 from npss_mpi.studies.example import run_example
 
 
+class Flowing(Example):
+    """With what a descent asks of a system."""
+
+    degree = None
+
+    def flow_at(self, x):
+        return np.abs(np.linalg.eigvalsh(matrix(self.hessian(x)))).max(), -np.ones(2)
+
+
+def matrix(hessian):
+    rows = np.empty((2, 2))
+    for unit, row in zip(np.eye(2), rows, strict=True):
+        hessian(unit, row)
+    return rows
+
+
 @pytest.mark.slow
 def test_the_trace_follows_steepest_descent():
-    energy, start = Example(), np.array([-0.35, 0.62])
+    energy, start = Flowing(), np.array([-0.35, 0.62])
     flow = integrate.solve_ivp(
         lambda _, x: -energy.at(x).gradient, (0, 60), start, rtol=1e-9, max_step=0.01
     )
