@@ -54,10 +54,12 @@ class Heterogeneity:
     def _core(self) -> Array:
         return np.asarray(np.max(np.abs(self.maps), axis=0) > FEATURE)
 
-    @property
-    def core_share(self) -> float:
-        """The share of the box that the heterogeneity itself takes."""
-        return self.space.share_of(self._core())
+    def share_outside(self, region: Array) -> float:
+        """Return the share of the box that lies in this region, and not on the heterogeneity.
+
+        One that is everywhere, as a guiding pattern is, takes nothing away.
+        """
+        return self.space.share_of(region & ~self._core() if self.has_bulk else region)
 
     def _cover(self, reach: float) -> tuple[Array, float, float]:
         """Return the share that it takes within this length of each point, its least and most."""

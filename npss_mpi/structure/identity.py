@@ -217,11 +217,12 @@ def _beside_potential(system: System, x: Array, energy: float, known: Known) -> 
 
     In a closed box the target itself may relax to that, so its energy does not tell.
     """
-    mixed = _coexistence(system, x, energy, replace(known, target_energy=None))
-    if not (mixed and mixed.fractions and system.potential):
+    if not (system.potential and system.is_closed):
         return None
-    beyond = mixed.fractions[known.parent_phase] - system.potential.core_share
-    return mixed if beyond > WETTING else None
+    mixture = find_mixture(system, x, known)
+    if mixture is None or system.potential.share_outside(~mixture.region) <= WETTING:
+        return None
+    return _coexistence(system, x, energy, replace(known, target_energy=None))
 
 
 def _has_parents_faults(
@@ -258,7 +259,7 @@ def identify(system: System, x: Array, energy: float, known: Known) -> Identity:
     elif pattern.perfect and not localised:
         found = _by_energy(system, pattern, energy, known)
         if found and found.kind == "phase":
-            return found
+            return _beside_potential(system, x, energy, known) or found
         pattern = Pattern(found.phase if found else UNKNOWN, False)
     mixed = _coexistence(system, x, energy, known)
     if mixed:

@@ -206,3 +206,13 @@ def test_a_closed_box_with_a_wall_that_can_feed_only_half_is_called_a_mixture(tm
     envelope = np.abs(result.array("/product/u")).max(axis=1)
     assert np.mean(envelope < envelope.max() / 3) > 0.3
     assert result.summary["product"]["name"] == "hex coexisting with dis"
+
+
+def test_a_melt_that_is_left_far_from_an_attractive_patch_is_named(tmp_path):
+    patch = "cos(x)*exp(4*(cos(sqrt(3)*y/10) + cos(x/6 - 1) - 2))"
+    potential = {"potential__shape": "formula", "potential__formula": patch, "potential__h": 0.0115}
+    case = lb("dis", "hex", 0.0783, 1.1359, [6, "10/sqrt(3)"], [50, 48], **potential)
+    result = run(case, tmp_path)
+    envelope = np.abs(result.array("/product/u")).max(axis=1)
+    assert np.mean(envelope < envelope.max() / 3) > 0.2
+    assert result.summary["product"]["name"] == "hex coexisting with dis"
