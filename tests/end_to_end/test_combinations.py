@@ -66,6 +66,14 @@ def test_a_saddle_that_has_drifted_from_its_parent_is_pushed_no_further(tmp_path
 
 
 @pytest.mark.slow
+def test_a_saddle_whose_lattice_has_slid_past_a_wall_is_pushed_no_further(tmp_path):
+    numbers = {"tau": -0.2619, "gamma": 0.2043, "strength": -1.0059, "seed": 543334}
+    features = {"ensemble": "closed", "potential": "wall", "target": "any", "study": "evolve"}
+    draw = replace(PLAIN, kind="ok", phases=("hex", "lam"), **features, **numbers)
+    assert examine(draw, tmp_path, ["shift", "mirror", "grid", "units"]).faults == []
+
+
+@pytest.mark.slow
 def test_a_defect_whose_first_move_leads_uphill_is_still_removed(tmp_path):
     numbers = {"tau": -0.6131, "gamma": 0.1, "seed": 615762}
     draw = replace(PLAIN, kind="python", fields=2, phases=("lam", "lam"), parent="built", **numbers)

@@ -25,8 +25,8 @@ from npss_mpi.solvers.monitor import Monitor
 from npss_mpi.stages import parent
 from npss_mpi.stages.problem import Problem
 
-#: A run's nucleus is pushed toward growth by this share of its distance from the parent.
-PUSH = 0.02
+#: A run's nucleus is pushed toward growth until its energy falls by this share of the barrier.
+PUSH = 0.002
 #: The keys of a stored case that belong to its own launch.
 OF_LAUNCH = dict.fromkeys(("run.process_grid", "run.exchange"))
 
@@ -121,6 +121,22 @@ def read_source(given: CaseSource, settings: Mapping[str, Any]) -> tuple[Case, S
     return case, Source(path, chosen, pushed, next(iter(centres), None), reservoir, noise, rate)
 
 
+def _pushed(system: System, saddle: Array, mode: Array, parent: Array) -> Array:
+    """Return the saddle, moved a little way along its unstable mode toward growth.
+
+    The energy sets the step. The distance from the parent would not do, since it grows as the
+    saddle's lattice slides along a free or nearly free mode.
+    """
+    space = system.space
+    barrier = system.value(saddle) - system.value(parent)
+    product = space.zeros()
+    system.hessian(saddle)(mode, product)
+    curvature = space.dot(mode, product) / space.dot(mode, mode)
+    length = np.sqrt(2 * PUSH * abs(barrier / curvature))
+    parent = system.aligned(parent, saddle)
+    return saddle - step_off(system, saddle, mode, parent, length / space.norm(saddle - parent))
+
+
 def starting_state(
     problem: Problem, source: Source, monitor: Monitor, say: Callable[[str], None]
 ) -> tuple[System, Array]:
@@ -135,10 +151,9 @@ def starting_state(
         x = reservoir = parent.first_guess(problem)
     else:
         x, reservoir = (read_state(*file, system) for file in source.fields.values())
-        if source.pushed:
-            mode = read_state(path, "/saddle/mode", system)
-            # The saddle may have drifted along the zero modes, which is no distance.
-            x = x - step_off(system, x, mode, system.aligned(reservoir, x), PUSH)
     say(f"Starting from {source.name}" + (f" of {path}" if path else ""))
     mu = system.bulk().chemical_potential(reservoir) if ensemble.is_closed else ensemble.mu
-    return system.at_mu(mu), system.constrain(x)
+    system = system.at_mu(mu)
+    if path and source.pushed:
+        x = _pushed(system, x, read_state(path, "/saddle/mode", system), reservoir)
+    return system, system.constrain(x)
