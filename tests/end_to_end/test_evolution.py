@@ -79,6 +79,7 @@ def test_a_nucleus_leaves_its_saddle_at_the_growth_rate_and_grows(tmp_path):
     assert_allclose(
         np.log(falls[1] / falls[0]) / 6, result.summary["rate"]["growth_rate"], rtol=0.1
     )
+    assert_allclose(falls[0] / (saddle - result.summary["parent"]["energy"]), 0.002, rtol=0.1)
     assert series["energy"][-1] < -5 * saddle
     with h5py.File(tmp_path / "on/evolution.vtkhdf") as file:
         assert_allclose(file["VTKHDF/Steps/Values"], np.arange(9) * 10)
