@@ -224,7 +224,6 @@ def relax_string(
             found = profile_of(basin, string.images, Monitor(), FIRST_ERROR)
             if found.top > (1 + CORNERS) * max(found.of_images()):
                 string.count = max(string.count, min(round(REFINEMENT * string.count), MOST_IMAGES))
-        monitor.expect(1 - np.exp(-len(string.tops) / (4 * STRETCH)))
         monitor.record("string", basin.parent.energy + string.tops[-1])
 
 

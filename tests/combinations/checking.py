@@ -20,8 +20,8 @@ SIGMAS = 3.5
 #: Two parents are one state if their driving forces agree to this share.
 SAME_PARENT = 2e-4
 VARIATIONS = ("spelling", "units", "order", "shift", "mirror", "grid", "folder", "restart", "ranks")
-#: Warnings that tell the user not to rely on the last percent, or on the route.
-DOUBTS = {"unsettled", "unresolved", "grid_error"}
+#: Warnings that tell the user not to rely on the last percent.
+DOUBTS = {"unresolved", "grid_error"}
 #: Those that say that a rate is only an order of magnitude.
 ROUGH_RATES = {"no_cell", "soft_mode"}
 #: Names that a folder's contents have too.
@@ -70,6 +70,13 @@ class Answer:
             not math.isclose(self.guessed[name], other.guessed[name], rel_tol=SAME_PARENT)
             for name in self.guessed.keys() & other.guessed.keys()
         )
+
+    def may_lie_above(self, other):
+        """A run that says that a lower way may exist does not excuse another's higher barrier."""
+        names = [name for name in self.numbers.keys() & other.numbers.keys() if "barrier" in name]
+        pairs = [(self.numbers[name], other.numbers[name]) for name in names]
+        is_lower = any(b - a > math.hypot(first, second) for (a, first), (b, second) in pairs)
+        return "unsettled" in self.warnings and not is_lower
 
     def differences(self, other):
         found = [
@@ -212,6 +219,7 @@ def examine(draw, folder, variations=VARIATIONS):
     verdict = Verdict(answer, independent_faults(draw, folder), [])
     is_told = answer.has_failed or other.has_failed or DOUBTS & (answer.warnings | other.warnings)
     is_told = is_told or answer.has_other_parent(other)
+    is_told = is_told or answer.may_lie_above(other) or other.may_lie_above(answer)
     differences = answer.differences(other)
     if differences and all("ln J" in said for said in differences):
         differences = _sharper_differences(draw, variations, folder / "sharper")

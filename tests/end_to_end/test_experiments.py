@@ -153,6 +153,19 @@ def test_the_decagonal_phase_by_name_and_by_its_waves(name, tmp_path):
     assert "(26, 0), (21, 13) and (8, 21), which strains it by 0.16%" in log
 
 
+@pytest.mark.slow
+def test_the_icosahedral_phase_by_name(tmp_path):
+    result = run(golden("icosahedral", -0.01, 0.35, 16.06, 108, dim=3, **ONLY_PARENT), tmp_path)
+    assert_allclose(result.summary["target"]["energy"], -7.48e-6, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_decagonal_nucleus_with_no_box(tmp_path):
+    result = run(golden("decagonal", -0.05, 1, transition__via=[]), tmp_path)
+    assert result.summary["product"]["phase"] == "decagonal"
+    assert_allclose(result.barrier, 0.086952, rtol=0.005)  # as in a box of 26 periods
+
+
 def test_a_better_box_for_a_quasicrystal_has_fibonacci_numbers_along_each_edge(tmp_path):
     result = run(golden("decagonal", -0.05, 1, 15, 128, **ONLY_PARENT), tmp_path)
     advice = warnings_of(result)["strained"].rpartition("[")[2].rstrip("].")

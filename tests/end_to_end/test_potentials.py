@@ -200,6 +200,12 @@ def test_a_barrier_that_a_finer_grid_would_change_is_warned_of(m, tau, gamma, tm
     assert not warnings_of(fine).keys() & {"unresolved", "grid_error"}
 
 
+def test_the_grid_is_doubted_too_if_any_phase_will_do(tmp_path):
+    wall = {"potential__shape": "wall", "potential__m": -0.035574}
+    result = run(lb("hex", "any", -0.3576, 0.2304, [6, "10/sqrt(3)"], [50, 48], **wall), tmp_path)
+    assert "by about -2" in warnings_of(result)["grid_error"]
+
+
 def test_a_closed_box_with_a_wall_that_can_feed_only_half_is_called_a_mixture(tmp_path):
     wall = {"potential__shape": "wall", "potential__m": 0.0358}
     result = run(lb("dis", "hex", 0.0927, 1.1225, [6, "10/sqrt(3)"], [50, 48], **wall), tmp_path)

@@ -201,6 +201,8 @@ class Router:
 
     @property
     def _rough_accuracy(self) -> Summary:
+        if not self._case.infinite:  # it would save no work, and only silence `grid_error`
+            return {}
         return {"domain.accuracy": max(ROUGHLY, self._case.domain.accuracy)}
 
     def _expand(self, start: Minimum, least: float) -> None:
