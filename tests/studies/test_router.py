@@ -296,6 +296,14 @@ def test_the_targets_pattern_on_another_ring_is_another_phase(explore):
     assert "This is hex at k = 1.5, on another" in first["message"]
 
 
+@pytest.mark.parametrize(("barrier", "end"), [(1.0, "hex"), (1.005, "hex"), (1.1, "unknown")])
+def test_a_nucleus_that_grows_into_no_known_order_is_followed_again(barrier, end, explore):
+    answers = {"way-to-lam": found("lam", 1.0, "unknown"), "way-to-hex": found("hex", barrier)}
+    leads = [*LAM, Estimate("hex", 0, 1.0)]
+    summary = explore(found(None), answers, leads, transition__to="any")
+    assert [to for to, _ in legs(summary)] == [end]
+
+
 def test_a_whole_path_that_stays_in_the_parents_phase_gives_any_no_route(explore):
     answers = {"way-to-lam": found("lam", 1.0, "localised")}
     summary = explore(found(None), answers, LAM, transition__to="any")

@@ -67,6 +67,9 @@ LAST_RESORT = 1e300
 #: With no box, a competing phase's first saddle is wanted only to this accuracy. So is a
 #: constrained path, whose string finds another channel in each box.
 ROUGHLY = 0.05
+#: Barriers within this factor are taken for one nucleus. It may grow into a crystal in one search,
+#: and in another, whose box suits another phase, into grains of no name. The crystal is reported.
+SAME_NUCLEUS = 1.01
 #: Two products of one name are one minimum if their energies agree to this share.
 SAME_ENERGY = 1e-6
 #: After these statuses the parent is sound and the target can grow, so another route may still lead
@@ -88,6 +91,11 @@ def _lowest_first(tasks: list[Task]) -> list[Task]:
     """
     lowest = min(task.least for task in tasks)
     return sorted(tasks, key=lambda task: max(task.least, (1 + TIE) * lowest))
+
+
+def _ends_unnamed(route: Route) -> bool:
+    end = route[-1].end
+    return end is not None and end.phase == UNKNOWN
 
 
 class Router:
@@ -150,10 +158,15 @@ class Router:
 
     def best(self) -> Route | None:
         """Return the lowest route to a goal, if there is one."""
+        routes = self.graph.routes().items()
+        found = [route for end, route in routes if route and self.is_goal(end)]
         best = None
-        for end, route in self.graph.routes().items():
-            if route and self.is_goal(end) and (not best or is_better(route, best)):
+        for route in found:
+            if not best or is_better(route, best):
                 best = route
+        if best and _ends_unnamed(best):
+            alike = [route for route in found if top_of(route) < SAME_NUCLEUS * top_of(best)]
+            return min(alike, key=lambda route: (_ends_unnamed(route), top_of(route)))
         return best
 
     @property
@@ -161,6 +174,8 @@ class Router:
         """The barrier under which a further route would still matter."""
         margin = 1.0 if self._case.run.until == "path" else RATE_MARGIN
         best = self.best()
+        if best and _ends_unnamed(best):
+            margin = max(margin, SAME_NUCLEUS)
         return margin * top_of(best) if best else inf
 
     def _search(self, searches: list[Search]) -> list[Edge]:
