@@ -26,6 +26,7 @@ from simulation import Network, simulate, simulate_step
 from npss_mpi.case.building import build_box, build_model
 from npss_mpi.case.loading import builtin_cases, load_case
 from npss_mpi.case.writing import to_toml
+from npss_mpi.cli.main import reuse_memory
 from npss_mpi.energies.scft.pressure import UniformMelt
 from npss_mpi.spectral.space import Space
 from npss_mpi.studies.bench import processor
@@ -210,6 +211,7 @@ def evaluation(out: Path) -> str:
 
 def _evaluation(edge: float, points: int) -> None:
     """Print the least seconds for both propagators and the densities: exactly, and roughly."""
+    reuse_memory()  # as the command does
     case = load_case("scft-hex-bcc", {"domain.edges": edge, "domain.N": points})
     theory, space = build_model(case), Space(build_box(case.domain))
     melt, wave = UniformMelt(space, theory.chain), theory.system(space).soft_noise(0)

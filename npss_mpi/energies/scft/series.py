@@ -10,18 +10,41 @@ is a quadratic form in the terms of the two series. Its matrix has a low rank, s
 combinations of the terms are needed.
 """
 
+import ctypes
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
+from pathlib import Path
 
 import numpy as np
 from scipy.special import ive, roots_legendre
 
+from npss_mpi import compiler
 from npss_mpi.arrays import Array
 
 #: Smaller coefficients are left out.
 NEGLIGIBLE = 1e-13
 #: The spectrum's width is rounded up to a power of this, so that a series serves many fields.
 WIDTH_STEP = 1.03
+
+
+@cache
+def _library(real_bytes: int) -> ctypes.CDLL | None:
+    found = compiler.load(Path(__file__).with_suffix(".c"), real_bytes)
+    if found is not None:
+        found.weighted_sums.argtypes = (*[ctypes.c_void_p] * 3, *[ctypes.c_ssize_t] * 3)
+    return found
+
+
+def weighted_sums(weights: Array, terms: Array) -> Array:
+    """Return a sum of the terms for each row of weights."""
+    code = _library(terms.itemsize)
+    if code is None:
+        return np.tensordot(weights, terms, axes=1)
+    weights, terms = np.ascontiguousarray(weights, terms.dtype), np.ascontiguousarray(terms)
+    sums = np.empty((len(weights), *terms.shape[1:]), terms.dtype)
+    addresses = (array.ctypes.data for array in (weights, terms, sums))
+    code.weighted_sums(*addresses, *weights.shape, terms[0].size)
+    return sums
 
 
 @dataclass(frozen=True)
@@ -49,9 +72,7 @@ class Series:
         weights = self.combinations.astype(terms.dtype)
         # In single precision, what rounding takes from q(1)'s weights would bias the energy.
         weights = np.vstack([weights, self.combinations[-1] - weights[-1]], dtype=terms.dtype)
-        sums = (weights @ terms.reshape(len(terms), terms[0].size)).reshape(
-            len(weights), *terms.shape[1:]
-        )
+        sums = weighted_sums(weights, terms)
         return sums[:-2], np.add(sums[-2], sums[-1], dtype=float)
 
 
