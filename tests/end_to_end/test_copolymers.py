@@ -42,6 +42,16 @@ def test_a_phase_has_pscfs_cell_and_energy(name, f, chi_n, keys, edges, energy, 
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_the_sigma_phase_has_pscfs_cell_and_energy(tmp_path):
+    case = chains(0.25, 25, "dis", "sigma", dim=3, model__asymmetry=2)
+    found = phase_diagram(case, tmp_path, {}, phases=["sigma"], cell_points=64)
+    _, row = found["points"][0]["phases"]
+    assert_allclose(row["energy"], -0.46951, atol=5e-5)  # PSCF's contour step takes off 3.4e-5
+    assert_allclose(row["edges"], [22.9275, 22.9275, 12.0888], rtol=3e-4)
+
+
+@pytest.mark.slow
 def test_a_diagram_finds_where_the_melt_orders_into_spheres(tmp_path):
     case = chains(0.21, 20, "dis", "bcc", dim=3)
     found = phase_diagram(case, tmp_path, {"model.f": [0.208, 0.214]}, phases=["bcc"])
