@@ -68,7 +68,9 @@ def surrogate_of(basin: Basin, target: Material, band: float, spaces: Spaces) ->
         tolerance = TOLERANCE * cheap.scales.gradient
         for phase, true in zip(phases, truths, strict=True):
             state = Relaxation(phase.trial.copy())
-            phase.trial = relax_phase(cheap, state, tolerance, Monitor(), budget=BUDGET).x
+            relaxed = relax_phase(cheap, state, tolerance, Monitor(), budget=BUDGET).x
+            # On a crest of the grid's faint potential, round-off decides whether it slides away.
+            phase.trial = cheap.aligned(relaxed, true)
             if space.norm(phase.trial - true) > MISMATCH * space.norm(true):
                 return None
     assert cheap is not None

@@ -87,6 +87,7 @@ def rehearse(
     """
     surrogate = surrogate_of(basin, target, plan.band, plan.spaces)
     if surrogate is None:
+        monitor.say("No Landau model fits both phases, so the search cannot be rehearsed in one")
         return None
     inner = surrogate.basin
     material = inner.phases.target
