@@ -6,6 +6,7 @@ axis and a part of the axis before it. Side 1 holds the opposite.
 
 import math
 import shutil
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ import numpy as np
 from npss_mpi.arrays import CACHE_LINE, Array, DType, aligned_zeros
 from npss_mpi.errors import InputError
 from npss_mpi.parallel.communicator import Communicator
+
+#: Waits until all ranks have written to a common array.
+Barrier = Callable[[], None]
 
 
 class Exchange:
@@ -41,12 +45,9 @@ class Exchange:
     def leaving(self, stop: int) -> None:
         """Before `move(1)`: the rows of side 0 before `stop` may be sent."""
 
-    def common_array(self, shape: tuple[int, ...], dtype: DType) -> Array:
+    def common_array(self, shape: tuple[int, ...], dtype: DType) -> tuple[Array, Barrier]:
         """Return further zeros that all its ranks see, if it `has_common_memory`. Collective."""
-        return aligned_zeros(shape, dtype)
-
-    def meet(self) -> None:
-        """Wait until all ranks have written to such an array."""
+        return aligned_zeros(shape, dtype), lambda: None
 
     def close(self) -> None:
         """Free MPI's resources. Collective."""
@@ -129,7 +130,7 @@ class Shared(Exchange):
     def __init__(self, first: Any, second: Any, dtype: DType) -> None:
         self._comm = first.subcomm[second.axis]
         self._windows: list[Any] = []
-        whole = self.common_array(_joint_shape(first, second), dtype)
+        whole, self._meet = self.common_array(_joint_shape(first, second), dtype)
         super().__init__(
             whole[_part(second.axis, first.substart[second.axis], first.subshape[second.axis])],
             whole[_part(first.axis, second.substart[first.axis], second.subshape[first.axis])],
@@ -137,7 +138,7 @@ class Shared(Exchange):
         self._side = 0
         self.entries_to = _entries_to(first, second)
 
-    def common_array(self, shape: tuple[int, ...], dtype: DType) -> Array:
+    def common_array(self, shape: tuple[int, ...], dtype: DType) -> tuple[Array, Barrier]:
         from mpi4py import MPI
 
         size = dtype.itemsize * math.prod(shape) + CACHE_LINE
@@ -147,15 +148,15 @@ class Shared(Exchange):
         memory = window.Shared_query(0)[0]
         array: Array = np.ndarray(shape, dtype, memory, -memory.address % CACHE_LINE)  # type: ignore[arg-type]
         np.array_split(array, self._comm.size)[self._comm.rank][...] = 0
-        self.meet()
-        return array
+        sync, barrier = window.Sync, self._comm.Barrier
 
-    def meet(self) -> None:
-        for window in self._windows:
-            window.Sync()
-        self._comm.Barrier()
-        for window in self._windows:
-            window.Sync()
+        def meet() -> None:
+            sync()
+            barrier()
+            sync()
+
+        meet()
+        return array, meet
 
     @staticmethod
     def possible(first: Any, second: Any, comm: Communicator) -> bool:
@@ -188,7 +189,7 @@ class Shared(Exchange):
 
     def claim(self, side: int) -> Array:
         if side != self._side:
-            self.meet()
+            self._meet()
             self._side = side
         return self.sides[side]
 

@@ -71,6 +71,8 @@ class AxisByAxis:
     """The values travel in the arrays of the space's exchanges, two to a complex number."""
 
     offset = 0.0
+    #: The size of a piece, over the usual one. Each takes calls from Python.
+    PIECE_SIZE = 2.0
 
     def __init__(self, space: Space) -> None:
         box, layout = space.box, space.layout
@@ -105,7 +107,7 @@ class AxisByAxis:
         """Plan the filters along the axes that are whole at home."""
         space, filters = self._space, self._filters
         count, *rest = extent(space.block)
-        self._runs = list(pieces(count, max(1, math.prod(rest) // 2)))
+        self._runs = list(pieces(count, max(1, round(math.prod(rest) / self.PIECE_SIZE))))
         self._image = aligned_zeros((self._runs[0].stop if count else 0, *rest), space.precision)
         self._pieces = (_Piece * len(self._runs))()
         for number, rows in enumerate(self._runs):
@@ -174,6 +176,9 @@ class InCommonMemory(AxisByAxis):
     cache line would take it from each other again and again, and so be slower than one rank.
     """
 
+    #: Compiled code goes through the pieces, so they can be small enough for the nearest cache.
+    PIECE_SIZE = 0.5
+
     def _arrays(self) -> tuple[Array, Array]:
         space = self._space
         dtype = np.dtype(space.precision)
@@ -181,7 +186,8 @@ class InCommonMemory(AxisByAxis):
         in_line = CACHE_LINE // dtype.itemsize
         cache_lines = math.ceil(math.prod(rest) / in_line)
         # Planes that lie an odd number of cache lines apart do not evict each other.
-        common = self._exchanges[0].common_array((length, (cache_lines | 1) * in_line), dtype)
+        shape = length, (cache_lines | 1) * in_line
+        common, self._meet = self._exchanges[0].common_array(shape, dtype)
         common = common[:, : math.prod(rest)]
         rank, ranks = space.comm.rank, space.layout.grid[0]
         start, stop = (cache_lines * r // ranks * in_line for r in (rank, rank + 1))
@@ -198,7 +204,7 @@ class InCommonMemory(AxisByAxis):
             )
             return
         exchange = self._exchanges[0]
-        meet, across = exchange.meet, self._across.in_place
+        meet, across = self._meet, self._across.in_place
         step_at_home = self._code.step_at_home
         began, waited = perf_counter(), 0.0
         for j in range(steps):

@@ -9,6 +9,8 @@ typedef float real;
 typedef double real;
 #endif
 
+#define INLINE static inline __attribute__((always_inline))
+
 typedef struct {
     ptrdiff_t points, count; /* of a term, and the number of terms */
     real *terms;
@@ -19,30 +21,42 @@ typedef struct {
     double scale;
 } recurrence;
 
-/* Fill `count` entries of term j + 1, from the entry `first` on. `image` is the Laplacian of term j
-   there. */
-void step_in_rows(const recurrence *r, ptrdiff_t j, ptrdiff_t first, ptrdiff_t count,
-                  const real *restrict image) {
+/* Fill `count` entries of term j + 1, from the entry `first` on. The Laplacian of term j there is
+   `image`, plus `home` if that is given. The new entries then take the place of that. All is one
+   loop, so that its arrays come from memory side by side. */
+INLINE void advance(const recurrence *r, ptrdiff_t j, ptrdiff_t first, ptrdiff_t count,
+                    const real *restrict image, real *restrict home, const int has_home,
+                    const int is_response, const int keeps) {
     const ptrdiff_t at = j * r->points + first;
     const real *restrict present = r->terms + at, *restrict local = r->local + first;
     const real *restrict before = j ? present - r->points : present;
     real *restrict following = r->terms + at + r->points;
     const real scale = r->scale, share = j ? 1 : 0.5, back = j ? 1 : 0;
-    if (r->change) {
-        const real *restrict change = r->change + first;
-        const float *restrict unchanged = r->unchanged + at;
-        for (ptrdiff_t i = 0; i < count; i++) {
-            const real doubled = scale * image[i] + local[i] * present[i] + change[i] * unchanged[i];
-            following[i] = share * doubled - back * before[i];
-        }
-        return;
+    const real *restrict change = is_response ? r->change + first : NULL;
+    const float *restrict unchanged = is_response ? r->unchanged + at : NULL;
+    float *restrict kept = keeps ? r->kept + at + r->points : NULL;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < count; i++) {
+        real doubled = scale * (has_home ? image[i] + home[i] : image[i]) + local[i] * present[i];
+        if (is_response) doubled += change[i] * unchanged[i];
+        const real next = share * doubled - back * before[i];
+        following[i] = next;
+        if (has_home) home[i] = next;
+        if (keeps) kept[i] = next;
     }
-    for (ptrdiff_t i = 0; i < count; i++)
-        following[i] = share * (scale * image[i] + local[i] * present[i]) - back * before[i];
-    if (r->kept) {
-        float *restrict kept = r->kept + at + r->points;
-        for (ptrdiff_t i = 0; i < count; i++) kept[i] = following[i];
-    }
+}
+
+/* Each kind of recurrence gets a loop of its own, with no branch in it. */
+INLINE void advance_any(const recurrence *r, ptrdiff_t j, ptrdiff_t first, ptrdiff_t count,
+                        const real *image, real *home, const int has_home) {
+    if (r->change) advance(r, j, first, count, image, home, has_home, 1, 0);
+    else if (r->kept) advance(r, j, first, count, image, home, has_home, 0, 1);
+    else advance(r, j, first, count, image, home, has_home, 0, 0);
+}
+
+void step_in_rows(const recurrence *r, ptrdiff_t j, ptrdiff_t first, ptrdiff_t count,
+                  const real *image) {
+    advance_any(r, j, first, count, image, NULL, 0);
 }
 
 /* vector_fft.c's `apply_filter`. */
@@ -58,27 +72,18 @@ typedef struct {
     ptrdiff_t plane_gap, line_gap; /* its strides */
 } piece;
 
-static real *at_home(const piece *p, ptrdiff_t row) {
-    return p->home + row / p->lines * p->plane_gap + row % p->lines * p->line_gap;
-}
-
 /* Take a step in one piece, whose home holds the image along the other axes. Leave the new term
-   there, if a further step will need it. */
+   there. */
 void step_in_piece(const recurrence *r, ptrdiff_t j, const piece *p) {
-    const real *present = r->terms + j * r->points + p->first, *following = present + r->points;
-    const ptrdiff_t width = p->width, rows = p->planes * p->lines;
+    const real *present = r->terms + j * r->points + p->first;
     for (int i = 0; i < 2 && p->filters[i]; i++) p->apply(p->filters[i], present);
-    for (ptrdiff_t row = 0; row < rows; row++) {
-        const real *restrict home = at_home(p, row);
-        real *restrict image = p->image + row * width;
-        for (ptrdiff_t i = 0; i < width; i++) image[i] += home[i];
-    }
-    step_in_rows(r, j, p->first, rows * width, p->image);
-    if (j + 2 == r->count) return;
-    for (ptrdiff_t row = 0; row < rows; row++) {
-        real *restrict home = at_home(p, row);
-        for (ptrdiff_t i = 0; i < width; i++) home[i] = following[row * width + i];
-    }
+    const ptrdiff_t together = p->line_gap == p->width ? p->lines : 1; /* lines with no gap */
+    for (ptrdiff_t plane = 0; plane < p->planes; plane++)
+        for (ptrdiff_t line = 0; line < p->lines; line += together) {
+            const ptrdiff_t at = (plane * p->lines + line) * p->width;
+            real *home = p->home + plane * p->plane_gap + line * p->line_gap;
+            advance_any(r, j, p->first + at, together * p->width, p->image + at, home, 1);
+        }
 }
 
 /* Take a step in all pieces. */
