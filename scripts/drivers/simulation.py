@@ -8,9 +8,11 @@ import json
 import math
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +21,9 @@ from common import Json, read, settings
 STAGES = ("parent", "saddle", "certificate", "path", "output")
 REST = "start, rivals and report"
 RESULT = "clock.json"
+#: A step is timed this often. The first time is left out: it pays for fresh memory, which a run
+#: does only once.
+REPEATS = 4
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ def simulate(case: str, values: Json, ranks: int, network: Network, out: Path) -
     return result | {"ranks": ranks, "seconds": seconds, "summary": summary}
 
 
-def _time_step(name: str, values: str, folder: str) -> int:
+def _time_step(now: Callable[[], float], name: str, values: str, folder: str) -> int:
     from mpi4py import MPI
 
     from npss_mpi.case.building import build_box, build_model
@@ -88,13 +93,16 @@ def _time_step(name: str, values: str, folder: str) -> int:
     reuse_memory()  # as the command does
     case, comm = load_case(name, json.loads(values)), Communicator(MPI.COMM_WORLD)
     system = build_model(case).system(Space(build_box(case.domain), comm))
-    x, image = system.soft_noise(0), system.space.zeros()
+    x, image, times = system.soft_noise(0), system.space.zeros(), []
     x *= 0.3 * system.scales.amplitude / system.space.norm(x)
-    system.allow_error(0.01 * system.scales.gradient)
-    system.at(x)  # untimed, since it sets up the buffers
-    start = comm.max(time.perf_counter())
-    system.hessian(system.at(x).x)(x, image)
-    seconds = float(comm.max(time.perf_counter()) - start)
+    for _ in range(REPEATS):
+        system = build_model(case).system(system.space)  # which knows no earlier solution
+        system.allow_error(0.01 * system.scales.gradient)
+        system.at(x)  # untimed, since it sets up the buffers
+        start = comm.max(now())
+        system.hessian(system.at(x).x)(x, image)
+        times.append(float(comm.max(now()) - start))
+    seconds = statistics.median(times[1:])
     if comm.rank == 0:
         Path(folder).mkdir()
         Path(folder, RESULT).write_text(json.dumps({"seconds": seconds}))
@@ -104,10 +112,10 @@ def _time_step(name: str, values: str, folder: str) -> int:
 def _npss_by_the_clock() -> int:
     clock = ctypes.CDLL(None)
     clock.clock_seconds.restype, clock.clock_collectives.restype = ctypes.c_double, ctypes.c_long
-    time.perf_counter = time.monotonic = clock.clock_seconds
     sys.path.insert(0, os.getcwd())  # as `python -m` does, so that any revision can be timed
     if sys.argv[1] == "step":
-        return _time_step(*sys.argv[2:])
+        return _time_step(clock.clock_seconds, *sys.argv[2:])
+    time.perf_counter = time.monotonic = clock.clock_seconds
     from npss_mpi.cli.main import main
 
     status = main()

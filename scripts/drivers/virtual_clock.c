@@ -7,10 +7,15 @@
    The environment gives CLOCK_LATENCY in seconds, and CLOCK_BANDWIDTH and CLOCK_DISK in bytes per
    second. */
 
+#include <limits.h>
+#include <linux/futex.h>
 #include <math.h>
 #include <mpi.h>
+#include <stdatomic.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <time.h>
+#include <unistd.h>
 
 #define MOST_RECEIVES 4096
 #define STAMP_TAG 30000
@@ -95,22 +100,69 @@ static double setting(const char *name, double otherwise) {
     return getenv(name) ? atof(getenv(name)) : otherwise;
 }
 
-int MPI_Init_thread(int *argc, char ***argv, int wanted, int *given) {
-    latency = setting("CLOCK_LATENCY", 0);
-    bandwidth = setting("CLOCK_BANDWIDTH", INFINITY);
-    disk = setting("CLOCK_DISK", INFINITY);
-    TIMED(Init_thread(argc, argv, wanted, given), );
-}
+/* ---- Waiting ---- */
 
-/* A rank that waits leaves its core to those that work. */
+/* A rank that waits inside MPI leaves its core to those that work. */
 int sched_yield(void) {
     const struct timespec nap = {.tv_nsec = 200000};
     return nanosleep(&nap, NULL);
 }
 
+/* But each time that it wakes to look, it interrupts one of them, whose clock is charged for that.
+   Between barriers that follow quickly, that can be as much as the work. So at a barrier of all
+   ranks they sleep until the last one wakes them. */
+static struct { atomic_int arrived, round; double clocks[]; } *room; /* in common memory, or null */
+static int everyone, own_rank;
+
+static void open_room(void) {
+    MPI_Comm node;
+    PMPI_Comm_split_type(MPI_COMM_WORLD, MPI_COMM_TYPE_SHARED, 0, MPI_INFO_NULL, &node);
+    everyone = ranks_of(MPI_COMM_WORLD);
+    if (ranks_of(node) < everyone) return;
+    PMPI_Comm_rank(node, &own_rank);
+    MPI_Win window;
+    MPI_Aint size = own_rank ? 0 : sizeof *room + 2 * everyone * sizeof(double);
+    int unit = 1;
+    PMPI_Win_allocate_shared(size, unit, MPI_INFO_NULL, node, &room, &window);
+    PMPI_Win_shared_query(window, 0, &size, &unit, &room);
+    if (!own_rank) room->arrived = room->round = 0;
+    PMPI_Barrier(node);
+}
+
+static void meet_in_room(void) {
+    const int round = room->round;
+    double *clocks = room->clocks + round % 2 * everyone; /* others may still read the last ones */
+    clocks[own_rank] = now;
+    if (++room->arrived == everyone) {
+        room->arrived = 0;
+        room->round++;
+        syscall(SYS_futex, &room->round, FUTEX_WAKE, INT_MAX);
+    }
+    const struct timespec patience = {.tv_nsec = 200000000};
+    for (int found; room->round == round;)
+        if (syscall(SYS_futex, &room->round, FUTEX_WAIT, round, &patience)) /* let messages leave */
+            PMPI_Iprobe(MPI_ANY_SOURCE, MPI_ANY_TAG, MPI_COMM_WORLD, &found, MPI_STATUS_IGNORE);
+    for (int rank = 0; rank < everyone; rank++) now = fmax(now, clocks[rank]);
+    now += ceil(log2(everyone)) * latency;
+    collectives++;
+}
+
+int MPI_Init_thread(int *argc, char ***argv, int wanted, int *given) {
+    latency = setting("CLOCK_LATENCY", 0);
+    bandwidth = setting("CLOCK_BANDWIDTH", INFINITY);
+    disk = setting("CLOCK_DISK", INFINITY);
+    TIMED(Init_thread(argc, argv, wanted, given), open_room());
+}
+
 /* ---- Collectives ---- */
 
-int MPI_Barrier(MPI_Comm comm) { TIMED(Barrier(comm), tree(comm, 0)); }
+int MPI_Barrier(MPI_Comm comm) {
+    if (nesting || !room || ranks_of(comm) < everyone) { TIMED(Barrier(comm), tree(comm, 0)); }
+    stop_clock();
+    meet_in_room();
+    start_clock();
+    return MPI_SUCCESS;
+}
 
 int MPI_Bcast(void *data, int count, MPI_Datatype type, int root, MPI_Comm comm) {
     TIMED(Bcast(data, count, type, root, comm), tree(comm, bytes(count, type)));
