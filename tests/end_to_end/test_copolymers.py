@@ -94,6 +94,15 @@ def test_four_ranks_find_the_same(cylinder, tmp_path):
     assert_confirmed(tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.ranks
+@pytest.mark.timeout(1200)
+def test_cylinders_turn_into_spheres_on_two_ranks_after_a_rehearsal(tmp_path):
+    done = npss("run", "scft-hex-bcc", "--out", tmp_path, ranks=2, timeout=1100)
+    assert "Starting from a fitted Landau model" in done.stdout + done.stderr
+    assert_allclose(summary_of(tmp_path)["saddle"]["barrier"], 0.423937, rtol=2e-3)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("ranks", [4, slow(3)])
 def test_gradients_and_products_on_ranks_are_those_of_one(ranks):
