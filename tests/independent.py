@@ -141,12 +141,13 @@ def _ring(radius, *degrees):
     return [(radius * np.cos(a), radius * np.sin(a), 0) for a in np.radians(degrees)]
 
 
-Q = 2 * np.cos(np.pi / 12)
+Q, GOLDEN = 2 * np.cos(np.pi / 12), 2 * np.cos(np.pi / 5)
 STARS = {
     "lam": np.array(_ring(1, 0)),
     "hex": np.array(_ring(1, 0, 60, 120)),
     "lq": np.array(_ring(1, 0, 30, 90, 150) + _ring(Q, 15, 165)),
     "ddqc": np.array(_ring(1, *range(0, 180, 30)) + _ring(Q, *range(15, 180, 30))),
+    "decagonal": np.array(_ring(1, *range(0, 180, 36)) + _ring(GOLDEN, *range(0, 180, 36))),
     "bcc": np.array(_family(1, 1, 0)) / 2**0.5,
     "fcc": np.array(_family(1, 1, 1) + _family(2, 0, 0)) / 3**0.5,
     "gyroid": np.array(_family(2, 1, 1)) / 6**0.5,

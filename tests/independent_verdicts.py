@@ -8,21 +8,25 @@ LANCZOS_STEPS = 400
 LEAST_SHARE = {"phase": 0.8, "defective": 0.5}
 
 
-def _wrong_name(end, lengths, product, has_potential):
+def _wrong_name(end, lengths, product, has_potential, own_names):
     if product["kind"] == "unknown":
         plain_ends = (name for name in STARS if star_share(end, lengths, name) > 0.9)
         return next((f"the end is {name}" for name in plain_ends), None)
-    if product["phase"] not in STARS:
+    phase = own_names.get(product["phase"], product["phase"])
+    if phase not in STARS:
         is_uniform = product["phase"] in ("dis", "uniform") and product["kind"] != "coexistence"
         is_rippled = end.std() > 1e-4 and not has_potential
         return "the end is not uniform" if is_uniform and is_rippled else None
-    share = star_share(end, lengths, product["phase"])
+    share = star_share(end, lengths, phase)
     least = LEAST_SHARE.get(product["kind"]) or 0.5 * product["fractions"][product["phase"]]
     return None if share > least else f"only {share:.0%} of the end is {product['phase']}"
 
 
-def fault(energy, folder, summary):
-    """What is wrong with a run that reports success: with its saddle, its path or its product."""
+def fault(energy, folder, summary, own_names=None):
+    """What is wrong with a run that reports success: with its saddle, its path or its product.
+
+    `own_names` gives the usual name of each phase that the case defines.
+    """
     case, barrier, images = summary["case"], summary["saddle"]["barrier"], energy.images(folder)
     saddle, mode, end = (
         energy.load(folder, n) for n in ("/saddle/u", "/saddle/mode", "/product/u")
@@ -40,4 +44,5 @@ def fault(energy, folder, summary):
         return f"the path ends at {last:.6g}"
     (end,) = stored(folder, "/product/u")
     lengths = np.resize(case["domain"]["L"], end.ndim) * case["model"].get("wavenumber", 1.0)
-    return _wrong_name(end, lengths, summary["product"], any(case["potential"].values()))
+    has_potential = any(case["potential"].values())
+    return _wrong_name(end, lengths, summary["product"], has_potential, own_names or {})

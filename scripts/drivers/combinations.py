@@ -23,11 +23,11 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
 
 from combinations.checking import VARIATIONS, TooSlow, examine
 from combinations.drawing import Draw, draws, unmet_pairs
-from combinations.posing import WALLTIME
+from combinations.posing import walltime
 from common import CORES, Json, read, table
 
-#: A case whose commands have not all ended after this many seconds hangs.
-HANG = 8 * WALLTIME
+#: A case whose commands have not all ended after this many wall times hangs.
+HANG = 8
 #: One case in this many is run on several ranks too.
 ON_RANKS = 4
 BAD = ("wrong", "traceback", "hang")
@@ -61,7 +61,7 @@ def verdict_of(process: multiprocessing.Process, file: Path) -> Json:
         return read(file)
     verdict = "hang" if process.is_alive() else "traceback"
     process.kill()
-    return {"verdict": verdict, "status": "", "notes": [], "seconds": HANG}
+    return {"verdict": verdict, "status": "", "notes": []}
 
 
 def check_all(cases: dict[int, Draw], out: Path, jobs: int, variations: list[str]) -> list[Json]:
@@ -76,13 +76,16 @@ def check_all(cases: dict[int, Draw], out: Path, jobs: int, variations: list[str
             running[process] = number, core, time.monotonic()
         wait([process.sentinel for process in running], timeout=1)
         for process, (number, core, started) in list(running.items()):
-            if process.is_alive() and time.monotonic() - started < HANG:
+            seconds = round(time.monotonic() - started)
+            if process.is_alive() and seconds < HANG * walltime(cases[number]):
                 continue
             del running[process]
             free.append(core)
             rows.append(row := verdict_of(process, out / f"{number:03d}.json"))
             line = f"{number:03d} {cases[number]}: {row['status']}, {row['verdict']}"
-            print(f"{line}, {row['seconds']} s", *row["notes"], sep="\n    ", flush=True)
+            print(
+                f"{line}, {row.get('seconds', seconds)} s", *row["notes"], sep="\n    ", flush=True
+            )
     return rows
 
 

@@ -10,7 +10,7 @@ from independent_verdicts import fault
 from support import TESTS, contents, finish, start, summary_of
 
 from combinations.materials import KAPPA
-from combinations.posing import WALLTIME, Posed
+from combinations.posing import Posed, walltime
 from npss_mpi import InputError
 
 #: Saddles on neighbouring sites of a lattice differ by up to this share, and so may two answers.
@@ -130,7 +130,7 @@ def solve(draw, variations, folder):
         _stop_early(posed, out)
     if "ranks" in variations:
         ranks = 3 if draw.seed % 5 == 0 else 2
-        done = finish(start(*posed.command(out), ranks=ranks, cwd=TESTS), 3 * WALLTIME)
+        done = finish(start(*posed.command(out), ranks=ranks, cwd=TESTS), 3 * walltime(draw))
         assert done.returncode in (0, 75), done.stdout + done.stderr
         has_ended = done.returncode == 0
     else:
@@ -174,7 +174,7 @@ def independent_faults(draw, folder):
             if limit := summary_of(box).get("limit"):
                 box /= limit["boxes"][-1]["folder"]
             energy, stored = _energy_of(posed, p, box)
-            found.append(fault(energy, box, stored))
+            found.append(fault(energy, box, stored, {"dots": draw.phases[1]}))
     return [wrong for wrong in found if wrong]
 
 

@@ -6,12 +6,22 @@ from itertools import combinations
 
 import numpy as np
 
+#: Where each transition has a small nucleus, in the Landau-Brazovskii model: the ranges of γ, and
+#: of τ/γ². Every other kind of model is matched to that one. The decagonal phase has a second ring.
+REGIONS = {
+    ("dis", "hex"): ((1.0, 1.3), (0.055, 0.085)),
+    ("lam", "hex"): ((0.27, 0.33), (-2.55, -2.3)),
+    ("hex", "lam"): ((0.2, 0.24), (-6.8, -5.8)),
+    ("lam", "lam"): ((0.08, 0.1), (-70.0, -55.0)),
+    ("dis", "decagonal"): ((0.45, 0.52), (0.07, 0.085)),
+    ("decagonal", "dis"): ((0.5, 0.65), (0.15, 0.16)),
+}
 #: The choices of each feature. One that stands twice is drawn more often.
 FEATURES = {
     "kind": ("lb", "lp", "pfc", "ok", "polynomial", "formula", "python"),
     "fields": (1, 1, 2),
     "ensemble": ("closed", "open"),
-    "phases": (("dis", "hex"), ("lam", "hex"), ("hex", "lam"), ("lam", "lam")),
+    "phases": tuple(REGIONS),
     "parent": ("name", "name", "file", "defect", "built"),
     "potential": (None, None, None, None, "spot", "wall", "file", "formula"),
     "target": ("name", "name", "any", "waves"),
@@ -19,16 +29,8 @@ FEATURES = {
     "rate": (False, False, False, True),
     "study": ("run", "run", "run", "sweep", "evolve", "escapes"),
 }
-#: Where each transition has a small nucleus, in the Landau-Brazovskii model: the ranges of γ, and
-#: of τ/γ². Every other kind of model is matched to that one.
-REGIONS = {
-    ("dis", "hex"): ((1.0, 1.3), (0.055, 0.085)),
-    ("lam", "hex"): ((0.27, 0.33), (-2.55, -2.3)),
-    ("hex", "lam"): ((0.2, 0.24), (-6.8, -5.8)),
-    ("lam", "lam"): ((0.08, 0.1), (-70.0, -55.0)),
-}
 #: Each case is the one of this many candidates whose pairs of features are the rarest so far.
-CANDIDATES = 3
+CANDIDATES = 5
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,10 @@ class Draw:
     apart: float = 2.9  # the stripes between two dislocations
 
     @property
+    def has_quasicrystal(self):
+        return "decagonal" in self.phases
+
+    @property
     def is_possible(self):
         if self.fields == 2 and self.kind not in ("formula", "python"):
             return False
@@ -59,7 +65,9 @@ class Draw:
             return False
         if self.study == "escapes" and not self.rate:
             return False
-        if self.target == "waves" and self.phases[1] != "hex":
+        if self.target == "waves" and self.phases[1] in ("dis", "lam"):
+            return False
+        if self.has_quasicrystal and self.kind in ("lb", "pfc", "ok"):  # they have one ring
             return False
         if self.parent in ("defect", "built"):
             return self.phases[0] == "lam"

@@ -4,17 +4,18 @@ All are ½ u D u + a u²/2 + b u³ + c u⁴, in which one key, called p here, ca
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 import npss_mpi
 
 #: A second field c adds ½ KAPPA |∇c|² + SOLUTE c²/2 − COUPLING c u².
 KAPPA, SOLUTE, COUPLING = 0.7, 0.8, 0.04
-#: The second ring of Lifshitz-Petrich. It lies beyond the grid, since the quasicrystals that
-#: a near one favours need far larger boxes.
-Q2 = 12.0
+#: The second ring of Lifshitz-Petrich: for the decagonal phase, and for the others. There it lies
+#: beyond the grid, since the quasicrystals that a near one favours need larger boxes.
+GOLDEN, FAR = (1 + 5**0.5) / 2, 12.0
 
 
 @dataclass(frozen=True)
@@ -40,15 +41,17 @@ def _swift_hohenberg(k2, _):
     return (1 - k2) ** 2
 
 
+def _written_out(material):
+    """The coefficients of a symbol that is a polynomial in k², and of the local part."""
+    a = material.a[0] + material.a[1] * material.p
+    symbol = material.symbol(Polynomial([0, 1]), material.p)
+    return symbol.coef.tolist(), [0, 0, a / 2, material.b, material.c]
+
+
 def _brazovskii(draw):
     tau, gamma = draw.tau, draw.gamma
-    keys, swept, p, slope = {"name": draw.kind}, "p", tau, 1.0
-    if draw.kind == "lb":
-        keys, swept = keys | {"tau": tau, "gamma": gamma}, "model.tau"
-    if draw.kind == "polynomial":
-        keys |= {"symbol": [1, -2, 1], "local": [0, 0, tau / 2, -gamma / 6, 1 / 24]}
-        swept, p, slope = "model.local.2", tau / 2, 2.0
-    return Material(keys, swept, p, _swift_hohenberg, "(1 - K)^2", (0, slope), -gamma / 6, 1 / 24)
+    keys, local = {"name": "lb", "tau": tau, "gamma": gamma}, ((0, 1.0), -gamma / 6, 1 / 24)
+    return Material(keys, "model.tau", tau, _swift_hohenberg, "(1 - K)^2", *local)
 
 
 def _crystal(draw):
@@ -72,30 +75,41 @@ def _copolymer(draw):
 
 
 def _two_rings(draw):
-    stiffness = (Q2**2 - 1) ** 2
+    q2, step = (GOLDEN, 0.002) if draw.has_quasicrystal else (FAR, 80.0)
+    stiffness = (q2**2 - 1) ** 2
     size = (stiffness / 6) ** 0.5
     epsilon, alpha = -draw.tau * stiffness, stiffness * draw.gamma / (2 * size)
-    keys = {"name": "lp", "epsilon": epsilon, "alpha": alpha, "q2": Q2}
+    keys = {"name": "lp", "epsilon": epsilon, "alpha": alpha, "q2": q2}
 
     def symbol(k2, _):
-        return ((1 - k2) * (Q2**2 - k2)) ** 2
+        return ((1 - k2) * (q2**2 - k2)) ** 2
 
-    text, local = f"((1 - K)*({Q2**2} - K))^2", ((0, -1), -alpha / 3, 1 / 4)
-    return Material(keys, "model.epsilon", epsilon, symbol, text, *local, stiffness, size, 80.0)
+    text, local = f"((1 - K)*({q2**2} - K))^2", ((0, -1), -alpha / 3, 1 / 4)
+    return Material(keys, "model.epsilon", epsilon, symbol, text, *local, stiffness, size, step)
+
+
+def _as_polynomial(material):
+    symbol, local = _written_out(material)
+    keys = {"name": "polynomial", "symbol": symbol, "local": local}
+    return replace(material, keys=keys, swept="model.local.2", p=local[2], a=(0, 2.0))
 
 
 def material_of(draw):
-    return {"pfc": _crystal, "ok": _copolymer, "lp": _two_rings}.get(draw.kind, _brazovskii)(draw)
+    plain = _two_rings if draw.has_quasicrystal else _brazovskii
+    material = {"pfc": _crystal, "ok": _copolymer, "lp": _two_rings}.get(draw.kind, plain)(draw)
+    if draw.kind in ("formula", "python"):
+        return replace(material, keys={"name": draw.kind}, swept="p")
+    return _as_polynomial(material) if draw.kind == "polynomial" else material
 
 
 def scripted(material, fields, p):
     """As a script would pass it."""
     a, b, c = material.a[0] + material.a[1] * p, material.b, material.c
     if fields == 1:
-        return npss_mpi.Model.from_polynomial([1, -2, 1], [0, 0, a / 2, b, c])
+        return npss_mpi.Model.from_polynomial(*_written_out(replace(material, p=p)))
 
     def symbol(k2):
-        return np.array([[(1 - k2) ** 2, 0 * k2], [0 * k2, KAPPA * k2]])
+        return np.array([[material.symbol(k2, p), 0 * k2], [0 * k2, KAPPA * k2]])
 
     def slope(x):
         u, s = x

@@ -1,12 +1,14 @@
 """One drawn case, posed in ways that must all give the same answer."""
 
 import json
+import math
 import sys
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+from independent import STARS
 
 import npss_mpi
 from combinations.drawing import Draw
@@ -14,9 +16,11 @@ from combinations.materials import COUPLING, KAPPA, SOLUTE, material_of, scripte
 
 #: The box in periods, and its grid. A finer one has 1.25 times the points.
 LENGTHS, SHAPE, FINER = (6, 10 / 3**0.5), (50, 48), (63, 60)
+#: The same for the decagonal phase, in the approximant of the waves (10, 0), (8, 5) and (3, 8).
+APPROXIMANT = (10, 8.45), (96, 80), (120, 100)
 #: Typical barriers, in the units of Landau-Brazovskii, are this many kT.
 KT = 0.02
-#: Seconds for one command.
+#: Seconds for one command, in the first of those boxes.
 WALLTIME = 60
 #: Ways to write u², u³ and u⁴.
 SPELLINGS = (
@@ -39,6 +43,15 @@ class Units:
     @property
     def barrier(self):
         return self.energy * self.length**2
+
+
+def box_of(draw):
+    return APPROXIMANT if draw.has_quasicrystal else (LENGTHS, SHAPE, FINER)
+
+
+def walltime(draw):
+    """It is in proportion to the grid."""
+    return WALLTIME * math.prod(box_of(draw)[1]) / math.prod(SHAPE)
 
 
 def _dislocation_pair(apart, x, y):
@@ -64,13 +77,14 @@ class Posed:
             self.variations -= {"shift", "mirror"}
         variations = self.variations
         self.material, self.units = material_of(draw), Units()
+        self._lengths, shape, finer = box_of(draw)
         random = np.random.default_rng(draw.seed)
         factors = np.exp(random.uniform(-1, 1, 4) * [7, 5, 5, 3]).tolist()
-        self._centre = random.integers(SHAPE) / SHAPE
+        self._centre = random.integers(shape) / shape
         self._spelling = SPELLINGS[random.integers(len(SPELLINGS))]
-        self._shift = random.integers(SHAPE) / SHAPE * ("shift" in variations)
+        self._shift = random.integers(shape) / shape * ("shift" in variations)
         self._mirror = np.array([-1 if "mirror" in variations else 1, 1])
-        self._shape = FINER if "grid" in variations else SHAPE
+        self._shape = finer if "grid" in variations else shape
         if "units" in variations:
             self.units = Units(*factors)
         # A potential acts on the first field.
@@ -108,11 +122,17 @@ class Posed:
         fractions = [sign * (np.arange(n) / n - shift) % 1 for n, shift, sign in axes]
         return np.meshgrid(*(2 * np.pi * t for t in fractions), indexing="ij")
 
+    def _waves(self, phase):
+        return (STARS[phase][:, :2] / self.units.length).tolist()
+
     def _pattern(self):
         draw, (x, y) = self.draw, self._angles()
         amplitude = self.material.size * self.units.u * abs(draw.tau) ** 0.5
         if draw.parent == "defect":
             return 2.8 * amplitude * _dislocation_pair(draw.apart, x[:, 0], y[0])
+        if draw.phases[0] == "decagonal":
+            modes = np.rint(STARS["decagonal"][:, :2] * self._lengths)
+            return 1.2 * amplitude * sum(np.cos(m * x + n * y) for m, n in modes)
         if draw.phases[0] == "hex":
             return 1.4 * amplitude * (np.cos(6 * x) + 2 * np.cos(3 * x) * np.cos(5 * y))
         return 2.8 * amplitude * np.cos(6 * x) * (draw.phases[0] == "lam")
@@ -146,10 +166,10 @@ class Posed:
             x, y = (
                 f"{sign}*({name}/{side * self.units.length!r} - 2*pi*{shift!r})"
                 for name, side, sign, shift in zip(
-                    "xy", LENGTHS, self._mirror.tolist(), self._shift.tolist(), strict=True
+                    "xy", self._lengths, self._mirror.tolist(), self._shift.tolist(), strict=True
                 )
             )
-            ridge = f"cos(6*{x})*exp(4*(cos({y}) + cos({x} - 1) - 2))"
+            ridge = f"cos({self._lengths[0]}*{x})*exp(4*(cos({y}) + cos({x} - 1) - 2))"
             return {"shape": shape, "formula": ridge, "h": self._strength("h") / 3}
         centre = ((self._mirror * self._centre + self._shift) % 1).tolist()
         letter = "h" if shape == "spot" else "m"
@@ -169,16 +189,17 @@ class Posed:
     def case(self):
         draw = self.draw
         model = self._formula() if self.kind == "formula" else self.material.keys
-        box = {"L": [side * self.units.length for side in LENGTHS], "N": list(self._shape)}
+        box = {"L": [side * self.units.length for side in self._lengths], "N": list(self._shape)}
         parent = str(self._inputs / "parent.npz") if "parent" in self._files() else draw.phases[0]
         target = {"name": draw.phases[1], "any": "any", "waves": "dots"}[draw.target]
         pair = {"kind": "dislocation-pair", "separation": [draw.apart, 0]}
-        waves = np.array([[1, 0], [0.5, 0.75**0.5], [-0.5, 0.75**0.5]]) / self.units.length
         tables = {
             "model": model | {"ensemble": draw.ensemble},
             "domain": {"dim": 2, **(box if draw.box else {"accuracy": 0.05})},
             "transition": {"from": parent, "to": target},
-            "phases": {"dots": {"waves": waves.tolist()}} if draw.target == "waves" else {},
+            "phases": {"dots": {"waves": self._waves(draw.phases[1])}}
+            if draw.target == "waves"
+            else {},
             "defect": pair if draw.parent == "built" else {},
             "potential": self._potential(),
             "rate": self._rate(),
@@ -195,7 +216,8 @@ class Posed:
 
     def perform(self, folder, callback=lambda _: None):
         """Run or resume its commands. Return False if they were stopped."""
-        draw, folder, job = self.draw, Path(folder), {"callback": callback, "walltime": WALLTIME}
+        draw, folder = self.draw, Path(folder)
+        job = {"callback": callback, "walltime": walltime(draw)}
         family = partial(scripted, self.material, draw.fields) if self.kind == "python" else None
         if draw.study == "sweep":
             key = "model.parameters.p" if self.kind == "formula" else self.material.swept

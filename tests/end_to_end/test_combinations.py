@@ -50,6 +50,16 @@ def test_equivalent_cases_have_one_answer_that_independent_code_bears_out(draw, 
     )
 
 
+@pytest.mark.parametrize(
+    ("phases", "tau"), [(("dis", "decagonal"), 0.02), (("decagonal", "dis"), 0.039)], ids=str
+)
+def test_a_quasicrystal_forms_and_melts_alike_however_it_is_posed(phases, tau, tmp_path):
+    draw = replace(PLAIN, kind="lp", phases=phases, tau=tau, gamma=0.5)
+    verdict = examine(draw, tmp_path, [name for name in VARIATIONS if name != "ranks"])
+    assert verdict.answer.labels["route"] == ([phases[1]], True)
+    assert (verdict.faults, verdict.excused) == ([], [])
+
+
 def test_a_wrong_answer_is_noticed(tmp_path, monkeypatch):
     def with_another_cubic_term(posed, write=Posed._formula):
         return write(posed) | {"local": f"{write(posed)['local']} - 0.005*u^3"}
