@@ -51,7 +51,7 @@ def test_equivalent_cases_have_one_answer_that_independent_code_bears_out(draw, 
 
 
 @pytest.mark.parametrize(
-    ("phases", "tau"), [(("dis", "decagonal"), 0.02), (("decagonal", "dis"), 0.039)], ids=str
+    ("phases", "tau"), [(("dis", "decagonal"), 0.02), (("decagonal", "dis"), 0.038)], ids=str
 )
 def test_a_quasicrystal_forms_and_melts_alike_however_it_is_posed(phases, tau, tmp_path):
     draw = replace(PLAIN, kind="lp", phases=phases, tau=tau, gamma=0.5)

@@ -86,6 +86,12 @@ def test_independent_code_confirms_the_saddle_its_index_and_its_path(cylinder):
     assert_confirmed(cylinder.folder)
 
 
+@pytest.mark.parametrize("index", [1, slow(3)])
+def test_hisd_reaches_the_same_saddle(index, cylinder, tmp_path):
+    settings = {"search.method": "hisd", "search.index": index, "run.until": "certificate"}
+    assert_allclose(run(load_case(CASE, settings), tmp_path).barrier, cylinder.barrier, rtol=1e-5)
+
+
 @pytest.mark.slow
 @pytest.mark.ranks
 def test_four_ranks_find_the_same(cylinder, tmp_path):
