@@ -133,6 +133,14 @@ def no_barrier(sign: str) -> RunWarning:
     )
 
 
+def needs_its_mean() -> Failure:
+    return Failure(
+        "parent_unstable",
+        "The parent is a minimum only while its mean is kept. In an open box it is past its "
+        'spinodal, and transforms without a barrier. model.ensemble = "closed" keeps the mean.',
+    )
+
+
 def _unexplained(problem: Problem, sign: str) -> Failure:
     """Return the failure of an ordered parent whose stability in its own cell cannot be told."""
     start = parent_end(problem).start(problem.parent_ensemble)

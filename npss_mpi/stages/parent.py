@@ -107,13 +107,25 @@ def _refuse_saddle(problem: Problem, system: System, x: Array, monitor: Monitor)
             raise causes.unstable_parent(problem, f"it has a curvature of {lowest:.1e}")
 
 
-def step_off(problem: Problem, parent: Parent, mode: Array) -> ParentWork | None:
-    """Return a start beside the saddle on which symmetry has kept a guess, if it was a guess."""
+def step_off(problem: Problem, parent: Parent, mode: Array, monitor: Monitor) -> ParentWork | None:
+    """Return a start beside the saddle on which symmetry has kept a guess, if it was a guess.
+
+    The parent is relaxed with its mean kept. If it is stable so, it would only come back.
+    """
     system = _system(problem)
     space = problem.system.space
     if parent_end(problem).bulk or _is_at_rest(system, first_guess(problem)):
         return None
-    step = system.constrain(mode) * STEP_OFF**2 * (space.norm(parent.x) or system.scales.amplitude)
+    mode = system.constrain(mode)
+    if system.conserved != problem.system.conserved:
+        system = system.suited_to(parent.x)
+        starts = [mode, system.soft_noise(problem.case.search.seed)]
+        lowest, mode = lowest_mode(
+            system, parent.x, starts, system.generators(parent.x), monitor.pulse
+        )
+        if lowest >= -problem.thresholds.zero_band:
+            raise causes.needs_its_mean()
+    step = mode * STEP_OFF**2 * (space.norm(parent.x) or system.scales.amplitude)
     return ParentWork(Relaxation(parent.x + step), stepped_off=True)
 
 

@@ -128,7 +128,7 @@ def run(
         if not probe.negative:
             raise Failure("not_converged", "Whether the parent is a minimum could not be decided.")
         raise Failure("unresolved", "The grid pins the parent in place.", "Use a larger domain.N.")
-    again = step_off(problem, parent, mode)
+    again = step_off(problem, parent, mode, monitor)
     if again is None:
         raise _refusal(problem, work, lowest)
     return again

@@ -138,6 +138,19 @@ def test_a_boundary_steps_off_the_saddle_that_its_symmetry_holds(tmp_path):
     assert plain.energy(shaken) > plain.energy(parent) - 1e-6  # the saddle is 6e-4 higher
 
 
+def test_a_files_parent_that_only_its_mean_holds_up_is_refused_in_an_open_box(tmp_path):
+    x, y = np.meshgrid(*(2 * np.pi * np.arange(n) / n for n in (20, 24)), indexing="ij")
+    hexagons = saved(tmp_path, 0.8 * (np.cos(2 * x) + 2 * np.cos(x) * np.cos(2 * y)))
+    case = lb(hexagons, "dis", 0.13, 1.2, [2, 4 / 3**0.5], [20, 24], run__until="parent")
+    closed = run(case, tmp_path / "closed")
+    refused = run(load_case(case, {"model.ensemble": "open"}), tmp_path / "open")
+    assert (closed.status, refused.status) == ("converged", "parent_unstable")
+    assert "only while its mean is kept" in refused.summary["message"]
+    plain = Plain.of(closed.summary["case"], closed.summary["parent"]["mu"])
+    parent = closed.array("/parent/u")
+    assert plain.energy(plain.descend(0.99 * parent, 1000)) < plain.energy(parent) - 1e-3
+
+
 def test_a_pole_that_is_set_to_zero_is_still_a_pole(tmp_path):
     def copolymer(at_zero):
         return Model.from_polynomial(
