@@ -221,3 +221,16 @@ def test_one_sweep_follows_a_dislocation_pair_under_a_guide_until_it_heals(tmp_p
         assert (point["index"], point["dislocations"], point["reached"]) == (1, 2, True)
         assert "grid_error" in point["warnings"]
     assert 0 < held[1]["barrier"] < held[0]["barrier"]
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1200)
+def test_a_wide_pair_of_dislocations_leaves_by_a_route_of_several_legs(tmp_path):
+    wider = {"domain.edges": [30.88, 16], "domain.N": [108, 54], "defect.separation": [3, 0]}
+    result = run(load_case("scft-dislocation", wider), tmp_path)
+    route = result.summary["route"]
+    barriers = [leg["barrier"] for leg in route["legs"]]
+    assert route["reached"] and len(barriers) > 1
+    assert barriers == sorted(barriers, reverse=True)  # they attract more as they come nearer
+    last = summary_of(tmp_path / route["legs"][-1]["folder"])
+    assert_allclose(last["product"]["energy"], result.summary["target"]["energy"], rtol=1e-7)
