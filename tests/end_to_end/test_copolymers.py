@@ -230,7 +230,8 @@ def test_a_wide_pair_of_dislocations_leaves_by_a_route_of_several_legs(tmp_path)
     result = run(load_case("scft-dislocation", wider), tmp_path)
     route = result.summary["route"]
     barriers = [leg["barrier"] for leg in route["legs"]]
-    assert route["reached"] and len(barriers) > 1
+    assert route["reached"]
+    assert len(barriers) > 1
     assert barriers == sorted(barriers, reverse=True)  # they attract more as they come nearer
     last = summary_of(tmp_path / route["legs"][-1]["folder"])
     assert_allclose(last["product"]["energy"], result.summary["target"]["energy"], rtol=1e-7)
